@@ -1,0 +1,1 @@
+"""Convex steps: closed forms, projections, small solvers, and the bridge to cvxpylayers."""

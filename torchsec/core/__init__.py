@@ -1,0 +1,1 @@
+"""What every problem and solver shares. Internal, apart from the names that `torchsec` exports."""

@@ -1,0 +1,146 @@
+"""A problem's tensor fields: how they are declared, converted and checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec.core.errors import InputError
+from torchsec.core.units import parse_quantity
+
+
+@dataclass(frozen=True)
+class Field:
+    """One tensor input of a problem.
+
+    Attributes:
+        kind: a `channel` is real or complex. A `budget` (a power) and a `target` (a rate) are real and not negative.
+            A `noise` is positive. Only channels need all their axes: the others may be one number for all elements.
+        axes: the names of the axes after the batch axes. Axes of one name have one length.
+        help: one line for the command line's help.
+        optional: whether None is allowed.
+    """
+
+    kind: Literal["channel", "budget", "target", "noise"]
+    axes: tuple[str, ...] = ()
+    help: str = ""
+    optional: bool = False
+
+    @property
+    def is_power(self) -> bool:
+        return self.kind in ("budget", "noise")
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A floating-point tensor. Python numbers become double precision, and stay on the CPU."""
+    if not isinstance(value, Tensor):
+        value = _from_array(name, value)
+    if value.dtype == torch.bool or value.layout != torch.strided:
+        raise InputError(f"{name}: expected a dense array of numbers, got {value.dtype}, {value.layout}")
+    if value.dtype in (torch.float16, torch.bfloat16):
+        return value.float()
+    return value if value.is_floating_point() or value.is_complex() else value.double()
+
+
+def _from_array(name: str, value: Any) -> Tensor:
+    try:
+        if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
+            return torch.stack(list(value))
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name}: expected a rectangular array of numbers ({error})") from None
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{name}: expected numbers, got {value!r:.60}")
+    single = array.dtype.itemsize <= {"c": 8, "f": 4}.get(array.dtype.kind, 0)
+    dtype = (np.complex128, np.complex64)[single] if array.dtype.kind == "c" else (np.float64, np.float32)[single]
+    return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
+
+
+def number_from_text(name: str, field: Field, text: str) -> float:
+    quantity = parse_quantity(text)
+    if quantity is None:
+        raise InputError(f"{name}: {text!r} is not a number; write it like 10, 1e-3 or 10dB")
+    if quantity[1] and not field.is_power:
+        raise InputError(f"{name}: is not a power, so it cannot be given in dB (got {text!r})")
+    return quantity[0]
+
+
+def _refuse(name: str, tensor: Tensor, bad: Tensor, rule: str) -> None:
+    if bad.any():
+        index = tuple(bad.nonzero()[0].tolist())
+        place = f" at index {list(index)} ({int(bad.sum())} of {bad.numel()} entries)" if index else ""
+        raise InputError(f"{name}: {rule}, got {tensor[index].item():g}{place}")
+
+
+def check_finite(name: str, tensor: Tensor) -> None:
+    tensor = tensor.detach()
+    if not tensor.sum().isfinite():
+        _refuse(name, tensor, ~tensor.isfinite(), "must be finite, with no NaN or infinity")
+
+
+def convert(name: str, field: Field, value: Any) -> Tensor:
+    """The value as a tensor whose entries suit the field."""
+    if isinstance(value, str):
+        value = number_from_text(name, field, value)
+    elif isinstance(value, list | tuple):
+        value = [number_from_text(name, field, item) if isinstance(item, str) else item for item in value]
+    tensor = as_tensor(name, value)
+    check_finite(name, tensor)
+    if field.kind == "channel":
+        return tensor
+    if tensor.is_complex():
+        raise InputError(f"{name}: must be real, got {tensor.dtype}")
+    if field.kind == "noise":
+        _refuse(name, tensor, tensor <= 0, "must be positive (it is linear: write decibels like '-90dB')")
+    else:
+        hint = " (it is linear: write decibels like '-10dB')" if field.is_power else ""
+        _refuse(name, tensor, tensor < 0, f"must not be negative{hint}")
+    return tensor
+
+
+def common_device(given: Mapping[str, Any]) -> torch.device:
+    """The one device of the tensors given. Arrays, numbers and CPU scalars follow it."""
+    placed = {n: x.device for n, x in given.items() if isinstance(x, Tensor) and (x.ndim or x.device.type != "cpu")}
+    if len(set(placed.values())) > 1:
+        raise InputError("fields lie on different devices: " + ", ".join(f"{n} on {d}" for n, d in placed.items()))
+    return next(iter(placed.values()), torch.device("cpu"))
+
+
+def axis_sizes(fields: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> dict[str, int]:
+    """The length of each named axis, on which all fields must agree."""
+    sizes: dict[str, int] = {}
+    source: dict[str, str] = {}
+    for name, tensor in sorted(tensors.items(), key=lambda item: fields[item[0]].kind != "channel"):
+        axes, shape, is_channel = fields[name].axes, tuple(tensor.shape), fields[name].kind == "channel"
+        layout = f"[..., {', '.join(axes)}]"
+        if is_channel and tensor.ndim < len(axes):
+            raise InputError(f"{name}: expected shape {layout}, got {shape}")
+        for axis, size in zip(reversed(axes), reversed(shape), strict=False):
+            if size == 0:
+                raise InputError(f"{name}: axis {axis} is empty in shape {shape}, read as {layout}")
+            if axis not in sizes:
+                sizes[axis], source[axis] = size, name
+            elif size != sizes[axis] and (is_channel or size != 1):
+                raise InputError(
+                    f"{name}: shape {shape}, read as {layout}, has {axis}={size}, "
+                    f"but {source[axis]} has {axis}={sizes[axis]}"
+                )
+    return sizes
+
+
+def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
+    """As `torch.broadcast_shapes`, whose first call spends most of a second on imports."""
+    return torch.Size(np.broadcast_shapes(*shapes))
+
+
+def batch_shape(fields: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> torch.Size:
+    """The shape to which the batch axes of all fields broadcast."""
+    shapes = {name: tuple(x.shape[: max(x.ndim - len(fields[name].axes), 0)]) for name, x in tensors.items()}
+    try:
+        return broadcast(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+        raise InputError(f"batch axes do not broadcast: {listed}") from None

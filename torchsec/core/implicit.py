@@ -1,0 +1,82 @@
+"""Gradients of a fixed point x = T(x, θ), in memory that does not depend on how x was found."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsec.core.linalg import from_real, safe_divide, to_real
+from torchsec.core.tree import leaves, tree_map, with_leaves
+
+T = TypeVar("T")
+
+_MOST_DIRECTIONS = 128
+_TOLERANCE = 1e-9
+
+
+def solve_linear(operator: Callable[[Tensor], Tensor], right: Tensor) -> Tensor:
+    """Solve A u = b for each row of `right` by generalised conjugate residuals, which needs only products with A."""
+    size = right.norm(dim=1, keepdim=True)
+    residual, answer = safe_divide(right, size), torch.zeros_like(right)
+    directions: list[tuple[Tensor, Tensor]] = []
+    probe, open_rows = residual, size > 0
+    for _ in range(min(right.shape[1], _MOST_DIRECTIONS)):
+        direction, image = probe, operator(probe)
+        for old_direction, old_image in directions:
+            overlap = (image * old_image).sum(1, keepdim=True)
+            direction, image = direction - overlap * old_direction, image - overlap * old_image
+        length = image.norm(dim=1, keepdim=True)
+        # A vanishing image marks a direction along which the fixed point is not isolated: it is left out.
+        open_rows = open_rows & (length > _TOLERANCE)
+        direction, image = (direction / length).where(open_rows, 0.0), (image / length).where(open_rows, 0.0)
+        share = (residual * image).sum(1, keepdim=True)
+        answer, residual = answer + share * direction, residual - share * image
+        directions.append((direction, image))
+        open_rows = open_rows & (residual.norm(dim=1, keepdim=True) > _TOLERANCE)
+        if not open_rows.any():
+            break
+        probe = image
+    return answer * size
+
+
+def _pack(tensors: list[Tensor]) -> Tensor:
+    return torch.cat([to_real(tensor.reshape(len(tensor), -1)) for tensor in tensors], 1)
+
+
+def _unpack(packed: Tensor, like: list[Tensor]) -> list[Tensor]:
+    parts = packed.split([tensor[0].numel() * (1 + tensor.is_complex()) for tensor in like], 1)
+    return [from_real(part, x.is_complex()).reshape(x.shape) for part, x in zip(parts, like, strict=True)]
+
+
+class _Adjoint(torch.autograd.Function):
+    """Passes x forward. Backward, it hands (I − ∂T/∂xᵀ)⁻¹ g to the graph of T."""
+
+    @staticmethod
+    def forward(ctx: Any, point: list[Tensor], *image: Tensor) -> tuple[Tensor, ...]:
+        ctx.point, ctx.image = point, image
+        return tuple(tensor.detach().clone() for tensor in point)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        linked = [index for index, tensor in enumerate(ctx.image) if tensor.requires_grad]
+
+        def operator(packed: Tensor) -> Tensor:
+            cotangents = _unpack(packed, ctx.point)
+            pulled = torch.autograd.grad(
+                [ctx.image[index] for index in linked],
+                ctx.point,
+                [cotangents[index] for index in linked],
+                retain_graph=True,
+                materialize_grads=True,
+            )
+            return packed - _pack(list(pulled))
+
+        return None, *_unpack(solve_linear(operator, _pack(list(grads))), ctx.point)
+
+
+def attach_fixed_point(step: Callable[[T], T], point: T) -> T:
+    """`point` itself, with the gradient that it has as a fixed point of `step`. All its leaves are floating-point."""
+    point = tree_map(lambda tensor: tensor.detach().requires_grad_(), point)
+    return with_leaves(point, _Adjoint.apply(leaves(point), *leaves(step(point))))

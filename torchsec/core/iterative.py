@@ -1,0 +1,124 @@
+"""The base class of iterative solvers, with the three backward modes."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsec.core.errors import check_choice, check_count, check_number
+from torchsec.core.implicit import attach_fixed_point
+from torchsec.core.loop import Observer, Stopping, Trace, Verdict, iterate
+from torchsec.core.result import History
+from torchsec.core.solver import Outcome, Solver
+from torchsec.core.tree import leaves, needs_gradient, put, tree_map
+
+BACKWARD_MODES = ("unroll", "truncated", "implicit")
+
+
+class IterativeSolver(Solver):
+    """A solver that repeats a step. A subclass gives `prepare`, `init`, `step`, `terminate` and `output`.
+
+    Data and states are nested tuples of tensors with one batch axis, so that the loop can drop finished instances.
+
+    Args:
+        steps: run exactly this many steps on every instance.
+        tol: without `steps`, an instance stops once its error is this small.
+        max_steps: without `steps`, no instance takes more steps.
+        backward: `"unroll"` differentiates every step, `"truncated"` only `backward_steps` of them, and `"implicit"`
+            the fixed-point equation at the last iterate.
+        backward_steps: see `backward`.
+    """
+
+    default_tol: ClassVar[float] = 1e-6
+    default_max_steps: ClassVar[int] = 200
+    patience: ClassVar[int] = 8
+
+    def __init__(
+        self,
+        *,
+        steps: int | None = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+        backward: str = "unroll",
+        backward_steps: int = 5,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self.steps = None if steps is None else check_count("steps", steps)
+        self.tol = self.default_tol if tol is None else check_number("tol", tol, above=0)
+        self.max_steps = self.default_max_steps if max_steps is None else check_count("max_steps", max_steps)
+        self.backward = check_choice("backward", backward, BACKWARD_MODES)
+        self.backward_steps = check_count("backward_steps", backward_steps, 1)
+
+    def prepare(self, problem: Any) -> Any:
+        """The normalised data on which the steps work."""
+        raise NotImplementedError
+
+    def init(self, data: Any, start: Any) -> Any:
+        """The first state, from the feasible solution `start` if that is not None."""
+        raise NotImplementedError
+
+    def survey(self, data: Any, state: Any) -> Any:
+        """Whatever `step` and `terminate` both need at this state, so that it is computed once."""
+        return None
+
+    def step(self, data: Any, state: Any, local: Any) -> Any:
+        raise NotImplementedError
+
+    def terminate(self, data: Any, state: Any, local: Any) -> Verdict:
+        raise NotImplementedError
+
+    def output(self, data: Any, state: Any) -> Any:
+        """The state as a feasible solution of the problem."""
+        raise NotImplementedError
+
+    def settle(self, data: Any, state: Any) -> Any:
+        """The map whose fixed point a converged state is. Override it where `step` also advances a schedule."""
+        return self.step(data, state, self.survey(data, state))
+
+    def run(self, problem: Any, start: Any) -> Outcome:
+        return self.run_prepared(self.prepare(problem), start)
+
+    def run_prepared(self, data: Any, start: Any) -> Outcome:
+        frames: list[History] = []
+
+        def record(rows: Tensor, part: Any, state: Any, verdict: Verdict) -> None:
+            frame = History(self.output(part, state), verdict.value, verdict.error)
+            frames.append(put(frames[-1], rows, frame) if frames else frame)
+
+        trace = self._trace(data, start, record if self.history else None)
+        history = tree_map(lambda *series: torch.stack(series, 1).detach(), *frames) if frames else None
+        return Outcome(self.output(data, trace.state), trace.status, trace.iterations, trace.verdict.bound, history)
+
+    def _trace(self, data: Any, start: Any, observe: Observer | None) -> Trace:
+        exact = self.steps is not None
+        stopping = Stopping(self.tol, self.max_steps if self.steps is None else self.steps, exact, self.patience)
+        unrolled = self.backward == "unroll" or not needs_gradient((data, start, *self.parameters()))
+        if unrolled or (self.backward == "truncated" and stopping.steps <= self.backward_steps):
+            return iterate(self, data, self.init(data, start), stopping, observe)
+        if self.backward == "truncated" and exact:
+            trace = self._trace_last_steps(data, start, stopping, observe)
+        else:
+            with torch.no_grad():
+                trace = iterate(self, data, self.init(data, start), stopping, observe)
+            trace = trace._replace(state=self._attach_gradient(data, trace.state))
+        # These modes forget the start, so its gradient is zero rather than missing.
+        zero = sum(0 * leaf.sum().real for leaf in leaves(start))
+        return trace._replace(state=tree_map(lambda leaf: leaf + zero, trace.state))
+
+    def _trace_last_steps(self, data: Any, start: Any, stopping: Stopping, observe: Observer | None) -> Trace:
+        lead = stopping.steps - self.backward_steps
+        with torch.no_grad():
+            early = iterate(self, data, self.init(data, start), stopping._replace(steps=lead - 1), observe)
+            state = self.step(data, early.state, self.survey(data, early.state))
+        trace = iterate(self, data, state, stopping._replace(steps=self.backward_steps), observe)
+        return trace._replace(iterations=trace.iterations + lead)
+
+    def _attach_gradient(self, data: Any, state: Any) -> Any:
+        if self.backward == "implicit":
+            return attach_fixed_point(lambda point: self.settle(data, point), state)
+        # The last steps are not known in advance, so further steps lend their gradient to the unchanged state.
+        further = state
+        for _ in range(self.backward_steps):
+            further = self.settle(data, further)
+        return tree_map(lambda kept, lender: kept.detach() + (lender - lender.detach()), state, further)

@@ -1,0 +1,101 @@
+"""Small batched linear algebra that never raises for one bad instance, and keeps gradients finite at zero."""
+
+import torch
+from torch import Tensor
+
+EPS = torch.finfo(torch.float64).eps
+# Far below any meaningful quantity, yet its square and its reciprocal's square are finite.
+TINY = 1e-150
+
+
+def identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """The real diagonal of a Hermitian matrix."""
+    return matrix.diagonal(dim1=-2, dim2=-1).real
+
+
+def trace(matrix: Tensor) -> Tensor:
+    return diagonal(matrix).sum(-1)
+
+
+def add_diagonal(matrix: Tensor, entries: Tensor | float) -> Tensor:
+    """matrix + diag(entries), where entries is a number or broadcasts against [..., n]."""
+    result = matrix.clone()
+    result.diagonal(dim1=-2, dim2=-1).add_(entries)
+    return result
+
+
+def hermitian_part(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mH) / 2
+
+
+def gram(matrix: Tensor) -> Tensor:
+    """Hᴴ H."""
+    return matrix.mH @ matrix
+
+
+def outer(factor: Tensor) -> Tensor:
+    """F Fᴴ."""
+    return factor @ factor.mH
+
+
+def abs2(x: Tensor) -> Tensor:
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Re tr(Aᴴ B)."""
+    return (a.conj() * b).real.sum((-2, -1))
+
+
+def safe_sqrt(x: Tensor) -> Tensor:
+    """The square root of the positive part, with zero gradient where x ≤ 0."""
+    positive = x > 0
+    return x.where(positive, 1.0).sqrt().where(positive, 0.0)
+
+
+def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, and zero where the denominator is zero."""
+    nonzero = denominator != 0
+    return (numerator / denominator.where(nonzero, 1.0)).where(nonzero, 0.0)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower Cholesky factor, all NaN for an instance that is not positive definite."""
+    factor, failure = torch.linalg.cholesky_ex(matrix)
+    return factor.where((failure == 0)[..., None, None], torch.nan) if failure.any() else factor
+
+
+def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
+    """L⁻¹ B."""
+    return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def solve_upper(factor: Tensor, right: Tensor) -> Tensor:
+    """L⁻ᴴ B."""
+    return torch.linalg.solve_triangular(factor.mH, right, upper=True)
+
+
+def solve(matrix: Tensor, vector: Tensor) -> Tensor:
+    """A⁻¹ b, not finite for a singular instance."""
+    return torch.linalg.solve_ex(matrix, vector[..., None])[0][..., 0]
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def logdet_from_cholesky(factor: Tensor) -> Tensor:
+    return 2 * diagonal(factor).log().sum(-1)
+
+
+def to_real(x: Tensor) -> Tensor:
+    """Real coordinates along the last axis: the real parts, then the imaginary ones if there are any."""
+    return torch.cat([x.real, x.imag], -1) if x.is_complex() else x
+
+
+def from_real(coordinates: Tensor, is_complex: bool) -> Tensor:
+    return torch.complex(*coordinates.chunk(2, -1)) if is_complex else coordinates

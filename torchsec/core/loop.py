@@ -1,0 +1,99 @@
+"""The one iteration loop. Each instance stops on its own, and then leaves the working set."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchsec.core.status import Status
+from torchsec.core.tree import all_finite, concatenate, detach, rows_of, select, take
+
+# A change of value below this share is rounding, not progress.
+_NOISE = 1e-13
+
+
+class Verdict(NamedTuple):
+    """How good an iterate is: its objective, the error that is held against `tol`, and a proven bound if any."""
+
+    value: Tensor
+    error: Tensor
+    bound: Tensor | None = None
+
+
+class Iteration(Protocol):
+    def survey(self, data: Any, state: Any) -> Any: ...
+
+    def step(self, data: Any, state: Any, local: Any) -> Any: ...
+
+    def terminate(self, data: Any, state: Any, local: Any) -> Verdict: ...
+
+
+class Stopping(NamedTuple):
+    """An instance stops at `tol`, after `steps`, or after `patience` steps without progress. `exact` waits for `steps`."""
+
+    tol: float
+    steps: int
+    exact: bool = False
+    patience: int = 8
+
+
+class Trace(NamedTuple):
+    state: Any
+    verdict: Verdict
+    status: Tensor
+    iterations: Tensor
+
+
+class _Progress(NamedTuple):
+    best_error: Tensor
+    last_value: Tensor
+    idle: Tensor
+
+    def after(self, verdict: Verdict) -> "_Progress":
+        moved = (verdict.value - self.last_value).abs() > _NOISE * verdict.value.abs()
+        improved = moved | (verdict.error < 0.99 * self.best_error)
+        return _Progress(self.best_error.fmin(verdict.error), verdict.value, (self.idle + 1).masked_fill(improved, 0))
+
+
+Observer = Callable[[Tensor, Any, Any, Verdict], None]
+
+
+def iterate(method: Iteration, data: Any, state: Any, stopping: Stopping, observe: Observer | None = None) -> Trace:
+    """Step every instance until it stops. `observe(rows, data, state, verdict)` sees the working set of each round."""
+    failed = ~all_finite(state)
+    rows = torch.arange(len(failed), device=failed.device)
+    unknown = torch.full_like(failed, torch.inf, dtype=torch.float64)
+    progress = _Progress(unknown, unknown, torch.zeros_like(rows))
+    finished: list[tuple[Tensor, Trace]] = []
+
+    for count in range(stopping.steps + 1):
+        local, last = method.survey(data, state), count == stopping.steps
+        # A start that is already optimal still takes one step, since the step carries the true gradient.
+        may_stop = last or (count > 0 and not stopping.exact)
+        if may_stop or observe is not None:
+            with torch.no_grad():
+                verdict = detach(method.terminate(data, state, local))
+                if observe is not None:
+                    observe(rows, data, state, verdict)
+        if may_stop:
+            progress = progress.after(verdict)
+            converged, stalled = verdict.error <= stopping.tol, progress.idle >= stopping.patience
+            done = converged | stalled | failed | last
+            if done.any():
+                status = torch.full_like(rows, Status.MAX_STEPS).masked_fill(stalled, Status.STALLED)
+                status = status.masked_fill(failed, Status.NUMERICAL_ERROR).masked_fill(converged, Status.CONVERGED)
+                ended = rows, Trace(state, verdict, status, torch.full_like(rows, count))
+                if done.all():
+                    finished.append(ended)
+                    break
+                finished.append(take(ended, rows_of(done)))
+                rows, data, state, local, progress, failed = take(
+                    (rows, data, state, local, progress, failed), rows_of(~done)
+                )
+        stepped = method.step(data, state, local)
+        finite = all_finite(stepped)
+        state, failed = (stepped if finite.all() else select(finite, stepped, state)), failed | ~finite
+
+    order, trace = concatenate(finished)
+    return trace if len(finished) == 1 else take(trace, order.argsort())

@@ -1,0 +1,160 @@
+"""The base class of all problems."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Generic, Self
+
+import torch
+from torch import Tensor
+
+from torchsec.core import fields as checks
+from torchsec.core.errors import InputError, unknown
+from torchsec.core.fields import Field
+from torchsec.core.result import SolutionT
+from torchsec.core.tree import tree_map
+
+
+def with_precision(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """The tensor in the precision of the real `dtype`, still complex if it was."""
+    return tensor.to(dtype.to_complex() if tensor.is_complex() else dtype)
+
+
+class Problem(ABC, Generic[SolutionT]):
+    """A batch of optimisation problems of one kind.
+
+    Each field is an attribute, broadcast to `batch_shape` followed by its own axes. `dtype` is the real precision of
+    the channels, in which results come back, and `sizes` maps each axis name to its length.
+
+    A subclass declares its fields and its solution, and implements `_value`, `_violation` and `_project`. Those see
+    every tensor in double precision, with exactly one batch axis.
+    """
+
+    name: ClassVar[str]
+    fields: ClassVar[Mapping[str, Field]]
+    solution_type: ClassVar[type]
+    solution_axes: ClassVar[Mapping[str, tuple[str | int, ...]]]
+    minimise: ClassVar[bool] = False
+    value_name: ClassVar[str] = "secrecy rate"
+    value_unit: ClassVar[str] = "bit/s/Hz"
+
+    def __init__(self, tensors: Mapping[str, Any], **options: Any) -> None:
+        for name, value in tensors.items():
+            if value is None and not self.fields[name].optional:
+                raise InputError(f"{name}: is required, got None")
+        given = {name: value for name, value in tensors.items() if value is not None}
+        self.device = checks.common_device(given)
+        converted = {name: checks.convert(name, self.fields[name], value) for name, value in given.items()}
+        self.sizes = checks.axis_sizes(self.fields, converted)
+        self.batch_shape = checks.batch_shape(self.fields, converted)
+
+        channels = [tensor for name, tensor in converted.items() if self.fields[name].kind == "channel"]
+        single = bool(channels) and all(tensor.dtype.to_real() == torch.float32 for tensor in channels)
+        self.dtype = torch.float32 if single else torch.float64
+        self._is_complex = any(tensor.is_complex() for tensor in channels)
+        self._options = options
+        vars(self).update(dict.fromkeys(tensors), **options)
+        for name, tensor in converted.items():
+            setattr(self, name, tensor.to(self.device).expand(self.batch_shape + self._shape(self.fields[name].axes)))
+
+    def value(self, solution: SolutionT | Tensor) -> Tensor:
+        """The objective of each instance at `solution`, feasible or not."""
+        return self._apply(type(self)._value, solution)
+
+    def violation(self, solution: SolutionT | Tensor) -> Tensor:
+        """The worst relative constraint violation of each instance: 0 for a feasible solution."""
+        return self._apply(type(self)._violation, solution)
+
+    def project(self, solution: SolutionT | Tensor) -> SolutionT:
+        """A feasible solution near the one given, though not always the nearest. A feasible one stays as it is."""
+        return self._apply(type(self)._project, solution)
+
+    def replace(self, **changes: Any) -> Self:
+        """The same problem with some fields changed."""
+        arguments = {name: getattr(self, name) for name in self.fields} | self._options
+        for name in changes:
+            if name not in arguments:
+                raise unknown("field", name, arguments)
+        return type(self)(**arguments | changes)
+
+    def to(self, device: torch.device | str) -> Self:
+        """The same problem on another device."""
+        return self.replace(**{name: tensor.to(device) for name, tensor in self._tensors().items()})
+
+    def flatten(self) -> Self:
+        """The same instances along one batch axis."""
+        count, rank = self.batch_shape.numel(), len(self.batch_shape)
+        return self._map(lambda _, tensor: tensor.reshape(count, *tensor.shape[rank:]))
+
+    def __getitem__(self, rows: int | slice | Tensor) -> Self:
+        """The instances at these positions of the first batch axis."""
+        if not self.batch_shape:
+            raise IndexError("the problem has no batch axis")
+        if isinstance(rows, tuple):
+            raise IndexError("index one batch axis at a time, or flatten the problem first")
+        return self._map(lambda _, tensor: tensor[rows])
+
+    def __repr__(self) -> str:
+        sizes = "".join(f", {axis}={size}" for axis, size in self.sizes.items())
+        return f"{type(self).__name__}(batch_shape={tuple(self.batch_shape)}{sizes})"
+
+    @abstractmethod
+    def _value(self, solution: SolutionT) -> Tensor: ...
+
+    @abstractmethod
+    def _violation(self, solution: SolutionT) -> Tensor: ...
+
+    @abstractmethod
+    def _project(self, solution: SolutionT) -> SolutionT: ...
+
+    def _rounded(self, solution: SolutionT, dtype: torch.dtype) -> SolutionT:
+        """The solution in single precision. Override it where plain rounding would leave the objective's domain."""
+        return tree_map(lambda tensor: with_precision(tensor, dtype), solution)
+
+    def _shape(self, axes: tuple[str | int, ...]) -> torch.Size:
+        return torch.Size(axis if isinstance(axis, int) else self.sizes[axis] for axis in axes)
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: tensor for name in self.fields if (tensor := getattr(self, name)) is not None}
+
+    def _map(self, function: Callable[[Field, Tensor], Tensor]) -> Self:
+        """A copy with every field transformed and nothing checked again."""
+        changed = copy.copy(self)
+        for name, tensor in self._tensors().items():
+            tensor = function(self.fields[name], tensor)
+            setattr(changed, name, tensor)
+            changed.batch_shape = tensor.shape[: tensor.ndim - len(self.fields[name].axes)]
+        return changed
+
+    def _in_double(self, is_complex: bool = False) -> Self:
+        """A copy in double precision, with all channels complex if one is."""
+        is_complex = is_complex or self._is_complex
+        channel_dtype = torch.complex128 if is_complex else torch.float64
+        changed = self._map(lambda field, x: x.to(channel_dtype if field.kind == "channel" else torch.float64))
+        changed.dtype, changed._is_complex = torch.float64, is_complex
+        return changed
+
+    def _with_solution(self, solution: Any, label: str = "solution") -> tuple[Self, SolutionT]:
+        """The problem and a checked solution, broadcast to one batch shape."""
+        names = list(self.solution_axes)
+        parts = list(solution) if isinstance(solution, tuple) else [solution]
+        if len(parts) != len(names):
+            raise InputError(f"{label}: expected the fields ({', '.join(names)}), got {len(parts)} values")
+        batch, tensors = self.batch_shape, []
+        for name, part in zip(names, parts, strict=True):
+            tensor, shape = checks.as_tensor(f"{label}.{name}", part), self._shape(self.solution_axes[name])
+            leading = tensor.shape[: tensor.ndim - len(shape)]
+            fits = all(a == b or 1 in (a, b) for a, b in zip(reversed(batch), reversed(leading), strict=False))
+            if leading + shape != tensor.shape or not fits:
+                raise InputError(f"{label}.{name}: expected shape {tuple(batch + shape)}, got {tuple(tensor.shape)}")
+            batch = checks.broadcast(batch, leading)
+            tensors.append((tensor.to(self.device), shape))
+        problem = self._map(lambda field, tensor: tensor.expand(batch + self._shape(field.axes)))
+        return problem, self.solution_type(*(tensor.expand(batch + shape) for tensor, shape in tensors))
+
+    def _apply(self, method: Callable[[Any, SolutionT], Any], solution: Any) -> Any:
+        problem, checked = self._with_solution(solution)
+        batch = problem.batch_shape
+        flat = tree_map(lambda x: with_precision(x.reshape(batch.numel(), *x.shape[len(batch) :]), torch.float64), checked)
+        answer = method(problem.flatten()._in_double(any(part.is_complex() for part in flat)), flat)
+        return tree_map(lambda x: with_precision(x.reshape(batch + x.shape[1:]), self.dtype), answer)

@@ -1,0 +1,51 @@
+"""What a solver returns."""
+
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+from torch import Tensor
+
+from torchsec.core.status import Status
+
+SolutionT = TypeVar("SolutionT", bound=tuple)
+
+
+class History(NamedTuple, Generic[SolutionT]):
+    """The start and every iterate, along the axis after the batch axes. A finished instance repeats its last entry."""
+
+    solution: SolutionT
+    value: Tensor
+    error: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result(Generic[SolutionT]):
+    """A batch of answers. Every tensor has the problem's batch axes first.
+
+    Attributes:
+        solution: the problem's own NamedTuple.
+        value: the objective at `solution`. Where no feasible solution was found, it is infinitely bad.
+        bound: a proven bound on the optimum, or None where the solver proves none. It carries no gradient.
+        status: a `Status` code.
+        iterations: the number of steps taken.
+        history: the iterates, if the solver ran with `history=True`. They carry no gradient.
+    """
+
+    solution: SolutionT
+    value: Tensor
+    bound: Tensor | None
+    status: Tensor
+    iterations: Tensor
+    history: History[SolutionT] | None = None
+
+    @property
+    def gap(self) -> Tensor | None:
+        """How far `value` can be from the optimum, or None without a bound."""
+        if self.bound is None:
+            return None
+        return (self.bound - self.value.detach()).abs().where(self.bound != self.value, 0.0)
+
+    def status_counts(self) -> dict[Status, int]:
+        """How many instances ended with each status that occurs."""
+        codes, counts = self.status.unique(return_counts=True)
+        return {Status(code): count for code, count in zip(codes.tolist(), counts.tolist(), strict=True)}

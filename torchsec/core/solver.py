@@ -1,0 +1,137 @@
+"""The base class of all solvers: batch shapes, chunks, precision, and the last check of every answer."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.core.errors import InputError, check_count
+from torchsec.core.fields import check_finite
+from torchsec.core.problem import Problem, with_precision
+from torchsec.core.result import History, Result
+from torchsec.core.status import Status
+from torchsec.core.tree import concatenate, detach, tree_map
+
+FEASIBILITY_TOLERANCE = 1e-6
+# The share of its value that a solution may lose to single precision and still count as converged.
+_ROUNDING_TOLERANCE = 1e-4
+_CHUNK_BYTES = 256 * 2**20
+# Larger chunks fall out of the CPU's cache and run slower; a GPU is limited by memory alone.
+_CPU_CHUNK = 4096
+
+
+class Outcome(NamedTuple):
+    """What `Solver.run` found for one chunk. By default a solution is claimed to be feasible and no more."""
+
+    solution: Any
+    status: Tensor | None = None
+    iterations: Tensor | None = None
+    bound: Tensor | None = None
+    history: History | None = None
+
+
+class Solver(torch.nn.Module):
+    """A module that maps a problem to a `Result`.
+
+    Args:
+        history: record the iterates in `Result.history`.
+        seed: fixes any random start.
+        chunk_size: how many instances are solved at a time. By default, as many as suit a fixed amount of memory.
+    """
+
+    problem_type: ClassVar[type[Problem]] = Problem
+
+    def __init__(self, *, history: bool = False, seed: int = 0, chunk_size: int | None = None) -> None:
+        super().__init__()
+        self.history = history
+        self.seed = check_count("seed", seed)
+        self.chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size, 1)
+
+    def run(self, problem: Any, start: Any) -> Outcome:
+        """Solve one chunk. `problem` and `start` are in double precision, with one batch axis that is not empty."""
+        raise NotImplementedError
+
+    def footprint(self, problem: Any) -> int:
+        """Roughly how many bytes of working memory one instance takes."""
+        return 512 * max(problem.sizes.values(), default=1) ** 2
+
+    def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
+        """Solve every instance, from the solution `init` if one is given. `progress` gets each chunk's size."""
+        if not isinstance(problem, self.problem_type):
+            wanted = self.problem_type.__name__
+            raise InputError(f"problem: {type(self).__name__} solves {wanted}, not {type(problem).__name__}")
+        if init is not None:
+            problem, init = problem._with_solution(init.solution if isinstance(init, Result) else init, "init")
+            for name, part in zip(problem.solution_axes, init, strict=True):
+                check_finite(f"init.{name}", part)
+        batch, flat = problem.batch_shape, problem.flatten()
+        count = batch.numel()
+        init = tree_map(lambda x: x.reshape(count, *x.shape[len(batch) :]), init)
+
+        parts = [] if count else [self._solve_nothing(flat)]
+        size = self.chunk_size or self._fitting_chunk(flat)
+        for first in range(0, count, size):
+            rows = slice(first, first + size)
+            parts.append(self._solve_chunk(flat[rows], init and type(init)(*(part[rows] for part in init))))
+            if progress is not None:
+                progress(min(size, count - first))
+        value, outcome = tree_map(lambda x: x.reshape(batch + x.shape[1:]), _join(parts))
+        return Result(value=value, **outcome._asdict())
+
+    def _fitting_chunk(self, problem: Problem) -> int:
+        fitting = max(1, _CHUNK_BYTES // self.footprint(problem))
+        return min(fitting, _CPU_CHUNK) if problem.device.type == "cpu" else fitting
+
+    def _solve_nothing(self, empty: Problem) -> tuple[Tensor, Outcome]:
+        """An empty answer with the right fields and shapes, cut from the answer to a stand-in instance."""
+        stand_in = empty._map(lambda _, tensor: tensor.new_ones(1, *tensor.shape[1:]))
+        return tree_map(lambda tensor: tensor[:0], self._solve_chunk(stand_in, None))
+
+    def _solve_chunk(self, chunk: Problem, start: Any) -> tuple[Tensor, Outcome]:
+        dtype = chunk.dtype
+        start = tree_map(lambda x: with_precision(x, torch.float64), start)
+        problem = chunk._in_double(start is not None and any(part.is_complex() for part in start))
+        outcome = self.run(problem, None if start is None else problem._project(start))
+        solution, value = outcome.solution, problem._value(outcome.solution)
+        status = _earned_status(problem, outcome, value.detach())
+
+        if dtype != torch.float64:
+            solution, exact = problem._rounded(solution, dtype), value.detach()
+            value = problem._value(tree_map(lambda x: with_precision(x, torch.float64), solution))
+            spoilt = (value.detach() - exact).abs() > _ROUNDING_TOLERANCE * exact.abs().clamp(min=1)
+            status = status.masked_fill(spoilt & (status == Status.CONVERGED), Status.STALLED)
+
+        unsolved = (status == Status.INFEASIBLE) | (status == Status.NOT_FOUND)
+        value = value.masked_fill(unsolved, torch.inf if problem.minimise else -torch.inf)
+        bound = outcome.bound
+        if bound is not None:
+            # At the optimum, rounding can put the value a few ulps past the bound.
+            bound = (torch.fmin if problem.minimise else torch.fmax)(bound.detach(), value.detach()).to(dtype)
+        history = outcome.history
+        if history is None and self.history:
+            history = tree_map(lambda x: x.detach()[:, None], History(solution, value, torch.full_like(value, torch.nan)))
+        iterations = torch.zeros_like(status) if outcome.iterations is None else outcome.iterations
+        history = tree_map(lambda x: with_precision(x, dtype), history)
+        return value.to(dtype), Outcome(solution, status, iterations, bound, history)
+
+
+@torch.no_grad()
+def _earned_status(problem: Problem, outcome: Outcome, value: Tensor) -> Tensor:
+    status = outcome.status
+    if status is None:
+        status = torch.full_like(value, Status.FEASIBLE, dtype=torch.int64)
+    violation = problem._violation(detach(outcome.solution))
+    claims_feasible = status <= Status.STALLED
+    status = status.masked_fill(claims_feasible & (violation > FEASIBILITY_TOLERANCE), Status.NOT_FOUND)
+    return status.masked_fill(~(value + violation).isfinite() & claims_feasible, Status.NUMERICAL_ERROR)
+
+
+def _join(parts: list[tuple[Tensor, Outcome]]) -> tuple[Tensor, Outcome]:
+    """Concatenate chunks, whose histories may differ in length."""
+    longest = max((outcome.history.value.shape[1] for _, outcome in parts if outcome.history), default=0)
+
+    def padded(series: Tensor) -> Tensor:
+        return series[:, torch.arange(longest, device=series.device).clamp(max=series.shape[1] - 1)]
+
+    return concatenate([(value, part._replace(history=tree_map(padded, part.history))) for value, part in parts])

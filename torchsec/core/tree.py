@@ -1,0 +1,78 @@
+"""Batch operations on nested tuples of tensors that share a leading batch axis. Other leaves pass through."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def tree_map(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
+    if isinstance(tree, Tensor):
+        return function(tree, *others)  # type: ignore[return-value]
+    if isinstance(tree, tuple):
+        mapped = [tree_map(function, *branches) for branches in zip(tree, *others, strict=True)]
+        return type(tree)(*mapped) if hasattr(tree, "_fields") else tuple(mapped)  # type: ignore[return-value]
+    return tree
+
+
+def leaves(tree: Any) -> list[Tensor]:
+    if isinstance(tree, tuple):
+        return [leaf for branch in tree for leaf in leaves(branch)]
+    return [tree] if isinstance(tree, Tensor) else []
+
+
+def with_leaves(tree: T, new: Sequence[Tensor]) -> T:
+    remaining = iter(new)
+    return tree_map(lambda _: next(remaining), tree)
+
+
+def detach(tree: T) -> T:
+    return tree_map(Tensor.detach, tree)
+
+
+def take(tree: T, rows: Tensor) -> T:
+    return tree_map(lambda leaf: leaf.index_select(0, rows), tree)
+
+
+def put(tree: T, rows: Tensor, part: T) -> T:
+    return tree_map(lambda leaf, new: leaf.index_copy(0, rows, new), tree, part)
+
+
+def concatenate(trees: Sequence[T]) -> T:
+    return trees[0] if len(trees) == 1 else tree_map(lambda *parts: torch.cat(parts), *trees)
+
+
+def spread(per_instance: Tensor, like: Tensor) -> Tensor:
+    """Append axes, so that one number an instance broadcasts against `like`."""
+    return per_instance.reshape(per_instance.shape + (1,) * (like.ndim - per_instance.ndim))
+
+
+def select(mask: Tensor, chosen: T, otherwise: T) -> T:
+    return tree_map(lambda a, b: torch.where(spread(mask, a), a, b), chosen, otherwise)
+
+
+def rows_of(mask: Tensor) -> Tensor:
+    return mask.nonzero()[:, 0]
+
+
+def all_finite(tree: Any) -> Tensor:
+    """For each instance, whether all its entries are finite."""
+    sums = [leaf.detach().reshape(len(leaf), -1).sum(1) for leaf in leaves(tree)]
+    return torch.stack([total.isfinite() for total in sums]).all(0)
+
+
+def needs_gradient(tree: Any) -> bool:
+    return torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves(tree))
+
+
+def by_group(labels: Tensor, function: Callable[[int, Any], T], tree: Any) -> T:
+    """Run `function(label, part)` on the instances of each label, and return the answers in the batch's order."""
+    distinct = labels.unique().tolist()
+    if len(distinct) == 1:
+        return function(int(distinct[0]), tree)
+    groups = [rows_of(labels == label) for label in distinct]
+    answers = [function(int(label), take(tree, rows)) for label, rows in zip(distinct, groups, strict=True)]
+    return take(concatenate(answers), torch.cat(groups).argsort())

@@ -1,0 +1,1 @@
+from torchsec.problems.wiretap.model import *

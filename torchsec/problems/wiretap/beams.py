@@ -1,0 +1,51 @@
+"""Generalised eigenbeams: the start of every iterative solver, and the frame of the learned ones."""
+
+import torch
+from torch import Tensor
+
+from torchsec.convex.diagonal_budgets import factor_loads, largest_trace
+from torchsec.core.linalg import EPS, TINY, abs2, add_diagonal, gram, safe_sqrt
+from torchsec.core.spectral import generalised_eigh
+from torchsec.problems.wiretap.link import Link
+
+
+def most_streams(link: Link) -> int:
+    return min(link.bob.shape[1:])
+
+
+def eigenbeams(link: Link, stream_power: Tensor) -> tuple[Tensor, Tensor]:
+    """The pencil (I + c·Wb, I + c·We) at c = `stream_power`: descending eigenvalues less one, and unit eigenvectors.
+
+    As many of those numbers are positive as Wb − We has positive eigenvalues, which bounds the optimum's rank.
+    """
+    scale = stream_power[:, None, None]
+    bob, eve = scale * gram(link.bob), scale * gram(link.eve)
+    rounding = 4 * EPS * (stream_power.detach() * link.strength())[:, None]
+    advantage, beams = generalised_eigh(bob - eve, add_diagonal(eve, 1 + rounding))
+    advantage, beams = advantage.flip(-1), beams.flip(-1)
+    lengths = abs2(beams).sum(1)
+    resolved = advantage.abs() > rounding * lengths + 4 * EPS * advantage.abs().amax(1, keepdim=True)
+    return advantage.where(resolved, 0.0), beams * lengths.rsqrt()[:, None]
+
+
+def typical_stream_power(link: Link) -> Tensor:
+    return largest_trace(link.weights) / min(most_streams(link), 2)
+
+
+def fill_budget(link: Link, factor: Tensor) -> Tensor:
+    """F, scaled until its tightest budget is used up. Zero stays zero."""
+    return factor * factor_loads(link.weights, factor).amax(1).clamp(min=TINY).rsqrt()[:, None, None]
+
+
+def start_factor(link: Link, stream_power: Tensor | None = None) -> Tensor:
+    """A feasible F [B, n, min(Nb, n)] along the eigenbeams. The columns that no optimum needs are zero, and last."""
+    advantage, beams = eigenbeams(link, typical_stream_power(link) if stream_power is None else stream_power)
+    streams = most_streams(link)
+    advantage, beams = advantage[:, :streams].relu(), beams[..., :streams]
+    return fill_budget(link, beams * safe_sqrt(advantage / (1 + advantage))[:, None])
+
+
+def stream_counts(factor: Tensor) -> Tensor:
+    """How many leading columns hold all that is not zero."""
+    positions = torch.arange(1, factor.shape[-1] + 1, device=factor.device)
+    return (positions * (factor != 0).any(1)).amax(1)

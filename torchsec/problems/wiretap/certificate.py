@@ -1,0 +1,111 @@
+"""A proven upper bound on the secrecy capacity, from any covariance, by channel enhancement.
+
+Let G = Zb − Ze be the rate's gradient at Q. For any N ⪰ 0 with G + N ⪰ 0, the receiver whose gradient at Q is Zb + N
+is stronger than both Bob and Eve. Its secrecy rate is concave and no less than the true one, so its tangent at Q bounds
+the capacity:
+
+    capacity ≤ rate(Q) − ln det(I − N (Q + Q Wb Q)) + max over feasible Q' of tr((G + N)(Q' − Q)).
+
+With prices Λ ⪰ G on the budgets, N = Λ − G is the plain choice, but the determinant then magnifies every error by the
+SNR. We take N = Πᴴ (Λ − G) Π with Π = (I + Q Wb)⁻¹, which is the same at the optimum and has no such factor.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.convex.diagonal_budgets import element_prices, factor_loads, largest_trace
+from torchsec.convex.nonnegative_qp import nonnegative_qp
+from torchsec.core.linalg import (
+    EPS,
+    TINY,
+    abs2,
+    add_diagonal,
+    cholesky,
+    gram,
+    hermitian_part,
+    identity,
+    inner,
+    logdet_from_cholesky,
+    matvec,
+    outer,
+    safe_divide,
+    solve_lower,
+)
+from torchsec.core.spectral import eigenvalues, square_factor
+from torchsec.problems.wiretap.link import Link
+
+
+class Reception(NamedTuple):
+    """One receiver's term ln det(I + Fᴴ W F), where L Lᴴ is the matrix in the determinant."""
+
+    nats: Tensor
+    inverse_root: Tensor  # L⁻¹
+    pull: Tensor  # Z F, half the gradient in F
+    slope: Tensor  # Z, the gradient in Q
+
+
+def reception(channel: Tensor, factor: Tensor) -> Reception:
+    heard = channel @ factor
+    root = cholesky(add_diagonal(gram(heard), 1.0))
+    inverse_root = solve_lower(root, identity(root))
+    half = channel.mH @ (heard @ inverse_root.mH)
+    return Reception(logdet_from_cholesky(root), inverse_root, half @ inverse_root, gram(channel) - outer(half))
+
+
+class Certificate(NamedTuple):
+    """With every budget multiplied by s ≥ 0, the capacity is at most bound + (s − 1)·slope nats."""
+
+    bound: Tensor
+    slope: Tensor
+
+
+def estimate_prices(link: Link, factor: Tensor, pull: Tensor) -> Tensor:
+    """The prices μ ≥ 0 that best fit the optimality conditions G F = Λ F and μ·slack = 0, given `pull` = G F."""
+    weights, powers = link.weights, abs2(factor).sum(-1)
+    linear = matvec(weights, (factor.conj() * pull).real.sum(-1))
+    matrix = (weights * powers[:, None]) @ weights.mT
+    if weights.shape[1] == 1:
+        return safe_divide(linear, matrix[:, 0]).relu()
+    return nonnegative_qp(add_diagonal(matrix, (1 - factor_loads(weights, factor)).square()), linear)
+
+
+def multiplier(link: Link, prices: Tensor, bob: Reception, eve: Reception) -> Tensor:
+    """M = Λ − G, which at the optimum is positive semidefinite with M Q = 0."""
+    return add_diagonal(eve.slope - bob.slope, element_prices(link.weights, prices))
+
+
+def certify(link: Link, factor: Tensor, prices: Tensor, bob: Reception, eve: Reception, least: Tensor) -> Certificate:
+    """The bound at Q = F Fᴴ, given the `least` eigenvalue of `multiplier`."""
+    elements, pull, most = element_prices(link.weights, prices), bob.pull - eve.pull, largest_trace(link.weights)
+
+    def correction(shift: Tensor) -> tuple[Tensor, Tensor]:
+        """Fᴴ M F and M − Πᴴ M Π for M = Λ + shift·I − G, by way of the small and accurate product M F."""
+        residual = (elements + shift[:, None])[..., None] * factor - pull
+        compressed = factor.mH @ residual
+        return compressed, hermitian_part((2 * residual - bob.pull @ compressed) @ bob.pull.mH)
+
+    shift = (-least).relu() + 2 * EPS * link.strength() + TINY
+    if link.weights.shape[1] > 1:
+        # An antenna with power to spare has no price, and leaves G + N no room to stay semidefinite.
+        shift = shift + 4 * abs2(correction(shift)[1]).sum((1, 2)).sqrt() * (elements.amin(1) < 1e-2 * elements.amax(1))
+    compressed, removed = correction(shift)
+    tangent = add_diagonal(-removed, elements + shift[:, None])
+    slope = prices.sum(1) + most * (shift + abs2(removed).sum((1, 2)).sqrt())
+    gain = -logdet_from_cholesky(cholesky(add_diagonal(-bob.inverse_root @ compressed @ bob.inverse_root.mH, 1.0)))
+    bound = bob.nats - eve.nats + gain + slope - inner(factor, tangent @ factor)
+
+    # Far from the optimum the enhanced receiver may not exist. Bob's capacity at its most is a bound even then.
+    streams, energy = min(link.bob.shape[1:]), most * abs2(link.bob).sum((1, 2))
+    crude = Certificate(streams * (energy / streams).log1p(), energy / (1 + energy / streams))
+    valid = (torch.linalg.cholesky_ex(tangent)[1] == 0) & (bound < crude.bound)
+    return Certificate(bound.where(valid, crude.bound), slope.where(valid, crude.slope))
+
+
+@torch.no_grad()
+def certify_covariance(link: Link, covariance: Tensor) -> Certificate:
+    factor = square_factor(covariance)
+    bob, eve = reception(link.bob, factor), reception(link.eve, factor)
+    prices = estimate_prices(link, factor, bob.pull - eve.pull)
+    return certify(link, factor, prices, bob, eve, eigenvalues(multiplier(link, prices, bob, eve))[:, 0])

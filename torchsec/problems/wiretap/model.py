@@ -1,0 +1,219 @@
+"""The Gaussian MIMO wiretap channel (Loyka and Charalambous)."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.core.errors import InputError
+from torchsec.core.fields import Field
+from torchsec.core.linalg import TINY, add_diagonal, diagonal, hermitian_part, safe_divide, safe_sqrt, trace
+from torchsec.core.problem import Problem
+from torchsec.core.spectral import eigenvalues, positive_part
+from torchsec.core.tree import put, rows_of, select
+from torchsec.problems.wiretap.link import Link, make_link, rate_in_nats
+from torchsec.problems.wiretap.reach import gsvd_for_rate, scale_to_rate
+
+
+class Covariance(NamedTuple):
+    """The transmit covariance Q, of shape [..., Nt, Nt]."""
+
+    covariance: Tensor
+
+
+_CHANNELS = {
+    "h_bob": Field("channel", ("Nb", "Nt"), "channel to the receiver"),
+    "h_eve": Field("channel", ("Ne", "Nt"), "channel to the eavesdropper"),
+}
+_NOISE = {"noise": Field("noise", (), "noise variance at every receive antenna")}
+
+
+class _Wiretap(Problem[Covariance]):
+    solution_type = Covariance
+    solution_axes: ClassVar[Mapping[str, tuple[str | int, ...]]] = {"covariance": ("Nt", "Nt")}
+
+    h_bob: Tensor
+    h_eve: Tensor
+    noise: Tensor
+    real_signalling: bool
+
+    def __init__(self, tensors: Mapping[str, Any], real_signalling: bool) -> None:
+        if not isinstance(real_signalling, bool):
+            raise InputError(f"real_signalling: expected True or False, got {real_signalling!r}")
+        super().__init__(tensors, real_signalling=real_signalling)
+        if real_signalling:
+            for name in _CHANNELS:
+                channel = getattr(self, name)
+                if channel.is_complex() and channel.imag.any():
+                    raise InputError(f"{name}: has imaginary parts, but real_signalling=True needs real channels")
+                setattr(self, name, channel.real)
+            self._is_complex = False
+
+    @property
+    def _bits_per_nat(self) -> float:
+        return (0.5 if self.real_signalling else 1.0) / math.log(2)
+
+    def _whitened(self) -> tuple[Tensor, Tensor]:
+        gain = self.noise.rsqrt()[:, None, None]
+        return self.h_bob * gain, self.h_eve * gain
+
+    def _secrecy_rate(self, solution: Covariance) -> Tensor:
+        bob, eve = self._whitened()
+        return self._bits_per_nat * rate_in_nats(bob, eve, solution.covariance.to(bob.dtype))
+
+    def _rounded(self, solution: Covariance, dtype: torch.dtype) -> Covariance:
+        # Rounding would turn zero eigenvalues negative, which a high SNR magnifies into a rate above capacity.
+        covariance = solution.covariance
+        margin = torch.finfo(dtype).eps * safe_sqrt(diagonal(covariance.detach()))
+        lifted = add_diagonal(covariance, margin * safe_sqrt(diagonal(covariance.detach())).sum(-1, keepdim=True) / 2)
+        return super()._rounded(Covariance(lifted * safe_divide(trace(covariance), trace(lifted))[:, None, None]), dtype)
+
+
+def _cone_violation(covariance: Tensor) -> Tensor:
+    """How far a matrix is from Hermitian and positive semidefinite, relative to its size."""
+    symmetric = hermitian_part(covariance)
+    size = torch.linalg.vector_norm(diagonal(symmetric), 1, dim=-1)
+    skew = torch.linalg.vector_norm(covariance - symmetric, dim=(-2, -1))
+    # A Cholesky factorisation clears most instances at a tenth of the price of their eigenvalues.
+    failure = torch.linalg.cholesky_ex(add_diagonal(symmetric.detach(), 1e-14 * size.detach()[:, None] + TINY))[1]
+    doubtful = rows_of(failure != 0)
+    fault = put(torch.zeros_like(size), doubtful, -eigenvalues(symmetric[doubtful])[:, 0]).maximum(skew)
+    return safe_divide(fault, size.maximum(fault))
+
+
+def _excess(used: Tensor, budget: Tensor) -> Tensor:
+    """The relative overspend. Any use of a zero budget counts as infinite."""
+    return safe_divide(used - budget, budget).relu().masked_fill((budget == 0) & (used > 0), torch.inf)
+
+
+class MimoWiretap(_Wiretap):
+    """Maximise the secrecy rate of a MIMO wiretap channel under power budgets.
+
+        maximise    log2 det(I + Hb Q Hbᴴ / noise) − log2 det(I + He Q Heᴴ / noise)
+        subject to  Q ⪰ 0,  tr Q ≤ power,  Q[i, i] ≤ antenna_power[i]
+
+    Args:
+        h_bob: the receiver's channel, [..., Nb, Nt].
+        h_eve: the eavesdropper's channel, [..., Ne, Nt].
+        power: the total budget, a number or [...].
+        antenna_power: the budget of each antenna, a number or [..., Nt]. Give either budget, or both.
+        noise: the noise variance, a number or [...].
+        real_signalling: use the real model, whose rate has a factor ½.
+
+    Example:
+        >>> problem = MimoWiretap(h_bob=[[2.0, 0.0]], h_eve=[[0.0, 1.0]], power=0.75)
+        >>> round(problem.value([[0.75, 0.0], [0.0, 0.0]]).item(), 6)
+        2.0
+    """
+
+    name = "mimo-wiretap"
+    fields: ClassVar[Mapping[str, Field]] = {
+        **_CHANNELS,
+        "power": Field("budget", (), "total transmit power", optional=True),
+        "antenna_power": Field("budget", ("Nt",), "transmit power of each antenna", optional=True),
+        **_NOISE,
+    }
+
+    power: Tensor | None
+    antenna_power: Tensor | None
+
+    def __init__(
+        self,
+        h_bob: Any,
+        h_eve: Any,
+        power: Any = None,
+        *,
+        antenna_power: Any = None,
+        noise: Any = 1.0,
+        real_signalling: bool = False,
+    ) -> None:
+        if power is None and antenna_power is None:
+            raise InputError("power: no budget was given; give power, antenna_power or both")
+        tensors = {"h_bob": h_bob, "h_eve": h_eve, "power": power, "antenna_power": antenna_power, "noise": noise}
+        super().__init__(tensors, real_signalling)
+
+    def _link(self) -> Link:
+        return make_link(*self._whitened(), self.power, self.antenna_power, self._bits_per_nat)
+
+    def _value(self, solution: Covariance) -> Tensor:
+        return self._secrecy_rate(solution)
+
+    def _violation(self, solution: Covariance) -> Tensor:
+        worst, used = _cone_violation(solution.covariance), diagonal(solution.covariance)
+        if self.power is not None:
+            worst = worst.maximum(_excess(used.sum(-1), self.power))
+        if self.antenna_power is not None:
+            worst = worst.maximum(_excess(used, self.antenna_power).amax(-1))
+        return worst
+
+    def _project(self, solution: Covariance) -> Covariance:
+        covariance = _into_cone(solution.covariance)
+        if self.antenna_power is not None:
+            gain = safe_sqrt(safe_divide(self.antenna_power, diagonal(covariance).maximum(self.antenna_power)))
+            covariance = covariance * gain[:, :, None] * gain[:, None, :]
+        if self.power is not None:
+            covariance = covariance * safe_divide(self.power, trace(covariance).maximum(self.power))[:, None, None]
+        return Covariance(covariance)
+
+
+def _into_cone(matrix: Tensor) -> Tensor:
+    """The positive part. A matrix that is semidefinite to rounding is left alone, and so is its gradient."""
+    symmetric = hermitian_part(matrix)
+    outside = rows_of(_cone_violation(symmetric.detach()) > 1e-13)
+    return put(symmetric, outside, positive_part(symmetric[outside]))
+
+
+class WiretapMinPower(_Wiretap):
+    """Find the least transmit power that reaches a secrecy rate.
+
+        minimise    tr Q
+        subject to  Q ⪰ 0,  log2 det(I + Hb Q Hbᴴ / noise) − log2 det(I + He Q Heᴴ / noise) ≥ rate
+
+    An instance whose rate no power can reach gets `Status.INFEASIBLE`, an infinite value and Q = 0.
+
+    Args:
+        h_bob: the receiver's channel, [..., Nb, Nt].
+        h_eve: the eavesdropper's channel, [..., Ne, Nt].
+        rate: the secrecy rate to reach in bit/s/Hz, a number or [...].
+        noise: the noise variance, a number or [...].
+        real_signalling: use the real model, whose rate has a factor ½.
+    """
+
+    name = "wiretap-min-power"
+    fields: ClassVar[Mapping[str, Field]] = {
+        **_CHANNELS,
+        "rate": Field("target", (), "secrecy rate to reach, in bit/s/Hz"),
+        **_NOISE,
+    }
+    minimise = True
+    value_name = "transmit power"
+    value_unit = "linear"
+
+    rate: Tensor
+
+    def __init__(self, h_bob: Any, h_eve: Any, rate: Any, *, noise: Any = 1.0, real_signalling: bool = False) -> None:
+        super().__init__({"h_bob": h_bob, "h_eve": h_eve, "rate": rate, "noise": noise}, real_signalling)
+
+    def _link(self) -> Link:
+        """The link at unit power, whose normalised covariances are the physical ones."""
+        return make_link(*self._whitened(), torch.ones_like(self.noise), None, self._bits_per_nat)
+
+    def _nats(self) -> Tensor:
+        return self.rate / self._bits_per_nat
+
+    def _value(self, solution: Covariance) -> Tensor:
+        return trace(solution.covariance)
+
+    def _violation(self, solution: Covariance) -> Tensor:
+        shortfall = (self.rate - self._secrecy_rate(solution)).relu() / self.rate.clamp(min=1e-6)
+        return _cone_violation(solution.covariance).maximum(shortfall)
+
+    def _project(self, solution: Covariance) -> Covariance:
+        link = self._link()
+        covariance = _into_cone(solution.covariance).to(link.bob.dtype)
+        scaled, reached = scale_to_rate(link, covariance, self._nats())
+        if not reached.all():
+            scaled = select(reached, scaled, gsvd_for_rate(link, self._nats())[0])
+        return Covariance(select(self._violation(Covariance(covariance)) <= 1e-12, covariance, scaled))

@@ -1,0 +1,195 @@
+"""The default solver: Newton's method on a thin factor F of Q = F Fᴴ, stopped by the certificate.
+
+Every point that meets the optimality conditions in Q is a global optimum, so a local method suffices. At the optimum the
+Lagrangian's curvature along D, with X = D Fᴴ + F Dᴴ and M = Λ − G, is
+
+    tr(Λ X (Λ + 2 Ze) X) + 2 tr(M D (I + Fᴴ Wb F)⁻¹ Dᴴ).
+
+With |M| for M this form is never negative and is still exact at the optimum. So each step ascends, saddles repel, and
+the convergence is quadratic.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.convex.diagonal_budgets import element_prices, factor_loads, shrink_factor
+from torchsec.convex.nonnegative_qp import nonnegative_qp, solve_on_support
+from torchsec.core.linalg import (
+    EPS,
+    TINY,
+    add_diagonal,
+    cholesky,
+    diagonal,
+    from_real,
+    gram,
+    identity,
+    inner,
+    matvec,
+    outer,
+    solve_lower,
+    solve_upper,
+    to_real,
+)
+from torchsec.core.loop import Verdict
+from torchsec.core.search import backtrack
+from torchsec.core.spectral import matrix_function
+from torchsec.core.tree import by_group
+from torchsec.problems.wiretap.base import WiretapSolver, verdict
+from torchsec.problems.wiretap.beams import most_streams, start_factor, stream_counts
+from torchsec.problems.wiretap.certificate import Reception, certify, estimate_prices, multiplier, reception
+from torchsec.problems.wiretap.link import Link, in_row_space
+from torchsec.problems.wiretap.model import Covariance, MimoWiretap
+
+
+class _State(NamedTuple):
+    factor: Tensor
+    prices: Tensor
+
+
+class _Local(NamedTuple):
+    bob: Reception
+    eve: Reception
+    stiffness: Tensor  # |M|
+    least: Tensor  # the least eigenvalue of M
+
+
+class _Model(NamedTuple):
+    """What the quadratic model at F is made of."""
+
+    factor: Tensor
+    pull: Tensor
+    inverse_root: Tensor
+    prices: Tensor
+    weights: Tensor
+    eve_slope: Tensor
+    stiffness: Tensor
+
+
+class _Move(NamedTuple):
+    """The curve F + s·direction + s²·bend, which keeps the active budgets to second order."""
+
+    direction: Tensor
+    bend: Tensor
+    prices: Tensor
+
+
+class Newton(WiretapSolver):
+    """Newton's method to a certified global optimum. `tol` is the proven gap in bits."""
+
+    default_tol = 5e-7
+
+    def prepare(self, problem: MimoWiretap) -> Link:
+        return in_row_space(problem._link())
+
+    def footprint(self, problem: MimoWiretap) -> int:
+        antennas = problem.sizes["Nt"]
+        return super().footprint(problem) + 160 * (antennas * min(antennas, problem.sizes["Nb"])) ** 2
+
+    def init(self, data: Link, start: Covariance | None) -> _State:
+        factor = start_factor(data)
+        if start is not None:
+            factor = shrink_factor(data.weights, _factor_of(data.from_physical(start.covariance), factor))
+        pull = reception(data.bob, factor).pull - reception(data.eve, factor).pull
+        return _State(factor, estimate_prices(data, factor, pull))
+
+    def survey(self, data: Link, state: _State) -> _Local:
+        bob, eve = reception(data.bob, state.factor), reception(data.eve, state.factor)
+        stiffness, spectrum = matrix_function(multiplier(data, state.prices, bob, eve), torch.abs, torch.sign)
+        return _Local(bob, eve, stiffness, spectrum[:, 0])
+
+    def terminate(self, data: Link, state: _State, local: _Local) -> Verdict:
+        certificate = certify(data, *state, local.bob, local.eve, local.least)
+        return verdict(data, local.bob.nats - local.eve.nats, certificate.bound)
+
+    def step(self, data: Link, state: _State, local: _Local) -> _State:
+        bob, eve = local.bob, local.eve
+        pull = bob.pull - eve.pull
+        model = _Model(state.factor, pull, bob.inverse_root, state.prices, data.weights, eve.slope, local.stiffness)
+        move = by_group(stream_counts(state.factor), _newton_move, model)
+
+        rounding = 16 * EPS * (1 + bob.nats + data.strength())
+        promise = 2 * inner(pull, move.direction).relu()
+        length = backtrack(_ascends, (data, state.factor, move, bob.nats - eve.nats - rounding, promise))
+        return _State(_moved(data, state.factor, move, length), state.prices.lerp(move.prices, length.sqrt()[:, None]))
+
+    def covariance(self, data: Link, state: _State) -> Tensor:
+        return outer(state.factor)
+
+
+def _factor_of(covariance: Tensor, frame: Tensor) -> Tensor:
+    """A factor as wide as `frame` (Nyström's), which is exact where the covariance's rank allows.
+
+    A trace of the frame is mixed in, since a column that is exactly zero could never grow.
+    """
+    spread = (covariance + 1e-9 * outer(frame)) @ frame
+    core = frame.mH @ spread
+    root = cholesky(add_diagonal(core, (diagonal(core) == 0) + 1e-13 * diagonal(core)))
+    return solve_lower(root, spread.mH).mH
+
+
+def _moved(link: Link, factor: Tensor, move: _Move, length: Tensor) -> Tensor:
+    length = length[:, None, None]
+    return shrink_factor(link.weights, factor + length * (move.direction + length * move.bend))
+
+
+def _ascends(data: tuple[Link, Tensor, _Move, Tensor, Tensor], length: Tensor) -> Tensor:
+    link, factor, move, floor, promise = data
+    return link.factor_rate(_moved(link, factor, move, length)) >= floor + 1e-2 * length * promise
+
+
+def _newton_move(streams: int, model: _Model) -> _Move:
+    """The step of sequential quadratic programming, in the first `streams` columns alone."""
+    if streams == 0:
+        return _Move(torch.zeros_like(model.factor), torch.zeros_like(model.factor), torch.zeros_like(model.prices))
+    unused = model.factor.shape[-1] - streams
+    factor, pull, weights = model.factor[..., :streams], model.pull[..., :streams], model.weights
+    root = cholesky(_curvature(model._replace(factor=factor, inverse_root=model.inverse_root[:, :streams, :streams])))
+
+    def unwhitened(whitened: Tensor) -> Tensor:
+        return from_real(solve_upper(root, whitened[..., None])[..., 0], factor.is_complex()).reshape(factor.shape)
+
+    residual = pull - element_prices(weights, model.prices)[..., None] * factor
+    columns = torch.cat([residual[:, None], weights[..., None] * factor[:, None]], 1)
+    whitened = solve_lower(root, to_real(columns.flatten(2)).mT)
+    ascent, normals = whitened[..., 0], whitened[..., 1:]
+    coupling = normals.mT @ normals
+    linear = matvec(normals.mT, ascent) + matvec(coupling, model.prices) + (factor_loads(weights, factor) - 1) / 2
+    prices = nonnegative_qp(coupling, linear, model.prices > 0)
+    direction = unwhitened(ascent - matvec(normals, prices - model.prices))
+
+    bend = torch.zeros_like(direction)
+    if weights.shape[1] > 1:
+        bend = unwhitened(-matvec(normals, solve_on_support(coupling, factor_loads(weights, direction) / 2, prices > 0)))
+    pad = torch.nn.functional.pad
+    return _Move(pad(direction, (0, unused)), pad(bend, (0, unused)), prices)
+
+
+def _curvature(model: _Model) -> Tensor:
+    """Half the curvature form as a real matrix over the entries of D, made definite along F·(skew matrix)."""
+    factor = model.factor
+    count, antennas, streams = factor.shape
+    size, elements = antennas * streams, element_prices(model.weights, model.prices)
+    eve_side = add_diagonal(2 * model.eve_slope, elements)
+    priced, heard = elements[..., None] * factor, eve_side @ factor
+    # Rotating F leaves Q alone. Penalising the skew part of Fᴴ D picks one of the equivalent steps.
+    gauge = model.prices.sum(1)[:, None, None] * factor
+
+    lefts = [elements.diag_embed().to(factor.dtype), eve_side, model.stiffness, gauge @ factor.mH]
+    rights = [factor.mH @ heard / 2, factor.mH @ priced / 2, gram(model.inverse_root)]
+    rights.append(identity(factor).expand(count, -1, -1))
+    sesquilinear = torch.stack(lefts, -1).flatten(1, 2) @ torch.stack(rights, 1).flatten(2)
+    sesquilinear = sesquilinear.view(count, antennas, antennas, streams, streams).permute(0, 1, 4, 2, 3)
+    lefts, rights = [priced / 2, heard / 2, -gauge], [heard, priced, factor]
+    bilinear = torch.stack(lefts, -1).flatten(1, 2) @ torch.stack(rights, 1).flatten(2)
+    bilinear = bilinear.view(count, antennas, streams, antennas, streams).permute(0, 1, 4, 3, 2)
+
+    on_real = sesquilinear + bilinear
+    if factor.is_complex():
+        on_imaginary = sesquilinear - bilinear
+        top, bottom = torch.stack([on_real.real, -on_imaginary.imag], 3), torch.stack([on_real.imag, on_imaginary.real], 3)
+        matrix = torch.stack([top, bottom], 1).view(count, 2 * size, 2 * size)
+    else:
+        matrix = on_real.reshape(count, size, size)
+    return add_diagonal(matrix, 64 * EPS * diagonal(matrix).detach().amax(1, keepdim=True) + TINY)
