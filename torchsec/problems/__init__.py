@@ -1,1 +1,5 @@
-from torchsec.problems.wiretap.model import MimoWiretap, WiretapMinPower
+"""The problems. Importing a family registers it."""
+
+from torchsec.problems.wiretap import Covariance, MimoWiretap, WiretapMinPower
+
+__all__ = ["Covariance", "MimoWiretap", "WiretapMinPower"]

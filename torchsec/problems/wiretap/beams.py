@@ -4,13 +4,10 @@ import torch
 from torch import Tensor
 
 from torchsec.convex.diagonal_budgets import factor_loads, largest_trace
-from torchsec.core.linalg import EPS, TINY, abs2, add_diagonal, gram, safe_sqrt
+from torchsec.convex.water_filling import share_power
+from torchsec.core.linalg import EPS, TINY, abs2, add_diagonal, gram, safe_divide, safe_sqrt
 from torchsec.core.spectral import generalised_eigh
 from torchsec.problems.wiretap.link import Link
-
-
-def most_streams(link: Link) -> int:
-    return min(link.bob.shape[1:])
 
 
 def eigenbeams(link: Link, stream_power: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,7 +26,7 @@ def eigenbeams(link: Link, stream_power: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def typical_stream_power(link: Link) -> Tensor:
-    return largest_trace(link.weights) / min(most_streams(link), 2)
+    return largest_trace(link.weights) / min(link.most_streams, 3)
 
 
 def fill_budget(link: Link, factor: Tensor) -> Tensor:
@@ -40,9 +37,12 @@ def fill_budget(link: Link, factor: Tensor) -> Tensor:
 def start_factor(link: Link, stream_power: Tensor | None = None) -> Tensor:
     """A feasible F [B, n, min(Nb, n)] along the eigenbeams. The columns that no optimum needs are zero, and last."""
     advantage, beams = eigenbeams(link, typical_stream_power(link) if stream_power is None else stream_power)
-    streams = most_streams(link)
-    advantage, beams = advantage[:, :streams].relu(), beams[..., :streams]
-    return fill_budget(link, beams * safe_sqrt(advantage / (1 + advantage))[:, None])
+    advantage, beams = advantage[:, : link.most_streams].relu(), beams[..., : link.most_streams]
+    gains = abs2(link.bob @ beams).sum(1) * (advantage > 0), abs2(link.eve @ beams).sum(1)
+    budget, promise = largest_trace(link.weights), advantage / (1 + advantage)
+    # Every beam that might be needed keeps a little power, because a zero column cannot grow.
+    reserve = 0.02 * budget[:, None] * safe_divide(promise, promise.sum(1, keepdim=True))
+    return fill_budget(link, beams * safe_sqrt(share_power(*gains, budget) + reserve)[:, None])
 
 
 def stream_counts(factor: Tensor) -> Tensor:

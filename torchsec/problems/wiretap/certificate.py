@@ -7,7 +7,7 @@ the capacity:
     capacity ≤ rate(Q) − ln det(I − N (Q + Q Wb Q)) + max over feasible Q' of tr((G + N)(Q' − Q)).
 
 With prices Λ ⪰ G on the budgets, N = Λ − G is the plain choice, but the determinant then magnifies every error by the
-SNR. We take N = Πᴴ (Λ − G) Π with Π = (I + Q Wb)⁻¹, which is the same at the optimum and has no such factor.
+SNR. We take N = Π (Λ − G) Π with Π = (I + Q·tr Wb)⁻¹, which is the same at the optimum and has no such factor.
 """
 
 from typing import NamedTuple
@@ -41,6 +41,7 @@ class Reception(NamedTuple):
     """One receiver's term ln det(I + Fᴴ W F), where L Lᴴ is the matrix in the determinant."""
 
     nats: Tensor
+    root: Tensor  # L
     inverse_root: Tensor  # L⁻¹
     pull: Tensor  # Z F, half the gradient in F
     slope: Tensor  # Z, the gradient in Q
@@ -51,7 +52,7 @@ def reception(channel: Tensor, factor: Tensor) -> Reception:
     root = cholesky(add_diagonal(gram(heard), 1.0))
     inverse_root = solve_lower(root, identity(root))
     half = channel.mH @ (heard @ inverse_root.mH)
-    return Reception(logdet_from_cholesky(root), inverse_root, half @ inverse_root, gram(channel) - outer(half))
+    return Reception(logdet_from_cholesky(root), root, inverse_root, half @ inverse_root, gram(channel) - outer(half))
 
 
 class Certificate(NamedTuple):
@@ -80,32 +81,47 @@ def certify(link: Link, factor: Tensor, prices: Tensor, bob: Reception, eve: Rec
     """The bound at Q = F Fᴴ, given the `least` eigenvalue of `multiplier`."""
     elements, pull, most = element_prices(link.weights, prices), bob.pull - eve.pull, largest_trace(link.weights)
 
+    energy = abs2(link.bob).sum((1, 2))[:, None, None]
+    damping = torch.linalg.inv_ex(add_diagonal(energy * gram(factor), 1.0))[0]  # Π F = F·damping
+    dual = energy * factor @ damping  # Π = I − dual·Fᴴ
+
     def correction(shift: Tensor) -> tuple[Tensor, Tensor]:
-        """Fᴴ M F and M − Πᴴ M Π for M = Λ + shift·I − G, by way of the small and accurate product M F."""
+        """Fᴴ M F and M − Π M Π for M = Λ + shift·I − G, by way of the small and accurate product M F."""
         residual = (elements + shift[:, None])[..., None] * factor - pull
         compressed = factor.mH @ residual
-        return compressed, hermitian_part((2 * residual - bob.pull @ compressed) @ bob.pull.mH)
+        return compressed, hermitian_part((2 * residual - dual @ compressed) @ dual.mH)
 
-    shift = (-least).relu() + 2 * EPS * link.strength() + TINY
+    shift = (-least).relu() + EPS * link.strength() + TINY
     if link.weights.shape[1] > 1:
         # An antenna with power to spare has no price, and leaves G + N no room to stay semidefinite.
-        shift = shift + 4 * abs2(correction(shift)[1]).sum((1, 2)).sqrt() * (elements.amin(1) < 1e-2 * elements.amax(1))
+        unpriced = elements.amin(1) < 1e-2 * elements.amax(1)
+        shift = shift + 2 * unpriced * abs2(correction(torch.zeros_like(shift))[1]).sum((1, 2)).sqrt()
     compressed, removed = correction(shift)
     tangent = add_diagonal(-removed, elements + shift[:, None])
     slope = prices.sum(1) + most * (shift + abs2(removed).sum((1, 2)).sqrt())
-    gain = -logdet_from_cholesky(cholesky(add_diagonal(-bob.inverse_root @ compressed @ bob.inverse_root.mH, 1.0)))
+    reach = damping @ bob.root
+    gain = -logdet_from_cholesky(cholesky(add_diagonal(-reach.mH @ compressed @ reach, 1.0)))
     bound = bob.nats - eve.nats + gain + slope - inner(factor, tangent @ factor)
 
     # Far from the optimum the enhanced receiver may not exist. Bob's capacity at its most is a bound even then.
-    streams, energy = min(link.bob.shape[1:]), most * abs2(link.bob).sum((1, 2))
+    streams, energy = link.most_streams, most * energy[:, 0, 0]
     crude = Certificate(streams * (energy / streams).log1p(), energy / (1 + energy / streams))
     valid = (torch.linalg.cholesky_ex(tangent)[1] == 0) & (bound < crude.bound)
     return Certificate(bound.where(valid, crude.bound), slope.where(valid, crude.slope))
 
 
-@torch.no_grad()
-def certify_covariance(link: Link, covariance: Tensor) -> Certificate:
+def _examine(link: Link, covariance: Tensor) -> tuple[Tensor, Tensor, Reception, Reception]:
     factor = square_factor(covariance)
     bob, eve = reception(link.bob, factor), reception(link.eve, factor)
-    prices = estimate_prices(link, factor, bob.pull - eve.pull)
+    return factor, estimate_prices(link, factor, bob.pull - eve.pull), bob, eve
+
+
+@torch.no_grad()
+def certify_covariance(link: Link, covariance: Tensor) -> Certificate:
+    factor, prices, bob, eve = _examine(link, covariance)
     return certify(link, factor, prices, bob, eve, eigenvalues(multiplier(link, prices, bob, eve))[:, 0])
+
+
+@torch.no_grad()
+def prices_at(link: Link, covariance: Tensor) -> Tensor:
+    return _examine(link, covariance)[1]

@@ -32,6 +32,10 @@ class Link(NamedTuple):
     basis: Tensor
     bits_per_nat: float
 
+    @property
+    def most_streams(self) -> int:
+        return min(self.bob.shape[1:])
+
     def to_physical(self, covariance: Tensor) -> Tensor:
         return hermitian_part(self.basis @ covariance @ self.basis.mH)
 

@@ -19,7 +19,9 @@ from torchsec.convex.nonnegative_qp import nonnegative_qp, solve_on_support
 from torchsec.core.linalg import (
     EPS,
     TINY,
+    abs2,
     add_diagonal,
+    safe_sqrt,
     cholesky,
     diagonal,
     from_real,
@@ -37,7 +39,7 @@ from torchsec.core.search import backtrack
 from torchsec.core.spectral import matrix_function
 from torchsec.core.tree import by_group
 from torchsec.problems.wiretap.base import WiretapSolver, verdict
-from torchsec.problems.wiretap.beams import most_streams, start_factor, stream_counts
+from torchsec.problems.wiretap.beams import start_factor, stream_counts
 from torchsec.problems.wiretap.certificate import Reception, certify, estimate_prices, multiplier, reception
 from torchsec.problems.wiretap.link import Link, in_row_space
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap
@@ -79,6 +81,7 @@ class Newton(WiretapSolver):
     """Newton's method to a certified global optimum. `tol` is the proven gap in bits."""
 
     default_tol = 5e-7
+    default_max_steps = 500
 
     def prepare(self, problem: MimoWiretap) -> Link:
         return in_row_space(problem._link())
@@ -145,12 +148,17 @@ def _newton_move(streams: int, model: _Model) -> _Move:
         return _Move(torch.zeros_like(model.factor), torch.zeros_like(model.factor), torch.zeros_like(model.prices))
     unused = model.factor.shape[-1] - streams
     factor, pull, weights = model.factor[..., :streams], model.pull[..., :streams], model.weights
-    root = cholesky(_curvature(model._replace(factor=factor, inverse_root=model.inverse_root[:, :streams, :streams])))
+    elements = element_prices(weights, model.prices)
+    residual = pull - elements[..., None] * factor
+    # An antenna without a price would leave the model flat, so all get a price that fades with the residual.
+    misfit = safe_sqrt(abs2(factor.mH @ residual).sum((1, 2))) / abs2(factor).sum((1, 2))
+    elements = elements + 0.1 * misfit[:, None]
+    narrow = model._replace(factor=factor, inverse_root=model.inverse_root[:, :streams, :streams])
+    root = cholesky(_curvature(narrow, elements))
 
     def unwhitened(whitened: Tensor) -> Tensor:
         return from_real(solve_upper(root, whitened[..., None])[..., 0], factor.is_complex()).reshape(factor.shape)
 
-    residual = pull - element_prices(weights, model.prices)[..., None] * factor
     columns = torch.cat([residual[:, None], weights[..., None] * factor[:, None]], 1)
     whitened = solve_lower(root, to_real(columns.flatten(2)).mT)
     ascent, normals = whitened[..., 0], whitened[..., 1:]
@@ -166,15 +174,15 @@ def _newton_move(streams: int, model: _Model) -> _Move:
     return _Move(pad(direction, (0, unused)), pad(bend, (0, unused)), prices)
 
 
-def _curvature(model: _Model) -> Tensor:
+def _curvature(model: _Model, elements: Tensor) -> Tensor:
     """Half the curvature form as a real matrix over the entries of D, made definite along F·(skew matrix)."""
     factor = model.factor
     count, antennas, streams = factor.shape
-    size, elements = antennas * streams, element_prices(model.weights, model.prices)
+    size = antennas * streams
     eve_side = add_diagonal(2 * model.eve_slope, elements)
     priced, heard = elements[..., None] * factor, eve_side @ factor
     # Rotating F leaves Q alone. Penalising the skew part of Fᴴ D picks one of the equivalent steps.
-    gauge = model.prices.sum(1)[:, None, None] * factor
+    gauge = elements.mean(1)[:, None, None] * factor
 
     lefts = [elements.diag_embed().to(factor.dtype), eve_side, model.stiffness, gauge @ factor.mH]
     rights = [factor.mH @ heard / 2, factor.mH @ priced / 2, gram(model.inverse_root)]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsec.core.linalg import TINY, abs2, add_diagonal, gram, outer, safe_divide, safe_sqrt, trace
 from torchsec.core.spectral import eigh, generalised_eigh
-from torchsec.problems.wiretap.beams import most_streams
+from torchsec.convex.water_filling import share_power
 from torchsec.problems.wiretap.link import Link
 
 
@@ -25,44 +25,11 @@ class Streams(NamedTuple):
         return outer(self.factor(power))
 
 
-def share_power(bob: Tensor, eve: Tensor, power: Tensor) -> Tensor:
-    """The p ≥ 0 with Σ p = `power` that maximises Σ ln(1 + b·p) − ln(1 + e·p), or zero if no stream has b > e.
-
-    At water level ν, a stream in use has (1 + b·p)(1 + e·p) = (b − e)·ν. Newton's method finds ν, which is measured
-    from the best stream's threshold so that low SNRs lose no digits.
-    """
-    bob, eve = bob * power[:, None], eve * power[:, None]
-    useful = bob - eve > 1e-13 * bob.amax(1, keepdim=True) + TINY
-    bob, eve = bob.where(useful, 1.0), eve.where(useful, 0.0)
-    margin = (bob - eve) * useful
-    ratio = safe_divide(margin, margin.amax(1, keepdim=True))
-
-    def newton(level: Tensor) -> tuple[Tensor, Tensor]:
-        surplus = ratio * level + (ratio - 1)
-        root = ((bob + eve).square() + 4 * bob * eve * surplus.relu()).sqrt()
-        shares = 2 * surplus.relu() / (bob + eve + root)
-        slope = (ratio / root * (surplus >= 0)).sum(1, keepdim=True)
-        return shares, safe_divide(1 - shares.sum(1, keepdim=True), slope)
-
-    with torch.no_grad():
-        level = torch.zeros_like(power)[:, None]
-        low, high = level, (bob + eve + bob * eve).gather(1, margin.argmax(1, keepdim=True))
-        for _ in range(100):
-            change = newton(level)[1]
-            if not (change.abs() > 1e-13 * level).any():
-                break
-            low, high = level.where(change >= 0, low), level.where(change < 0, high)
-            level = level + change
-            level = level.where((low <= level) & (level <= high * (1 + 1e-13)), (low + high) / 2)
-    shares = newton(level + newton(level)[1])[0]
-    return power[:, None] * safe_divide(shares, shares.sum(1, keepdim=True))
-
-
 def gsvd_streams(link: Link) -> Streams:
     """The beams of the generalised SVD, which arrive orthogonal at both receivers."""
     bob, eve = (safe_divide(x, trace(x)[:, None, None]) for x in (gram(link.bob), gram(link.eve)))
     # Within Eve's null space any basis is a GSVD. The ridge picks the orthogonal one, which wastes no power.
-    beams = generalised_eigh(bob, add_diagonal(eve, 1e-9))[1][..., -most_streams(link) :]
+    beams = generalised_eigh(bob, add_diagonal(eve, 1e-9))[1][..., -link.most_streams :]
     beams = beams * abs2(beams).sum(1, keepdim=True).rsqrt()
     return Streams(beams, abs2(link.bob @ beams).sum(1), abs2(link.eve @ beams).sum(1))
 

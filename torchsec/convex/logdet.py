@@ -1,0 +1,143 @@
+"""Maximise ln det(I + H Q Hᴴ) − tr(C Q) over Q ⪰ 0 with A·diag(Q) ≤ 1, natively or through cvxpylayers.
+
+At prices μ ≥ 0 on the budgets the answer is water-filling after whitening by C + diag(Aᵀ μ). The prices minimise the
+dual function, by Newton's method, and take their gradient from the budgets that bind.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.convex.diagonal_budgets import element_prices, factor_loads, loads, shrink
+from torchsec.convex.layer import Program, real_embedding, solve_program
+from torchsec.convex.nonnegative_qp import nonnegative_qp, solve_on_support
+from torchsec.core.hermitian import Coordinates
+from torchsec.core.linalg import (
+    EPS,
+    TINY,
+    add_diagonal,
+    cholesky,
+    gram,
+    identity,
+    matvec,
+    outer,
+    solve_lower,
+    trace,
+)
+from torchsec.core.spectral import divided_differences, generalised_eigh, matrix_function
+from torchsec.core.tree import detach, needs_gradient, put, rows_of, select, take
+
+
+class _Task(NamedTuple):
+    gain: Tensor  # Hᴴ H
+    cost: Tensor
+    weights: Tensor
+
+    def priced_cost(self, prices: Tensor) -> Tensor:
+        return add_diagonal(self.cost, element_prices(self.weights, prices))
+
+
+class _Dual(NamedTuple):
+    prices: Tensor
+    value: Tensor
+    gradient: Tensor
+    hessian: Tensor
+    factor: Tensor
+
+
+def _level(gains: Tensor) -> Tensor:
+    return 1 - gains.clamp(min=1).reciprocal()
+
+
+def _level_slope(gains: Tensor) -> Tensor:
+    return (gains > 1) / gains.clamp(min=1).square()
+
+
+def _water_fill(task: _Task, prices: Tensor) -> Tensor:
+    root = cholesky(task.priced_cost(prices))
+    whitener = solve_lower(root, identity(root))
+    return whitener.mH @ matrix_function(whitener @ task.gain @ whitener.mH, _level, _level_slope)[0] @ whitener
+
+
+def _dual(task: _Task, prices: Tensor) -> _Dual:
+    gains, beams = generalised_eigh(task.gain, task.priced_cost(prices))
+    levels = _level(gains)
+    factor = beams * levels.sqrt()[:, None]
+    coupling = divided_differences(gains, lambda s: (s - 1).relu(), lambda s: (s > 1).to(s.dtype))
+    shares = (beams.mH[:, None] @ (task.weights[..., None] * beams[:, None])).flatten(2)
+    hessian = ((shares * coupling.flatten(1)[:, None]) @ shares.mH).real
+    value = (gains.clamp(min=1).log() - levels).sum(1) + prices.sum(1)
+    return _Dual(prices, value, 1 - factor_loads(task.weights, factor), hessian, factor)
+
+
+def _newton_direction(dual: _Dual, scale: Tensor) -> Tensor:
+    # Where no power is spent the dual is flat. The damping then limits the step, and it vanishes at the optimum.
+    unsettled = dual.gradient.abs().where((dual.prices > 0) | (dual.gradient < 0), 0.0).amax(1, keepdim=True)
+    hessian = add_diagonal(dual.hessian, 0.1 * unsettled.clamp(max=1) / scale[:, None] + TINY)
+    return nonnegative_qp(hessian, matvec(hessian, dual.prices) - dual.gradient, dual.prices > 0) - dual.prices
+
+
+def _minimise_dual(task: _Task, guess: Tensor, scale: Tensor) -> _Dual:
+    """Each round tries one point for each instance: a new Newton step after a success, a shorter one after a failure."""
+    answer = best = _dual(task, guess)
+    rows, length = torch.arange(len(guess), device=guess.device), torch.ones_like(scale)
+    for _ in range(500):
+        miss = best.gradient.abs().where(best.prices > 0, -best.gradient).amax(1)
+        pending = (miss > 1e-12 + 64 * EPS * (1 + trace(task.gain) + 1 / scale)) & (length > 1e-12)
+        if not pending.all():
+            answer = put(answer, rows, best)
+            rows, task, best, length, scale = take((rows, task, best, length, scale), rows_of(pending))
+        if not len(rows):
+            return answer
+        move = length[:, None] * _newton_direction(best, scale)
+        trial = _dual(task, (best.prices + move).relu())
+        # Near the optimum the value is too flat to compare. By convexity, a slope that is still downhill is as good.
+        slope, new_slope = (best.gradient * move).sum(1), (trial.gradient * move).sum(1)
+        rounding = 16 * EPS * (1 + best.value + trace(task.gain))
+        better = (new_slope <= 0) | ((trial.value <= best.value + 1e-4 * slope + rounding) & (new_slope < -4 * slope))
+        best, length = select(better, trial, best), (length / 2).masked_fill(better, 1.0)
+    return put(answer, rows, best)
+
+
+def maximise_natively(channel: Tensor, cost: Tensor, weights: Tensor, guess: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The optimal Q, and its prices without gradient, which make a good `guess` for a nearby problem."""
+    gain = gram(channel)
+    strength = trace(gain).detach()
+    scale = strength.clamp(min=TINY, max=1)
+    # The floor keeps the whitening defined when no budget binds and the cost is singular.
+    floor = 1e-11 * scale + 8 * EPS * (strength + trace(cost).detach()) + TINY
+    task = _Task(gain, add_diagonal(cost, floor[:, None]), weights)
+    with torch.no_grad():
+        if guess is None:
+            guess = (scale / (4 * weights.shape[1]))[:, None].expand(weights.shape[:2])
+        dual = _minimise_dual(detach(task), guess.detach(), scale)
+    covariance = outer(dual.factor)
+    if needs_gradient(task):
+        spent = loads(weights, _water_fill(task, dual.prices))
+        filled = _water_fill(task, dual.prices + solve_on_support(dual.hessian, spent - spent.detach(), dual.prices > 0))
+        covariance = covariance + (filled - filled.detach())
+    return shrink(weights.detach(), covariance), dual.prices
+
+
+def _program(receivers: int, antennas: int, budgets: int, is_complex: bool) -> Program:
+    import cvxpy as cp
+
+    sent, heard = (n * n if is_complex else n * (n + 1) // 2 for n in (antennas, receivers))
+    covariance = cp.Variable(sent)
+    # H Q Hᴴ is not DPP in H, so the linear map from Q to it is the parameter.
+    transfer, cost, weights = cp.Parameter((heard, sent)), cp.Parameter(sent), cp.Parameter((budgets, antennas))
+    noise = [1.0] * receivers + [0.0] * (heard - receivers)
+    received = real_embedding(receivers, is_complex, transfer @ covariance + cp.Constant(noise))
+    objective = cp.log_det(received) / (2 if is_complex else 1) - cost @ covariance
+    constraints = [real_embedding(antennas, is_complex, covariance) >> 0, weights @ covariance[:antennas] <= 1]
+    return Program(cp.Problem(cp.Maximize(objective), constraints), [transfer, cost, weights], [covariance])
+
+
+def maximise_with_layer(channel: Tensor, cost: Tensor, weights: Tensor) -> Tensor:
+    receivers, antennas = channel.shape[1:]
+    heard, sent = Coordinates.full(receivers, channel), Coordinates.full(antennas, channel)
+    transfer = heard.hessian(channel, sent) / heard.squared_norms()[:, None]
+    shape = receivers, antennas, weights.shape[1], channel.is_complex()
+    (coordinates,) = solve_program(_program, shape, transfer, sent.gradient(cost), weights)
+    return shrink(weights, sent.assemble(coordinates))

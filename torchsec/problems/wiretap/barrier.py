@@ -1,0 +1,185 @@
+"""The minimax barrier method of Loyka and Charalambous, section V, with the degraded form of section VI.
+
+    f(R, K) = ln det(K + H R Hᴴ) − ln det K − ln det(I + He R Heᴴ),   H = [Hb; He],
+
+is concave in the covariance R and convex in the noise covariance K, whose diagonal blocks are identities.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.barrier import Path, Schedule, barrier_step, newton_step
+from torchsec.convex.diagonal_budgets import element_prices, largest_trace, loads, shrink
+from torchsec.core.errors import check_number
+from torchsec.core.hermitian import Coordinates
+from torchsec.core.linalg import (
+    EPS,
+    add_diagonal,
+    cholesky,
+    gram,
+    identity,
+    inner,
+    logdet_from_cholesky,
+    solve_lower,
+)
+from torchsec.core.loop import Verdict
+from torchsec.core.spectral import eigenvalues
+from torchsec.core.tree import by_group
+from torchsec.problems.wiretap.base import WiretapSolver, verdict
+from torchsec.problems.wiretap.link import Link
+from torchsec.problems.wiretap.model import Covariance, MimoWiretap
+
+
+def _inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse and the log-determinant; NaN unless the matrix is positive definite."""
+    root = cholesky(matrix)
+    return gram(solve_lower(root, identity(root))), logdet_from_cholesky(root)
+
+
+class _Terms(NamedTuple):
+    value: Tensor
+    covariance: Tensor
+    prices: Tensor  # 1 / (t·slack) for each budget
+    covariance_inverse: Tensor
+    noise_inverse: Tensor
+    received_inverse: Tensor
+    bridge: Tensor  # Hᴴ (K + H R Hᴴ)⁻¹
+    genie_slope: Tensor  # Z1 of (43)
+    eve_slope: Tensor  # Z2 of (44)
+
+
+class _Minimax:
+    """f_t of (36). In the degraded form H = Hb and K = I, so that f is the secrecy rate itself.
+
+    Every budget has a barrier term. The paper fixes tr R instead, which is wrong where the capacity is zero.
+    """
+
+    def __init__(self, link: Link, degraded: bool) -> None:
+        self.degraded = degraded
+        self.signal = Coordinates.full(link.bob.shape[2], link.bob)
+        self.noise = Coordinates.cross_block(link.bob.shape[1], 0 if degraded else link.eve.shape[1], link.bob)
+        self.maximised = self.signal.dimension
+        self.dimension = self.maximised + self.noise.dimension
+
+    def terms(self, link: Link, point: Tensor, t: Tensor) -> _Terms:
+        covariance = self.signal.assemble(point[:, : self.maximised])
+        noise = add_diagonal(self.noise.assemble(point[:, self.maximised : self.dimension]), 1.0)
+        genie = link.bob if self.degraded else torch.cat([link.bob, link.eve], 1)
+        noise_inverse, noise_nats = _inverse(noise)
+        received_inverse, received_nats = _inverse(noise + genie @ covariance @ genie.mH)
+        eve_inverse, eve_nats = _inverse(add_diagonal(link.eve @ covariance @ link.eve.mH, 1.0))
+        slack, bridge = 1 - loads(link.weights, covariance), genie.mH @ received_inverse
+        return _Terms(
+            value=received_nats - noise_nats - eve_nats,
+            covariance=covariance,
+            prices=1 / (t[:, None] * slack.where(slack > 0, torch.nan)),
+            covariance_inverse=_inverse(covariance)[0],
+            noise_inverse=noise_inverse,
+            received_inverse=received_inverse,
+            bridge=bridge,
+            genie_slope=bridge @ genie,
+            eve_slope=link.eve.mH @ eve_inverse @ link.eve,
+        )
+
+    def _gradient(self, link: Link, terms: _Terms, t: Tensor) -> Tensor:
+        weight = 1 / t[:, None, None]
+        in_signal = terms.genie_slope - terms.eve_slope + weight * terms.covariance_inverse
+        in_signal = add_diagonal(in_signal, -element_prices(link.weights, terms.prices))
+        in_noise = terms.received_inverse - (1 + weight) * terms.noise_inverse
+        return torch.cat([self.signal.gradient(in_signal), self.noise.gradient(in_noise)], 1)
+
+    def gradient(self, data: Link, point: Tensor, t: Tensor) -> Tensor:
+        return self._gradient(data, self.terms(data, point, t), t)
+
+    def derivatives(self, data: Link, point: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """(37) to (40), with the budgets' barrier terms added."""
+        terms, signal, noise, weight = self.terms(data, point, t), self.signal, self.noise, 1 / t[:, None, None]
+        normals = torch.nn.functional.pad(data.weights, (0, self.maximised - signal.size)) * terms.prices[..., None]
+        xx = signal.hessian(terms.eve_slope, signal) - signal.hessian(terms.genie_slope, signal)
+        xx = xx - weight * signal.hessian(terms.covariance_inverse, signal) - normals.mT @ normals / weight
+        yy = (1 + weight) * noise.hessian(terms.noise_inverse, noise) - noise.hessian(terms.received_inverse, noise)
+        xy = -signal.hessian(terms.bridge, noise)
+        return self._gradient(data, terms, t), torch.cat([torch.cat([xx, xy], 2), torch.cat([xy.mT, yy], 2)], 1)
+
+    def bound(self, link: Link, path: Path) -> Tensor:
+        """The tangent bound on max over R of f(R, K). At a centre it is (56), f + m/t, plus 1/t for each budget."""
+        terms = self.terms(link, path.point, path.t)
+        slope = terms.genie_slope - terms.eve_slope
+        excess = eigenvalues(add_diagonal(slope, -element_prices(link.weights, terms.prices)))[:, -1].relu()
+        return terms.value + terms.prices.sum(1) + excess * largest_trace(link.weights) - inner(slope, terms.covariance)
+
+
+class _State(NamedTuple):
+    path: Path
+    degraded: Tensor
+
+
+class Barrier(WiretapSolver):
+    """The paper's minimax Newton method. A step is one Newton step, and `tol` is the proven gap in bits.
+
+    Args:
+        t: the first barrier parameter.
+        mu: the factor by which t grows at each centre.
+        alpha: the share of the linear decrease of the residual that the line search asks for.
+        beta: the factor by which the line search shortens a step.
+        degraded_form: leave out the noise covariance for instances with Wb ⪰ We.
+    """
+
+    default_max_steps = 400
+
+    def __init__(
+        self,
+        *,
+        t: float = 1.0,
+        mu: float = 5.0,
+        alpha: float = 0.3,
+        beta: float = 0.5,
+        degraded_form: bool = True,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self.t, self.degraded_form = check_number("t", t, above=0), degraded_form
+        self.schedule = Schedule(
+            check_number("alpha", alpha, above=0, below=0.5),
+            check_number("beta", beta, above=0, below=1),
+            check_number("mu", mu, above=1),
+        )
+
+    def footprint(self, problem: MimoWiretap) -> int:
+        return 256 * (problem.sizes["Nt"] ** 2 + 2 * problem.sizes["Nb"] * problem.sizes["Ne"]) ** 2
+
+    def init(self, data: Link, start: Covariance | None) -> _State:
+        minimax = _Minimax(data, degraded=False)
+        covariance = shrink(data.weights, identity(data.bob).expand(len(data.bob), -1, -1)) / 2
+        if start is not None:
+            covariance = 0.9 * data.from_physical(start.covariance) + 0.1 * covariance
+        point = torch.nn.functional.pad(minimax.signal.of(covariance), (0, minimax.noise.dimension))
+        least = eigenvalues((gram(data.bob) - gram(data.eve)).detach())[:, 0]
+        degraded = (least >= -EPS * data.strength()) & self.degraded_form
+        return _State(Path(point, torch.full_like(least, self.t), torch.zeros_like(least)), degraded.to(least.dtype))
+
+    def step(self, data: Link, state: _State, local: None) -> _State:
+        return self._advance(barrier_step, data, state)
+
+    def settle(self, data: Link, state: _State) -> _State:
+        return self._advance(newton_step, data, state)
+
+    def _advance(self, step: Callable[..., Path], link: Link, state: _State) -> _State:
+        def advance(degraded: int, group: tuple[Link, Path]) -> Path:
+            part, path = group
+            minimax = _Minimax(part, bool(degraded))
+            moved = step(minimax, part, path._replace(point=path.point[:, : minimax.dimension]), self.schedule)
+            return moved._replace(point=torch.nn.functional.pad(moved.point, (0, path.point.shape[1] - minimax.dimension)))
+
+        return _State(by_group(state.degraded.detach(), advance, (link, state.path)), state.degraded.detach())
+
+    def terminate(self, data: Link, state: _State, local: None) -> Verdict:
+        bound = by_group(state.degraded, lambda form, g: _Minimax(g[0], bool(form)).bound(*g), (data, state.path))
+        return verdict(data, data.rate(self.covariance(data, state)), bound)
+
+    def covariance(self, data: Link, state: _State) -> Tensor:
+        signal = Coordinates.full(data.bob.shape[2], data.bob)
+        return signal.assemble(state.path.point[:, : signal.dimension])

@@ -1,0 +1,55 @@
+"""Closed-form designs to compare against. Each sends nothing where its own rate would be negative."""
+
+import torch
+from torch import Tensor
+
+from torchsec.convex.diagonal_budgets import largest_trace
+from torchsec.convex.logdet import maximise_natively
+from torchsec.core.linalg import identity, outer
+from torchsec.core.solver import Outcome, Solver
+from torchsec.problems.wiretap.base import transmit
+from torchsec.problems.wiretap.beams import fill_budget
+from torchsec.problems.wiretap.link import Link
+from torchsec.problems.wiretap.model import Covariance, MimoWiretap
+from torchsec.problems.wiretap.parallel import gsvd_streams, waterfilling_streams
+
+
+class Gsvd(Solver):
+    """Beams from the generalised SVD with the best sharing of power, scaled to fit any per-antenna budgets."""
+
+    problem_type = MimoWiretap
+
+    def run(self, problem: MimoWiretap, start: Covariance | None) -> Outcome:
+        link = problem._link()
+        factor = gsvd_streams(link).factor(largest_trace(link.weights))
+        return Outcome(transmit(link, outer(fill_budget(link, factor))))
+
+
+class Waterfilling(Solver):
+    """The covariance that maximises Bob's rate, with Eve ignored."""
+
+    problem_type = MimoWiretap
+
+    def run(self, problem: MimoWiretap, start: Covariance | None) -> Outcome:
+        link = problem._link()
+        return Outcome(transmit(link, self._design(link)))
+
+    @staticmethod
+    def _design(link: Link) -> Tensor:
+        if link.weights.shape[1] == 1:
+            return waterfilling_streams(link).covariance(largest_trace(link.weights))
+        return maximise_natively(link.bob, torch.zeros_like(link.basis), link.weights, None)[0]
+
+
+class Isotropic(Solver):
+    """Independent signals of equal power on all antennas, each capped by its own budget."""
+
+    problem_type = MimoWiretap
+
+    def run(self, problem: MimoWiretap, start: Covariance | None) -> Outcome:
+        link, powers = problem._link(), problem.antenna_power
+        if problem.power is not None:
+            equal = problem.power[:, None] / problem.sizes["Nt"]
+            powers = equal if powers is None else powers.minimum(equal)
+        assert powers is not None
+        return Outcome(transmit(link, link.from_physical(identity(link.bob) * powers[..., None])))

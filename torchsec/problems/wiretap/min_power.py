@@ -1,0 +1,148 @@
+"""Solvers of `WiretapMinPower`, which has the optimal covariance of `MimoWiretap` at the right power."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.core.iterative import IterativeSolver
+from torchsec.core.linalg import TINY, identity, safe_divide, trace
+from torchsec.core.loop import Verdict
+from torchsec.core.solver import Outcome, Solver
+from torchsec.core.status import Status
+from torchsec.core.tree import select
+from torchsec.problems.wiretap.barrier import Barrier
+from torchsec.problems.wiretap.base import WiretapSolver
+from torchsec.problems.wiretap.certificate import certify_covariance
+from torchsec.problems.wiretap.dca import DCA
+from torchsec.problems.wiretap.link import Link
+from torchsec.problems.wiretap.model import Covariance, WiretapMinPower
+from torchsec.problems.wiretap.newton import Newton
+from torchsec.problems.wiretap.parallel import waterfilling_streams
+from torchsec.problems.wiretap.reach import gsvd_for_rate, rate_ceiling, scale_to_rate, streams_for_rate
+
+
+class _Target(NamedTuple):
+    """The link at unit power and the rate in nats, which is zero for the instances that cannot reach theirs."""
+
+    link: Link
+    nats: Tensor
+    unreachable: Tensor
+
+    @classmethod
+    def of(cls, problem: WiretapMinPower) -> "_Target":
+        link, nats = problem._link(), problem._nats()
+        unreachable = (nats > 0) & (nats >= rate_ceiling(link))
+        return cls(link, nats.masked_fill(unreachable, 0.0), unreachable)
+
+
+class _PowerDescent(IterativeSolver):
+    """Raise the rate at the current power with `improver`, then lower the power until the rate is just met.
+
+    Every iterate is feasible and the power never rises. `tol` is the proven gap as a share of the power.
+    """
+
+    problem_type = WiretapMinPower
+    default_max_steps = 50
+    patience = 2
+    improver: WiretapSolver
+
+    def footprint(self, problem: Any) -> int:
+        return self.improver.footprint(problem)
+
+    def run(self, problem: WiretapMinPower, start: Covariance | None) -> Outcome:
+        target = _Target.of(problem)
+        outcome = self.run_prepared(target, start)
+        assert outcome.status is not None and outcome.bound is not None
+        return outcome._replace(
+            status=outcome.status.masked_fill(target.unreachable, Status.INFEASIBLE),
+            bound=outcome.bound.masked_fill(target.unreachable, torch.inf),
+        )
+
+    def init(self, data: _Target, start: Covariance | None) -> Tensor:
+        if start is None:
+            return gsvd_for_rate(data.link, data.nats)[0]
+        return scale_to_rate(data.link, start.covariance, data.nats)[0]
+
+    def step(self, data: _Target, state: Tensor, local: None) -> Tensor:
+        improved = self.improver.run_prepared(data.link.amplified(trace(state)), Covariance(state)).solution.covariance
+        lowered, reached = scale_to_rate(data.link, improved, data.nats)
+        return select(reached & (trace(lowered) <= trace(state) * (1 + 1e-7)), lowered, state)
+
+    def terminate(self, data: _Target, state: Tensor, local: None) -> Verdict:
+        """The capacity lies below a line in the power, so the power at which that line meets the rate is a bound."""
+        power = trace(state)
+        line = certify_covariance(data.link.amplified(power), safe_divide(state, power[:, None, None]))
+        saving = ((line.bound - data.nats) / line.slope.clamp(min=TINY)).clamp(0, 1).where(power > 0, 0.0)
+        return Verdict(power, saving, power * (1 - saving))
+
+    def output(self, data: _Target, state: Tensor) -> Covariance:
+        return Covariance(state)
+
+
+class NewtonMinPower(_PowerDescent):
+    """Newton's method to a certified least power. `tol` is the proven gap as a share of the power."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.improver = Newton(steps=3)
+
+
+class BarrierMinPower(_PowerDescent):
+    """The paper's dual problem (57). A step is one whole run of the barrier method."""
+
+    default_tol = 1e-5
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.improver = Barrier(tol=1e-7, backward="implicit")
+
+
+class DCAMinPower(_PowerDescent):
+    """The DC algorithm. A step is one convex step at the current power, and then a cut in the power.
+
+    Args:
+        backend: `"native"` or `"cvxpylayers"`.
+    """
+
+    default_tol = 1e-5
+    default_max_steps = 500
+    patience = 8
+
+    def __init__(self, *, backend: str = "native", **options: Any) -> None:
+        super().__init__(**options)
+        self.improver = DCA(steps=1, backend=backend)
+
+
+class _Design(Solver):
+    problem_type = WiretapMinPower
+
+    def design(self, link: Link, nats: Tensor) -> Tensor:
+        """The covariance at the least power that reaches the rate, or zero if none does."""
+        raise NotImplementedError
+
+    def run(self, problem: WiretapMinPower, start: Covariance | None) -> Outcome:
+        link, nats, unreachable = _Target.of(problem)
+        status = torch.full_like(nats, Status.FEASIBLE, dtype=torch.int64).masked_fill(unreachable, Status.INFEASIBLE)
+        return Outcome(Covariance(self.design(link, nats)), status)
+
+
+class GsvdMinPower(_Design):
+    """The GSVD design, at the least power that reaches the rate."""
+
+    def design(self, link: Link, nats: Tensor) -> Tensor:
+        return gsvd_for_rate(link, nats)[0]
+
+
+class WaterfillingMinPower(_Design):
+    """Water-filling for Bob alone, at the least power that reaches the rate, if any does."""
+
+    def design(self, link: Link, nats: Tensor) -> Tensor:
+        return streams_for_rate(link, waterfilling_streams(link), nats)[0]
+
+
+class IsotropicMinPower(_Design):
+    """Equal power on all antennas, at the least power that reaches the rate, if any does."""
+
+    def design(self, link: Link, nats: Tensor) -> Tensor:
+        return scale_to_rate(link, identity(link.bob).expand_as(link.basis), nats)[0]
