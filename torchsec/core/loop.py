@@ -46,14 +46,18 @@ class Trace(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    best_error: Tensor
-    last_value: Tensor
+    """Progress is a new least error, or a value outside the range seen so far."""
+
+    least_error: Tensor
+    lowest: Tensor
+    highest: Tensor
     idle: Tensor
 
     def after(self, verdict: Verdict) -> "_Progress":
-        moved = (verdict.value - self.last_value).abs() > _NOISE * verdict.value.abs()
-        improved = moved | (verdict.error < 0.99 * self.best_error)
-        return _Progress(self.best_error.fmin(verdict.error), verdict.value, (self.idle + 1).masked_fill(improved, 0))
+        value, margin = verdict.value, _NOISE * verdict.value.abs()
+        moved = (value > self.highest + margin) | (value < self.lowest - margin)
+        idle = (self.idle + 1).masked_fill(moved | (verdict.error < 0.99 * self.least_error), 0)
+        return _Progress(self.least_error.fmin(verdict.error), self.lowest.fmin(value), self.highest.fmax(value), idle)
 
 
 Observer = Callable[[Tensor, Any, Any, Verdict], None]
@@ -64,7 +68,7 @@ def iterate(method: Iteration, data: Any, state: Any, stopping: Stopping, observ
     failed = ~all_finite(state)
     rows = torch.arange(len(failed), device=failed.device)
     unknown = torch.full_like(failed, torch.inf, dtype=torch.float64)
-    progress = _Progress(unknown, unknown, torch.zeros_like(rows))
+    progress = _Progress(unknown, unknown, -unknown, torch.zeros_like(rows))
     finished: list[tuple[Tensor, Trace]] = []
 
     for count in range(stopping.steps + 1):

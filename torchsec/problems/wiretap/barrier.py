@@ -27,7 +27,7 @@ from torchsec.core.linalg import (
 )
 from torchsec.core.loop import Verdict
 from torchsec.core.spectral import eigenvalues
-from torchsec.core.tree import by_group
+from torchsec.core.tree import by_group, select
 from torchsec.problems.wiretap.base import WiretapSolver, verdict
 from torchsec.problems.wiretap.link import Link
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap
@@ -64,9 +64,13 @@ class _Minimax:
         self.maximised = self.signal.dimension
         self.dimension = self.maximised + self.noise.dimension
 
-    def terms(self, link: Link, point: Tensor, t: Tensor) -> _Terms:
-        covariance = self.signal.assemble(point[:, : self.maximised])
+    def matrices(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """R and K."""
         noise = add_diagonal(self.noise.assemble(point[:, self.maximised : self.dimension]), 1.0)
+        return self.signal.assemble(point[:, : self.maximised]), noise
+
+    def terms(self, link: Link, point: Tensor, t: Tensor) -> _Terms:
+        covariance, noise = self.matrices(point)
         genie = link.bob if self.degraded else torch.cat([link.bob, link.eve], 1)
         noise_inverse, noise_nats = _inverse(noise)
         received_inverse, received_nats = _inverse(noise + genie @ covariance @ genie.mH)
@@ -129,6 +133,7 @@ class Barrier(WiretapSolver):
     """
 
     default_max_steps = 400
+    patience = 30
 
     def __init__(
         self,
@@ -146,6 +151,7 @@ class Barrier(WiretapSolver):
             check_number("alpha", alpha, above=0, below=0.5),
             check_number("beta", beta, above=0, below=1),
             check_number("mu", mu, above=1),
+            last_t=max(self.t, 1e10),
         )
 
     def footprint(self, problem: MimoWiretap) -> int:
@@ -181,5 +187,16 @@ class Barrier(WiretapSolver):
         return verdict(data, data.rate(self.covariance(data, state)), bound)
 
     def covariance(self, data: Link, state: _State) -> Tensor:
-        signal = Coordinates.full(data.bob.shape[2], data.bob)
-        return signal.assemble(state.path.point[:, : signal.dimension])
+        """R, or R conditioned on (He − K21 Hb) x if that has the higher rate.
+
+        f(R, K) is flat along directions in which Bob hears a noisier copy of Eve, so the saddle's R may hold power there
+        that ruins the true rate. An optimal covariance lies in the null space of He − K21 Hb, and conditioning keeps
+        just that part of R.
+        """
+        covariance, noise = _Minimax(data, degraded=False).matrices(state.path.point)
+        receivers = data.bob.shape[1]
+        leak = data.eve - noise[:, receivers:, :receivers] @ data.bob
+        seen = leak @ covariance @ leak.mH
+        blur = 1 / state.path.t.detach() + 16 * EPS * data.strength()
+        conditioned = covariance - gram(solve_lower(cholesky(add_diagonal(seen, blur[:, None])), leak @ covariance))
+        return select(data.rate(conditioned.detach()) > data.rate(covariance.detach()), conditioned, covariance)

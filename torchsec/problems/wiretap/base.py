@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torchsec.core.iterative import IterativeSolver
+from torchsec.core.linalg import TINY
 from torchsec.core.loop import Verdict
 from torchsec.problems.wiretap.link import Link
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap
@@ -17,9 +18,12 @@ def transmit(link: Link, covariance: Tensor) -> Covariance:
 
 
 def verdict(link: Link, rate: Tensor, bound: Tensor) -> Verdict:
-    """The verdict in bits, from a rate and a bound in nats. The error is the proven gap."""
+    """The verdict in bits, from a rate and a bound in nats.
+
+    The error is the proven gap. Where the SNR is below 1, so are all rates, and the gap is taken relative to it.
+    """
     rate, bound = link.bits_per_nat * rate.relu(), link.bits_per_nat * bound
-    return Verdict(rate, (bound - rate).relu(), bound)
+    return Verdict(rate, (bound - rate).relu() / link.strength().clamp(TINY, 1), bound)
 
 
 class WiretapSolver(IterativeSolver):
