@@ -1,6 +1,6 @@
 """Which problems exist, and which solvers each has."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from torchsec.core.solver import Solver
 @dataclass(frozen=True)
 class Entry:
     problem: type[Problem]
-    solvers: Mapping[str, Callable[..., Solver]]
+    solvers: Mapping[str, type[Solver]]
 
     @property
     def default(self) -> str:
@@ -22,7 +22,7 @@ class Entry:
 ENTRIES: dict[str, Entry] = {}
 
 
-def register(problem: type[Problem], solvers: Mapping[str, Callable[..., Solver]]) -> None:
+def register(problem: type[Problem], solvers: Mapping[str, type[Solver]]) -> None:
     """Make a problem known to `solve`, the command line, training and comparison. The first solver is the default."""
     ENTRIES[problem.name] = Entry(problem, dict(solvers))
 

@@ -1,6 +1,7 @@
 """The base class of all solvers: batch shapes, chunks, precision, and the last check of every answer."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -40,7 +41,7 @@ class Solver(torch.nn.Module):
         chunk_size: how many instances are solved at a time. By default, as many as suit a fixed amount of memory.
     """
 
-    problem_type: ClassVar[type[Problem]] = Problem
+    problem_type: ClassVar[type[Problem] | tuple[type[Problem], ...]] = Problem
 
     def __init__(self, *, history: bool = False, seed: int = 0, chunk_size: int | None = None) -> None:
         super().__init__()
@@ -59,7 +60,8 @@ class Solver(torch.nn.Module):
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
         """Solve every instance, from the solution `init` if one is given. `progress` gets each chunk's size."""
         if not isinstance(problem, self.problem_type):
-            wanted = self.problem_type.__name__
+            kinds = self.problem_type if isinstance(self.problem_type, tuple) else (self.problem_type,)
+            wanted = " and ".join(kind.__name__ for kind in kinds)
             raise InputError(f"problem: {type(self).__name__} solves {wanted}, not {type(problem).__name__}")
         if init is not None:
             problem, init = problem._with_solution(init.solution if isinstance(init, Result) else init, "init")
@@ -69,11 +71,11 @@ class Solver(torch.nn.Module):
         count = batch.numel()
         init = tree_map(lambda x: x.reshape(count, *x.shape[len(batch) :]), init)
 
-        parts = [] if count else [self._solve_nothing(flat)]
+        parts = [] if count else [self._solve_nothing(flat, init)]
         size = self.chunk_size or self._fitting_chunk(flat)
         for first in range(0, count, size):
             rows = slice(first, first + size)
-            parts.append(self._solve_chunk(flat[rows], init and type(init)(*(part[rows] for part in init))))
+            parts.append(self._solve_chunk(flat[rows], tree_map(itemgetter(rows), init)))
             if progress is not None:
                 progress(min(size, count - first))
         value, outcome = tree_map(lambda x: x.reshape(batch + x.shape[1:]), _join(parts))
@@ -83,10 +85,14 @@ class Solver(torch.nn.Module):
         fitting = max(1, _CHUNK_BYTES // self.footprint(problem))
         return min(fitting, _CPU_CHUNK) if problem.device.type == "cpu" else fitting
 
-    def _solve_nothing(self, empty: Problem) -> tuple[Tensor, Outcome]:
+    def _solve_nothing(self, empty: Problem, start: Any) -> tuple[Tensor, Outcome]:
         """An empty answer with the right fields and shapes, cut from the answer to a stand-in instance."""
-        stand_in = empty._map(lambda _, tensor: tensor.new_ones(1, *tensor.shape[1:]))
-        return tree_map(lambda tensor: tensor[:0], self._solve_chunk(stand_in, None))
+
+        def one(tensor: Tensor) -> Tensor:
+            return tensor.new_ones(1, *tensor.shape[1:])
+
+        answer = self._solve_chunk(empty._map(lambda _, tensor: one(tensor)), tree_map(one, start))
+        return tree_map(lambda tensor: tensor[:0], answer)
 
     def _solve_chunk(self, chunk: Problem, start: Any) -> tuple[Tensor, Outcome]:
         dtype = chunk.dtype

@@ -3,7 +3,7 @@
 from torchsec.core.registry import register
 from torchsec.problems.wiretap import min_power
 from torchsec.problems.wiretap.barrier import Barrier
-from torchsec.problems.wiretap.baselines import Gsvd, Isotropic, Waterfilling
+from torchsec.problems.wiretap.baselines import Eigenbeams, Gsvd, Isotropic, Waterfilling
 from torchsec.problems.wiretap.dca import DCA
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap, WiretapMinPower
 from torchsec.problems.wiretap.newton import Newton
@@ -16,6 +16,7 @@ register(
         "newton": Newton,
         "barrier": Barrier,
         "dca": DCA,
+        "eigenbeams": Eigenbeams,
         "gsvd": Gsvd,
         "waterfilling": Waterfilling,
         "isotropic": Isotropic,

@@ -8,10 +8,20 @@ from torchsec.convex.logdet import maximise_natively
 from torchsec.core.linalg import identity, outer
 from torchsec.core.solver import Outcome, Solver
 from torchsec.problems.wiretap.base import transmit
-from torchsec.problems.wiretap.beams import fill_budget
+from torchsec.problems.wiretap.beams import fill_budget, start_factor
 from torchsec.problems.wiretap.link import Link
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap
 from torchsec.problems.wiretap.parallel import gsvd_streams, waterfilling_streams
+
+
+class Eigenbeams(Solver):
+    """The start of `newton` and `dca` on its own: generalised eigenbeams, with the power shared as if they were parallel."""
+
+    problem_type = MimoWiretap
+
+    def run(self, problem: MimoWiretap, start: Covariance | None) -> Outcome:
+        link = problem._link()
+        return Outcome(transmit(link, outer(start_factor(link))))
 
 
 class Gsvd(Solver):

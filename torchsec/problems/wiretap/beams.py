@@ -37,12 +37,17 @@ def fill_budget(link: Link, factor: Tensor) -> Tensor:
 def start_factor(link: Link, stream_power: Tensor | None = None) -> Tensor:
     """A feasible F [B, n, min(Nb, n)] along the eigenbeams. The columns that no optimum needs are zero, and last."""
     advantage, beams = eigenbeams(link, typical_stream_power(link) if stream_power is None else stream_power)
-    advantage, beams = advantage[:, : link.most_streams].relu(), beams[..., : link.most_streams]
-    gains = abs2(link.bob @ beams).sum(1) * (advantage > 0), abs2(link.eve @ beams).sum(1)
-    budget, promise = largest_trace(link.weights), advantage / (1 + advantage)
+    advantage, beams = advantage[:, : link.most_streams], beams[..., : link.most_streams]
+    shares = power_shares(link, advantage, abs2(link.bob @ beams).sum(1), abs2(link.eve @ beams).sum(1))
+    return fill_budget(link, beams * safe_sqrt(shares)[:, None])
+
+
+def power_shares(link: Link, advantage: Tensor, bob_gains: Tensor, eve_gains: Tensor) -> Tensor:
+    """Each beam's share of the power if the beams did not interfere, which is zero only without an advantage."""
+    budget, promise = largest_trace(link.weights), advantage.relu() / (1 + advantage.relu())
     # Every beam that might be needed keeps a little power, because a zero column cannot grow.
-    reserve = 0.02 * budget[:, None] * safe_divide(promise, promise.sum(1, keepdim=True))
-    return fill_budget(link, beams * safe_sqrt(share_power(*gains, budget) + reserve)[:, None])
+    reserve = 0.02 * safe_divide(promise, promise.sum(1, keepdim=True))
+    return share_power(bob_gains * (advantage > 0), eve_gains, budget) / budget[:, None] + reserve
 
 
 def stream_counts(factor: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from torchsec.problems.wiretap.parallel import waterfilling_streams
 from torchsec.problems.wiretap.reach import gsvd_for_rate, rate_ceiling, scale_to_rate, streams_for_rate
 
 
-class _Target(NamedTuple):
+class Target(NamedTuple):
     """The link at unit power and the rate in nats, which is zero for the instances that cannot reach theirs."""
 
     link: Link
@@ -30,10 +30,19 @@ class _Target(NamedTuple):
     unreachable: Tensor
 
     @classmethod
-    def of(cls, problem: WiretapMinPower) -> "_Target":
+    def of(cls, problem: WiretapMinPower) -> "Target":
         link, nats = problem._link(), problem._nats()
         unreachable = (nats > 0) & (nats >= rate_ceiling(link))
         return cls(link, nats.masked_fill(unreachable, 0.0), unreachable)
+
+    def cheaper(self, current: Tensor, candidate: Tensor) -> Tensor:
+        """The candidate scaled to the rate, unless that takes more power than `current`, give or take rounding."""
+        scaled, reached = scale_to_rate(self.link, candidate, self.nats)
+        return select(reached & (trace(scaled) <= trace(current) * (1 + 1e-7)), scaled, current)
+
+    def outcome(self, covariance: Tensor) -> Outcome:
+        status = torch.full_like(self.nats, Status.FEASIBLE, dtype=torch.int64)
+        return Outcome(Covariance(covariance), status.masked_fill(self.unreachable, Status.INFEASIBLE))
 
 
 class _PowerDescent(IterativeSolver):
@@ -51,7 +60,7 @@ class _PowerDescent(IterativeSolver):
         return self.improver.footprint(problem)
 
     def run(self, problem: WiretapMinPower, start: Covariance | None) -> Outcome:
-        target = _Target.of(problem)
+        target = Target.of(problem)
         outcome = self.run_prepared(target, start)
         assert outcome.status is not None and outcome.bound is not None
         return outcome._replace(
@@ -59,24 +68,23 @@ class _PowerDescent(IterativeSolver):
             bound=outcome.bound.masked_fill(target.unreachable, torch.inf),
         )
 
-    def init(self, data: _Target, start: Covariance | None) -> Tensor:
+    def init(self, data: Target, start: Covariance | None) -> Tensor:
         if start is None:
             return gsvd_for_rate(data.link, data.nats)[0]
         return scale_to_rate(data.link, start.covariance, data.nats)[0]
 
-    def step(self, data: _Target, state: Tensor, local: None) -> Tensor:
+    def step(self, data: Target, state: Tensor, local: None) -> Tensor:
         improved = self.improver.run_prepared(data.link.amplified(trace(state)), Covariance(state)).solution.covariance
-        lowered, reached = scale_to_rate(data.link, improved, data.nats)
-        return select(reached & (trace(lowered) <= trace(state) * (1 + 1e-7)), lowered, state)
+        return data.cheaper(state, improved)
 
-    def terminate(self, data: _Target, state: Tensor, local: None) -> Verdict:
+    def terminate(self, data: Target, state: Tensor, local: None) -> Verdict:
         """The capacity lies below a line in the power, so the power at which that line meets the rate is a bound."""
         power = trace(state)
         line = certify_covariance(data.link.amplified(power), safe_divide(state, power[:, None, None]))
         saving = ((line.bound - data.nats) / line.slope.clamp(min=TINY)).clamp(0, 1).where(power > 0, 0.0)
         return Verdict(power, saving, power * (1 - saving))
 
-    def output(self, data: _Target, state: Tensor) -> Covariance:
+    def output(self, data: Target, state: Tensor) -> Covariance:
         return Covariance(state)
 
 
@@ -122,9 +130,8 @@ class _Design(Solver):
         raise NotImplementedError
 
     def run(self, problem: WiretapMinPower, start: Covariance | None) -> Outcome:
-        link, nats, unreachable = _Target.of(problem)
-        status = torch.full_like(nats, Status.FEASIBLE, dtype=torch.int64).masked_fill(unreachable, Status.INFEASIBLE)
-        return Outcome(Covariance(self.design(link, nats)), status)
+        target = Target.of(problem)
+        return target.outcome(self.design(target.link, target.nats))
 
 
 class GsvdMinPower(_Design):

@@ -1,0 +1,58 @@
+"""The sections of a config, and how their text becomes objects."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import jsonargparse
+
+from torchsec.core.errors import InputError, check_count, check_number
+
+T = TypeVar("T")
+
+
+@dataclass
+class TrainSection:
+    """How to train. `fields` overrides the config's fields, and `trainer` holds arguments of Lightning's Trainer."""
+
+    model: dict[str, Any]
+    teacher: str | None = None
+    steps: int = 1000
+    batch_size: int = 256
+    learning_rate: float = 3e-3
+    validation_size: int = 1024
+    validate_every: int = 100
+    fields: dict[str, Any] = field(default_factory=dict)
+    trainer: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "batch_size", "validation_size", "validate_every"):
+            check_count(name, getattr(self, name), 1)
+        check_number("learning_rate", self.learning_rate, above=0)
+
+
+@dataclass
+class CompareSection:
+    """What to compare. By default every solver runs, and the sweep runs either side of the config's own budget."""
+
+    channels: int = 512
+    solvers: list[str] | None = None
+    sweep: list[float | str] | None = None
+    sweep_channels: int = 128
+
+    def __post_init__(self) -> None:
+        for name in ("channels", "sweep_channels"):
+            check_count(name, getattr(self, name), 1)
+
+
+def build(kind: type[T], settings: Any, key: str) -> T:
+    """A section from its settings, or a subclass of `kind` from `class_path` and `init_args`, checked by signature."""
+    parser = jsonargparse.ArgumentParser(exit_on_error=False)
+    parser.add_argument("--it", type=kind, required=True)
+    try:
+        return parser.instantiate(parser.parse_object({"it": settings}))["it"]
+    except (jsonargparse.ArgumentError, TypeError, ValueError) as error:
+        cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
+        message = " ".join(str(cause).split())
+        message = re.sub(r"""Parser key "it": |\bit\.|Validation failed: """, "", message).replace("'it'", repr(key))
+        raise InputError(f"{key}: {message:.400}") from None

@@ -1,0 +1,79 @@
+"""Weights files: safetensors, with the architecture described in the metadata. Loading runs no code from the file."""
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+
+from torchsec.core.errors import InputError
+from torchsec.core.files import atomic_writer
+from torchsec.models.base import Model
+
+FORMAT_VERSION = 1
+
+_WEIGHTS = Path(__file__).parent / "weights"
+SHIPPED = {"mimo-wiretap": _WEIGHTS / "wiretap.safetensors", "wiretap-min-power": _WEIGHTS / "wiretap.safetensors"}
+
+
+def class_path(kind: type) -> str:
+    """Our own classes go by their public name, so that saved files outlive a move of the source."""
+    module = ".".join(kind.__module__.split(".")[:2]) if kind.__module__.startswith("torchsec.") else kind.__module__
+    return f"{module}.{kind.__qualname__}"
+
+
+def save(model: Model, path: str | os.PathLike[str], *, notes: dict[str, Any] | None = None) -> None:
+    """Write a model atomically. `notes` is anything in JSON that should stay with it."""
+    description = {
+        "version": FORMAT_VERSION,
+        "class_path": class_path(type(model)),
+        "init_args": model.init_args,
+        "notes": notes or {},
+    }
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}
+    with atomic_writer(path) as stream:
+        stream.write(safetensors.torch.save(tensors, {"torchsec": json.dumps(description)}))
+
+
+def load(path: str | os.PathLike[str], **options: Any) -> Model:
+    """Read a model onto the CPU. `options` are those of any `Solver`. A class of your own must be imported first."""
+    # Building a model draws random weights, which must not disturb the caller's random numbers.
+    with torch.device("cpu"), torch.random.fork_rng(devices=[]):
+        description, tensors = _read(Path(path))
+        try:
+            model = _model_class(description["class_path"])(**description["init_args"], **options)
+            model.load_state_dict(tensors)
+        except (InputError, KeyError, TypeError, RuntimeError) as error:
+            raise InputError(f"weights {path}: cannot build the model: {' '.join(str(error).split()):.300}") from None
+    return model.eval()
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
+    if not path.is_file():
+        raise InputError(f"weights {path}: no such file")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            names = file.keys()
+            description = json.loads((file.metadata() or {}).get("torchsec", "null"))
+            tensors = {name: file.get_tensor(name) for name in names}
+    except (safetensors.SafetensorError, OSError, ValueError) as error:
+        raise InputError(f"weights {path}: damaged, or not a safetensors file ({error})") from None
+    if not isinstance(description, dict):
+        raise InputError(f"weights {path}: not written by torchsec")
+    if description.get("version") != FORMAT_VERSION:
+        raise InputError(f"weights {path}: has format version {description.get('version')}; upgrade torchsec to read it")
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise InputError(f"weights {path}: holds NaN or infinite weights")
+    return description, tensors
+
+
+def _model_class(path: str) -> type[Model]:
+    module, _, name = str(path).rpartition(".")
+    kind = getattr(sys.modules.get(module), name, None)
+    if not (isinstance(kind, type) and issubclass(kind, Model)):
+        raise InputError(f"{path} is not a torchsec model that has been imported; import its module first")
+    return kind

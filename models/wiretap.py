@@ -1,0 +1,133 @@
+"""Learned precoders for the MIMO wiretap channel."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsec.convex.diagonal_budgets import shrink
+from torchsec.convex.layer import BACKENDS
+from torchsec.core.errors import check_choice, check_count
+from torchsec.core.linalg import abs2, gram, identity, outer, safe_divide, safe_sqrt, trace
+from torchsec.core.solver import Outcome
+from torchsec.core.spectral import positive_part
+from torchsec.models.base import Model
+from torchsec.problems.wiretap.base import transmit
+from torchsec.problems.wiretap.beams import eigenbeams, fill_budget, power_shares, start_factor, typical_stream_power
+from torchsec.problems.wiretap.dca import DCAState, convex_step
+from torchsec.problems.wiretap.link import Link, in_row_space, logdet_slope
+from torchsec.problems.wiretap.min_power import Target
+from torchsec.problems.wiretap.model import Covariance, MimoWiretap, WiretapMinPower
+from torchsec.problems.wiretap.reach import gsvd_for_rate
+
+
+class _WiretapModel(Model):
+    """Predicts the covariance for a budget. The least power for a rate comes from predicting and rescaling in turn."""
+
+    problem_type = (MimoWiretap, WiretapMinPower)
+
+    def predict(self, link: Link, start: Covariance | None) -> Tensor:
+        """A feasible normalised covariance."""
+        raise NotImplementedError
+
+    def run(self, problem: MimoWiretap | WiretapMinPower, start: Covariance | None) -> Outcome:
+        if isinstance(problem, MimoWiretap):
+            link = in_row_space(problem._link())
+            return Outcome(transmit(link, self.predict(link, start)))
+        target = Target.of(problem)
+        covariance = gsvd_for_rate(target.link, target.nats)[0]
+        for _ in range(2):
+            covariance = target.cheaper(covariance, self.predict(target.link.amplified(trace(covariance)), None))
+        return target.outcome(covariance)
+
+
+def _linear(inputs: int, outputs: int, *, zero: bool = False) -> nn.Linear:
+    layer = nn.Linear(inputs, outputs, dtype=torch.float64)
+    if zero:
+        nn.init.zeros_(layer.weight)
+        nn.init.zeros_(layer.bias)
+    return layer
+
+
+class BeamPredictor(_WiretapModel):
+    """Corrects the generalised eigenbeams V and their powers p with a small graph network.
+
+    The beams' gains and their overlaps N = Vᴴ V describe the channel completely, up to rotations of the antennas. The
+    network reads their phase-free parts and predicts F = V (I + α∘N + β∘(N diag(p) N)) diag(p·exp γ)^½, which is scaled
+    to the budget. So it runs at any size, turns with the channel, and before training equals the `eigenbeams` solver.
+
+    Args:
+        width: the number of hidden features of each beam.
+    """
+
+    def __init__(self, width: int = 24, **options: Any) -> None:
+        super().__init__({"width": check_count("width", width, 1)}, **options)
+        self.embed = _linear(7, width)
+        self.update = _linear(3 * width, width)
+        self.pair = _linear(width, 2 * width)
+        self.overlap = nn.Parameter(torch.zeros(width, dtype=torch.float64))
+        self.mixing = _linear(width, 2, zero=True)
+        self.gain = nn.Sequential(_linear(width, width), nn.SiLU(), _linear(width, 1, zero=True))
+
+    def predict(self, link: Link, start: Covariance | None) -> Tensor:
+        streams, stream_power = link.most_streams, typical_stream_power(link)
+        advantage, beams = eigenbeams(link, stream_power)
+        bob, eve = abs2(link.bob @ beams).sum(1), abs2(link.eve @ beams).sum(1)
+        shares = power_shares(link, advantage, bob, eve)
+        bob, eve = bob * stream_power[:, None], eve * stream_power[:, None]
+        overlaps = gram(beams) - identity(beams)
+        closeness = abs2(overlaps)
+
+        relative = safe_divide(advantage.relu(), advantage.amax(1, keepdim=True).relu())
+        crowding = closeness @ torch.stack([shares, torch.ones_like(shares)], -1)
+        features = torch.stack([bob.log1p() / 3, eve.log1p() / 3, (bob.log1p() - eve.log1p()) / 2, relative, shares], -1)
+        coefficients, gamma = self._correct(torch.cat([features, 2 * crowding], -1), shares, closeness, streams)
+        alpha, beta = coefficients.unbind(-1)
+
+        overlap = overlaps[..., :streams]
+        mixing = alpha * overlap + beta * (overlaps @ (shares[..., None] * overlap))
+        # The stronger a beam is heard, the less of it may leak into another.
+        mixing = mixing * (4 / (2 + bob + eve))[..., None]
+        amplitudes = safe_sqrt(shares[:, :streams]) * (4 * (gamma / 4).tanh()).exp()
+        return outer(fill_budget(link, (beams[..., :streams] + beams @ mixing) * amplitudes[:, None]))
+
+    def _correct(self, features: Tensor, shares: Tensor, closeness: Tensor, streams: int) -> tuple[Tensor, Tensor]:
+        """(α, β) for each beam and stream, and γ for each stream."""
+        dtype, silu = self.overlap.dtype, nn.functional.silu
+        features, shares, closeness = features.to(dtype), shares.to(dtype), closeness.to(dtype)
+        hidden = silu(self.embed(features))
+        # Both sums are weighted, so that a direction that nobody hears has no say.
+        pooled = (shares[:, None] @ hidden).expand_as(hidden)
+        hidden = hidden + silu(self.update(torch.cat([hidden, 4 * closeness @ hidden, pooled], -1)))
+        source, target = self.pair(hidden).chunk(2, -1)
+        pairs = (source[:, :, None] + target[:, None, :streams]).addcmul(closeness[..., :streams, None], self.overlap)
+        return self.mixing(silu(pairs)).double(), self.gain(hidden[:, :streams])[..., 0].double()
+
+
+class UnrolledDCA(_WiretapModel):
+    """A few steps of DCA with a learned start, learned weights on Eve's tangent, and learned over-relaxation.
+
+    Before training it equals `dca` with that many steps.
+
+    Args:
+        layers: the number of steps.
+        backend: `"native"` or `"cvxpylayers"`, for the convex step.
+    """
+
+    def __init__(self, layers: int = 2, backend: str = "native", **options: Any) -> None:
+        super().__init__({"layers": check_count("layers", layers, 1), "backend": backend}, **options)
+        self.backend = check_choice("backend", backend, BACKENDS)
+        self.log_stream_power = nn.Parameter(torch.zeros((), dtype=torch.float64))
+        self.log_tangent_weight = nn.Parameter(torch.zeros(layers, dtype=torch.float64))
+        self.log_relaxation = nn.Parameter(torch.zeros(layers, dtype=torch.float64))
+
+    def predict(self, link: Link, start: Covariance | None) -> Tensor:
+        if start is None:
+            covariance = outer(start_factor(link, typical_stream_power(link) * self.log_stream_power.exp()))
+        else:
+            covariance = link.from_physical(start.covariance)
+        prices = DCAState.at(link, covariance).prices
+        for weight, relaxation in zip(self.log_tangent_weight.exp(), self.log_relaxation.exp(), strict=True):
+            stepped, prices = convex_step(link, weight * logdet_slope(link.eve, covariance), prices, self.backend)
+            covariance = shrink(link.weights, positive_part(covariance + relaxation * (stepped - covariance)))
+        return covariance

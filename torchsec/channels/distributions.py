@@ -1,0 +1,145 @@
+"""Seeded distributions for the fields of a problem. Draws are made on the CPU, so a seed means the same everywhere."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.core.errors import InputError, check_count, check_number
+from torchsec.core.fields import Field, as_tensor, check_finite, convert
+from torchsec.core.spectral import eigenvalues, matrix_function
+
+
+class Distribution(ABC):
+    """A distribution of one field. A subclass implements `draw`."""
+
+    @abstractmethod
+    def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        """Independent draws in double precision, with `batch` as their leading axes."""
+
+    def sample(self, batch: int | Sequence[int] = (), *, seed: int = 0) -> Tensor:
+        """Draws with this batch shape, which depend on `seed` alone."""
+        with torch.device("cpu"):
+            return self.draw(as_shape("batch", batch, 0), torch.Generator().manual_seed(check_count("seed", seed)))
+
+
+def as_shape(name: str, shape: int | Sequence[int], least: int) -> tuple[int, ...]:
+    return tuple(check_count(name, size, least) for size in (shape if isinstance(shape, Sequence) else [shape]))
+
+
+def _power(name: str, value: float | str, *, positive: bool = False) -> float:
+    tensor = convert(name, Field("noise" if positive else "budget"), value)
+    if tensor.ndim:
+        raise InputError(f"{name}: expected one number, got shape {tuple(tensor.shape)}")
+    return tensor.item()
+
+
+class Rayleigh(Distribution):
+    """Independent CN(0, gain) entries.
+
+    Args:
+        shape: the shape of one channel, such as (receive antennas, transmit antennas).
+        gain: the mean power of an entry, linear or like "-90 dB".
+        real: draw real N(0, gain) entries instead.
+    """
+
+    def __init__(self, shape: Sequence[int], gain: float | str = 1.0, real: bool = False) -> None:
+        self.shape, self.gain, self.real = as_shape("shape", shape, 1), _power("gain", gain), real
+
+    def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        dtype = torch.float64 if self.real else torch.complex128
+        return math.sqrt(self.gain) * torch.randn(batch + self.shape, generator=generator, dtype=dtype)
+
+
+class Rician(Distribution):
+    """sqrt(K / (K + 1))·(line of sight) + sqrt(1 / (K + 1))·(Rayleigh), for linear arrays spaced half a wavelength.
+
+    Args:
+        shape: the shape of one channel. Each axis is an array of antennas.
+        k_factor: K, linear or like "6 dB".
+        gain: the mean power of an entry.
+        angles: the direction of the line of sight at each array, in degrees from broadside. By default these
+            directions, and the common phase, are uniformly random for each draw.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        k_factor: float | str,
+        gain: float | str = 1.0,
+        angles: Sequence[float] | None = None,
+    ) -> None:
+        self.scattered, self.k_factor = Rayleigh(shape, gain), _power("k_factor", k_factor)
+        self.angles = None if angles is None else [math.radians(check_number("angles", angle)) for angle in angles]
+        if self.angles is not None and len(self.angles) != len(self.scattered.shape):
+            raise InputError(f"angles: expected one for each axis of shape {self.scattered.shape}, got {angles}")
+
+    def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        shape, scattered = self.scattered.shape, self.scattered.draw(batch, generator)
+        if self.angles is None:
+            turns = torch.rand((len(shape) + 1, *batch) + (1,) * len(shape), generator=generator, dtype=torch.float64)
+            phase, angles = 2 * math.pi * turns[0], math.pi * (turns[1:] - 0.5)
+        else:
+            phase, angles = torch.zeros((), dtype=torch.float64), torch.tensor(self.angles, dtype=torch.float64)
+        for axis, size in enumerate(shape):
+            positions = torch.arange(size).reshape((size,) + (1,) * (len(shape) - axis - 1))
+            phase = phase + math.pi * angles[axis].sin() * positions
+        direct = math.sqrt(self.k_factor * self.scattered.gain) * torch.exp(1j * phase)
+        return (direct + scattered) / math.sqrt(self.k_factor + 1)
+
+
+class Kronecker(Distribution):
+    """H = Rr^½ G Rt^½ with G Rayleigh, so that E[H Hᴴ] ∝ Rr and E[Hᴴ H] ∝ Rt.
+
+    Args:
+        shape: (receive antennas, transmit antennas).
+        receive: the correlation matrix Rr, or a number ρ for the exponential model ρ^|i − j|.
+        transmit: the same for Rt.
+        gain: the mean power of an entry of G.
+    """
+
+    def __init__(self, shape: Sequence[int], receive: Any = 0.0, transmit: Any = 0.0, gain: float | str = 1.0) -> None:
+        self.white = Rayleigh(shape, gain)
+        if len(self.white.shape) != 2:
+            raise InputError(f"shape: expected (receive antennas, transmit antennas), got {shape}")
+        with torch.device("cpu"):
+            self.receive_root = _correlation_root("receive", receive, self.white.shape[0])
+            self.transmit_root = _correlation_root("transmit", transmit, self.white.shape[1])
+
+    def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        return self.receive_root @ self.white.draw(batch, generator) @ self.transmit_root
+
+
+def _correlation_root(name: str, given: Any, size: int) -> Tensor:
+    matrix = as_tensor(name, given).cpu()
+    check_finite(name, matrix)
+    if matrix.ndim == 0:
+        if matrix.is_complex() or matrix.abs() > 1:
+            raise InputError(f"{name}: a correlation coefficient lies between -1 and 1, got {given}")
+        matrix = matrix ** (torch.arange(size)[:, None] - torch.arange(size)).abs()
+    if matrix.shape != (size, size):
+        raise InputError(f"{name}: expected a number or a {size}×{size} matrix, got shape {tuple(matrix.shape)}")
+    matrix, slack = matrix.to(torch.complex128), 1e-6 * matrix.abs().max()
+    if (matrix - matrix.mH).abs().max() > slack or eigenvalues(matrix)[0] < -slack:
+        raise InputError(f"{name}: a correlation matrix must be Hermitian and positive semidefinite")
+    return matrix_function(matrix.detach(), lambda values: values.relu().sqrt(), torch.zeros_like)[0]
+
+
+class LogUniform(Distribution):
+    """A power that is uniform in decibels, for training one model over a range of budgets.
+
+    Args:
+        low: the least value, linear or like "0 dB".
+        high: the greatest value.
+    """
+
+    def __init__(self, low: float | str, high: float | str) -> None:
+        self.low, self.high = _power("low", low, positive=True), _power("high", high, positive=True)
+        if self.low > self.high:
+            raise InputError(f"low: must not exceed high, got {low} and {high}")
+
+    def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        return self.low * (self.high / self.low) ** torch.rand(batch, generator=generator, dtype=torch.float64)

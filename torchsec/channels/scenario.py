@@ -1,0 +1,65 @@
+"""A distribution over whole problems."""
+
+import inspect
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import torchsec.problems  # noqa: F401  (registers the problems)
+from torchsec.channels.distributions import Distribution, as_shape
+from torchsec.core.errors import InputError, check_count, unknown
+from torchsec.core.fields import batch_shape, convert
+from torchsec.core.problem import Problem
+from torchsec.core.registry import entry_for
+
+
+def derive_seed(seed: int, *labels: str | int) -> int:
+    """An independent seed for each sequence of labels."""
+    words = [zlib.crc32(label.encode()) if isinstance(label, str) else label for label in labels]
+    return int(np.random.SeedSequence(check_count("seed", seed), spawn_key=words).generate_state(1, np.uint64)[0] >> 1)
+
+
+class Scenario:
+    """A problem whose fields are values or distributions.
+
+    Each field has its own random stream, so a change to one leaves the draws of the others as they were.
+
+    Example:
+        >>> from torchsec.channels import Rayleigh
+        >>> scenario = Scenario("mimo-wiretap", h_bob=Rayleigh((2, 4)), h_eve=Rayleigh((3, 4)), power="10 dB")
+        >>> scenario.sample(100, seed=1)
+        MimoWiretap(batch_shape=(100,), Nt=4, Nb=2, Ne=3)
+    """
+
+    def __init__(self, problem: type[Problem] | str, **fields: Any) -> None:
+        self.problem = entry_for(problem).problem if isinstance(problem, str) else problem
+        self.fields = fields
+        parameters = inspect.signature(self.problem).parameters
+        for name in fields:
+            if name not in parameters:
+                raise unknown(f"{self.problem.name} field", name, parameters)
+        for name, parameter in parameters.items():
+            if parameter.default is parameter.empty and name not in fields:
+                raise InputError(f"{name}: is required by {self.problem.name}")
+        declared = self.problem.fields
+        self.random = {name: value for name, value in fields.items() if isinstance(value, Distribution)}
+        fixed = {
+            name: convert(name, declared[name], value)
+            for name, value in fields.items()
+            if name in declared and name not in self.random and value is not None
+        }
+        self.fixed_batch = tuple(batch_shape(declared, fixed))
+
+    def sample(self, batch: int | Sequence[int] = (), *, seed: int = 0) -> Problem:
+        """A batch of problems. Where the fixed fields have batch axes, these follow the ones asked for."""
+        shape = as_shape("batch", batch, 0) + self.fixed_batch
+        drawn = {name: source.sample(shape, seed=derive_seed(seed, name)) for name, source in self.random.items()}
+        for name, tensor in drawn.items():
+            field, own = self.problem.fields[name], tuple(tensor.shape[len(shape) :])
+            if field.kind != "channel" and not own:
+                drawn[name] = tensor.reshape(shape + (1,) * len(field.axes))
+            elif len(own) != len(field.axes):
+                raise InputError(f"{name}: the distribution has shape {own}, but the field is [{', '.join(field.axes)}]")
+        return self.problem(**self.fields | drawn)

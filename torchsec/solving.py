@@ -1,0 +1,114 @@
+"""Finding a solver by name, and running it."""
+
+import inspect
+import os
+from collections.abc import Callable
+from typing import Any
+
+import torchsec.problems  # noqa: F401  (registers the problems)
+from torchsec.core.errors import InputError, unknown
+from torchsec.core.problem import Problem
+from torchsec.core.registry import entry_for
+from torchsec.core.result import Result
+from torchsec.core.solver import Outcome, Solver
+from torchsec.models import storage
+
+LEARNED = "learned"
+
+SolverLike = str | os.PathLike[str] | Callable[..., Any] | None
+
+
+def solver_names(problem: Problem | type[Problem] | str) -> list[str]:
+    """The names that `solve` takes for this problem. The first is the default."""
+    entry = entry_for(problem)
+    return [*entry.solvers, *([LEARNED] if entry.problem.name in storage.SHIPPED else [])]
+
+
+def solver(problem: Problem | type[Problem] | str, name: str | os.PathLike[str] | None = None, **options: Any) -> Solver:
+    """A solver as a module: `layer(problem, init=None)` returns a `Result`.
+
+    Args:
+        problem: a problem, its class or its name.
+        name: one of `solver_names(problem)`, or the path of a `.safetensors` file. By default, the problem's default.
+        options: the solver's options, such as `steps`, `tol`, `max_steps`, `backward`, `backend` and `history`.
+    """
+    entry, names = entry_for(problem), solver_names(problem)
+    name = entry.default if name is None else name
+    if isinstance(name, os.PathLike) or str(name).endswith(".safetensors") or name == LEARNED in names:
+        _check_options(Solver, str(name), options)
+        model = storage.load(storage.SHIPPED[entry.problem.name] if name == LEARNED else name, **options)
+        return model.to(problem.device) if isinstance(problem, Problem) else model
+    if name not in names:
+        raise unknown("solver", name, names)
+    _check_options(entry.solvers[name], name, options)
+    return entry.solvers[name](**options)
+
+
+def solve(
+    problem: Problem,
+    solver: SolverLike = None,
+    *,
+    init: Any = None,
+    progress: Callable[[int], None] | None = None,
+    **options: Any,
+) -> Result:
+    """Solve a batch of problems.
+
+    Args:
+        problem: the instances to solve.
+        solver: a name as for `torchsec.solver`, a solver, a trained model, or any function from a problem to a
+            solution. What such a function returns is projected, so that it is feasible.
+        init: a solution to start from. Closed-form designs have no use for it.
+        progress: called with the number of instances in each finished chunk.
+        options: the options of a solver given by name.
+
+    Example:
+        >>> import torchsec as ts
+        >>> result = ts.solve(ts.problems.MimoWiretap(h_bob=[[2.0, 0.0]], h_eve=[[0.0, 1.0]], power=0.75))
+        >>> round(result.value.item(), 6)
+        2.0
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: expected an instance of one of torchsec.problems, got {problem!r:.60}")
+    return as_solver(problem, solver, **options)(problem, init, progress=progress)
+
+
+def as_solver(problem: Problem, given: SolverLike, **options: Any) -> Solver:
+    if not callable(given):
+        # Nobody else holds this module, so a gradient for its parameters would be wasted work.
+        return solver(problem, given, **options).requires_grad_(False)
+    if isinstance(given, type):
+        raise InputError(f"solver: expected an instance, got the class {given.__name__}")
+    if options:
+        raise InputError(f"{', '.join(options)}: options apply to a solver given by name; pass them when building this one")
+    return given if isinstance(given, Solver) else _Projected(given)
+
+
+class _Projected(Solver):
+    """Makes a solver of any function from a problem to a solution."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
+        answer = self.function(problem) if init is None else self.function(problem, init)
+        if isinstance(answer, Result):
+            return answer
+        return super().forward(*problem._with_solution(answer, "the model's output"), progress=progress)
+
+    def run(self, problem: Problem, start: Any) -> Outcome:
+        return Outcome(start)
+
+
+def _check_options(kind: type[Solver], name: str, options: dict[str, Any]) -> None:
+    known = {
+        parameter.name: None
+        for ancestor in kind.__mro__
+        if issubclass(ancestor, Solver)
+        for parameter in inspect.signature(ancestor.__init__).parameters.values()
+        if parameter.name != "self" and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+    }
+    for option in options:
+        if option not in known:
+            raise InputError(f"solver {name!r}: {unknown('option', option, known)}")
