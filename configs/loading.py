@@ -89,7 +89,9 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
         if key not in _KEYS:
             raise unknown("config key", key, _KEYS)
     if settings.get("version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise InputError(f"version: this torchsec reads configs of version {FORMAT_VERSION}, not {settings['version']!r}")
+        raise InputError(
+            f"version: this torchsec reads configs of version {FORMAT_VERSION}, not {settings['version']!r}"
+        )
     if not isinstance(settings.get("problem"), str):
         raise InputError("problem: the config must name one, as `torchsec list` shows them")
     fields = settings.get("fields") or {}

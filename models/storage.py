@@ -65,7 +65,9 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
     if not isinstance(description, dict):
         raise InputError(f"weights {path}: not written by torchsec")
     if description.get("version") != FORMAT_VERSION:
-        raise InputError(f"weights {path}: has format version {description.get('version')}; upgrade torchsec to read it")
+        raise InputError(
+            f"weights {path}: has format version {description.get('version')}; upgrade torchsec to read it"
+        )
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise InputError(f"weights {path}: holds NaN or infinite weights")
     return description, tensors

@@ -80,7 +80,9 @@ class BeamPredictor(_WiretapModel):
 
         relative = safe_divide(advantage.relu(), advantage.amax(1, keepdim=True).relu())
         crowding = closeness @ torch.stack([shares, torch.ones_like(shares)], -1)
-        features = torch.stack([bob.log1p() / 3, eve.log1p() / 3, (bob.log1p() - eve.log1p()) / 2, relative, shares], -1)
+        features = torch.stack(
+            [bob.log1p() / 3, eve.log1p() / 3, (bob.log1p() - eve.log1p()) / 2, relative, shares], -1
+        )
         coefficients, gamma = self._correct(torch.cat([features, 2 * crowding], -1), shares, closeness, streams)
         alpha, beta = coefficients.unbind(-1)
 

@@ -24,7 +24,9 @@ def solver_names(problem: Problem | type[Problem] | str) -> list[str]:
     return [*entry.solvers, *([LEARNED] if entry.problem.name in storage.SHIPPED else [])]
 
 
-def solver(problem: Problem | type[Problem] | str, name: str | os.PathLike[str] | None = None, **options: Any) -> Solver:
+def solver(
+    problem: Problem | type[Problem] | str, name: str | os.PathLike[str] | None = None, **options: Any
+) -> Solver:
     """A solver as a module: `layer(problem, init=None)` returns a `Result`.
 
     Args:
@@ -80,7 +82,9 @@ def as_solver(problem: Problem, given: SolverLike, **options: Any) -> Solver:
     if isinstance(given, type):
         raise InputError(f"solver: expected an instance, got the class {given.__name__}")
     if options:
-        raise InputError(f"{', '.join(options)}: options apply to a solver given by name; pass them when building this one")
+        raise InputError(
+            f"{', '.join(options)}: options apply to a solver given by name; pass them when building this one"
+        )
     return given if isinstance(given, Solver) else _Projected(given)
 
 

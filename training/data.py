@@ -1,5 +1,7 @@
 """Fresh problems for every training step."""
 
+from typing import Any
+
 import lightning
 from torch.utils.data import DataLoader, Dataset
 
@@ -21,7 +23,7 @@ class _Batches(Dataset):
         return self.scenario.sample(self.size, seed=derive_seed(self.seed, index))
 
 
-def _unchanged(problem: Problem) -> Problem:
+def _unchanged(problem: Any) -> Any:
     return problem
 
 

@@ -10,7 +10,7 @@ from torchsec.core.search import backtrack
 
 
 class Saddle(Protocol):
-    """A function f_t(x, y) with barrier terms weighted by 1/t, to maximise in x and minimise in y. A point is (x, y)."""
+    """A function f_t of the point (x, y), with barrier terms weighted by 1/t, to maximise in x and minimise in y."""
 
     @property
     def maximised(self) -> int:
@@ -61,9 +61,10 @@ def newton_step(saddle: Saddle, data: Any, path: Path, schedule: Schedule) -> Pa
 
     def shrinks(trial: tuple[Any, ...], length: Tensor) -> Tensor:
         part, point, move, weight, roots, old_norm = trial
-        return _norm(roots, saddle.gradient(part, point + length[:, None] * move, weight)) <= (
-            1 - schedule.alpha * length
-        ) * old_norm
+        return (
+            _norm(roots, saddle.gradient(part, point + length[:, None] * move, weight))
+            <= (1 - schedule.alpha * length) * old_norm
+        )
 
     # At the centre the residual is rounding noise, which no step shrinks, so any point of the domain will do.
     trial = data, path.point, direction, t, metric, norm.masked_fill(centred, torch.finfo(norm.dtype).max)
@@ -77,7 +78,9 @@ def _root(block: Tensor) -> Tensor:
 
 def _norm(roots: tuple[Tensor, Tensor], residual: Tensor) -> Tensor:
     parts = residual.split([root.shape[1] for root in roots], 1)
-    return torch.cat([solve_lower(root, part[..., None]) for root, part in zip(roots, parts, strict=True)], 1).norm(dim=(1, 2))
+    return torch.cat([solve_lower(root, part[..., None]) for root, part in zip(roots, parts, strict=True)], 1).norm(
+        dim=(1, 2)
+    )
 
 
 def barrier_step(saddle: Saddle, data: Any, path: Path, schedule: Schedule) -> Path:

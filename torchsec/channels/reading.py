@@ -55,7 +55,7 @@ def _read(path: Path, variable: str | None, usual_name: str | None) -> tuple[np.
 
     def choose(shapes: Mapping[str, Callable[[], tuple[int, ...]]]) -> str:
         wanted = variable or (next(iter(shapes)) if len(shapes) == 1 else usual_name)
-        if wanted in shapes:
+        if wanted is not None and wanted in shapes:
             return wanted
         listed = ", ".join(f"{name} {shape()}" for name, shape in shapes.items()) or "nothing"
         fault = f"has no variable {variable!r}" if variable else f"name a variable, as in {path.name}:NAME"

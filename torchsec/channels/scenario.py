@@ -61,5 +61,8 @@ class Scenario:
             if field.kind != "channel" and not own:
                 drawn[name] = tensor.reshape(shape + (1,) * len(field.axes))
             elif len(own) != len(field.axes):
-                raise InputError(f"{name}: the distribution has shape {own}, but the field is [{', '.join(field.axes)}]")
-        return self.problem(**self.fields | drawn)
+                raise InputError(
+                    f"{name}: the distribution has shape {own}, but the field is [{', '.join(field.axes)}]"
+                )
+        fields: dict[str, Any] = self.fields | drawn
+        return self.problem(**fields)

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsec.core.hermitian import Coordinates
-from torchsec.core.linalg import safe_divide
-from torchsec.core.tree import all_finite, needs_gradient, put, rows_of, spread, take
+from torchsec.core.tree import all_finite, needs_gradient, put, rows_of, take
 
 BACKENDS = ("native", "cvxpylayers")
 
-# Clarabel through diffcp gives wrong gradients for semidefinite cones, and SCS needs a far tighter tolerance than its own.
+# Clarabel through diffcp gives wrong gradients for semidefinite cones, and SCS's own tolerance is far too loose.
 _SOLVER_ARGS = {"solve_method": "SCS", "eps": 1e-10, "max_iters": 50_000, "raise_on_error": False}
 # The default iterative backward pass can be several per cent off. This option is an error where no gradient is needed.
 _BACKWARD_ARGS = {"mode": "dense"}
@@ -38,7 +37,9 @@ def _layer(build: Callable[..., Program], *shape: Hashable) -> tuple[Any, Progra
     return layer, program
 
 
-def solve_program(build: Callable[..., Program], shape: tuple[Hashable, ...], *parameters: Tensor) -> tuple[Tensor, ...]:
+def solve_program(
+    build: Callable[..., Program], shape: tuple[Hashable, ...], *parameters: Tensor
+) -> tuple[Tensor, ...]:
     """Solve `build(*shape)` for a batch of real parameters. An instance that fails comes back as NaN."""
     finite, device = all_finite(parameters), parameters[0].device
     with torch.device("cpu"):

@@ -25,8 +25,8 @@ from torchsec.core.linalg import (
     solve_lower,
     trace,
 )
-from torchsec.core.spectral import divided_differences, generalised_eigh, matrix_function
-from torchsec.core.tree import detach, needs_gradient, put, rows_of, select, take
+from torchsec.core.spectral import divided_differences, generalised_eigh, matrix_function, positive_part
+from torchsec.core.tree import detach, needs_gradient, put, rows_of, select, take, with_gradient_of
 
 
 class _Task(NamedTuple):
@@ -54,9 +54,12 @@ def _level_slope(gains: Tensor) -> Tensor:
     return (gains > 1) / gains.clamp(min=1).square()
 
 
+def _whitener(matrix: Tensor) -> Tensor:
+    return solve_lower(cholesky(matrix), identity(matrix))
+
+
 def _water_fill(task: _Task, prices: Tensor) -> Tensor:
-    root = cholesky(task.priced_cost(prices))
-    whitener = solve_lower(root, identity(root))
+    whitener = _whitener(task.priced_cost(prices))
     return whitener.mH @ matrix_function(whitener @ task.gain @ whitener.mH, _level, _level_slope)[0] @ whitener
 
 
@@ -79,7 +82,7 @@ def _newton_direction(dual: _Dual, scale: Tensor) -> Tensor:
 
 
 def _minimise_dual(task: _Task, guess: Tensor, scale: Tensor) -> _Dual:
-    """Each round tries one point for each instance: a new Newton step after a success, a shorter one after a failure."""
+    """Each round tries one point for an instance: a new Newton step after a success, a shorter one otherwise."""
     answer = best = _dual(task, guess)
     rows, length = torch.arange(len(guess), device=guess.device), torch.ones_like(scale)
     for _ in range(500):
@@ -115,8 +118,10 @@ def maximise_natively(channel: Tensor, cost: Tensor, weights: Tensor, guess: Ten
     covariance = outer(dual.factor)
     if needs_gradient(task):
         spent = loads(weights, _water_fill(task, dual.prices))
-        filled = _water_fill(task, dual.prices + solve_on_support(dual.hessian, spent - spent.detach(), dual.prices > 0))
-        covariance = covariance + (filled - filled.detach())
+        filled = _water_fill(
+            task, dual.prices + solve_on_support(dual.hessian, spent - spent.detach(), dual.prices > 0)
+        )
+        covariance = with_gradient_of(covariance, filled)
     return shrink(weights.detach(), covariance), dual.prices
 
 
@@ -126,18 +131,25 @@ def _program(receivers: int, antennas: int, budgets: int, is_complex: bool) -> P
     sent, heard = (n * n if is_complex else n * (n + 1) // 2 for n in (antennas, receivers))
     covariance = cp.Variable(sent)
     # H Q Hᴴ is not DPP in H, so the linear map from Q to it is the parameter.
-    transfer, cost, weights = cp.Parameter((heard, sent)), cp.Parameter(sent), cp.Parameter((budgets, antennas))
-    noise = [1.0] * receivers + [0.0] * (heard - receivers)
-    received = real_embedding(receivers, is_complex, transfer @ covariance + cp.Constant(noise))
+    transfer, noise = cp.Parameter((heard, sent)), cp.Parameter(heard)
+    cost, usage = cp.Parameter(sent), cp.Parameter((budgets, sent))
+    received = real_embedding(receivers, is_complex, transfer @ covariance + noise)
     objective = cp.log_det(received) / (2 if is_complex else 1) - cost @ covariance
-    constraints = [real_embedding(antennas, is_complex, covariance) >> 0, weights @ covariance[:antennas] <= 1]
-    return Program(cp.Problem(cp.Maximize(objective), constraints), [transfer, cost, weights], [covariance])
+    constraints = [real_embedding(antennas, is_complex, covariance) >> 0, usage @ covariance <= 1]
+    return Program(cp.Problem(cp.Maximize(objective), constraints), [transfer, noise, cost, usage], [covariance])
 
 
 def maximise_with_layer(channel: Tensor, cost: Tensor, weights: Tensor) -> Tensor:
+    """The optimal Q. SCS is a first-order method, so it gets the problem in bases where all matrices are of size 1."""
     receivers, antennas = channel.shape[1:]
+    with torch.no_grad():
+        scale = trace(gram(channel)).clamp(1e-12, 1)
+        sending = _whitener(add_diagonal(cost, scale[:, None])).mH * scale.sqrt()[:, None, None]
+        hearing = _whitener(add_diagonal(outer(channel @ sending), 1.0))
     heard, sent = Coordinates.full(receivers, channel), Coordinates.full(antennas, channel)
-    transfer = heard.hessian(channel, sent) / heard.squared_norms()[:, None]
-    shape = receivers, antennas, weights.shape[1], channel.is_complex()
-    (coordinates,) = solve_program(_program, shape, transfer, sent.gradient(cost), weights)
-    return shrink(weights, sent.assemble(coordinates))
+    transfer = heard.hessian(hearing @ channel @ sending, sent) / heard.squared_norms()[:, None]
+    usage = weights @ sent.hessian(sending, sent)[:, :antennas]
+    parameters = transfer, heard.of(outer(hearing)), sent.gradient(sending.mH @ cost @ sending), usage
+    (coordinates,) = solve_program(_program, (receivers, antennas, weights.shape[1], channel.is_complex()), *parameters)
+    whitened = sent.assemble(coordinates)
+    return shrink(weights, sending @ with_gradient_of(positive_part(whitened.detach()), whitened) @ sending.mH)

@@ -17,7 +17,8 @@ class Coordinates(NamedTuple):
     @classmethod
     def full(cls, size: int, like: Tensor) -> "Coordinates":
         """All Hermitian matrices, or all symmetric ones if `like` is real. The diagonal comes first."""
-        below = cls._at(size, *torch.tril_indices(size, size, -1, device=like.device), like)
+        lower = torch.tril_indices(size, size, -1, device=like.device)
+        below = cls._at(size, lower[0], lower[1], like)
         index = torch.arange(size, device=like.device)
         rows, columns = torch.cat([index, below.rows]), torch.cat([index, below.columns])
         return cls(size, rows, columns, torch.cat([like.new_full((size,), 0.5), below.phases]))

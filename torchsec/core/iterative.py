@@ -10,7 +10,7 @@ from torchsec.core.implicit import attach_fixed_point
 from torchsec.core.loop import Observer, Stopping, Trace, Verdict, iterate
 from torchsec.core.result import History
 from torchsec.core.solver import Outcome, Solver
-from torchsec.core.tree import leaves, needs_gradient, put, tree_map
+from torchsec.core.tree import leaves, needs_gradient, put, tree_map, with_gradient_of
 
 BACKWARD_MODES = ("unroll", "truncated", "implicit")
 
@@ -32,6 +32,9 @@ class IterativeSolver(Solver):
     default_tol: ClassVar[float] = 1e-6
     default_max_steps: ClassVar[int] = 200
     patience: ClassVar[int] = 8
+    # For Newton methods: how many more steps take a converged state to its fixed point. The step's own Jacobian
+    # vanishes there, so the implicit gradient is that of one last step and needs no linear solve.
+    settling_steps: ClassVar[int | None] = None
 
     def __init__(
         self,
@@ -86,25 +89,29 @@ class IterativeSolver(Solver):
             frame = History(self.output(part, state), verdict.value, verdict.error)
             frames.append(put(frames[-1], rows, frame) if frames else frame)
 
-        trace = self._trace(data, start, record if self.history else None)
+        trace, solution = self._trace(data, start, record if self.history else None)
         history = tree_map(lambda *series: torch.stack(series, 1).detach(), *frames) if frames else None
-        return Outcome(self.output(data, trace.state), trace.status, trace.iterations, trace.verdict.bound, history)
+        return Outcome(solution, trace.status, trace.iterations, trace.verdict.bound, history)
 
-    def _trace(self, data: Any, start: Any, observe: Observer | None) -> Trace:
+    def _trace(self, data: Any, start: Any, observe: Observer | None) -> tuple[Trace, Any]:
+        """The end of the loop, and its solution with the gradient that `backward` asks for."""
         exact = self.steps is not None
         stopping = Stopping(self.tol, self.max_steps if self.steps is None else self.steps, exact, self.patience)
         unrolled = self.backward == "unroll" or not needs_gradient((data, start, *self.parameters()))
         if unrolled or (self.backward == "truncated" and stopping.steps <= self.backward_steps):
-            return iterate(self, data, self.init(data, start), stopping, observe)
+            trace = iterate(self, data, self.init(data, start), stopping, observe)
+            return trace, self.output(data, trace.state)
         if self.backward == "truncated" and exact:
             trace = self._trace_last_steps(data, start, stopping, observe)
+            solution = self.output(data, trace.state)
         else:
             with torch.no_grad():
                 trace = iterate(self, data, self.init(data, start), stopping, observe)
-            trace = trace._replace(state=self._attach_gradient(data, trace.state))
+                solution = self.output(data, trace.state)
+            solution = tree_map(with_gradient_of, solution, self.output(data, self._continued(data, trace.state)))
         # These modes forget the start, so its gradient is zero rather than missing.
         zero = sum(0 * leaf.sum().real for leaf in leaves(start))
-        return trace._replace(state=tree_map(lambda leaf: leaf + zero, trace.state))
+        return trace, tree_map(lambda part: part + zero, solution)
 
     def _trace_last_steps(self, data: Any, start: Any, stopping: Stopping, observe: Observer | None) -> Trace:
         lead = stopping.steps - self.backward_steps
@@ -114,11 +121,15 @@ class IterativeSolver(Solver):
         trace = iterate(self, data, state, stopping._replace(steps=self.backward_steps), observe)
         return trace._replace(iterations=trace.iterations + lead)
 
-    def _attach_gradient(self, data: Any, state: Any) -> Any:
-        if self.backward == "implicit":
+    def _continued(self, data: Any, state: Any) -> Any:
+        """A state near the last one that carries a gradient. Which steps would be the last was not known in advance."""
+        if self.backward == "truncated":
+            for _ in range(self.backward_steps):
+                state = self.settle(data, state)
+            return state
+        if self.settling_steps is None:
             return attach_fixed_point(lambda point: self.settle(data, point), state)
-        # The last steps are not known in advance, so further steps lend their gradient to the unchanged state.
-        further = state
-        for _ in range(self.backward_steps):
-            further = self.settle(data, further)
-        return tree_map(lambda kept, lender: kept.detach() + (lender - lender.detach()), state, further)
+        with torch.no_grad():
+            for _ in range(self.settling_steps):
+                state = self.settle(data, state)
+        return self.settle(data, state)

@@ -30,7 +30,7 @@ class Iteration(Protocol):
 
 
 class Stopping(NamedTuple):
-    """An instance stops at `tol`, after `steps`, or after `patience` steps without progress. `exact` waits for `steps`."""
+    """An instance stops after `steps`, or unless `exact` at `tol` or after `patience` steps without progress."""
 
     tol: float
     steps: int

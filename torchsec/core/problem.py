@@ -155,6 +155,8 @@ class Problem(ABC, Generic[SolutionT]):
     def _apply(self, method: Callable[[Any, SolutionT], Any], solution: Any) -> Any:
         problem, checked = self._with_solution(solution)
         batch = problem.batch_shape
-        flat = tree_map(lambda x: with_precision(x.reshape(batch.numel(), *x.shape[len(batch) :]), torch.float64), checked)
+        flat = tree_map(
+            lambda x: with_precision(x.reshape(batch.numel(), *x.shape[len(batch) :]), torch.float64), checked
+        )
         answer = method(problem.flatten()._in_double(any(part.is_complex() for part in flat)), flat)
         return tree_map(lambda x: with_precision(x.reshape(batch + x.shape[1:]), self.dtype), answer)

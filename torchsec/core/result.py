@@ -1,11 +1,17 @@
 """What a solver returns."""
 
+import os
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from torchsec.core.files import atomic_writer
 from torchsec.core.status import Status
+
+FORMAT_VERSION = 1
 
 SolutionT = TypeVar("SolutionT", bound=tuple)
 
@@ -44,6 +50,18 @@ class Result(Generic[SolutionT]):
         if self.bound is None:
             return None
         return (self.bound - self.value.detach()).abs().where(self.bound != self.value, 0.0)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .npz file, atomically: the solution's fields, `value`, `bound`, `status` and `iterations`.
+
+        A missing bound is stored as NaN, and the history is left out. `numpy.load` reads the file.
+        """
+        bound = torch.full_like(self.value, torch.nan) if self.bound is None else self.bound
+        tensors = self.solution._asdict()  # type: ignore[attr-defined]
+        tensors |= {"value": self.value, "bound": bound, "status": self.status, "iterations": self.iterations}
+        arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+        with atomic_writer(path) as stream:
+            np.savez(stream, format_version=FORMAT_VERSION, **arrays)
 
     def status_counts(self) -> dict[Status, int]:
         """How many instances ended with each status that occurs."""

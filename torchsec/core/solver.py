@@ -116,7 +116,9 @@ class Solver(torch.nn.Module):
             bound = (torch.fmin if problem.minimise else torch.fmax)(bound.detach(), value.detach()).to(dtype)
         history = outcome.history
         if history is None and self.history:
-            history = tree_map(lambda x: x.detach()[:, None], History(solution, value, torch.full_like(value, torch.nan)))
+            history = tree_map(
+                lambda x: x.detach()[:, None], History(solution, value, torch.full_like(value, torch.nan))
+            )
         iterations = torch.zeros_like(status) if outcome.iterations is None else outcome.iterations
         history = tree_map(lambda x: with_precision(x, dtype), history)
         return value.to(dtype), Outcome(solution, status, iterations, bound, history)

@@ -33,6 +33,11 @@ def detach(tree: T) -> T:
     return tree_map(Tensor.detach, tree)
 
 
+def with_gradient_of(value: Tensor, lender: Tensor) -> Tensor:
+    """Exactly `value`, which backward stands in for `lender`."""
+    return value.detach() + (lender - lender.detach()).where(lender.isfinite(), 0.0)
+
+
 def take(tree: T, rows: Tensor) -> T:
     return tree_map(lambda leaf: leaf.index_select(0, rows), tree)
 

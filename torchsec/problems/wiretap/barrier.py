@@ -134,6 +134,7 @@ class Barrier(WiretapSolver):
 
     default_max_steps = 400
     patience = 30
+    settling_steps = 5
 
     def __init__(
         self,
@@ -178,7 +179,9 @@ class Barrier(WiretapSolver):
             part, path = group
             minimax = _Minimax(part, bool(degraded))
             moved = step(minimax, part, path._replace(point=path.point[:, : minimax.dimension]), self.schedule)
-            return moved._replace(point=torch.nn.functional.pad(moved.point, (0, path.point.shape[1] - minimax.dimension)))
+            return moved._replace(
+                point=torch.nn.functional.pad(moved.point, (0, path.point.shape[1] - minimax.dimension))
+            )
 
         return _State(by_group(state.degraded.detach(), advance, (link, state.path)), state.degraded.detach())
 
@@ -189,9 +192,9 @@ class Barrier(WiretapSolver):
     def covariance(self, data: Link, state: _State) -> Tensor:
         """R, or R conditioned on (He − K21 Hb) x if that has the higher rate.
 
-        f(R, K) is flat along directions in which Bob hears a noisier copy of Eve, so the saddle's R may hold power there
-        that ruins the true rate. An optimal covariance lies in the null space of He − K21 Hb, and conditioning keeps
-        just that part of R.
+        f(R, K) is flat along directions in which Bob hears a noisier copy of Eve, so the saddle's R may hold power
+        there that ruins the true rate. An optimal covariance lies in the null space of He − K21 Hb, and conditioning
+        keeps just that part of R.
         """
         covariance, noise = _Minimax(data, degraded=False).matrices(state.path.point)
         receivers = data.bob.shape[1]

@@ -15,7 +15,7 @@ from torchsec.problems.wiretap.parallel import gsvd_streams, waterfilling_stream
 
 
 class Eigenbeams(Solver):
-    """The start of `newton` and `dca` on its own: generalised eigenbeams, with the power shared as if they were parallel."""
+    """The start of `newton` and `dca`: generalised eigenbeams, with the power shared as if they did not interfere."""
 
     problem_type = MimoWiretap
 

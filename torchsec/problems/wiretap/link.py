@@ -80,7 +80,7 @@ def make_link(bob: Tensor, eve: Tensor, power: Tensor | None, antenna_power: Ten
 
 
 def in_row_space(link: Link) -> Link:
-    """The same optimum in Nb + Ne dimensions: under a total budget alone, power outside the channels' rows is wasted."""
+    """The same optimum in Nb + Ne dimensions: under a total budget, power outside the channels' rows is wasted."""
     stacked = torch.cat([link.bob, link.eve], 1)
     size = stacked.shape[1]
     # The span of rank-deficient channels has no derivative, so gradients take the full-size route.

@@ -68,7 +68,9 @@ class _Wiretap(Problem[Covariance]):
         covariance = solution.covariance
         margin = torch.finfo(dtype).eps * safe_sqrt(diagonal(covariance.detach()))
         lifted = add_diagonal(covariance, margin * safe_sqrt(diagonal(covariance.detach())).sum(-1, keepdim=True) / 2)
-        return super()._rounded(Covariance(lifted * safe_divide(trace(covariance), trace(lifted))[:, None, None]), dtype)
+        return super()._rounded(
+            Covariance(lifted * safe_divide(trace(covariance), trace(lifted))[:, None, None]), dtype
+        )
 
 
 def _cone_violation(covariance: Tensor) -> Tensor:

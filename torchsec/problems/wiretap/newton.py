@@ -1,7 +1,7 @@
 """The default solver: Newton's method on a thin factor F of Q = F Fᴴ, stopped by the certificate.
 
-Every point that meets the optimality conditions in Q is a global optimum, so a local method suffices. At the optimum the
-Lagrangian's curvature along D, with X = D Fᴴ + F Dᴴ and M = Λ − G, is
+Every point that meets the optimality conditions in Q is a global optimum, so a local method suffices. At the optimum
+the Lagrangian's curvature along D, with X = D Fᴴ + F Dᴴ and M = Λ − G, is
 
     tr(Λ X (Λ + 2 Ze) X) + 2 tr(M D (I + Fᴴ Wb F)⁻¹ Dᴴ).
 
@@ -21,7 +21,6 @@ from torchsec.core.linalg import (
     TINY,
     abs2,
     add_diagonal,
-    safe_sqrt,
     cholesky,
     diagonal,
     from_real,
@@ -30,6 +29,7 @@ from torchsec.core.linalg import (
     inner,
     matvec,
     outer,
+    safe_sqrt,
     solve_lower,
     solve_upper,
     to_real,
@@ -82,6 +82,7 @@ class Newton(WiretapSolver):
 
     default_tol = 5e-7
     default_max_steps = 500
+    settling_steps = 2
 
     def prepare(self, problem: MimoWiretap) -> Link:
         return in_row_space(problem._link())
@@ -169,7 +170,9 @@ def _newton_move(streams: int, model: _Model) -> _Move:
 
     bend = torch.zeros_like(direction)
     if weights.shape[1] > 1:
-        bend = unwhitened(-matvec(normals, solve_on_support(coupling, factor_loads(weights, direction) / 2, prices > 0)))
+        bend = unwhitened(
+            -matvec(normals, solve_on_support(coupling, factor_loads(weights, direction) / 2, prices > 0))
+        )
     pad = torch.nn.functional.pad
     return _Move(pad(direction, (0, unused)), pad(bend, (0, unused)), prices)
 
@@ -196,7 +199,10 @@ def _curvature(model: _Model, elements: Tensor) -> Tensor:
     on_real = sesquilinear + bilinear
     if factor.is_complex():
         on_imaginary = sesquilinear - bilinear
-        top, bottom = torch.stack([on_real.real, -on_imaginary.imag], 3), torch.stack([on_real.imag, on_imaginary.real], 3)
+        top, bottom = (
+            torch.stack([on_real.real, -on_imaginary.imag], 3),
+            torch.stack([on_real.imag, on_imaginary.real], 3),
+        )
         matrix = torch.stack([top, bottom], 1).view(count, 2 * size, 2 * size)
     else:
         matrix = on_real.reshape(count, size, size)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.core.linalg import TINY, abs2, add_diagonal, gram, outer, safe_divide, safe_sqrt, trace
-from torchsec.core.spectral import eigh, generalised_eigh
 from torchsec.convex.water_filling import share_power
+from torchsec.core.linalg import abs2, add_diagonal, gram, outer, safe_divide, safe_sqrt, trace
+from torchsec.core.spectral import eigh, generalised_eigh
 from torchsec.problems.wiretap.link import Link
 
 
@@ -29,7 +29,7 @@ def gsvd_streams(link: Link) -> Streams:
     """The beams of the generalised SVD, which arrive orthogonal at both receivers."""
     bob, eve = (safe_divide(x, trace(x)[:, None, None]) for x in (gram(link.bob), gram(link.eve)))
     # Within Eve's null space any basis is a GSVD. The ridge picks the orthogonal one, which wastes no power.
-    beams = generalised_eigh(bob, add_diagonal(eve, 1e-9))[1][..., -link.most_streams :]
+    beams = generalised_eigh(bob, add_diagonal(bob + eve, 1e-9))[1][..., -link.most_streams :]
     beams = beams * abs2(beams).sum(1, keepdim=True).rsqrt()
     return Streams(beams, abs2(link.bob @ beams).sum(1), abs2(link.eve @ beams).sum(1))
 

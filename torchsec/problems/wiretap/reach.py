@@ -33,7 +33,9 @@ def rate_ceiling(link: Link) -> Tensor:
     return advantage.where((cosines > 1e-13) & (advantage > 1e-12), 0.0).sum(1)
 
 
-def power_for_rate(link: Link, nats: Tensor, rate_at: Callable[[Any, Tensor], Tensor], data: Any) -> tuple[Tensor, Tensor]:
+def power_for_rate(
+    link: Link, nats: Tensor, rate_at: Callable[[Any, Tensor], Tensor], data: Any
+) -> tuple[Tensor, Tensor]:
     """The least power at which `rate_at(data, power)` reaches `nats`, and whether any does. Otherwise it is zero."""
     energy = abs2(link.bob).sum((1, 2)).detach()
     wanted = (nats > 0) & (energy > 0)

@@ -1,0 +1,147 @@
+"""Speed, quality and memory on complex 4×4×4 Rayleigh wiretap channels at 10 dB. Exits with 1 if a target is missed."""
+
+import argparse
+import contextlib
+import importlib.util
+import io
+import resource
+import statistics
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from cvxpy_loop import CvxpyDCA
+
+import torchsec as ts
+
+POWER = 10.0
+
+
+@dataclass
+class Row:
+    name: str
+    seconds: float  # for one instance
+    value: torch.Tensor  # for the first len(value) instances
+
+
+def draw(count: int, seed: int, real: bool = False) -> ts.Problem:
+    channel = ts.channels.Rayleigh((4, 4), real=real)
+    return ts.channels.Scenario("mimo-wiretap", h_bob=channel, h_eve=channel, power=POWER).sample(count, seed=seed)
+
+
+def time_solvers(problem: ts.Problem, solvers: dict[str, dict], repeats: int) -> list[Row]:
+    """Median times of `ts.solve`. The solvers take turns, so that a busy moment on the machine hits them alike."""
+    times, values = {name: [] for name in solvers}, {}
+    for options in solvers.values():
+        ts.solve(problem[:2], **options)
+    for _ in range(repeats):
+        for name, options in solvers.items():
+            began = time.perf_counter()
+            values[name] = ts.solve(problem, **options).value
+            times[name].append(time.perf_counter() - began)
+    return [Row(name, statistics.median(times[name]) / len(values[name]), values[name]) for name in solvers]
+
+
+def time_loop(name: str, problem: ts.Problem, solve: Callable[..., np.ndarray], *extras: np.ndarray) -> Row:
+    """A peer that takes one instance at a time. Its first call, which may compile, is not counted."""
+    instances = list(zip(problem.h_bob.numpy(), problem.h_eve.numpy(), *extras, strict=True))
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        solve(*instances[0])
+        began = time.perf_counter()
+        covariances = np.stack([solve(*instance) for instance in instances])
+    seconds = (time.perf_counter() - began) / len(instances)
+    return Row(name, seconds, problem.value(problem.project(covariances)))
+
+
+def show(title: str, rows: list[Row], bound: torch.Tensor, peer: Row) -> None:
+    print(f"\n{title}\n{'':38}{'instances':>10}{'time each':>14}{'speed-up':>11}{'of capacity':>13}{'worst gap':>11}")
+    for row in rows:
+        best = bound[: len(row.value)]
+        print(
+            f"{row.name:38}{len(row.value):10,}{row.seconds * 1e6:11,.1f} µs{peer.seconds / row.seconds:10,.1f}×"
+            f"{row.value.mean() / best.mean():13.5%}{(best - row.value).max():11.1e}"
+        )
+
+
+def against_secrecy_capacity(count: int, peers: int, seed: int) -> None:
+    """That package is for real channels, so it gets a table of its own."""
+    if importlib.util.find_spec("secrecy_capacity") is None:
+        print("\nsecrecy-capacity is not installed, so it was not run")
+        return
+    from secrecy_capacity import cov_secrecy_capacity_low_complexity, cov_secrecy_capacity_loyka
+
+    problem = draw(count, seed, real=True)
+    rows = time_solvers(problem, {"default": {}}, 5)
+    methods = {"low complexity": cov_secrecy_capacity_low_complexity, "Loyka": cov_secrecy_capacity_loyka}
+    for name, method in methods.items():
+        try:
+            rows.append(time_loop(f"secrecy-capacity, {name}", problem[:peers], lambda b, e, f=method: f(b, e, POWER)))
+        except Exception as error:  # a peer's failure is a finding, and must not end the run
+            print(f"\nsecrecy-capacity, {name}, failed: {error!r}")
+    peer = min(rows[1:] or rows, key=lambda row: row.seconds)
+    show("Real 4×4×4 channels, against the faster peer", rows, ts.solve(problem).bound, peer)
+
+
+def report_peak_memory(count: int, seed: int) -> None:
+    result = ts.solve(draw(count, seed))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(peak / 1e9, result.gap.max().item())
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--channels", type=int, default=4096)
+    parser.add_argument("--peer-channels", type=int, default=32, help="how many of them the slow peers solve")
+    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--memory-only", action="store_true", help="print the peak GB and the worst gap, and stop")
+    arguments = parser.parse_args()
+    if arguments.memory_only:
+        report_peak_memory(arguments.channels, arguments.seed)
+        return 0
+
+    # First, because a child process starts from its parent's peak.
+    child = [sys.executable, __file__, "--memory-only", "--channels", "100000", "--seed", str(arguments.seed)]
+    gigabytes, large_gap = map(float, subprocess.run(child, check=True, stdout=subprocess.PIPE).stdout.split())
+
+    problem = draw(arguments.channels, arguments.seed)
+    few, result = problem[: arguments.peer_channels], ts.solve(problem)
+    fast = {
+        "default": {},
+        "learned": {"solver": "learned"},
+        "eigenbeams": {"solver": "eigenbeams"},
+        "newton, 1 step": {"steps": 1},
+        "dca, 1 step": {"solver": "dca", "steps": 1},
+    }
+    rows = time_solvers(problem, fast, 11)
+    default, learned = rows[:2]
+    rows += time_solvers(problem[:1024], {"dca": {"solver": "dca"}, "barrier": {"solver": "barrier"}}, 1)
+    rows += time_solvers(few, {"dca through cvxpylayers": {"solver": "dca", "backend": "cvxpylayers"}}, 1)
+    loop = CvxpyDCA(4, 4, POWER)
+    starts = ts.solve(few, "eigenbeams").solution.covariance.numpy()
+    warm, peer = time_loop("CVXPY loop from our start", few, loop.solve, starts), time_loop("CVXPY loop", few, loop.solve)
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    show("Complex 4×4×4 channels, against the CVXPY loop", [*rows, warm, peer], result.bound, peer)
+    against_secrecy_capacity(arguments.channels, arguments.peer_channels, arguments.seed)
+
+    worst, share = max(result.gap.max().item(), large_gap), learned.value.mean() / result.bound.mean()
+    speed_up, lead = peer.seconds / default.seconds, default.seconds / learned.seconds
+    targets = {
+        f"the default certifies every instance to 1e-6 bit: {worst:.1e}": worst <= 1e-6,
+        f"it is 1,000 times as fast as the CVXPY loop: {speed_up:,.0f}": speed_up >= 1000,
+        f"100,000 instances fit in 2 GB: {gigabytes:.2f}": gigabytes <= 2,
+        f"the shipped model reaches 99.8% of capacity: {share:.3%}": share >= 0.998,
+        f"it is twice as fast as the default: {lead:.2f}": lead >= 2,
+    }
+    print()
+    for text, met in targets.items():
+        print("met   " if met else "MISSED", text)
+    return int(not all(targets.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,5 @@
+import sys
+
+from torchsec.cli import main
+
+sys.exit(main())

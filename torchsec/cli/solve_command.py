@@ -1,0 +1,79 @@
+"""`torchsec solve`."""
+
+import argparse
+import time
+from pathlib import Path
+
+from torchsec.channels import Scenario
+from torchsec.channels.reading import read_field, split_source
+from torchsec.cli import arguments as shared
+from torchsec.cli.progress import counting_bar
+from torchsec.core.errors import InputError
+from torchsec.core.problem import Problem
+from torchsec.core.registry import ENTRIES, entry_for
+from torchsec.core.result import Result
+from torchsec.core.status import Status
+from torchsec.solving import as_solver, solver_names
+
+_OPTIONS = {
+    "steps": (int, "run exactly this many steps"),
+    "tol": (float, "stop an instance at this gap or residual"),
+    "max_steps": (int, "stop an instance after this many steps"),
+    "backend": (str, "native or cvxpylayers, for a solver with a convex step"),
+    "seed": (int, "fixes any random start"),
+}
+
+
+def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
+    parser.add_argument("problem", help=f"one of {', '.join(ENTRIES)}; put --help after it for its fields")
+    entry = entry_for(shared.subject(parser, words))
+    shared.add_fields(parser, entry.problem)
+    parser.add_argument("--solver", help=f"{', '.join(solver_names(entry.problem))}, or a .safetensors file")
+    for name, (kind, text) in _OPTIONS.items():
+        parser.add_argument("--" + name.replace("_", "-"), type=kind, help=text)
+    shared.add_device(parser)
+    parser.add_argument("--out", type=Path, help="the .npz file to write")
+    arguments = parser.parse_args(words)
+
+    given, declared = shared.given_fields(arguments, entry.problem), entry.problem.fields
+    if arguments.out is not None:
+        _check_out(arguments.out, {name: text for name, text in given.items() if name in declared})
+    fields = {name: read_field(name, declared[name], x) if name in declared else x for name, x in given.items()}
+    problem = Scenario(entry.problem, **fields).sample().to(shared.checked_device(arguments.device))
+    options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
+    solver, name = as_solver(problem, arguments.solver, **options), arguments.solver or entry.default
+
+    began = time.perf_counter()
+    with counting_bar(name, problem.batch_shape.numel()) as advance:
+        result = solver(problem, progress=advance)
+    seconds = time.perf_counter() - began
+    if arguments.out is not None:
+        result.save(arguments.out)
+    print(_describe(problem, result, f"{name} took {seconds:.3g} s"))
+    print(f"wrote {arguments.out}" if arguments.out else "To keep the solutions, add --out result.npz")
+
+
+def _check_out(out: Path, sources: dict[str, str]) -> None:
+    if out.suffix.lower() != ".npz" or out.is_dir():
+        raise InputError(f"out: expected the path of a .npz file, got {out}")
+    shared.check_writable(out.parent)
+    for name, text in sources.items():
+        path = split_source(text)[0]
+        if out.exists() and path.exists() and out.samefile(path):
+            raise InputError(f"out: {out} is the file that {name} is read from; choose another")
+
+
+def _describe(problem: Problem, result: Result, timing: str) -> str:
+    count, solved = problem.batch_shape.numel(), result.value.isfinite()
+    sizes = ", ".join(f"{axis}={size}" for axis, size in problem.sizes.items())
+    batch = f" in shape {tuple(problem.batch_shape)}" if len(problem.batch_shape) > 1 else ""
+    lines = [f"{problem.name}: {count:,} instance{'s' * (count != 1)}{batch}, {sizes}; {timing}"]
+    if solved.any():
+        values = result.value[solved]
+        spread = f" (mean of {len(values):,}; from {values.min():.6g} to {values.max():.6g})" if count > 1 else ""
+        lines.append(f"{problem.value_name}: {values.mean():.7g} {problem.value_unit}{spread}")
+        if result.gap is not None:
+            lines.append(f"worst gap to the proven bound: {result.gap[solved].max():.2g}")
+    for status, number in result.status_counts().items():
+        lines.append(f"{status.name}: {number:,}" + ("" if status == Status.CONVERGED else f". {status.message}"))
+    return "\n".join(lines)
