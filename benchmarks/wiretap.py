@@ -5,6 +5,7 @@ import contextlib
 import importlib.util
 import io
 import resource
+import signal
 import statistics
 import subprocess
 import sys
@@ -68,6 +69,21 @@ def show(title: str, rows: list[Row], bound: torch.Tensor, peer: Row) -> None:
         )
 
 
+def within(seconds: int, solve: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    def expire(*_: object) -> None:
+        raise TimeoutError(f"an instance had no answer after {seconds} s")
+
+    def limited(*instance: np.ndarray) -> np.ndarray:
+        signal.signal(signal.SIGALRM, expire)
+        signal.alarm(seconds)
+        try:
+            return solve(*instance)
+        finally:
+            signal.alarm(0)
+
+    return limited
+
+
 def against_secrecy_capacity(count: int, peers: int, seed: int) -> None:
     """That package is for real channels, so it gets a table of its own."""
     if importlib.util.find_spec("secrecy_capacity") is None:
@@ -77,10 +93,14 @@ def against_secrecy_capacity(count: int, peers: int, seed: int) -> None:
 
     problem = draw(count, seed, real=True)
     rows = time_solvers(problem, {"default": {}}, 5)
-    methods = {"low complexity": cov_secrecy_capacity_low_complexity, "Loyka": cov_secrecy_capacity_loyka}
+    methods = {
+        # Its own tolerance of 1e-12 asks for far more than ours does.
+        "low complexity": lambda bob, eve: cov_secrecy_capacity_low_complexity(bob, eve, POWER, tol_eps=1e-6),
+        "Loyka": lambda bob, eve: cov_secrecy_capacity_loyka(bob, eve, POWER),
+    }
     for name, method in methods.items():
         try:
-            rows.append(time_loop(f"secrecy-capacity, {name}", problem[:peers], lambda b, e, f=method: f(b, e, POWER)))
+            rows.append(time_loop(f"secrecy-capacity, {name}", problem[:peers], within(20, method)))
         except Exception as error:  # a peer's failure is a finding, and must not end the run
             print(f"\nsecrecy-capacity, {name}, failed: {error!r}")
     peer = min(rows[1:] or rows, key=lambda row: row.seconds)
@@ -123,7 +143,10 @@ def main() -> int:
     rows += time_solvers(few, {"dca through cvxpylayers": {"solver": "dca", "backend": "cvxpylayers"}}, 1)
     loop = CvxpyDCA(4, 4, POWER)
     starts = ts.solve(few, "eigenbeams").solution.covariance.numpy()
-    warm, peer = time_loop("CVXPY loop from our start", few, loop.solve, starts), time_loop("CVXPY loop", few, loop.solve)
+    warm, peer = (
+        time_loop("CVXPY loop from our start", few, loop.solve, starts),
+        time_loop("CVXPY loop", few, loop.solve),
+    )
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
     show("Complex 4×4×4 channels, against the CVXPY loop", [*rows, warm, peer], result.bound, peer)
     against_secrecy_capacity(arguments.channels, arguments.peer_channels, arguments.seed)

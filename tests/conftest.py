@@ -1,0 +1,10 @@
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+# The tests' batches are tiny, so a second thread only spins.
+torch.set_num_threads(1)

@@ -1,0 +1,62 @@
+"""What we rely on in cvxpylayers, diffcp and SCS."""
+
+import copy
+import math
+
+import cvxpy as cp
+import pytest
+import torch
+
+import torchsec as ts
+from helpers import close, probe, wiretap
+from torchsec.convex.layer import Program, solve_program
+
+
+def interval():
+    x, low = cp.Variable(1), cp.Parameter(1)
+    return Program(cp.Problem(cp.Minimize(cp.sum(x)), [x >= low, x <= 1]), [low], [x])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("bad", [2.0, math.nan])
+@pytest.mark.parametrize("with_gradient", [False, True])
+def test_a_failed_instance_is_nan_and_spares_the_rest(bad, with_gradient):
+    low = torch.tensor([[0.5], [bad], [-3.0]], dtype=torch.float64, requires_grad=with_gradient)
+    (answer,) = solve_program(interval, (), low)
+    assert answer[1].isnan().all()
+    close(answer[::2], low[::2], 1e-8)
+    if with_gradient:
+        close(torch.autograd.grad(answer[::2].sum(), low)[0][::2], 1, 1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-14, 1.0, 1e8])
+def test_gradients_are_linear_in_the_upstream_gradient(scale):
+    problem = wiretap(2, (2, 2, 2))
+
+    def gradient(backend, factor):
+        h_eve = problem.h_eve.clone().requires_grad_()
+        result = ts.solve(problem.replace(h_eve=h_eve), "dca", steps=1, backend=backend)
+        return torch.autograd.grad(factor * probe(result).sum(), h_eve)[0] / factor
+
+    close(gradient("cvxpylayers", scale), gradient("native", 1.0), 1e-6)
+
+
+@pytest.mark.parametrize("backward", ["truncated", "implicit"])
+def test_the_other_backward_modes_run_through_the_layer(backward):
+    problem = wiretap(2, (2, 2, 2), power=2.0)
+
+    def gradient(backend):
+        h_eve = problem.h_eve.clone().requires_grad_()
+        result = ts.solve(problem.replace(h_eve=h_eve), "dca", steps=8, backend=backend, backward=backward)
+        return torch.autograd.grad(probe(result).sum(), h_eve)[0]
+
+    close(gradient("cvxpylayers"), gradient("native"), 1e-5)
+
+
+def test_a_used_solver_holds_no_layer():
+    problem = wiretap(2, (2, 1, 2), real=True)
+    solver = ts.solver(problem, "dca", steps=1, backend="cvxpylayers")
+    with torch.device("meta"), torch.inference_mode():
+        value = solver(problem).value
+    assert not solver.state_dict()
+    close(copy.deepcopy(solver)(problem).value, value, 1e-12)

@@ -1,0 +1,72 @@
+"""Inputs and independent formulas that the tests share."""
+
+import numpy as np
+import torch
+
+import torchsec as ts
+
+
+def randn(*shape, seed=0, real=False):
+    dtype = torch.float64 if real else torch.complex128
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def wiretap_channels(count, sizes, seed=0, real=False):
+    bob, eve, antennas = sizes
+    return randn(count, bob, antennas, seed=2 * seed, real=real), randn(
+        count, eve, antennas, seed=2 * seed + 1, real=real
+    )
+
+
+def budgets(kind, power, antennas):
+    uneven = (
+        torch.as_tensor(power, dtype=torch.float64)[..., None] * torch.linspace(0.3, 2.5, antennas).double() / antennas
+    )
+    return {
+        "total": {"power": power},
+        "antenna": {"antenna_power": uneven},
+        "both": {"power": power, "antenna_power": uneven},
+    }[kind]
+
+
+def wiretap(count=6, sizes=(3, 2, 3), kind="total", power=10.0, seed=0, real=False):
+    return ts.problems.MimoWiretap(*wiretap_channels(count, sizes, seed, real), **budgets(kind, power, sizes[2]))
+
+
+def numpy_rate(h_bob, h_eve, covariance):
+    """The secrecy rate in bits, from eigenvalues rather than determinants."""
+
+    def bits(h):
+        h, q = np.asarray(h), np.asarray(covariance)
+        return np.log2(1 + np.linalg.eigvalsh(h @ q @ h.conj().swapaxes(-1, -2))).sum(-1)
+
+    return torch.as_tensor(bits(h_bob) - bits(h_eve))
+
+
+def close(actual, expected, tolerance):
+    """Within the tolerance, absolutely below 1 and relatively above."""
+    expected = torch.as_tensor(expected, dtype=actual.dtype).expand_as(actual)
+    torch.testing.assert_close(actual.detach(), expected.detach(), atol=tolerance, rtol=tolerance)
+
+
+def slopes(function, inputs, step=1e-5):
+    """Each instance's derivative along a random direction, by autograd and by central differences."""
+    directions = [randn(*x.shape, seed=50 + i, real=not x.is_complex()) for i, x in enumerate(inputs)]
+    leaves = [x.clone().requires_grad_() for x in inputs]
+    output = function(*leaves)
+    gradients = torch.autograd.grad(output.sum(), leaves)
+    pairs = zip(gradients, directions, strict=True)
+    automatic = sum((g.conj() * d).real.reshape(len(output), -1).sum(1) for g, d in pairs)
+    with torch.no_grad():
+        ahead, behind = (
+            function(*(x + sign * step * d for x, d in zip(inputs, directions, strict=True))) for sign in (1, -1)
+        )
+    return automatic, (ahead - behind) / (2 * step)
+
+
+def probe(result):
+    """One number for each instance that depends on the whole solution, not only on its value."""
+    parts = [
+        (x * randn(*x.shape[1:], seed=9, real=not x.is_complex())).real.reshape(len(x), -1) for x in result.solution
+    ]
+    return torch.cat(parts, 1).sum(1) + result.value

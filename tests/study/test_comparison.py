@@ -1,0 +1,70 @@
+import csv
+import dataclasses
+import math
+
+import matplotlib.image
+import pytest
+import scipy.stats
+
+import torchsec as ts
+from helpers import close, wiretap, wiretap_channels
+from torchsec.study.comparison import _rival
+from torchsec.study.sweep import at_point
+
+
+@pytest.fixture(scope="module")
+def comparison():
+    return ts.study.compare(wiretap(12), ["newton", "gsvd", "learned"], sweep=["0 dB", 10], sweep_channels=12)
+
+
+def test_rows_against_direct_statistics(comparison):
+    values, bound = ts.solve(wiretap(12), "gsvd").value, ts.solve(wiretap(12)).bound
+    row = comparison.rows["gsvd"]
+    low, high = scipy.stats.ttest_1samp(values.numpy(), 0).confidence_interval()
+    assert (row.mean - row.interval, row.mean + row.interval) == pytest.approx((low, high))
+    assert row.worst_gap == pytest.approx((bound - values).max().item())
+    assert (row.feasible, row.converged, comparison.rows["newton"].converged) == (1, 0, 1)
+
+
+def test_the_sweep_uses_the_same_channels(comparison):
+    assert comparison.sweep[10]["newton"].mean == pytest.approx(comparison.rows["newton"].mean)
+    assert comparison.sweep[1]["newton"].mean == pytest.approx(ts.solve(wiretap(12, power=1.0)).value.mean().item())
+
+
+def test_a_sweep_keeps_budgets_in_proportion():
+    close(at_point(wiretap(kind="both"), 3.0).antenna_power, wiretap(kind="both", power=3.0).antenna_power, 1e-12)
+
+
+def test_the_rival_is_the_best_run_in_the_models_time(comparison):
+    assert list(comparison.rivals) == ["learned"] and "Rival of learned" in str(comparison)
+    runs = [
+        dataclasses.replace(comparison.rows["gsvd"], mean=m, seconds=s) for m, s in [(1, 1), (3, 2), (2, 3), (9, 5)]
+    ]
+    assert _rival(wiretap(), dataclasses.replace(runs[0], seconds=4), runs).mean == 3
+    assert _rival(wiretap(), dataclasses.replace(runs[0], seconds=0.1), runs).mean == 1
+
+
+def test_report_format_1(comparison, tmp_path):
+    table, *plots = comparison.save(tmp_path)
+    assert [path.name for path in plots] == ["rate-vs-time.png", "rate-vs-power.png"]
+    assert all(matplotlib.image.imread(path).std() > 0.05 for path in plots)
+    with table.open() as stream:
+        rows = list(csv.DictReader(stream))
+    assert {row["section"] for row in rows} == {"full", "early", "sweep"}
+    assert float(rows[1]["mean"]) == comparison.rows["gsvd"].mean and rows[1]["format_version"] == "1"
+
+
+@pytest.mark.parametrize("rate", [2.0, 500.0])
+def test_unreachable_rates_count_against_feasibility_alone(tmp_path, rate):
+    problem = ts.problems.WiretapMinPower(*wiretap_channels(8, (2, 2, 2)), rate)
+    comparison, values = ts.study.compare(problem, ["newton", "isotropic"]), ts.solve(problem).value
+    row = comparison.rows["newton"]
+    assert row.feasible == values.isfinite().double().mean() < 1
+    assert row.mean == pytest.approx(values[values.isfinite()].mean().item(), nan_ok=True)
+    assert "solved feasibly" in str(comparison) and len(comparison.save(tmp_path)) == 3
+
+
+def test_one_instance_and_no_bound(tmp_path):
+    comparison = ts.study.compare(wiretap()[0], ["gsvd", "gsvd"], sweep=[])
+    assert list(comparison.rows) == ["gsvd", "gsvd (2)"] and math.isnan(comparison.rows["gsvd"].interval)
+    assert len(comparison.save(tmp_path)) == 2
