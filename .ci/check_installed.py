@@ -1,9 +1,10 @@
-"""Run mypy and the import-layer check on the built wheel: only there do models/ and training/ lie inside torchsec/."""
+"""Check the built wheel, where models/ and training/ lie inside torchsec/: types, import layers and shipped files."""
 
 import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -22,9 +23,15 @@ def main() -> int:
         checks = (
             [TOOLS / "mypy", "--config-file", config, "--cache-dir", ROOT / ".mypy_cache", "-p", "torchsec"],
             [TOOLS / "lint-imports", config, "--no-cache", "--no-logo"],
+            # -S skips the .pth file of the editable install, so that only the wheel can answer.
+            [sys.executable, "-S", "-m", "torchsec", "compare", "wiretap", "--channels=4", "--solvers=newton,learned"],
         )
-        environment = os.environ | {"PYTHONPATH": str(site)}
-        return max(subprocess.run(check, cwd=site, env=environment).returncode for check in checks)
+        paths = str(site), str(site), os.pathsep.join([str(site), sysconfig.get_path("purelib")])
+        failures = [
+            subprocess.run(check, cwd=site, env=os.environ | {"PYTHONPATH": path}).returncode
+            for check, path in zip(checks, paths, strict=True)
+        ]
+        return int(any(failures))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import yaml
 
 from torchsec.channels import Distribution, Scenario
 from torchsec.channels.reading import read_field, split_source
-from torchsec.configs.schema import CompareSection, TrainSection, build
+from torchsec.configs.schema import CompareSection, TrainSection, build, section
 from torchsec.core.errors import InputError, check_count, unknown
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
@@ -82,7 +82,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
         name, folder, settings = str(source.get("problem")), Path(), copy.deepcopy(dict(source))
     else:
         path = _locate(source)
-        name, folder, settings = path.stem, path.parent, _parse(path)
+        name, folder, settings = path.stem, Path() if path.parent == _SHIPPED else path.parent, _parse(path)
     for dotted, value in (overrides or {}).items():
         settings = _with(settings, dotted.split("."), value)
     for key in settings:
@@ -104,8 +104,8 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
         problem=entry_for(settings["problem"]).problem,
         fields={str(key): value for key, value in fields.items()},
         seed=check_count("seed", settings.get("seed", 0)),
-        train=build(TrainSection, settings["train"], "train") if settings.get("train") else None,
-        compare=build(CompareSection, settings.get("compare") or {}, "compare"),
+        train=section(TrainSection, settings["train"], "train") if settings.get("train") else None,
+        compare=section(CompareSection, settings.get("compare") or {}, "compare"),
     )
 
 

@@ -1,12 +1,14 @@
 """The sections of a config, and how their text becomes objects."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jsonargparse
 
-from torchsec.core.errors import InputError, check_count, check_number
+from torchsec.core.errors import InputError, check_count, check_number, unknown
 
 T = TypeVar("T")
 
@@ -45,12 +47,43 @@ class CompareSection:
             check_count(name, getattr(self, name), 1)
 
 
+def section(kind: type[T], settings: Any, key: str) -> T:
+    """A section from its settings. Nested mappings stay as they were written, until the part that uses them is built."""
+    if not isinstance(settings, dict):
+        raise InputError(f"{key}: expected a mapping of settings, got {settings!r:.60}")
+    with _blaming(key):
+        parsed = _parser(kind).parse_object({"it": settings})["it"].as_dict()
+        return kind(**parsed | {name: value for name, value in settings.items() if isinstance(value, dict)})
+
+
 def build(kind: type[T], settings: Any, key: str) -> T:
-    """A section from its settings, or a subclass of `kind` from `class_path` and `init_args`, checked by signature."""
+    """A subclass of `kind` from `class_path` and `init_args`, which are checked against its signature."""
+    name = settings.get("class_path") if isinstance(settings, dict) else None
+    if not isinstance(name, str):
+        raise InputError(f"{key}: expected a mapping with class_path and, optionally, init_args")
+    if "." not in name and name not in _public_subclasses(kind):
+        raise InputError(f"{key}: {unknown('class', name, _public_subclasses(kind))}; or give a full import path")
+    with _blaming(key):
+        parser = _parser(kind)
+        return parser.instantiate(parser.parse_object({"it": settings}))["it"]
+
+
+def _public_subclasses(kind: type) -> list[str]:
+    children: list[type] = kind.__subclasses__()
+    own = [child.__name__ for child in children if not child.__name__.startswith("_")]
+    return own + [name for child in children for name in _public_subclasses(child)]
+
+
+def _parser(kind: type) -> jsonargparse.ArgumentParser:
     parser = jsonargparse.ArgumentParser(exit_on_error=False)
     parser.add_argument("--it", type=kind, required=True)
+    return parser
+
+
+@contextmanager
+def _blaming(key: str) -> Iterator[None]:
     try:
-        return parser.instantiate(parser.parse_object({"it": settings}))["it"]
+        yield
     except (jsonargparse.ArgumentError, TypeError, ValueError) as error:
         cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
         message = " ".join(str(cause).split())

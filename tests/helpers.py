@@ -69,4 +69,4 @@ def probe(result):
     parts = [
         (x * randn(*x.shape[1:], seed=9, real=not x.is_complex())).real.reshape(len(x), -1) for x in result.solution
     ]
-    return torch.cat(parts, 1).sum(1) + result.value
+    return torch.cat(parts, 1).sum(1) + result.value.nan_to_num(posinf=0)

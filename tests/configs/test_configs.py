@@ -19,7 +19,7 @@ def test_numbers_files_and_encodings(tmp_path, encoding):
     np.save(tmp_path / "bob.npy", np.ones((3, 1, 2)))
     text = """problem: MimoWiretap
 fields: {h_bob: bob.npy, h_eve: [[1, 0]], power: 30 dBm, noise: 1e-3}
-train: {model: {class_path: UnrolledDCA}, learning_rate: 1e-2}
+train: {model: {class_path: torchsec.models.UnrolledDCA}, learning_rate: 1e-2}
 """
     (tmp_path / "mine.yaml").write_text(text, encoding, newline="\r\n")
     config = ts.configs.load(tmp_path / "mine.yaml")
@@ -34,6 +34,7 @@ train: {model: {class_path: UnrolledDCA}, learning_rate: 1e-2}
         ({"version": 2}, "version: .* not 2"),
         ({"trian": {}}, "did you mean 'train'"),
         ({"problem": "relay"}, "unknown problem 'relay'"),
+        ({"compare": 3}, "compare: expected a mapping"),
         ({"train.steps": 0}, "train: steps: expected a whole number"),
         ({"train.steps": "many"}, "train: .*steps"),
         ({"train.epochs": 3}, "train: .*epochs"),

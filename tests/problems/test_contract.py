@@ -127,7 +127,8 @@ def test_gradients_are_finite_even_at_zero_channels(case, solver):
 
     result = run(build(case, with_zero), solver)
     gradients = torch.autograd.grad(result.value[result.value.isfinite()].sum(), leaves)
-    assert all(gradient.isfinite().all() for gradient in gradients) and gradients[0].abs().max() > 0
+    assert all(gradient.isfinite().all() for gradient in gradients)
+    assert gradients[0].any() or not result.value.any()
 
 
 @EVERY

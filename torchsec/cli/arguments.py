@@ -9,6 +9,7 @@ from typing import Any
 import torch
 import yaml
 
+from torchsec.configs.loading import anchored
 from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
 
@@ -72,7 +73,8 @@ def add_config_overrides(parser: argparse.ArgumentParser) -> None:
 def config_overrides(arguments: argparse.Namespace, **flags: str) -> dict[str, Any]:
     """The settings from `--set`, `--seed`, and the flags named here with their keys."""
     values = {key: getattr(arguments, flag) for flag, key in {"seed": "seed", **flags}.items()}
-    return dict(arguments.set) | {key: value for key, value in values.items() if value is not None}
+    settings = {key: anchored(value, Path()) if "fields." in key else value for key, value in arguments.set}
+    return settings | {key: value for key, value in values.items() if value is not None}
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsec.core.hermitian import Coordinates
-from torchsec.core.tree import all_finite, needs_gradient, put, rows_of, take
+from torchsec.core.linalg import safe_divide
+from torchsec.core.tree import all_finite, needs_gradient, put, rows_of, spread, take
 
 BACKENDS = ("native", "cvxpylayers")
 
@@ -37,6 +38,36 @@ def _layer(build: Callable[..., Program], *shape: Hashable) -> tuple[Any, Progra
     return layer, program
 
 
+class _Backward(torch.autograd.Function):
+    """The identity, whose backward pass hands all the gradients together to `change`."""
+
+    @staticmethod
+    def forward(ctx: Any, change: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.change = change
+        return tuple(tensor.clone() for tensor in tensors)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.change(grads)
+
+
+def _call(layer: Any, parameters: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """diffcp takes a small upstream gradient for zero, so each instance's goes through at size 1."""
+    if not needs_gradient(parameters):
+        return tuple(layer(*parameters, solver_args=_SOLVER_ARGS))
+    sizes: list[Tensor] = []
+
+    def normalise(grads: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        sizes[:] = [torch.cat([grad.reshape(len(grad), -1) for grad in grads], 1).abs().amax(1)]
+        return tuple(safe_divide(grad, spread(sizes[0], grad)) for grad in grads)
+
+    def restore(grads: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        return tuple(grad * spread(sizes[0], grad) for grad in grads)
+
+    answers = layer(*_Backward.apply(restore, *parameters), solver_args=_SOLVER_ARGS | _BACKWARD_ARGS)
+    return _Backward.apply(normalise, *answers)
+
+
 def solve_program(
     build: Callable[..., Program], shape: tuple[Hashable, ...], *parameters: Tensor
 ) -> tuple[Tensor, ...]:
@@ -47,8 +78,7 @@ def solve_program(
         rows = rows_of(finite).cpu()
         on_cpu = take(tuple(parameter.cpu() for parameter in parameters), rows)
         failed = tuple(torch.full((len(finite), *v.shape), torch.nan, dtype=torch.float64) for v in program.variables)
-        arguments = _SOLVER_ARGS | (_BACKWARD_ARGS if needs_gradient(on_cpu) else {})
-        answers = put(failed, rows, tuple(layer(*on_cpu, solver_args=arguments))) if len(rows) else failed
+        answers = put(failed, rows, _call(layer, on_cpu)) if len(rows) else failed
     return tuple(answer.to(device) for answer in answers)
 
 

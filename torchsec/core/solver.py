@@ -15,7 +15,7 @@ from torchsec.core.status import Status
 from torchsec.core.tree import concatenate, detach, tree_map
 
 FEASIBILITY_TOLERANCE = 1e-6
-# The share of its value that a solution may lose to single precision and still count as converged.
+# What a converged solution may lose to single precision: bits of a rate, or a share of a power to minimise.
 _ROUNDING_TOLERANCE = 1e-4
 _CHUNK_BYTES = 256 * 2**20
 # Larger chunks fall out of the CPU's cache and run slower; a GPU is limited by memory alone.
@@ -105,7 +105,7 @@ class Solver(torch.nn.Module):
         if dtype != torch.float64:
             solution, exact = problem._rounded(solution, dtype), value.detach()
             value = problem._value(tree_map(lambda x: with_precision(x, torch.float64), solution))
-            spoilt = (value.detach() - exact).abs() > _ROUNDING_TOLERANCE * exact.abs().clamp(min=1)
+            spoilt = (value.detach() - exact).abs() > _ROUNDING_TOLERANCE * (exact.abs() if problem.minimise else 1)
             status = status.masked_fill(spoilt & (status == Status.CONVERGED), Status.STALLED)
 
         unsolved = (status == Status.INFEASIBLE) | (status == Status.NOT_FOUND)

@@ -29,6 +29,7 @@ from torchsec.core.loop import Verdict
 from torchsec.core.spectral import eigenvalues
 from torchsec.core.tree import by_group, select
 from torchsec.problems.wiretap.base import WiretapSolver, verdict
+from torchsec.problems.wiretap.certificate import crude_certificate
 from torchsec.problems.wiretap.link import Link
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap
 
@@ -165,7 +166,7 @@ class Barrier(WiretapSolver):
             covariance = 0.9 * data.from_physical(start.covariance) + 0.1 * covariance
         point = torch.nn.functional.pad(minimax.signal.of(covariance), (0, minimax.noise.dimension))
         least = eigenvalues((gram(data.bob) - gram(data.eve)).detach())[:, 0]
-        degraded = (least >= -EPS * data.strength()) & self.degraded_form
+        degraded = (least >= -8 * EPS * data.strength()) & self.degraded_form
         return _State(Path(point, torch.full_like(least, self.t), torch.zeros_like(least)), degraded.to(least.dtype))
 
     def step(self, data: Link, state: _State, local: None) -> _State:
@@ -187,7 +188,7 @@ class Barrier(WiretapSolver):
 
     def terminate(self, data: Link, state: _State, local: None) -> Verdict:
         bound = by_group(state.degraded, lambda form, g: _Minimax(g[0], bool(form)).bound(*g), (data, state.path))
-        return verdict(data, data.rate(self.covariance(data, state)), bound)
+        return verdict(data, data.rate(self.covariance(data, state)), bound.fmin(crude_certificate(data).bound))
 
     def covariance(self, data: Link, state: _State) -> Tensor:
         """R, or R conditioned on (He − K21 Hb) x if that has the higher rate.

@@ -5,25 +5,25 @@ from typing import Any
 from torch import Tensor
 
 from torchsec.core.iterative import IterativeSolver
-from torchsec.core.linalg import TINY
+from torchsec.core.linalg import EPS
 from torchsec.core.loop import Verdict
 from torchsec.problems.wiretap.link import Link
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap
 
 
 def transmit(link: Link, covariance: Tensor) -> Covariance:
-    """The physical covariance, or silence where it would give a negative rate."""
-    harmful = link.rate(covariance.detach()) < 0
+    """The physical covariance, or silence where its rate would not be positive by more than rounding."""
+    harmful = link.rate(covariance.detach()) <= 4 * EPS * (4 + link.strength())
     return Covariance(link.to_physical(covariance.masked_fill(harmful[:, None, None], 0.0)))
 
 
 def verdict(link: Link, rate: Tensor, bound: Tensor) -> Verdict:
     """The verdict in bits, from a rate and a bound in nats.
 
-    The error is the proven gap. Where the SNR is below 1, so are all rates, and the gap is taken relative to it.
+    The error is the proven gap. Between −30 and 0 dB, where all rates are small, it is divided by the SNR.
     """
     rate, bound = link.bits_per_nat * rate.relu(), link.bits_per_nat * bound
-    return Verdict(rate, (bound - rate).relu() / link.strength().clamp(TINY, 1), bound)
+    return Verdict(rate, (bound - rate).relu() / link.strength().clamp(1e-3, 1), bound)
 
 
 class WiretapSolver(IterativeSolver):

@@ -77,6 +77,12 @@ def multiplier(link: Link, prices: Tensor, bob: Reception, eve: Reception) -> Te
     return add_diagonal(eve.slope - bob.slope, element_prices(link.weights, prices))
 
 
+def crude_certificate(link: Link) -> Certificate:
+    """Bob's capacity at its most: a bound even far from the optimum, where the enhanced receiver may not exist."""
+    streams, energy = link.most_streams, largest_trace(link.weights) * abs2(link.bob).sum((1, 2))
+    return Certificate(streams * (energy / streams).log1p(), energy / (1 + energy / streams))
+
+
 def certify(link: Link, factor: Tensor, prices: Tensor, bob: Reception, eve: Reception, least: Tensor) -> Certificate:
     """The bound at Q = F Fᴴ, given the `least` eigenvalue of `multiplier`."""
     elements, pull, most = element_prices(link.weights, prices), bob.pull - eve.pull, largest_trace(link.weights)
@@ -103,9 +109,7 @@ def certify(link: Link, factor: Tensor, prices: Tensor, bob: Reception, eve: Rec
     gain = -logdet_from_cholesky(cholesky(add_diagonal(-reach.mH @ compressed @ reach, 1.0)))
     bound = bob.nats - eve.nats + gain + slope - inner(factor, tangent @ factor)
 
-    # Far from the optimum the enhanced receiver may not exist. Bob's capacity at its most is a bound even then.
-    streams, energy = link.most_streams, most * energy[:, 0, 0]
-    crude = Certificate(streams * (energy / streams).log1p(), energy / (1 + energy / streams))
+    crude = crude_certificate(link)
     valid = (torch.linalg.cholesky_ex(tangent)[1] == 0) & (bound < crude.bound)
     return Certificate(bound.where(valid, crude.bound), slope.where(valid, crude.slope))
 

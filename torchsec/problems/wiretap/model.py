@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.linalg import TINY, add_diagonal, diagonal, hermitian_part, safe_divide, safe_sqrt, trace
-from torchsec.core.problem import Problem
+from torchsec.core.problem import Problem, with_precision
 from torchsec.core.spectral import eigenvalues, positive_part
 from torchsec.core.tree import put, rows_of, select
 from torchsec.problems.wiretap.link import Link, make_link, rate_in_nats
@@ -64,13 +64,29 @@ class _Wiretap(Problem[Covariance]):
         return self._bits_per_nat * rate_in_nats(bob, eve, solution.covariance.to(bob.dtype))
 
     def _rounded(self, solution: Covariance, dtype: torch.dtype) -> Covariance:
-        # Rounding would turn zero eigenvalues negative, which a high SNR magnifies into a rate above capacity.
-        covariance = solution.covariance
-        margin = torch.finfo(dtype).eps * safe_sqrt(diagonal(covariance.detach()))
-        lifted = add_diagonal(covariance, margin * safe_sqrt(diagonal(covariance.detach())).sum(-1, keepdim=True) / 2)
-        return super()._rounded(
-            Covariance(lifted * safe_divide(trace(covariance), trace(lifted))[:, None, None]), dtype
-        )
+        """Rounding can turn zero eigenvalues negative, which a high SNR magnifies into a rate above capacity.
+
+        So the diagonal is lifted first, by the least of a few margins that keeps the rounded matrix semidefinite.
+        """
+        exact = solution.covariance
+        amplitudes = safe_sqrt(diagonal(exact.detach()))
+        margin = torch.finfo(dtype).eps * amplitudes * amplitudes.sum(-1, keepdim=True)
+
+        def rounded(share: float) -> Tensor:
+            lifted = add_diagonal(exact, share * margin)
+            return with_precision(lifted * safe_divide(trace(exact), trace(lifted))[:, None, None], dtype)
+
+        best = rounded(1 / 2)
+        for share in (1 / 4, 1 / 8, 1 / 16, 1 / 32, 0):
+            trial = rounded(share)
+            best = select(_is_semidefinite(trial.to(exact.dtype)), trial, best)
+        return Covariance(best)
+
+
+def _is_semidefinite(matrix: Tensor) -> Tensor:
+    """To within rounding. A Cholesky factorisation tells at a tenth of the price of the eigenvalues."""
+    slack = 1e-14 * diagonal(matrix.detach()).abs().sum(-1, keepdim=True) + TINY
+    return torch.linalg.cholesky_ex(add_diagonal(matrix.detach(), slack))[1] == 0
 
 
 def _cone_violation(covariance: Tensor) -> Tensor:
@@ -78,9 +94,7 @@ def _cone_violation(covariance: Tensor) -> Tensor:
     symmetric = hermitian_part(covariance)
     size = torch.linalg.vector_norm(diagonal(symmetric), 1, dim=-1)
     skew = torch.linalg.vector_norm(covariance - symmetric, dim=(-2, -1))
-    # A Cholesky factorisation clears most instances at a tenth of the price of their eigenvalues.
-    failure = torch.linalg.cholesky_ex(add_diagonal(symmetric.detach(), 1e-14 * size.detach()[:, None] + TINY))[1]
-    doubtful = rows_of(failure != 0)
+    doubtful = rows_of(~_is_semidefinite(symmetric))
     fault = put(torch.zeros_like(size), doubtful, -eigenvalues(symmetric[doubtful])[:, 0]).maximum(skew)
     return safe_divide(fault, size.maximum(fault))
 
@@ -163,7 +177,7 @@ class MimoWiretap(_Wiretap):
 def _into_cone(matrix: Tensor) -> Tensor:
     """The positive part. A matrix that is semidefinite to rounding is left alone, and so is its gradient."""
     symmetric = hermitian_part(matrix)
-    outside = rows_of(_cone_violation(symmetric.detach()) > 1e-13)
+    outside = rows_of(~_is_semidefinite(symmetric))
     return put(symmetric, outside, positive_part(symmetric[outside]))
 
 
