@@ -24,3 +24,4 @@ lint: install
 
 benchmark: install
 	$(BIN)/python benchmarks/wiretap.py
+	$(BIN)/python benchmarks/wiretap_learned.py

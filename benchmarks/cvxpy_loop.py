@@ -1,4 +1,4 @@
-"""The wiretap DCA as a careful CVXPY user would write it: one parametrised problem, compiled once, solved by Clarabel."""
+"""The wiretap DCA as a careful CVXPY user writes it: one parametrised problem, compiled once, solved by Clarabel."""
 
 import cvxpy as cp
 import numpy as np

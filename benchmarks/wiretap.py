@@ -60,11 +60,11 @@ def time_loop(name: str, problem: ts.Problem, solve: Callable[..., np.ndarray], 
 
 
 def show(title: str, rows: list[Row], bound: torch.Tensor, peer: Row) -> None:
-    print(f"\n{title}\n{'':38}{'instances':>10}{'time each':>14}{'speed-up':>11}{'of capacity':>13}{'worst gap':>11}")
+    print(f"\n{title}\n{'':38}{'instances':>10}{'time each':>16}{'speed-up':>11}{'of capacity':>13}{'worst gap':>11}")
     for row in rows:
         best = bound[: len(row.value)]
         print(
-            f"{row.name:38}{len(row.value):10,}{row.seconds * 1e6:11,.1f} µs{peer.seconds / row.seconds:10,.1f}×"
+            f"{row.name:38}{len(row.value):10,}{row.seconds * 1e6:13,.1f} µs{peer.seconds / row.seconds:10,.1f}×"
             f"{row.value.mean() / best.mean():13.5%}{(best - row.value).max():11.1e}"
         )
 

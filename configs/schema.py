@@ -48,7 +48,7 @@ class CompareSection:
 
 
 def section(kind: type[T], settings: Any, key: str) -> T:
-    """A section from its settings. Nested mappings stay as they were written, until the part that uses them is built."""
+    """A section from its settings. Nested mappings stay as written, until the part that uses them is built."""
     if not isinstance(settings, dict):
         raise InputError(f"{key}: expected a mapping of settings, got {settings!r:.60}")
     with _blaming(key):
