@@ -91,6 +91,24 @@ class Rician(Distribution):
         return (direct + scattered) / math.sqrt(self.k_factor + 1)
 
 
+class UncertainMean(Distribution):
+    """Independent entries exp(jθ) / sqrt(Γ) + CN(0, Γ / (Γ + 1)) with uniform θ, as in Tran's multicast experiments.
+
+    Args:
+        shape: the shape of one channel.
+        uncertainty: Γ.
+    """
+
+    def __init__(self, shape: Sequence[int], uncertainty: float = 10.0) -> None:
+        self.uncertainty = check_number("uncertainty", uncertainty, above=0)
+        self.scattered = Rayleigh(shape, uncertainty / (uncertainty + 1))
+
+    def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        scattered = self.scattered.draw(batch, generator)
+        turns = torch.rand(scattered.shape, generator=generator, dtype=torch.float64)
+        return scattered + torch.exp(2j * math.pi * turns) / math.sqrt(self.uncertainty)
+
+
 class Kronecker(Distribution):
     """H = Rr^½ G Rt^½ with G Rayleigh, so that E[H Hᴴ] ∝ Rr and E[Hᴴ H] ∝ Rt.
 

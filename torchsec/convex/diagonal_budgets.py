@@ -1,8 +1,36 @@
 """The set of covariances Q ⪰ 0 with A·diag(Q) ≤ 1, for non-negative weights A [B, K, n]."""
 
+import torch
 from torch import Tensor
 
-from torchsec.core.linalg import abs2, diagonal, matvec
+from torchsec.core.linalg import abs2, diagonal, identity, matvec, safe_divide
+
+
+def share_of(part: Tensor, budget: Tensor) -> Tensor:
+    """part / budget for a part no larger than its budget. A zero part counts as 1, so that its variable stays bounded."""
+    return safe_divide(part, budget).where(part > 0, 1.0)
+
+
+def normalise_budgets(total: Tensor | None, each: Tensor | None, size: int) -> tuple[Tensor, Tensor]:
+    """The most power [B, n] that each element may send, and the weights A for powers measured as shares of that."""
+    if each is None:
+        assert total is not None
+        most = total[:, None].expand(-1, size)
+        return most, torch.ones_like(most)[:, None]
+    if total is None:
+        return each, identity(each).expand(len(each), -1, -1)
+    most = each.where(each <= total[:, None], total[:, None])
+    return most, torch.cat([share_of(most, each).diag_embed(), share_of(most, total[:, None])[:, None]], 1)
+
+
+def overspend(used: Tensor, budget: Tensor) -> Tensor:
+    """The relative overspend. Any use of a zero budget counts as infinite."""
+    return safe_divide(used - budget, budget).relu().masked_fill((budget == 0) & (used > 0), torch.inf)
+
+
+def shrinkage(used: Tensor, budget: Tensor) -> Tensor:
+    """The factor, at most 1, by which a power must fall to meet its budget."""
+    return safe_divide(budget, used).where(used > budget, 1.0)
 
 
 def loads(weights: Tensor, covariance: Tensor) -> Tensor:

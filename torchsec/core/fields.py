@@ -22,12 +22,14 @@ class Field:
         axes: the names of the axes after the batch axes. Axes of one name have one length.
         help: one line for the command line's help.
         optional: whether None is allowed.
+        swept: whether a comparison's sweep moves this budget or target.
     """
 
     kind: Literal["channel", "budget", "target", "noise"]
     axes: tuple[str, ...] = ()
     help: str = ""
     optional: bool = False
+    swept: bool = True
 
     @property
     def is_power(self) -> bool:

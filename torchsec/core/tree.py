@@ -81,3 +81,14 @@ def by_group(labels: Tensor, function: Callable[[int, Any], T], tree: Any) -> T:
     groups = [rows_of(labels == label) for label in distinct]
     answers = [function(int(label), take(tree, rows)) for label, rows in zip(distinct, groups, strict=True)]
     return take(concatenate(answers), torch.cat(groups).argsort())
+
+
+def repeat(tree: T, times: int) -> T:
+    """Each instance several times in a row, for running several starts as one batch."""
+    return tree if times == 1 else tree_map(lambda leaf: leaf.repeat_interleave(times, 0), tree)
+
+
+def best_rows(losses: Tensor, keep: int = 1) -> Tensor:
+    """The rows of a repeated batch with the `keep` least of each instance's losses [B, S]. NaN counts as worst."""
+    order = losses.nan_to_num(torch.inf, torch.inf, -torch.inf).argsort(dim=1, stable=True)[:, :keep]
+    return (order + losses.shape[1] * torch.arange(len(losses), device=losses.device)[:, None]).flatten()

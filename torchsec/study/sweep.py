@@ -14,7 +14,7 @@ _TARGET_FACTORS = (0.25, 0.5, 0.75, 1.0, 1.25)
 
 def swept_fields(problem: Problem) -> list[str]:
     """The targets if the problem has any, and otherwise its budgets. The first names the sweep."""
-    given = problem._tensors()
+    given = [name for name in problem._tensors() if problem.fields[name].swept]
     targets, budgets = ([n for n in given if problem.fields[n].kind == kind] for kind in ("target", "budget"))
     return targets or budgets
 

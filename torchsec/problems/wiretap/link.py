@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsec.convex.diagonal_budgets import normalise_budgets
 from torchsec.core.linalg import (
     abs2,
     add_diagonal,
@@ -63,18 +64,7 @@ class Link(NamedTuple):
 
 def make_link(bob: Tensor, eve: Tensor, power: Tensor | None, antenna_power: Tensor | None, unit: float) -> Link:
     """Scale each antenna by the most that it may send, so that a zero budget becomes a zero channel."""
-    if antenna_power is None:
-        assert power is not None
-        most = power[:, None].expand(-1, bob.shape[-1])
-        weights = torch.ones_like(most)[:, None]
-    else:
-        most = antenna_power
-        weights = identity(most).expand(len(most), -1, -1)
-        if power is not None:
-            most = most.where(most <= power[:, None], power[:, None])
-            shares = safe_divide(most, antenna_power), safe_divide(most, power[:, None])
-            own, total = (share.where(most > 0, 1.0) for share in shares)
-            weights = torch.cat([own.diag_embed(), total[:, None]], 1)
+    most, weights = normalise_budgets(power, antenna_power, bob.shape[-1])
     gain = safe_sqrt(most)
     return Link(bob * gain[:, None], eve * gain[:, None], weights, gain.diag_embed().to(bob.dtype), unit)
 

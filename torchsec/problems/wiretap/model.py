@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsec.convex.diagonal_budgets import overspend, shrinkage
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.linalg import TINY, add_diagonal, diagonal, hermitian_part, safe_divide, safe_sqrt, trace
@@ -99,11 +100,6 @@ def _cone_violation(covariance: Tensor) -> Tensor:
     return safe_divide(fault, size.maximum(fault))
 
 
-def _excess(used: Tensor, budget: Tensor) -> Tensor:
-    """The relative overspend. Any use of a zero budget counts as infinite."""
-    return safe_divide(used - budget, budget).relu().masked_fill((budget == 0) & (used > 0), torch.inf)
-
-
 class MimoWiretap(_Wiretap):
     """Maximise the secrecy rate of a MIMO wiretap channel under power budgets.
 
@@ -159,18 +155,18 @@ class MimoWiretap(_Wiretap):
     def _violation(self, solution: Covariance) -> Tensor:
         worst, used = _cone_violation(solution.covariance), diagonal(solution.covariance)
         if self.power is not None:
-            worst = worst.maximum(_excess(used.sum(-1), self.power))
+            worst = worst.maximum(overspend(used.sum(-1), self.power))
         if self.antenna_power is not None:
-            worst = worst.maximum(_excess(used, self.antenna_power).amax(-1))
+            worst = worst.maximum(overspend(used, self.antenna_power).amax(-1))
         return worst
 
     def _project(self, solution: Covariance) -> Covariance:
         covariance = _into_cone(solution.covariance)
         if self.antenna_power is not None:
-            gain = safe_sqrt(safe_divide(self.antenna_power, diagonal(covariance).maximum(self.antenna_power)))
+            gain = safe_sqrt(shrinkage(diagonal(covariance), self.antenna_power))
             covariance = covariance * gain[:, :, None] * gain[:, None, :]
         if self.power is not None:
-            covariance = covariance * safe_divide(self.power, trace(covariance).maximum(self.power))[:, None, None]
+            covariance = covariance * shrinkage(trace(covariance), self.power)[:, None, None]
         return Covariance(covariance)
 
 

@@ -1,0 +1,180 @@
+"""A primal-dual interior-point method for: minimise max over k of f_k(x), subject to c_j(x) ≤ 0.
+
+The functions need not be convex; then the answer is a local minimum. With t for the maximum, all constraints read
+g(x, t) + slack = 0, and a step is Newton's on their barrier problem, with a shift where its matrix is not definite.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchsec.core.linalg import EPS, add_diagonal, diagonal, identity, matvec, solve_lower, solve_upper
+from torchsec.core.loop import Stopping, Verdict, iterate
+from torchsec.core.search import backtrack
+from torchsec.core.tree import detach, needs_gradient, rows_of, with_gradient_of
+
+
+class Smooth(Protocol):
+    """A batch of such problems, as a NamedTuple. The objectives come first among the functions."""
+
+    @property
+    def objectives(self) -> int: ...
+
+    @property
+    def subspace(self) -> Tensor | None:
+        """An orthogonal projector [B, n, n] onto the directions in which x may move, or None for all."""
+
+    def evaluate(self, x: Tensor) -> Tensor:
+        """All functions [B, m], NaN outside their domain."""
+
+    def expand(self, x: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The functions, their Jacobian [B, m, n], and the sum of their Hessians weighted by the multipliers."""
+
+
+class Point(NamedTuple):
+    x: Tensor
+    t: Tensor
+    slack: Tensor
+    multipliers: Tensor
+    mu: Tensor
+    shift: Tensor  # what the last Newton matrix needed to be definite
+    error: Tensor  # the duality gap and the Newton decrement, in the objective's units
+
+
+# The weight of the squared infeasibility in the line search's augmented Lagrangian.
+_PENALTY = 10.0
+_LONGEST_MOVE = 0.5
+
+
+def begin(model: Smooth, x: Tensor, mu: float, guess: Tensor | None = None) -> Point:
+    """A point near the central path at `mu`, given a `guess` of the multipliers or not. x may be infeasible."""
+    values, count = model.evaluate(x).detach(), model.objectives
+    t = values[:, :count].amax(1) + mu
+    room = -_relative(values, t, count)
+    multipliers = mu / room.clamp(min=mu**0.5 if guess is None else 1e-2)
+    if guess is None:
+        weights = mu / room[:, :count]
+        multipliers = torch.cat([weights / weights.sum(1, keepdim=True), multipliers[:, count:]], 1)
+    else:
+        multipliers = multipliers.maximum(guess.detach())
+    slack = room.maximum(mu / multipliers)
+    return Point(x, t, slack, multipliers, torch.full_like(t, mu), torch.zeros_like(t), torch.ones_like(t))
+
+
+def _relative(values: Tensor, t: Tensor, objectives: int) -> Tensor:
+    return torch.cat([values[:, :objectives] - t[:, None], values[:, objectives:]], 1)
+
+
+def _definite_root(matrix: Tensor, last_shift: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of the matrix plus the least multiple of I, of those tried, that makes it definite."""
+    shift = (last_shift / 4).where(last_shift > 1e-7, 0.0)
+    matrix = add_diagonal(matrix, 8 * EPS * diagonal(matrix.detach()) + 1e-12)
+    root, failure = torch.linalg.cholesky_ex(add_diagonal(matrix.detach(), shift[:, None]))
+    rows = rows_of(failure != 0)
+    for _ in range(24):
+        if not len(rows):
+            break
+        shift[rows] = (6 * shift[rows]).clamp(min=1e-5)
+        root[rows], failure = torch.linalg.cholesky_ex(add_diagonal(matrix.detach()[rows], shift[rows, None]))
+        rows = rows[failure != 0]
+    if needs_gradient(matrix):
+        root = torch.linalg.cholesky_ex(add_diagonal(matrix, shift[:, None]))[0]
+    return root, shift
+
+
+def _newton_move(model: Smooth, point: Point) -> tuple[Point, Tensor, Tensor]:
+    """The change in each variable, the constraints' residuals, and the squared Newton decrement."""
+    count, pad = model.objectives, torch.nn.functional.pad
+    values, jacobian, hessian = model.expand(point.x, point.multipliers)
+    if (subspace := model.subspace) is not None:
+        jacobian, hessian = jacobian @ subspace, subspace @ hessian @ subspace + identity(subspace) - subspace
+    jacobian = pad(jacobian, (0, 1))
+    jacobian[:, :count, -1] = -1
+    residual = _relative(values, point.t, count) + point.slack
+    stiffness, central = point.multipliers / point.slack, point.mu[:, None] / point.slack
+
+    root, shift = _definite_root(pad(hessian, (0, 1, 0, 1)).baddbmm(jacobian.mT * stiffness[:, None], jacobian), point.shift)
+    gradient = ((central + stiffness * residual)[:, None] @ jacobian)[:, 0]
+    whitened = solve_lower(root, -torch.cat([gradient[:, :-1], gradient[:, -1:] + 1], 1)[..., None])
+    move = solve_upper(root, whitened)
+    slack = -residual - (jacobian @ move)[..., 0]
+    multipliers = central - point.multipliers - stiffness * slack
+    change = point._replace(x=move[:, :-1, 0], t=move[:, -1, 0], slack=slack, multipliers=multipliers, shift=shift)
+    decrement = whitened.detach().square().sum((1, 2))
+    return change, residual.detach(), decrement
+
+
+def _to_boundary(positive: Tensor, change: Tensor, share: Tensor) -> Tensor:
+    return share / (-change / positive).amax(1).maximum(share)
+
+
+@torch.no_grad()
+def _step_lengths(model: Smooth, point: Point, move: Point, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """The primal and the dual step. The merit is an augmented Lagrangian, which accepts full steps near a solution."""
+    share = (1 - point.mu).clamp(0.99, 1 - 1e-6)
+    longest = _to_boundary(point.slack, move.slack, share).minimum(_LONGEST_MOVE / move.x.norm(dim=1))
+    dual = _to_boundary(point.multipliers, move.multipliers, share)
+    prices = point.multipliers + dual[:, None] * move.multipliers
+    before = (residual * (prices + _PENALTY / 2 * residual)).sum(1)
+    slope = move.t - point.mu * (move.slack / point.slack).sum(1) - (residual * (prices + _PENALTY * residual)).sum(1)
+    allowed = torch.where(slope < 0, 1e-4 * slope, 2 * slope)
+
+    def improves(trial: tuple[Any, ...], length: Tensor) -> Tensor:
+        part, at, by, weights, old, rate, most = trial
+        length = (length * most)[:, None]
+        values = part.evaluate(at.x + length * by.x)
+        left = _relative(values, at.t + length[:, 0] * by.t, part.objectives) + at.slack + length * by.slack
+        barrier = length[:, 0] * by.t - at.mu * (length * by.slack / at.slack).log1p().sum(1)
+        change = barrier + (left * (weights + _PENALTY / 2 * left)).sum(1) - old
+        return change <= length[:, 0] * rate + 0.1 * at.mu + 1e-13 * (1 + at.t.abs())
+
+    return longest * backtrack(improves, (model, point, move, prices, before, allowed, longest), tries=20), dual
+
+
+def advance(model: Smooth, point: Point, least_mu: float) -> Point:
+    """One step, after which the barrier parameter falls if the point was near its centre."""
+    move, residual, decrement = _newton_move(model, point)
+    primal, dual = _step_lengths(model, point, move, residual)
+    slack = point.slack + primal[:, None] * move.slack
+    mu, functions = point.mu.detach(), slack.shape[1]
+    central = mu[:, None] / slack
+    multipliers = (point.multipliers + dual[:, None] * move.multipliers).clamp(1e-6 * central, 1e6 * central)
+    with torch.no_grad():
+        infeasibility = (point.multipliers * residual.abs()).sum(1) + (residual - point.slack).relu().amax(1)
+        near = (decrement + infeasibility <= 10 * functions * mu) & (primal > 0.3)
+        lowered = (mu * (3 * mu**0.3).clamp(0.02, 0.2)).clamp(min=least_mu)
+        error = (multipliers * slack).sum(1) + decrement + infeasibility
+    x, t = point.x + primal[:, None] * move.x, point.t + primal * move.t
+    return Point(x, t, slack, multipliers, lowered.where(near, mu), move.shift, error)
+
+
+def settle(model: Smooth, point: Point) -> Point:
+    """A full Newton step at the same barrier parameter. From a solution, it carries the solution's gradient."""
+    move = _newton_move(model, detach(point))[0]
+    return detach(point)._replace(x=point.x.detach() + move.x)
+
+
+class _Method(NamedTuple):
+    least_mu: float
+
+    def survey(self, data: Smooth, state: Point) -> None:
+        return None
+
+    def step(self, data: Smooth, state: Point, local: None) -> Point:
+        return advance(data, state, self.least_mu)
+
+    def terminate(self, data: Smooth, state: Point, local: None) -> Verdict:
+        return Verdict(state.t, state.error)
+
+
+def least_mu(point: Point, tol: float) -> float:
+    """The barrier parameter whose duality gap is safely within `tol`."""
+    return tol / (4 * point.slack.shape[1])
+
+
+def minimise(model: Smooth, point: Point, tol: float, max_steps: int) -> Point:
+    """Step until the error is within `tol`. The answer has the gradient of the optimality conditions."""
+    with torch.no_grad():
+        point = iterate(_Method(least_mu(point, tol)), detach(model), detach(point), Stopping(tol, max_steps)).state
+    return point._replace(x=with_gradient_of(point.x, settle(model, point).x)) if needs_gradient(model) else point

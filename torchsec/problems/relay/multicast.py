@@ -1,0 +1,209 @@
+"""Multicasting through amplify-and-forward relays, with one beam or an Alamouti pair (Tran, chapter 2)."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.convex.diagonal_budgets import overspend, share_of, shrinkage
+from torchsec.core.errors import InputError
+from torchsec.core.fields import Field
+from torchsec.core.linalg import abs2, safe_divide, safe_sqrt
+from torchsec.core.problem import Problem
+from torchsec.problems.relay.budgets import Budgets
+from torchsec.problems.relay.network import Network
+from torchsec.problems.relay.ratios import Ratios
+from torchsec.problems.relay.secrecy import NOISE
+
+# A destination that cannot hear the source directly gets this SNR from it, so that its logarithm is finite.
+_FAINTEST = 1e-30
+
+
+class MulticastWeights(NamedTuple):
+    """The diagonals of W1 and W2 [..., 2, R], the source's real gain p1 [...], and its weights (p3, p4) [..., 2]."""
+
+    weights: Tensor
+    source_gain: Tensor
+    direct_weights: Tensor
+
+
+class MulticastRelay(Problem[MulticastWeights]):
+    """Maximise the multicast rate ½ log2(1 + the least SNR) through amplify-and-forward relays.
+
+    With f = h_sr, and g and h the channels to one destination from the relays and the source,
+
+        SNR = p1²|h|² / noise + (|p1 Σ g W1 f + p3 h|² + |p1 Σ g W2 f* + p4 h|²) / (noise·(1 + Σ |g|²(|W1|² + |W2|²))).
+
+    Relay r spends (|W1[r]|² + |W2[r]|²)(p1²|f[r]|² + noise), the source 2(p1² + |p3|² + |p4|²), and the network the
+    source's power plus twice the relays'.
+
+    Args:
+        h_sr: from the source to the relays, [..., R].
+        h_sd: from the source to the destinations, [..., M].
+        h_rd: from the relays to the destinations, [..., M, R].
+        power: the network's budget. Without it, give `source_power` and a budget for the relays.
+        source_power: the source's budget.
+        relay_sum_power: the relays' total budget.
+        relay_power: each relay's budget, a number or [..., R].
+        rank: 2 for the Alamouti scheme, or 1 for one beam, where W2, p3 and p4 are zero.
+        noise: the noise variance at the relays and the destinations.
+    """
+
+    name = "multicast-relay"
+    fields: ClassVar[Mapping[str, Field]] = {
+        "h_sr": Field("channel", ("R",), "channels from the source to the relays"),
+        "h_sd": Field("channel", ("M",), "channels from the source to the destinations"),
+        "h_rd": Field("channel", ("M", "R"), "channels from the relays to the destinations"),
+        "power": Field("budget", (), "the source's power plus twice the relays'", optional=True),
+        "source_power": Field("budget", (), "the source's power", optional=True),
+        "relay_sum_power": Field("budget", (), "total power of the relays", optional=True),
+        "relay_power": Field("budget", ("R",), "power of each relay", optional=True),
+        **NOISE,
+    }
+    solution_type = MulticastWeights
+    solution_axes: ClassVar[Mapping[str, tuple[str | int, ...]]] = {
+        "weights": (2, "R"),
+        "source_gain": (),
+        "direct_weights": (2,),
+    }
+    value_name = "multicast rate"
+
+    h_sr: Tensor
+    h_sd: Tensor
+    h_rd: Tensor
+    power: Tensor | None
+    source_power: Tensor | None
+    relay_sum_power: Tensor | None
+    relay_power: Tensor | None
+    noise: Tensor
+    rank: int
+
+    def __init__(
+        self,
+        h_sr: Any,
+        h_sd: Any,
+        h_rd: Any,
+        power: Any = None,
+        *,
+        source_power: Any = None,
+        relay_sum_power: Any = None,
+        relay_power: Any = None,
+        rank: int = 2,
+        noise: Any = 1.0,
+    ) -> None:
+        if isinstance(rank, bool) or not isinstance(rank, Real) or rank not in (1, 2):
+            raise InputError(f"rank: expected 1 or 2, got {rank!r}")
+        if power is None and (source_power is None or (relay_sum_power is None and relay_power is None)):
+            raise InputError("power: give it, or else source_power with relay_sum_power or relay_power")
+        budgets = {"source_power": source_power, "relay_sum_power": relay_sum_power, "relay_power": relay_power}
+        tensors = {"h_sr": h_sr, "h_sd": h_sd, "h_rd": h_rd, "power": power, **budgets, "noise": noise}
+        super().__init__(tensors, rank=int(rank))
+
+    def _value(self, solution: MulticastWeights) -> Tensor:
+        weights, gain, direct = solution[0].to(torch.complex128), solution[1].real[:, None], solution[2]
+        first_hop = torch.stack([self.h_sr, self.h_sr.conj()], 1) * gain[..., None]
+        heard = (weights * first_hop) @ self.h_rd.to(weights.dtype).mT + direct[..., None] * self.h_sd[:, None]
+        forwarded = (abs2(self.h_rd) * abs2(weights).sum(1, keepdim=True)).sum(2)
+        snr = (gain**2 * abs2(self.h_sd) + abs2(heard).sum(1) / (1 + forwarded)) / self.noise[:, None]
+        return snr.amin(1).log1p() / (2 * math.log(2))
+
+    def _spent(self, solution: MulticastWeights) -> tuple[Tensor, Tensor]:
+        """The powers of the source [B] and of each relay [B, R]."""
+        sent = abs2(solution.source_gain)
+        heard = sent[:, None] * abs2(self.h_sr) + self.noise[:, None]
+        return 2 * (sent + abs2(solution.direct_weights).sum(1)), abs2(solution.weights).sum(1) * heard
+
+    def _violation(self, solution: MulticastWeights) -> Tensor:
+        source, relays = self._spent(solution)
+        pairs = [(source + 2 * relays.sum(1), self.power), (source, self.source_power)]
+        pairs += [(relays.sum(1), self.relay_sum_power), (relays, self.relay_power)]
+        faults = [overspend(x, most).reshape(len(x), -1) for x, most in pairs if most is not None]
+        if self.rank == 1:
+            faults.append(safe_divide(abs2(solution.weights[:, 1]).sum(1), abs2(solution.weights).sum((1, 2)))[:, None])
+            faults.append(safe_divide(2 * abs2(solution.direct_weights).sum(1), source)[:, None])
+        return torch.cat(faults, 1).amax(1)
+
+    def _project(self, solution: MulticastWeights) -> MulticastWeights:
+        """Scales the source to its budget, then the relays to theirs, then both to the network's."""
+        weights, gain, direct = solution.weights, solution.source_gain.real, solution.direct_weights
+        if self.rank == 1:
+            weights, direct = torch.stack([weights[:, 0], 0 * weights[:, 1]], 1), 0 * direct
+
+        def spent() -> tuple[Tensor, Tensor]:
+            return self._spent(MulticastWeights(weights, gain, direct))
+
+        if self.source_power is not None:
+            cut = safe_sqrt(shrinkage(spent()[0], self.source_power))
+            gain, direct = gain * cut, direct * cut[:, None]
+        if self.relay_power is not None:
+            weights = weights * safe_sqrt(shrinkage(spent()[1], self.relay_power))[:, None]
+        if self.relay_sum_power is not None:
+            weights = weights * safe_sqrt(shrinkage(spent()[1].sum(1), self.relay_sum_power))[:, None, None]
+        if self.power is not None:
+            source, relays = spent()
+            cut = safe_sqrt(shrinkage(source + 2 * relays.sum(1), self.power))
+            weights, gain, direct = weights * cut[:, None, None], gain * cut, direct * cut[:, None]
+        return MulticastWeights(weights, gain, direct)
+
+    def _network(self) -> Network:
+        """A relay's weight is its amplitude as a share of its largest. At rank 2, a last weight is p3 or p4 over p1."""
+        half = None if self.power is None else self.power / 2
+        source = _least(half, None if self.source_power is None else self.source_power / 2)
+        shared = [most[:, None].expand(-1, self.sizes["R"]) for most in (half, self.relay_sum_power) if most is not None]
+        relays = _least(*shared, self.relay_power)
+        first_hop = self.h_sr.to(torch.complex128) * safe_sqrt(source / self.noise)[:, None]
+        gain = safe_sqrt(relays / (self.noise[:, None] * (1 + abs2(first_hop))))
+        direct = self.h_sd.to(torch.complex128) * safe_sqrt(source / self.noise)[:, None]
+
+        # W2 meets f* where W1 meets f. Turning its phases makes both streams see the same beams.
+        turn = safe_divide(first_hop, safe_sqrt(abs2(first_hop))).where(first_hop != 0, 1.0).square()
+        scale = torch.stack([gain + 0j, gain * turn], 1)[:, : self.rank]
+        beams, noise = self.h_rd * (gain * first_hop)[:, None], abs2(self.h_rd * gain[:, None])
+        if self.rank == 2:
+            beams, noise = torch.cat([beams, direct[..., None]], 2), torch.nn.functional.pad(noise, (0, 1))
+        ratios = Ratios(beams, noise, abs2(direct) + _FAINTEST, abs2(direct), jamming=0.0)
+        budgets = self._budgets(source, relays, abs2(first_hop) / (1 + abs2(first_hop)))
+        return Network(ratios, budgets, scale, torch.ones_like(source), safe_sqrt(source))
+
+    def _budgets(self, source: Tensor, relays: Tensor, signal_share: Tensor) -> Budgets:
+        """One row for each budget: the share of it that each relay, and the source, takes at its largest power."""
+        rows, nothing = [], torch.zeros_like(source)[:, None]
+        if self.relay_power is not None:
+            rows.append(torch.nn.functional.pad(share_of(relays, self.relay_power).diag_embed(), (0, 1)))
+        if self.relay_sum_power is not None:
+            rows.append(torch.cat([share_of(relays, self.relay_sum_power[:, None]), nothing], 1)[:, None])
+        if self.source_power is not None:
+            rows.append(torch.cat([0 * relays, share_of(2 * source, self.source_power)[:, None]], 1)[:, None])
+        if self.power is not None:
+            spent = 2 * torch.cat([relays, source[:, None]], 1)
+            rows.append(safe_divide(spent, self.power[:, None]).where(self.power[:, None] > 0, 1.0)[:, None])
+        shares = torch.cat(rows, 1)
+        scaled = shares * torch.cat([signal_share, nothing + 1], 1)[:, None]
+        width = self.sizes["R"] + (self.rank == 2)
+        return Budgets((shares - scaled)[..., :width], self.rank, scaled[..., :width], shares[..., -1])
+
+    @staticmethod
+    def _decode(network: Network, point: Tensor) -> MulticastWeights:
+        assert network.source_gain is not None
+        (x, p), relays = network.budgets.split(point), network.scale.shape[2]
+        gain, weights = network.source_gain * p.rsqrt(), x[..., :relays] * network.scale
+        if x.shape[1] == 2:
+            return MulticastWeights(weights, gain, x[..., relays] * gain[:, None])
+        return MulticastWeights(torch.cat([weights, torch.zeros_like(weights)], 1), gain, x.new_zeros(len(x), 2))
+
+    @staticmethod
+    def _encode(network: Network, solution: MulticastWeights) -> Tensor:
+        assert network.source_gain is not None
+        streams, gain = network.scale.shape[1], solution.source_gain
+        x = safe_divide(solution.weights[:, :streams].to(torch.complex128), network.scale)
+        if streams == 2:
+            x = torch.cat([x, safe_divide(solution.direct_weights, gain[:, None])[..., None]], 2)
+        p = safe_divide(network.source_gain, gain).square().where(gain * network.source_gain != 0, 1e3)
+        return network.budgets.shrink(network.budgets.join(x, p))
+
+
+def _least(*budgets: Tensor | None) -> Tensor:
+    return torch.stack([budget for budget in budgets if budget is not None]).amin(0)

@@ -1,0 +1,108 @@
+"""A relay network normalised by its noise and its budgets, as a problem of minimising the worst of several losses.
+
+In a secrecy network, receiver 0 is the destination and loss k is eavesdropper k's rate less the destination's. In the
+multicast network, loss m is −ln SNR at destination m.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.core.linalg import TINY, abs2, add_diagonal, gram, identity, safe_divide
+from torchsec.core.spectral import matrix_function
+from torchsec.problems.relay.budgets import Budgets
+from torchsec.problems.relay.ratios import Ratios, pack
+
+
+class Network(NamedTuple):
+    """`scale` [B, r, n] turns weights into physical ones. Losses are divided by `unit` [B], their size at low SNR."""
+
+    ratios: Ratios
+    budgets: Budgets
+    scale: Tensor
+    unit: Tensor
+    # The multicast source's largest gain p1 [B]; None in a secrecy network.
+    source_gain: Tensor | None = None
+    subspace: Tensor | None = None
+
+    @property
+    def is_multicast(self) -> bool:
+        return self.source_gain is not None
+
+    @property
+    def objectives(self) -> int:
+        return self.ratios.floor.shape[1] - (not self.is_multicast)
+
+    @property
+    def to_null(self) -> Tensor:
+        """The beams [B, ·, n] that should hear little: the jammed destination's, or the eavesdroppers'."""
+        beams = self.ratios.beams
+        return beams[:, :0] if self.is_multicast else beams[:, :1] if self.ratios.jamming else beams[:, 1:]
+
+    def combine(self, ratios: Tensor) -> Tensor:
+        """Anything linear in the ratios, along axis 1, as the same for the losses, without the multicast's ln p."""
+        combined = -ratios if self.is_multicast else ratios[:, 1:] - ratios[:, :1]
+        return combined / self.unit.reshape((-1,) + (1,) * (ratios.ndim - 1))
+
+    def distribute(self, weights: Tensor) -> Tensor:
+        """Weights on the losses, along the last axis, as weights on the ratios."""
+        return -weights if self.is_multicast else torch.cat([-weights.sum(-1, keepdim=True), weights], -1)
+
+    def worst_losses(self, x: Tensor) -> Tensor:
+        """For many weights [B, S, r, n] at one p, the worst loss [B, S] without ln p."""
+        return self.combine(self.ratios.values(x).mT).amax(1)
+
+    def losses(self, point: Tensor) -> Tensor:
+        x, p = self.budgets.split(point)
+        return self.combine(self.ratios.values(x[:, None])[:, 0]) + p.log()[:, None]
+
+    def bits(self, point: Tensor) -> Tensor:
+        """The problem's value at a point."""
+        worst = self.losses(point).amax(1) * self.unit
+        return ((-worst).exp().log1p() / 2 if self.is_multicast else (-worst).relu()) / math.log(2)
+
+    def expand_losses(self, point: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x, p = self.budgets.split(point)
+        ratios, jacobian, hessian = self.ratios.expand(x, self.distribute(weights) / self.unit[:, None])
+        losses, jacobian = self.combine(ratios), self.combine(jacobian)
+        if not self.is_multicast:
+            return losses, jacobian, hessian
+        p, pad = p[:, None], torch.nn.functional.pad
+        jacobian = torch.cat([jacobian, (1 / p)[:, None].expand(-1, self.objectives, 1)], 2)
+        in_p = pad(-weights.sum(1, keepdim=True) / p**2, (hessian.shape[1], 0))
+        return losses + p.log(), jacobian, add_diagonal(pad(hessian, (0, 1, 0, 1)), in_p)
+
+    def evaluate(self, x: Tensor) -> Tensor:
+        return torch.cat([self.losses(x), self.budgets.excess(x)], 1)
+
+    def expand(self, x: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        values, jacobian, hessian = with_budgets(self, x, multipliers, self.expand_losses)
+        # Turning the streams' phases, or mixing them, changes nothing. Curvature along those moves picks one answer.
+        turns = torch.nn.functional.pad(_turns(self.budgets.split(x.detach())[0]), (0, int(self.is_multicast)))
+        return values, jacobian, hessian.baddbmm(turns.mT, turns)
+
+
+def with_budgets(network: Network, x: Tensor, multipliers: Tensor, expand_losses: Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor, Tensor]:
+    """The expansion of some losses, followed by the network's budgets."""
+    losses = expand_losses(x, multipliers[:, : network.objectives])
+    budgets = network.budgets.expand(x, multipliers[:, network.objectives :])
+    return torch.cat([losses[0], budgets[0]], 1), torch.cat([losses[1], budgets[1]], 1), losses[2] + budgets[2]
+
+
+def _turns(x: Tensor) -> Tensor:
+    """The tangents at x of the unitary mixing of its streams."""
+    x = safe_divide(x, abs2(x).sum((1, 2), keepdim=True).sqrt())
+    if x.shape[1] == 1:
+        return pack(1j * x[:, None])
+    sign = 1 - 2 * torch.arange(2, device=x.device)[:, None]
+    return pack(torch.stack([1j * x, 1j * sign * x, 1j * x.flip(1), sign * x.flip(1)], 1))
+
+
+def null_projector(beams: Tensor) -> Tensor:
+    """The orthogonal projector onto the weights that none of the beams [B, K, n] hears."""
+    unit = beams * abs2(beams).sum(2, keepdim=True).clamp(min=TINY).rsqrt()
+    heard = matrix_function(gram(unit), lambda values: (values > 1e-13).to(values.dtype), torch.zeros_like)[0]
+    return identity(heard) - heard

@@ -1,0 +1,138 @@
+"""The default relay solver: screen many starts, refine the best few, and converge on the winner by Newton's method."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms import interior_point
+from torchsec.algorithms.interior_point import Point
+from torchsec.core.errors import check_count
+from torchsec.core.linalg import add_diagonal, matvec, safe_divide
+from torchsec.core.loop import Verdict
+from torchsec.core.spectral import generalised_eigh
+from torchsec.core.tree import best_rows, detach, repeat, select, take
+from torchsec.problems.relay.base import RelayProblem, RelaySolver, decode, encode, working_bytes
+from torchsec.problems.relay.network import Network
+from torchsec.problems.relay.secrecy import AFRelay, CooperativeJamming, DFRelay
+from torchsec.problems.relay.multicast import MulticastRelay
+from torchsec.problems.relay.starts import first_p, one_start, screen
+
+_FIRST_MU = 3e-3
+# Candidates are compared once their error, in nats, is this small.
+_ROUGH = 2e-3
+
+
+class _State(NamedTuple):
+    point: Point
+    # Interior-point iterates need not improve, so the best feasible point so far is kept beside them.
+    best: Tensor
+
+
+def _worst(network: Network, x: Tensor) -> Tensor:
+    return network.losses(network.budgets.shrink(x.detach())).amax(1)
+
+
+class RelayNewton(RelaySolver):
+    """A local optimum from the best of several starts. `tol` bounds the error of the optimality conditions, in nats.
+
+    The search for the start carries no gradient, and its work is not counted in `steps`.
+
+    Args:
+        starts: how many starts to screen. With `init`, none are screened unless this is given.
+    """
+
+    default_tol = 1e-8
+    default_starts: ClassVar[int] = 1
+    settling_steps = 0
+    patience = 15
+
+    def __init__(self, *, starts: int | None = None, **options: Any) -> None:
+        super().__init__(**options)
+        self.starts = None if starts is None else check_count("starts", starts, 1)
+
+    def counts(self, objectives: int, streams: int) -> tuple[int, int]:
+        """How many starts are screened, and how many of them refined."""
+        starts = self.starts or self.default_starts
+        return starts, min(starts, max(1, round(math.sqrt(starts) / 2)))
+
+    def footprint(self, problem: RelayProblem) -> int:
+        starts, keep = self.counts(max(problem.sizes.values()), getattr(problem, "rank", 1))
+        return max(keep * working_bytes(problem), 400 * starts * sum(problem.sizes.values()))
+
+    def init(self, data: Network, start: Any) -> _State:
+        given = None if start is None else encode(data, start)
+        if given is not None and self.starts is None:
+            # All gradients vanish at zero, so nothing could leave it.
+            moving = select(data.budgets.split(given)[0].flatten(1).ne(0).any(1), given, one_start(data, self.seed))
+            return _State(interior_point.begin(data, moving, _FIRST_MU), given)
+        with torch.no_grad():
+            point, best = self._search(detach(data))
+        return _State(point, best if given is None else select(_worst(data, given) < _worst(data, best), given, best))
+
+    def _search(self, network: Network) -> _State:
+        (starts, keep), p = self.counts(network.objectives, network.budgets.streams), first_p(network)
+        if network.is_multicast and starts > 1:
+            # The source's best power hardly depends on the start, so a pilot run fixes it for the screening.
+            pilot = interior_point.begin(network, one_start(network, self.seed), 3e-2)
+            p = interior_point.minimise(network, pilot, 1e-1, 12).x[:, -1].clamp(min=1.001)
+        candidates, many = screen(network, p, starts, keep, self.seed), repeat(network, keep)
+        points = interior_point.begin(many, candidates, _FIRST_MU)
+        if keep > 1:
+            points = interior_point.minimise(many, points, _ROUGH, 40)
+            candidates = select(_worst(many, points.x) < _worst(many, candidates), points.x, candidates)
+        return take(_State(points, candidates), best_rows(_worst(many, candidates).view(-1, keep)))
+
+    def step(self, data: Network, state: _State, local: None) -> _State:
+        point = interior_point.advance(data, state.point, interior_point.least_mu(state.point, self.tol))
+        # The margin lets a converged iterate, which carries the gradient, replace an equally good start.
+        margin = 10 * self.tol * (point.error <= self.tol)
+        return _State(point, select(_worst(data, point.x) <= _worst(data, state.best) + margin, point.x, state.best))
+
+    def settle(self, data: Network, state: _State) -> _State:
+        point = interior_point.settle(data, state.point)
+        return _State(point, select((state.best == state.point.x).all(1), point.x, state.best))
+
+    def terminate(self, data: Network, state: _State, local: None) -> Verdict:
+        return Verdict(data.bits(data.budgets.shrink(state.best)), state.point.error, self.bound(data, state.point))
+
+    def bound(self, network: Network, point: Point) -> Tensor | None:
+        return None
+
+    def output(self, data: Network, state: _State) -> Any:
+        return decode(data, state.best)
+
+
+class AFNewton(RelayNewton):
+    __doc__ = RelayNewton.__doc__
+    problem_type = AFRelay
+    default_starts = 8
+
+
+class JammingNewton(RelayNewton):
+    __doc__ = RelayNewton.__doc__
+    problem_type = CooperativeJamming
+    default_starts = 32
+
+
+class MulticastNewton(RelayNewton):
+    __doc__ = RelayNewton.__doc__
+    problem_type = MulticastRelay
+    default_starts = 64
+
+
+class DFNewton(RelayNewton):
+    """Newton's method to the global optimum, which one start finds because the problem hides a convex one."""
+
+    problem_type = DFRelay
+
+    def bound(self, network: Network, point: Point) -> Tensor:
+        """Averaging the eavesdroppers and the budgets, with the multipliers as weights, leaves an eigenvalue problem."""
+        on_losses, on_budgets = point.multipliers.split([network.objectives, network.budgets.fixed.shape[1]], 1)
+        on_losses, on_budgets = (safe_divide(part, part.sum(1, keepdim=True)) for part in (on_losses, on_budgets))
+        upper = network.ratios.forms()[0]
+        budget = matvec(network.budgets.fixed.mT, on_budgets)
+        leak = (on_losses[..., None, None] * upper[:, 1:]).sum(1)
+        ratio = generalised_eigh(upper[:, 0] - leak, add_diagonal(leak, budget))[0][:, -1]
+        return ratio.relu().log1p().nan_to_num(torch.inf) / math.log(2)

@@ -1,0 +1,211 @@
+"""Relays and friendly jammers that guard one destination against several eavesdroppers (Tran, chapters 4 and 5)."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.convex.diagonal_budgets import largest_trace, normalise_budgets, overspend, shrinkage
+from torchsec.core.errors import InputError
+from torchsec.core.fields import Field
+from torchsec.core.linalg import EPS, abs2, safe_divide, safe_sqrt
+from torchsec.core.problem import Problem
+from torchsec.problems.relay.budgets import Budgets
+from torchsec.problems.relay.network import Network
+from torchsec.problems.relay.ratios import Ratios, pack
+
+
+class Weights(NamedTuple):
+    """The relays' complex weights w, of shape [..., M]. Relay m sends the power |w[m]|²."""
+
+    weights: Tensor
+
+
+_SECOND_HOP = {
+    "h_rd": Field("channel", ("M",), "channels from the relays to the destination"),
+    "h_re": Field("channel", ("K", "M"), "channels from the relays to the eavesdroppers"),
+}
+_SOURCE_POWER = {"source_power": Field("budget", (), "the source's transmit power", swept=False)}
+_RELAY_BUDGETS = {
+    "power": Field("budget", (), "total power of the relays", optional=True),
+    "relay_power": Field("budget", ("M",), "power of each relay", optional=True),
+}
+NOISE = {"noise": Field("noise", (), "noise variance at every receiver")}
+
+
+class SecrecyRelay(Problem[Weights]):
+    solution_type = Weights
+    solution_axes: ClassVar[Mapping[str, tuple[str | int, ...]]] = {"weights": ("M",)}
+
+    h_rd: Tensor
+    h_re: Tensor
+    noise: Tensor
+    power: Tensor | None
+    relay_power: Tensor | None = None
+
+    def __init__(self, **tensors: Any) -> None:
+        if "relay_power" in tensors and tensors["power"] is None and tensors["relay_power"] is None:
+            raise InputError("power: no budget was given; give power, relay_power or both")
+        super().__init__(tensors)
+
+    @abstractmethod
+    def _ratios(self, links: Tensor) -> Ratios:
+        """The receivers' rates, given their channels from the relays over the noise's amplitude [B, 1 + K, M]."""
+
+    def _links(self) -> Tensor:
+        links = torch.cat([self.h_rd[:, None], self.h_re], 1).to(torch.complex128)
+        return links * self.noise.rsqrt()[:, None, None]
+
+    def _network(self) -> Network:
+        most, rows = normalise_budgets(self.power, self.relay_power, self.sizes["M"])
+        scale = safe_sqrt(most)[:, None]
+        ratios = self._ratios(self._links() * scale)
+        reach = (largest_trace(rows)[:, None] * abs2(ratios.beams).sum(2)).clamp(max=1)
+        unit = (reach * (ratios.floor - 1).clamp(max=1)).amax(1) if ratios.jamming else reach[:, 0]
+        return Network(ratios, Budgets(rows), scale, unit.detach().clamp(min=1e-6))
+
+    @staticmethod
+    def _decode(network: Network, point: Tensor) -> Weights:
+        """The physical weights, or silence where the secrecy rate would not be positive."""
+        useless = network.losses(point.detach()).amax(1) * network.unit >= -64 * EPS
+        weights = (network.budgets.split(point)[0] * network.scale)[:, 0]
+        return Weights(weights if network.ratios.jamming else weights.masked_fill(useless[:, None], 0.0))
+
+    @staticmethod
+    def _encode(network: Network, solution: Weights) -> Tensor:
+        return pack(safe_divide(solution.weights[:, None].to(torch.complex128), network.scale))
+
+    def _value(self, solution: Weights) -> Tensor:
+        rates = self._ratios(self._links()).values(solution.weights[:, None, None].to(torch.complex128))[:, 0]
+        return (rates[:, 0] - rates[:, 1:].amax(1)) / math.log(2)
+
+    def _violation(self, solution: Weights) -> Tensor:
+        used = abs2(solution.weights)
+        pairs = (used.sum(1), self.power), (used, self.relay_power)
+        return torch.cat([overspend(x, most).reshape(len(x), -1) for x, most in pairs if most is not None], 1).amax(1)
+
+    def _project(self, solution: Weights) -> Weights:
+        weights = solution.weights
+        if self.relay_power is not None:
+            weights = weights * safe_sqrt(shrinkage(abs2(weights), self.relay_power))
+        if self.power is not None:
+            weights = weights * safe_sqrt(shrinkage(abs2(weights).sum(1), self.power))[:, None]
+        return Weights(weights)
+
+
+class AFRelay(SecrecyRelay):
+    """Maximise the secrecy rate through amplify-and-forward relays.
+
+    Relay m scales what it hears by g[m] = w[m] / sqrt(source_power·|h_sr[m]|² + noise). A receiver with channel h gets
+
+        SNR = source_power·|Σ h[m] g[m] h_sr[m]|² / (noise·(1 + Σ |h[m] g[m]|²)),
+
+    and the value is log2(1 + the destination's SNR) − log2(1 + the best eavesdropper's SNR).
+
+    Args:
+        h_sr: from the source to the relays, [..., M].
+        h_rd: from the relays to the destination, [..., M].
+        h_re: from the relays to the eavesdroppers, [..., K, M].
+        source_power: a number or [...].
+        power: the relays' total budget, a number or [...].
+        relay_power: each relay's budget, a number or [..., M]. Give either budget, or both.
+        noise: the noise variance at the relays and all receivers.
+    """
+
+    name = "af-relay"
+    fields: ClassVar[Mapping[str, Field]] = {
+        "h_sr": Field("channel", ("M",), "channels from the source to the relays"),
+        **_SECOND_HOP,
+        **_SOURCE_POWER,
+        **_RELAY_BUDGETS,
+        **NOISE,
+    }
+
+    h_sr: Tensor
+    source_power: Tensor
+
+    def __init__(
+        self, h_sr: Any, h_rd: Any, h_re: Any, source_power: Any, power: Any = None, *, relay_power: Any = None, noise: Any = 1.0
+    ) -> None:
+        channels = {"h_sr": h_sr, "h_rd": h_rd, "h_re": h_re}
+        super().__init__(**channels, source_power=source_power, power=power, relay_power=relay_power, noise=noise)
+
+    def _ratios(self, links: Tensor) -> Ratios:
+        first_hop = (self.h_sr * safe_sqrt(self.source_power / self.noise)[:, None])[:, None]
+        links, ones = links * (1 + abs2(first_hop)).rsqrt(), torch.ones_like(links[..., 0].real)
+        return Ratios(links * first_hop, abs2(links), ones, ones, jamming=0.0)
+
+
+class DFRelay(SecrecyRelay):
+    """Maximise the secrecy rate from decode-and-forward relays that all know the message.
+
+    A receiver with channel h gets SNR = |Σ h[m] w[m]|² / noise, and the value is
+    log2(1 + the destination's SNR) − log2(1 + the best eavesdropper's SNR).
+
+    Args:
+        h_rd: from the relays to the destination, [..., M].
+        h_re: from the relays to the eavesdroppers, [..., K, M].
+        power: the relays' total budget, a number or [...].
+        relay_power: each relay's budget, a number or [..., M]. Give either budget, or both.
+        noise: the noise variance at all receivers.
+    """
+
+    name = "df-relay"
+    fields: ClassVar[Mapping[str, Field]] = {**_SECOND_HOP, **_RELAY_BUDGETS, **NOISE}
+
+    def __init__(self, h_rd: Any, h_re: Any, power: Any = None, *, relay_power: Any = None, noise: Any = 1.0) -> None:
+        super().__init__(h_rd=h_rd, h_re=h_re, power=power, relay_power=relay_power, noise=noise)
+
+    def _ratios(self, links: Tensor) -> Ratios:
+        ones = torch.ones_like(links[..., 0].real)
+        return Ratios(links, torch.zeros_like(links.real), ones, ones, jamming=0.0)
+
+
+class CooperativeJamming(SecrecyRelay):
+    """Maximise the secrecy rate of a direct link while helpers beam one jamming signal.
+
+    A receiver with channel g from the source and h from the helpers gets
+    SNR = source_power·|g|² / (noise + |Σ h[m] w[m]|²). The value is
+    log2(1 + the destination's SNR) − log2(1 + the best eavesdropper's SNR), or 0 if that is negative.
+
+    Args:
+        h_sd: from the source to the destination, [...].
+        h_se: from the source to the eavesdroppers, [..., K].
+        h_rd: from the helpers to the destination, [..., M].
+        h_re: from the helpers to the eavesdroppers, [..., K, M].
+        source_power: a number or [...].
+        power: the helpers' total budget, a number or [...].
+        relay_power: each helper's budget, a number or [..., M]. Give either budget, or both.
+        noise: the noise variance at all receivers.
+    """
+
+    name = "cooperative-jamming"
+    fields: ClassVar[Mapping[str, Field]] = {
+        "h_sd": Field("channel", (), "channel from the source to the destination"),
+        "h_se": Field("channel", ("K",), "channels from the source to the eavesdroppers"),
+        **_SECOND_HOP,
+        **_SOURCE_POWER,
+        **_RELAY_BUDGETS,
+        **NOISE,
+    }
+
+    h_sd: Tensor
+    h_se: Tensor
+    source_power: Tensor
+
+    def __init__(
+        self, h_sd: Any, h_se: Any, h_rd: Any, h_re: Any, source_power: Any, power: Any = None, *, relay_power: Any = None, noise: Any = 1.0
+    ) -> None:
+        channels = {"h_sd": h_sd, "h_se": h_se, "h_rd": h_rd, "h_re": h_re}
+        super().__init__(**channels, source_power=source_power, power=power, relay_power=relay_power, noise=noise)
+
+    def _ratios(self, links: Tensor) -> Ratios:
+        snr = abs2(torch.cat([self.h_sd[:, None], self.h_se], 1)) * (self.source_power / self.noise)[:, None]
+        return Ratios(links, torch.zeros_like(links.real), 1 + snr, torch.ones_like(snr), jamming=1.0)
+
+    def _value(self, solution: Weights) -> Tensor:
+        # The weights cannot silence the source, as they do in the other problems, so the value itself stops at zero.
+        return super()._value(solution).relu()
