@@ -33,6 +33,20 @@ def wiretap(count=6, sizes=(3, 2, 3), kind="total", power=10.0, seed=0, real=Fal
     return ts.problems.MimoWiretap(*wiretap_channels(count, sizes, seed, real), **budgets(kind, power, sizes[2]))
 
 
+def relay_fields(extra, count, relays, eves, seed=0, **budgets):
+    """The channels from the relays, and those named in `extra`."""
+    shapes = {"h_sr": (relays,), "h_sd": (), "h_se": (eves,), "h_rd": (relays,), "h_re": (eves, relays)}
+    names = [*extra.split(), "h_rd", "h_re"]
+    return {name: randn(count, *shapes[name], seed=10 * seed + i) for i, name in enumerate(names)} | budgets
+
+
+def multicast_fields(count, destinations, relays, seed=0, power=5.0, rank=2):
+    shapes = {"h_sr": (relays,), "h_sd": (destinations,), "h_rd": (destinations, relays)}
+    channels = {name: randn(count, *shape, seed=10 * seed + i) for i, (name, shape) in enumerate(shapes.items())}
+    shares = {"power": 1, "source_power": 1 / 2, "relay_sum_power": 1 / 3, "relay_power": 2 / 3 / relays}
+    return channels | {name: power * share for name, share in shares.items()} | {"rank": rank}
+
+
 def numpy_rate(h_bob, h_eve, covariance):
     """The secrecy rate in bits, from eigenvalues rather than determinants."""
 

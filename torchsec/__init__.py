@@ -12,7 +12,7 @@ if (_checkout / "pyproject.toml").is_file() and (_checkout / "training").is_dir(
     __path__.append(str(_checkout))
 
 if TYPE_CHECKING:
-    from torchsec import channels, configs, models, problems, study, training
+    from torchsec import algorithms, channels, configs, models, problems, study, training
     from torchsec.core.errors import InputError
     from torchsec.core.problem import Problem
     from torchsec.core.result import Result
@@ -26,6 +26,7 @@ __all__ = [
     "Result",
     "Solver",
     "Status",
+    "algorithms",
     "channels",
     "configs",
     "models",

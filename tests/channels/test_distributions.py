@@ -67,3 +67,8 @@ def test_each_field_has_its_own_stream():
 def test_bad_input(build, message):
     with pytest.raises(ts.InputError, match=message):
         build()
+
+
+def test_uncertain_mean_has_the_thesis_powers():
+    close((ts.channels.UncertainMean((3,)).sample(MANY).abs() ** 2).mean(), 1 / 10 + 10 / 11, 0.01)
+    close(ts.channels.UncertainMean((3,), 1e-8).sample(9).abs(), 1e4, 1e-6)

@@ -1,4 +1,4 @@
-"""What we rely on in cvxpylayers, diffcp and SCS."""
+"""What we rely on in cvxpylayers, diffcp, SCS and Moreau."""
 
 import copy
 import math
@@ -14,13 +14,13 @@ from torchsec.convex.layer import Program, solve_program
 
 def interval():
     x, low = cp.Variable(1), cp.Parameter(1)
-    return Program(cp.Problem(cp.Minimize(cp.sum(x)), [x >= low, x <= 1]), [low], [x])
+    return Program(cp.Problem(cp.Minimize(cp.sum(x)), [cp.diag(cp.hstack([x - low, 1 - x])) >> 0]), [low], [x])
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("bad", [2.0, math.nan])
 @pytest.mark.parametrize("with_gradient", [False, True])
-def test_a_failed_instance_is_nan_and_spares_the_rest(bad, with_gradient):
+def test_a_failed_semidefinite_instance_is_nan_and_spares_the_rest(bad, with_gradient):
     low = torch.tensor([[0.5], [bad], [-3.0]], dtype=torch.float64, requires_grad=with_gradient)
     (answer,) = solve_program(interval, (), low)
     assert answer[1].isnan().all()
@@ -60,3 +60,16 @@ def test_a_used_solver_holds_no_layer():
         value = solver(problem).value
     assert not solver.state_dict()
     close(copy.deepcopy(solver)(problem).value, value, 1e-12)
+
+
+def orthant():
+    x, target = cp.Variable(2), cp.Parameter(2)
+    limit = x >= 0
+    return Program(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [limit]), [target], [x, limit.dual_variables[0]])
+
+
+def test_moreau_keeps_a_constraint_on_a_bare_variable_and_returns_its_multiplier():
+    answer, multiplier = solve_program(orthant, (), torch.tensor([[-3.0, 2.0]], dtype=torch.float64))
+    close(answer, [[0, 2]], 1e-9)
+    close(multiplier, [[6, 0]], 1e-8)
+    assert not answer.requires_grad

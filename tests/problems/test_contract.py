@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchsec as ts
-from helpers import budgets, close, wiretap_channels
+from helpers import budgets, close, multicast_fields, relay_fields, wiretap_channels
 from torchsec.core.registry import ENTRIES
 
 
@@ -20,6 +20,10 @@ CASES = {
     "wiretap-total": ("mimo-wiretap", wiretap_fields((3, 2, 3), power=4.0)),
     "wiretap-wide": ("mimo-wiretap", wiretap_fields((1, 2, 4), **budgets("both", 4.0, 4))),
     "wiretap-min-power": ("wiretap-min-power", wiretap_fields((3, 1, 3), rate=1.0)),
+    "af": ("af-relay", relay_fields("h_sr", 6, 3, 2, source_power=5.0, power=4.0, relay_power=[1.0, 2.0, 3.0])),
+    "df": ("df-relay", relay_fields("", 6, 3, 1, power=4.0)),
+    "jamming": ("cooperative-jamming", relay_fields("h_sd h_se", 6, 3, 2, source_power=5.0, power=4.0)),
+    "multicast": ("multicast-relay", multicast_fields(6, 3, 2)),
 }
 EVERY = pytest.mark.parametrize(
     ("case", "solver"), [(case, solver) for case, (name, _) in CASES.items() for solver in ts.solver_names(name)]
@@ -36,7 +40,8 @@ def build(case, change=lambda channel: channel, **more):
 def run(problem, solver, **options):
     """Long runs add nothing to these tests."""
     iterative = hasattr(ts.solver(problem, solver), "max_steps")
-    limit = {"max_steps": 2 if problem.minimise and solver == "barrier" else 12} if iterative else {}
+    limit = {"max_steps": {"newton": 50, "barrier": 2 if problem.minimise else 12}.get(solver, 4)} if iterative else {}
+    limit |= {"points": 3} if hasattr(ts.solver(problem, solver), "points") else {}
     return ts.solve(problem, solver, **limit | options)
 
 
@@ -128,7 +133,7 @@ def test_gradients_are_finite_even_at_zero_channels(case, solver):
     result = run(build(case, with_zero), solver)
     gradients = torch.autograd.grad(result.value[result.value.isfinite()].sum(), leaves)
     assert all(gradient.isfinite().all() for gradient in gradients)
-    assert gradients[0].any() or not result.value.any()
+    assert any(gradient.any() for gradient in gradients) or not result.value.any()
 
 
 @EVERY

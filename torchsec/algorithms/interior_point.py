@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchsec.core.linalg import EPS, add_diagonal, diagonal, identity, matvec, solve_lower, solve_upper
+from torchsec.core.linalg import EPS, add_diagonal, diagonal, identity, matvec, solve, solve_lower, solve_upper
 from torchsec.core.loop import Stopping, Verdict, iterate
 from torchsec.core.search import backtrack
 from torchsec.core.tree import detach, needs_gradient, rows_of, with_gradient_of
@@ -94,13 +94,17 @@ def _newton_move(model: Smooth, point: Point) -> tuple[Point, Tensor, Tensor]:
     residual = _relative(values, point.t, count) + point.slack
     stiffness, central = point.multipliers / point.slack, point.mu[:, None] / point.slack
 
-    root, shift = _definite_root(pad(hessian, (0, 1, 0, 1)).baddbmm(jacobian.mT * stiffness[:, None], jacobian), point.shift)
+    root, shift = _definite_root(
+        pad(hessian, (0, 1, 0, 1)).baddbmm(jacobian.mT * stiffness[:, None], jacobian), point.shift
+    )
     gradient = ((central + stiffness * residual)[:, None] @ jacobian)[:, 0]
     whitened = solve_lower(root, -torch.cat([gradient[:, :-1], gradient[:, -1:] + 1], 1)[..., None])
     move = solve_upper(root, whitened)
     slack = -residual - (jacobian @ move)[..., 0]
     multipliers = central - point.multipliers - stiffness * slack
-    change = point._replace(x=move[:, :-1, 0], t=move[:, -1, 0], slack=slack, multipliers=multipliers, shift=shift)
+    # Rounding in the stiff directions leaks out of the subspace.
+    x = move[:, :-1, 0] if subspace is None else matvec(subspace, move[:, :-1, 0])
+    change = point._replace(x=x, t=move[:, -1, 0], slack=slack, multipliers=multipliers, shift=shift)
     decrement = whitened.detach().square().sum((1, 2))
     return change, residual.detach(), decrement
 
@@ -149,10 +153,29 @@ def advance(model: Smooth, point: Point, least_mu: float) -> Point:
     return Point(x, t, slack, multipliers, lowered.where(near, mu), move.shift, error)
 
 
-def settle(model: Smooth, point: Point) -> Point:
-    """A full Newton step at the same barrier parameter. From a solution, it carries the solution's gradient."""
-    move = _newton_move(model, detach(point))[0]
-    return detach(point)._replace(x=point.x.detach() + move.x)
+def attach_gradient(model: Smooth, point: Point) -> Point:
+    """A solution, with the gradient that the optimality conditions give its x.
+
+    They are solved with the multipliers as unknowns, since Newton's smaller matrix loses a digit for each one of mu.
+    """
+    point, count, pad = detach(point), model.objectives, torch.nn.functional.pad
+    values, jacobian, hessian = model.expand(point.x, point.multipliers)
+    normals, balance = jacobian.mT, matvec(jacobian.mT, point.multipliers)
+    if (subspace := model.subspace) is not None:
+        outside = identity(subspace) - subspace
+        normals, hessian = subspace @ normals, subspace @ hessian + outside
+        balance = matvec(subspace, balance) + matvec(outside, point.x)
+    with torch.no_grad():
+        in_t = -(torch.arange(values.shape[1], device=values.device) < count).to(values.dtype).expand_as(values)
+        # Weighting each row by its share keeps active and inactive constraints at the same size.
+        share = point.multipliers / (point.multipliers + point.slack)
+        top = torch.cat([pad(add_diagonal(hessian, 1e-10), (0, 1, 0, 1)), torch.cat([normals, in_t[:, None]], 1)], 2)
+        rows = torch.cat([jacobian, in_t[..., None]], 2) * share[..., None]
+        matrix = torch.cat(
+            [top, torch.cat([rows, (-point.slack / (point.multipliers + point.slack)).diag_embed()], 2)], 1
+        )
+    change = solve(matrix, -torch.cat([pad(balance, (0, 1)), share * values], 1))
+    return point._replace(x=with_gradient_of(point.x, change[:, : point.x.shape[1]]))
 
 
 class _Method(NamedTuple):
@@ -177,4 +200,4 @@ def minimise(model: Smooth, point: Point, tol: float, max_steps: int) -> Point:
     """Step until the error is within `tol`. The answer has the gradient of the optimality conditions."""
     with torch.no_grad():
         point = iterate(_Method(least_mu(point, tol)), detach(model), detach(point), Stopping(tol, max_steps)).state
-    return point._replace(x=with_gradient_of(point.x, settle(model, point).x)) if needs_gradient(model) else point
+    return attach_gradient(model, point) if needs_gradient(model) else point

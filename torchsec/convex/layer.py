@@ -1,41 +1,66 @@
 """The one place that talks to cvxpylayers. `tests/convex/test_layer.py` pins the behaviour relied on here."""
 
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
 
 from torchsec.core.hermitian import Coordinates
 from torchsec.core.linalg import safe_divide
-from torchsec.core.tree import all_finite, needs_gradient, put, rows_of, spread, take
+from torchsec.core.tree import all_finite, detach, needs_gradient, put, rows_of, spread, take
 
 BACKENDS = ("native", "cvxpylayers")
 
-# Clarabel through diffcp gives wrong gradients for semidefinite cones, and SCS's own tolerance is far too loose.
-_SOLVER_ARGS = {"solve_method": "SCS", "eps": 1e-10, "max_iters": 50_000, "raise_on_error": False}
-# The default iterative backward pass can be several per cent off. This option is an error where no gradient is needed.
-_BACKWARD_ARGS = {"mode": "dense"}
+
+class _Settings(NamedTuple):
+    solver: str
+    always: dict[str, Any]
+    # These are an error where no gradient is needed.
+    for_backward: dict[str, Any]
+
+
+# Clarabel through diffcp gives wrong gradients for semidefinite cones, SCS's own tolerance is far too loose, and the
+# default iterative backward pass can be several per cent off.
+_SEMIDEFINITE = _Settings(
+    "DIFFCP", {"solve_method": "SCS", "eps": 1e-10, "max_iters": 50_000, "raise_on_error": False}, {"mode": "dense"}
+)
+# Moreau is much faster, but cvxpylayers passes it no semidefinite cones. Its default steps end so far from the central
+# path that the solution is a thousand times less exact than the gap.
+_TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12) | {"max_step_fraction": 0.8}
+_OTHER_CONES = _Settings("MOREAU", {"solver": "ipm", "ipm_settings": _TIGHT}, {})
 
 
 class Program(NamedTuple):
-    """A parametrised CVXPY problem in real variables."""
+    """A parametrised CVXPY problem in real variables. `variables` may include the dual variables of constraints."""
 
     problem: Any
     parameters: Sequence[Any]
     variables: Sequence[Any]
 
 
+class _Layer(NamedTuple):
+    solve: Any
+    shapes: list[tuple[int, ...]]
+    for_backward: dict[str, Any]
+
+
 @lru_cache(maxsize=32)
-def _layer(build: Callable[..., Program], *shape: Hashable) -> tuple[Any, Program]:
+def _layer(build: Callable[..., Program], *shape: Hashable) -> _Layer:
     """Layers cannot be copied or saved, so they are cached here and never kept in a module."""
+    from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
     from cvxpylayers.torch import CvxpyLayer
 
-    with torch.inference_mode(False):
-        program = build(*shape)
-        layer = CvxpyLayer(program.problem, list(program.parameters), list(program.variables), solver="DIFFCP")
-    return layer, program
+    # CVXPY hands Moreau a constraint like x ≥ 0 as a "direct cone", which cvxpylayers silently drops.
+    with torch.inference_mode(False), patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True):
+        problem, parameters, variables = build(*shape)
+        semidefinite = problem.get_problem_data("SCS")[0]["dims"].psd
+        solver, always, for_backward = _SEMIDEFINITE if semidefinite else _OTHER_CONES
+        layer = CvxpyLayer(problem, list(parameters), list(variables), solver=solver, solver_args=dict(always))
+    return _Layer(layer, [variable.shape for variable in variables], for_backward)
 
 
 class _Backward(torch.autograd.Function):
@@ -51,10 +76,11 @@ class _Backward(torch.autograd.Function):
         return None, *ctx.change(grads)
 
 
-def _call(layer: Any, parameters: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+def _call(layer: _Layer, parameters: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     """diffcp takes a small upstream gradient for zero, so each instance's goes through at size 1."""
     if not needs_gradient(parameters):
-        return tuple(layer(*parameters, solver_args=_SOLVER_ARGS))
+        with torch.no_grad():
+            return tuple(layer.solve(*detach(parameters)))
     sizes: list[Tensor] = []
 
     def normalise(grads: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -64,7 +90,7 @@ def _call(layer: Any, parameters: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     def restore(grads: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         return tuple(grad * spread(sizes[0], grad) for grad in grads)
 
-    answers = layer(*_Backward.apply(restore, *parameters), solver_args=_SOLVER_ARGS | _BACKWARD_ARGS)
+    answers = layer.solve(*_Backward.apply(restore, *parameters), solver_args=layer.for_backward)
     return _Backward.apply(normalise, *answers)
 
 
@@ -73,11 +99,13 @@ def solve_program(
 ) -> tuple[Tensor, ...]:
     """Solve `build(*shape)` for a batch of real parameters. An instance that fails comes back as NaN."""
     finite, device = all_finite(parameters), parameters[0].device
-    with torch.device("cpu"):
-        layer, program = _layer(build, *shape)
+    with torch.device("cpu"), warnings.catch_warnings():
+        # The batch shrinks as instances finish, which saves far more than setting Moreau up again costs.
+        warnings.filterwarnings("ignore", "Batch size has changed")
+        layer = _layer(build, *shape)
         rows = rows_of(finite).cpu()
         on_cpu = take(tuple(parameter.cpu() for parameter in parameters), rows)
-        failed = tuple(torch.full((len(finite), *v.shape), torch.nan, dtype=torch.float64) for v in program.variables)
+        failed = tuple(torch.full((len(finite), *size), torch.nan, dtype=torch.float64) for size in layer.shapes)
         answers = put(failed, rows, _call(layer, on_cpu)) if len(rows) else failed
     return tuple(answer.to(device) for answer in answers)
 

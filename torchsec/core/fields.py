@@ -19,13 +19,14 @@ class Field:
     Attributes:
         kind: a `channel` is real or complex. A `budget` (a power) and a `target` (a rate) are real and not negative.
             A `noise` is positive. Only channels need all their axes: the others may be one number for all elements.
+            `data` is like a channel, but stays real beside complex ones.
         axes: the names of the axes after the batch axes. Axes of one name have one length.
         help: one line for the command line's help.
         optional: whether None is allowed.
         swept: whether a comparison's sweep moves this budget or target.
     """
 
-    kind: Literal["channel", "budget", "target", "noise"]
+    kind: Literal["channel", "data", "budget", "target", "noise"]
     axes: tuple[str, ...] = ()
     help: str = ""
     optional: bool = False
@@ -91,7 +92,7 @@ def convert(name: str, field: Field, value: Any) -> Tensor:
         value = [number_from_text(name, field, item) if isinstance(item, str) else item for item in value]
     tensor = as_tensor(name, value)
     check_finite(name, tensor)
-    if field.kind == "channel":
+    if field.kind in ("channel", "data"):
         return tensor
     if tensor.is_complex():
         raise InputError(f"{name}: must be real, got {tensor.dtype}")

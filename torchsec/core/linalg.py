@@ -63,6 +63,12 @@ def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     return (numerator / denominator.where(nonzero, 1.0)).where(nonzero, 0.0)
 
 
+def phase_of(x: Tensor) -> Tensor:
+    """x / |x|, and 1 at zero."""
+    size = safe_sqrt(abs2(x))
+    return safe_divide(x, size).where(size > 0, 1.0)
+
+
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor, all NaN for an instance that is not positive definite."""
     factor, failure = torch.linalg.cholesky_ex(matrix)

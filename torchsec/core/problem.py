@@ -31,9 +31,9 @@ class Problem(ABC, Generic[SolutionT]):
     """
 
     name: ClassVar[str]
-    fields: ClassVar[Mapping[str, Field]]
+    fields: Mapping[str, Field]
     solution_type: ClassVar[type]
-    solution_axes: ClassVar[Mapping[str, tuple[str | int, ...]]]
+    solution_axes: Mapping[str, tuple[str | int, ...]]
     minimise: ClassVar[bool] = False
     value_name: ClassVar[str] = "secrecy rate"
     value_unit: ClassVar[str] = "bit/s/Hz"
@@ -48,10 +48,10 @@ class Problem(ABC, Generic[SolutionT]):
         self.sizes = checks.axis_sizes(self.fields, converted)
         self.batch_shape = checks.batch_shape(self.fields, converted)
 
-        channels = [tensor for name, tensor in converted.items() if self.fields[name].kind == "channel"]
-        single = bool(channels) and all(tensor.dtype.to_real() == torch.float32 for tensor in channels)
-        self.dtype = torch.float32 if single else torch.float64
-        self._is_complex = any(tensor.is_complex() for tensor in channels)
+        kinds = {name: self.fields[name].kind for name in converted}
+        precisions = {x.dtype.to_real() for name, x in converted.items() if kinds[name] in ("channel", "data")}
+        self.dtype = torch.float32 if precisions == {torch.float32} else torch.float64
+        self._is_complex = any(x.is_complex() and kinds[name] == "channel" for name, x in converted.items())
         self._options = options
         vars(self).update(dict.fromkeys(tensors), **options)
         for name, tensor in converted.items():
@@ -79,7 +79,9 @@ class Problem(ABC, Generic[SolutionT]):
 
     def to(self, device: torch.device | str) -> Self:
         """The same problem on another device."""
-        return self.replace(**{name: tensor.to(device) for name, tensor in self._tensors().items()})
+        moved = self._map(lambda _, tensor: tensor.to(device))
+        moved.device = next(iter(moved._tensors().values())).device
+        return moved
 
     def flatten(self) -> Self:
         """The same instances along one batch axis."""
@@ -130,7 +132,9 @@ class Problem(ABC, Generic[SolutionT]):
         """A copy in double precision, with all channels complex if one is."""
         is_complex = is_complex or self._is_complex
         channel_dtype = torch.complex128 if is_complex else torch.float64
-        changed = self._map(lambda field, x: x.to(channel_dtype if field.kind == "channel" else torch.float64))
+        changed = self._map(
+            lambda field, x: x.to(channel_dtype) if field.kind == "channel" else with_precision(x, torch.float64)
+        )
         changed.dtype, changed._is_complex = torch.float64, is_complex
         return changed
 

@@ -19,12 +19,16 @@ class Entry:
         return next(iter(self.solvers))
 
 
+# The problems that have a name for configs and the command line.
 ENTRIES: dict[str, Entry] = {}
+_BY_CLASS: dict[type, Entry] = {}
 
 
-def register(problem: type[Problem], solvers: Mapping[str, type[Solver]]) -> None:
-    """Make a problem known to `solve`, the command line, training and comparison. The first solver is the default."""
-    ENTRIES[problem.name] = Entry(problem, dict(solvers))
+def register(problem: type[Problem], solvers: Mapping[str, type[Solver]], *, listed: bool = True) -> None:
+    """Make a problem known to `solve` and, if `listed`, to configs and the command line. The first solver is the default."""
+    _BY_CLASS[problem] = Entry(problem, dict(solvers))
+    if listed:
+        ENTRIES[problem.name] = _BY_CLASS[problem]
 
 
 def entry_for(problem: Any) -> Entry:
@@ -35,6 +39,7 @@ def entry_for(problem: Any) -> Entry:
                 return entry
         raise unknown("problem", problem, ENTRIES)
     kind = problem if isinstance(problem, type) else type(problem)
-    if not issubclass(kind, Problem):
-        raise InputError(f"problem: expected one of torchsec.problems, got {kind.__name__}")
-    return entry_for(kind.name)
+    for ancestor in kind.__mro__:
+        if ancestor in _BY_CLASS:
+            return _BY_CLASS[ancestor]
+    raise InputError(f"problem: expected one of torchsec.problems, got {kind.__name__}")

@@ -57,12 +57,16 @@ class Solver(torch.nn.Module):
         """Roughly how many bytes of working memory one instance takes."""
         return 512 * max(problem.sizes.values(), default=1) ** 2
 
-    def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
-        """Solve every instance, from the solution `init` if one is given. `progress` gets each chunk's size."""
+    def check(self, problem: Any) -> None:
+        """Raise `InputError` if this solver does not apply to the problem."""
         if not isinstance(problem, self.problem_type):
             kinds = self.problem_type if isinstance(self.problem_type, tuple) else (self.problem_type,)
             wanted = " and ".join(kind.__name__ for kind in kinds)
             raise InputError(f"problem: {type(self).__name__} solves {wanted}, not {type(problem).__name__}")
+
+    def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
+        """Solve every instance, from the solution `init` if one is given. `progress` gets each chunk's size."""
+        self.check(problem)
         if init is not None:
             problem, init = problem._with_solution(init.solution if isinstance(init, Result) else init, "init")
             for name, part in zip(problem.solution_axes, init, strict=True):
@@ -131,7 +135,7 @@ def _earned_status(problem: Problem, outcome: Outcome, value: Tensor) -> Tensor:
         status = torch.full_like(value, Status.FEASIBLE, dtype=torch.int64)
     violation = problem._violation(detach(outcome.solution))
     claims_feasible = status <= Status.STALLED
-    status = status.masked_fill(claims_feasible & (violation > FEASIBILITY_TOLERANCE), Status.NOT_FOUND)
+    status = status.masked_fill((status != Status.INFEASIBLE) & (violation > FEASIBILITY_TOLERANCE), Status.NOT_FOUND)
     return status.masked_fill(~(value + violation).isfinite() & claims_feasible, Status.NUMERICAL_ERROR)
 
 

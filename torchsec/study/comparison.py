@@ -31,6 +31,7 @@ class Comparison:
     Attributes:
         problem: the instances, along one batch axis.
         rows: each solver, run to its own end.
+        skipped: why each of the other solvers does not apply to these instances.
         early: the iterative solvers, stopped after 0, 1, 2, 4, … steps.
         rivals: for each learned model, the best classical run that took no longer, or else the fastest.
         sweep: for each value of `swept_field`, the rows on `sweep_channels` of the instances.
@@ -38,6 +39,7 @@ class Comparison:
 
     problem: Problem
     rows: dict[str, Summary]
+    skipped: dict[str, str]
     early: list[Summary]
     rivals: dict[str, Summary]
     swept_field: str | None
@@ -77,7 +79,7 @@ def compare(
     if not isinstance(problem, Problem) or not problem.batch_shape.numel():
         raise InputError(f"problem: expected a problem with at least one instance, got {problem!r:.80}")
     problem, count = problem.flatten(), problem.batch_shape.numel()
-    chosen, points = _labelled(problem, solvers), sweep_points(problem, sweep)
+    (chosen, skipped), points = _applicable(problem, _labelled(problem, solvers)), sweep_points(problem, sweep)
     few = min(count, check_count("sweep_channels", sweep_channels, 1))
     subset = problem[torch.arange(few, device=problem.device) * count // few]
     tally = _Tally(progress, len(chosen) * (2 * count + len(points) * few))
@@ -100,6 +102,7 @@ def compare(
     return Comparison(
         problem=problem,
         rows=rows,
+        skipped=skipped,
         early=stopped,
         rivals={name: _rival(problem, rows[name], classical) for name in learned if classical},
         swept_field=swept_fields(problem)[0] if points else None,
@@ -141,6 +144,18 @@ def _labelled(problem: Problem, solvers: Sequence[SolverLike] | Mapping[str, Sol
     if not solvers:
         raise InputError("solvers: name at least one")
     return {label: as_solver(problem, given) for label, given in solvers.items()}
+
+
+def _applicable(problem: Problem, solvers: dict[str, Solver]) -> tuple[dict[str, Solver], dict[str, str]]:
+    skipped = {}
+    for name, solver in solvers.items():
+        try:
+            solver.check(problem)
+        except InputError as error:
+            skipped[name] = str(error)
+    if len(skipped) == len(solvers):
+        raise InputError(next(iter(skipped.values())))
+    return {name: solver for name, solver in solvers.items() if name not in skipped}, skipped
 
 
 def _stopped_early(solver: Solver, problem: Problem, full: Measurement) -> list[Measurement]:

@@ -1,6 +1,7 @@
 """The plots of a comparison. The left panel shows the value; the right one the gap, where close solvers come apart."""
 
 import math
+from collections.abc import Iterable
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -25,22 +26,31 @@ def _panels(comparison: Comparison, title: str, across: str) -> tuple[Figure, Ax
     left, right = figure.subplots(1, 2, sharex=True)
     figure.suptitle(title)
     left.set_ylabel(f"mean {problem.value_name} ({problem.value_unit})")
-    right.set_ylabel(f"mean gap to the bound ({problem.value_unit})")
+    reference = "bound" if _has_bound(comparison) else "best solver"
+    right.set_ylabel(f"mean gap to the {reference} ({problem.value_unit})")
     for axes in (left, right):
         axes.set_xlabel(across)
         axes.grid(alpha=0.3)
     return figure, left, right
 
 
-def _gap(row: Summary) -> float:
-    return row.mean_gap if math.isnan(row.mean_gap) else max(row.mean_gap, _LEAST_GAP)
+def _has_bound(comparison: Comparison) -> bool:
+    return any(row.mean_gap >= 0 for row in comparison.rows.values())
+
+
+def _gaps(comparison: Comparison, rows: list[Summary], rivals: list[Iterable[Summary]]) -> list[float]:
+    """The gaps to the bound, or without one, each mean's distance from the best among its rivals."""
+    if _has_bound(comparison):
+        gaps = [row.mean_gap for row in rows]
+    else:
+        best = min if comparison.problem.minimise else max
+        gaps = [abs(best(rival.mean for rival in among) - row.mean) for row, among in zip(rows, rivals, strict=True)]
+    return [gap if math.isnan(gap) else max(gap, _LEAST_GAP) for gap in gaps]
 
 
 def _finish(comparison: Comparison, figure: Figure, left: Axes, right: Axes, rows: list[Summary]) -> Figure:
-    if any(row.mean_gap >= 0 for row in rows):
+    if any(math.isfinite(row.mean) for row in rows):
         right.set_yscale("log")
-    else:
-        right.text(0.5, 0.5, "no bound to compare with", transform=right.transAxes, ha="center")
     if comparison.problem.minimise and any(row.mean > 0 for row in rows):
         left.set_yscale("log")
     handles = [Line2D([], [], **_style(comparison, solver)) for solver in comparison.rows]
@@ -64,7 +74,12 @@ def plot_sweep(comparison: Comparison) -> Figure:
         left.fill_between(
             across, low, [row.mean + row.interval for row in rows], color=style["color"], alpha=0.08, lw=0
         )
-        right.plot(across, [_gap(row) for row in rows], fillstyle="none", **style)
+        right.plot(
+            across,
+            _gaps(comparison, rows, [at.values() for at in comparison.sweep.values()]),
+            fillstyle="none",
+            **style,
+        )
     return _finish(comparison, figure, left, right, [row for at in comparison.sweep.values() for row in at.values()])
 
 
@@ -78,7 +93,8 @@ def plot_time(comparison: Comparison) -> Figure:
     left.set_xscale("log")
     for solver, final in comparison.rows.items():
         rows, style = [*(row for row in comparison.early if row.solver == solver), final], _style(comparison, solver)
-        for axes, heights in ((left, [row.mean for row in rows]), (right, [_gap(row) for row in rows])):
+        gaps = _gaps(comparison, rows, [comparison.rows.values()] * len(rows))
+        for axes, heights in ((left, [row.mean for row in rows]), (right, gaps)):
             axes.plot(final.seconds, heights[-1], zorder=3, **style)
             axes.plot([row.seconds for row in rows], heights, fillstyle="none", **style)
     return _finish(comparison, figure, left, right, list(comparison.rows.values()))

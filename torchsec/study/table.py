@@ -44,7 +44,10 @@ def as_text(comparison: Comparison) -> str:
     sizes = ", ".join(f"{axis}={size}" for axis, size in problem.sizes.items())
     quantity = f"{problem.value_name} ({problem.value_unit})"
     heading = f"{problem.name}, {problem.batch_shape.numel():,} instances ({sizes}): {quantity}"
-    lines = [heading, "", stream.getvalue(), "Gaps are to the best proven bound."]
+    lines = [heading, "", stream.getvalue()]
+    bounded = any(row.mean_gap >= 0 for row in comparison.rows.values())
+    lines.append("Gaps are to the best proven bound." if bounded else "No bound was proven, so there are no gaps.")
+    lines += [f"Left out {name}: {reason}" for name, reason in comparison.skipped.items()]
     if any(row.feasible < 1 for row in comparison.rows.values()):
         lines.append("Each mean is over the instances that its solver solved feasibly.")
     for name, rival in comparison.rivals.items():

@@ -9,7 +9,7 @@ from torchsec.core.iterative import IterativeSolver
 from torchsec.core.solver import Outcome, Solver
 from torchsec.problems.relay.multicast import MulticastRelay
 from torchsec.problems.relay.network import Network
-from torchsec.problems.relay.secrecy import CooperativeJamming, SecrecyRelay
+from torchsec.problems.relay.secrecy import AFRelay, CooperativeJamming, SecrecyRelay
 
 RelayProblem = SecrecyRelay | MulticastRelay
 
@@ -23,13 +23,22 @@ def encode(network: Network, solution: Any) -> Tensor:
     return (MulticastRelay if network.is_multicast else SecrecyRelay)._encode(network, solution)
 
 
-def require_null_space(problem: RelayProblem) -> None:
-    relays = problem.sizes["M"]
-    if isinstance(problem, CooperativeJamming) and relays < 2:
-        raise InputError("h_rd: a null-space design needs at least 2 helpers, got M=1; use the default solver")
-    if not isinstance(problem, CooperativeJamming) and relays <= problem.sizes["K"]:
+def has_null_space(problem: RelayProblem) -> bool:
+    """Whether the thesis has a null-space design for this problem, and there are enough relays for it."""
+    if isinstance(problem, CooperativeJamming):
+        return problem.sizes["M"] > 1
+    return isinstance(problem, AFRelay) and problem.sizes["M"] > problem.sizes["K"]
+
+
+class NeedsNullSpace(Solver):
+    def check(self, problem: Any) -> None:
+        super().check(problem)
+        if has_null_space(problem):
+            return
+        if isinstance(problem, CooperativeJamming):
+            raise InputError("h_rd: a null-space design needs at least 2 helpers, got M=1; use the default solver")
         raise InputError(
-            f"h_re: a null-space design needs more relays than eavesdroppers, got M={relays} and "
+            f"h_re: a null-space design needs more relays than eavesdroppers, got M={problem.sizes['M']} and "
             f"K={problem.sizes['K']}; use the default solver"
         )
 

@@ -41,6 +41,16 @@ class Budgets(NamedTuple):
         p = p.clamp(min=1)
         return self.join(x * largest_load(self.rows_at(p), x[:, None]).clamp(min=1).rsqrt()[..., None], p)
 
+    @property
+    def is_separable(self) -> bool:
+        """Whether a secrecy network has a total budget alone, or one for each relay alone."""
+        return self.scaled is None and self.fixed.shape[1] in (1, self.fixed.shape[2])
+
+    def nearest(self, point: Tensor) -> Tensor:
+        """The Euclidean projection onto separable budgets: onto a ball, or onto a disc for each relay."""
+        x = unpack(point, 1)
+        return pack(x * matvec(self.fixed, abs2(x[:, 0])).clamp(min=1).rsqrt()[:, None])
+
     def excess(self, point: Tensor) -> Tensor:
         """Each load less one."""
         x, p = self.split(point)
@@ -62,7 +72,11 @@ class Budgets(NamedTuple):
         mixed = pad(-spread_over(matvec(self.scaled.mT, prices), self.streams) * pack(2 * x) / p**2, (0, 1))
         border = pad(mixed[:, None], (0, 0, mixed.shape[1] - 1, 0))
         curvature = torch.cat([curvature, -2 * (prices * in_p).sum(1, keepdim=True) / p], 1)
-        return self.excess(point), torch.cat([jacobian, in_p[..., None]], 2), add_diagonal(border + border.mT, curvature)
+        return (
+            self.excess(point),
+            torch.cat([jacobian, in_p[..., None]], 2),
+            add_diagonal(border + border.mT, curvature),
+        )
 
 
 def largest_load(rows: Tensor, x: Tensor) -> Tensor:

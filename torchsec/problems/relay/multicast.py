@@ -1,9 +1,8 @@
 """Multicasting through amplify-and-forward relays, with one beam or an Alamouti pair (Tran, chapter 2)."""
 
 import math
-from collections.abc import Mapping
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from torch import Tensor
 from torchsec.convex.diagonal_budgets import overspend, share_of, shrinkage
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
-from torchsec.core.linalg import abs2, safe_divide, safe_sqrt
+from torchsec.core.linalg import abs2, phase_of, safe_divide, safe_sqrt
 from torchsec.core.problem import Problem
 from torchsec.problems.relay.budgets import Budgets
 from torchsec.problems.relay.network import Network
@@ -53,7 +52,7 @@ class MulticastRelay(Problem[MulticastWeights]):
     """
 
     name = "multicast-relay"
-    fields: ClassVar[Mapping[str, Field]] = {
+    fields = {
         "h_sr": Field("channel", ("R",), "channels from the source to the relays"),
         "h_sd": Field("channel", ("M",), "channels from the source to the destinations"),
         "h_rd": Field("channel", ("M", "R"), "channels from the relays to the destinations"),
@@ -64,7 +63,7 @@ class MulticastRelay(Problem[MulticastWeights]):
         **NOISE,
     }
     solution_type = MulticastWeights
-    solution_axes: ClassVar[Mapping[str, tuple[str | int, ...]]] = {
+    solution_axes = {
         "weights": (2, "R"),
         "source_gain": (),
         "direct_weights": (2,),
@@ -152,14 +151,16 @@ class MulticastRelay(Problem[MulticastWeights]):
         """A relay's weight is its amplitude as a share of its largest. At rank 2, a last weight is p3 or p4 over p1."""
         half = None if self.power is None else self.power / 2
         source = _least(half, None if self.source_power is None else self.source_power / 2)
-        shared = [most[:, None].expand(-1, self.sizes["R"]) for most in (half, self.relay_sum_power) if most is not None]
+        shared = [
+            most[:, None].expand(-1, self.sizes["R"]) for most in (half, self.relay_sum_power) if most is not None
+        ]
         relays = _least(*shared, self.relay_power)
         first_hop = self.h_sr.to(torch.complex128) * safe_sqrt(source / self.noise)[:, None]
         gain = safe_sqrt(relays / (self.noise[:, None] * (1 + abs2(first_hop))))
         direct = self.h_sd.to(torch.complex128) * safe_sqrt(source / self.noise)[:, None]
 
         # W2 meets f* where W1 meets f. Turning its phases makes both streams see the same beams.
-        turn = safe_divide(first_hop, safe_sqrt(abs2(first_hop))).where(first_hop != 0, 1.0).square()
+        turn = phase_of(first_hop).square()
         scale = torch.stack([gain + 0j, gain * turn], 1)[:, : self.rank]
         beams, noise = self.h_rd * (gain * first_hop)[:, None], abs2(self.h_rd * gain[:, None])
         if self.rank == 2:

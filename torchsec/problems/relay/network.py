@@ -5,16 +5,15 @@ multicast network, loss m is −ln SNR at destination m.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsec.core.linalg import TINY, abs2, add_diagonal, gram, identity, safe_divide
+from torchsec.core.linalg import TINY, abs2, add_diagonal, gram, identity, matvec, phase_of, safe_divide, safe_sqrt
 from torchsec.core.spectral import matrix_function
 from torchsec.problems.relay.budgets import Budgets
-from torchsec.problems.relay.ratios import Ratios, pack
+from torchsec.problems.relay.ratios import Ratios, pack, real_operator
 
 
 class Network(NamedTuple):
@@ -41,6 +40,27 @@ class Network(NamedTuple):
         """The beams [B, ·, n] that should hear little: the jammed destination's, or the eavesdroppers'."""
         beams = self.ratios.beams
         return beams[:, :0] if self.is_multicast else beams[:, :1] if self.ratios.jamming else beams[:, 1:]
+
+    def in_null_space(self) -> "Network":
+        return self._replace(subspace=real_operator(null_projector(self.to_null), 1))
+
+    def in_standard_phase(self, point: Tensor) -> Tensor:
+        """The one among the equivalent points whose streams arrive in phase at a reference: the sum of the served beams.
+
+        Of two streams, only the first reaches that reference, and the second is in phase at a second one.
+        """
+        (x, p), beams = self.budgets.split(point), self.ratios.beams
+        served = beams if self.is_multicast else beams[:, 1:] if self.ratios.jamming else beams[:, :1]
+        heard = matvec(x, served.sum(1))
+        size = safe_sqrt(abs2(heard).sum(1, keepdim=True))
+        heard = safe_divide(heard, size).where(size > 0, identity(x)[0, : x.shape[1]])
+        first = matvec(x.mT, heard.conj())
+        if x.shape[1] == 1:
+            return self.budgets.join(first[:, None], p)
+        second = heard[:, :1] * x[:, 1] - heard[:, 1:] * x[:, 0]
+        return self.budgets.join(
+            torch.stack([first, second * phase_of((second * served[:, 0]).sum(1, keepdim=True)).conj()], 1), p
+        )
 
     def combine(self, ratios: Tensor) -> Tensor:
         """Anything linear in the ratios, along axis 1, as the same for the losses, without the multicast's ln p."""
@@ -79,16 +99,18 @@ class Network(NamedTuple):
         return torch.cat([self.losses(x), self.budgets.excess(x)], 1)
 
     def expand(self, x: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        values, jacobian, hessian = with_budgets(self, x, multipliers, self.expand_losses)
+        losses = self.expand_losses(x, multipliers[:, : self.objectives])
+        values, jacobian, hessian = with_budgets(self, x, multipliers, losses)
         # Turning the streams' phases, or mixing them, changes nothing. Curvature along those moves picks one answer.
         turns = torch.nn.functional.pad(_turns(self.budgets.split(x.detach())[0]), (0, int(self.is_multicast)))
         return values, jacobian, hessian.baddbmm(turns.mT, turns)
 
 
-def with_budgets(network: Network, x: Tensor, multipliers: Tensor, expand_losses: Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor, Tensor]:
-    """The expansion of some losses, followed by the network's budgets."""
-    losses = expand_losses(x, multipliers[:, : network.objectives])
-    budgets = network.budgets.expand(x, multipliers[:, network.objectives :])
+def with_budgets(
+    network: Network, x: Tensor, multipliers: Tensor, losses: tuple[Tensor, Tensor, Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The expansion of some losses, followed by that of the network's budgets."""
+    budgets = network.budgets.expand(x, multipliers[:, losses[0].shape[1] :])
     return torch.cat([losses[0], budgets[0]], 1), torch.cat([losses[1], budgets[1]], 1), losses[2] + budgets[2]
 
 

@@ -11,12 +11,14 @@ from torchsec.algorithms.interior_point import Point
 from torchsec.core.errors import check_count
 from torchsec.core.linalg import add_diagonal, matvec, safe_divide
 from torchsec.core.loop import Verdict
+from torchsec.core.solver import Outcome
 from torchsec.core.spectral import generalised_eigh
+from torchsec.core.status import Status
 from torchsec.core.tree import best_rows, detach, repeat, select, take
 from torchsec.problems.relay.base import RelayProblem, RelaySolver, decode, encode, working_bytes
+from torchsec.problems.relay.multicast import MulticastRelay
 from torchsec.problems.relay.network import Network
 from torchsec.problems.relay.secrecy import AFRelay, CooperativeJamming, DFRelay
-from torchsec.problems.relay.multicast import MulticastRelay
 from torchsec.problems.relay.starts import first_p, one_start, screen
 
 _FIRST_MU = 3e-3
@@ -52,14 +54,22 @@ class RelayNewton(RelaySolver):
         super().__init__(**options)
         self.starts = None if starts is None else check_count("starts", starts, 1)
 
-    def counts(self, objectives: int, streams: int) -> tuple[int, int]:
+    def _counts(self) -> tuple[int, int]:
         """How many starts are screened, and how many of them refined."""
         starts = self.starts or self.default_starts
         return starts, min(starts, max(1, round(math.sqrt(starts) / 2)))
 
     def footprint(self, problem: RelayProblem) -> int:
-        starts, keep = self.counts(max(problem.sizes.values()), getattr(problem, "rank", 1))
+        starts, keep = self._counts()
         return max(keep * working_bytes(problem), 400 * starts * sum(problem.sizes.values()))
+
+    def run(self, problem: RelayProblem, start: Any) -> Outcome:
+        outcome = super().run(problem, start)
+        assert outcome.status is not None
+        # Without a positive rate there is no isolated optimum to converge on, and more steps would not help.
+        unsettled = (outcome.status == Status.STALLED) | (outcome.status == Status.MAX_STEPS)
+        hopeless = unsettled & (problem._value(detach(outcome.solution)) == 0)
+        return outcome._replace(status=outcome.status.masked_fill(hopeless, Status.FEASIBLE))
 
     def init(self, data: Network, start: Any) -> _State:
         given = None if start is None else encode(data, start)
@@ -72,7 +82,7 @@ class RelayNewton(RelaySolver):
         return _State(point, best if given is None else select(_worst(data, given) < _worst(data, best), given, best))
 
     def _search(self, network: Network) -> _State:
-        (starts, keep), p = self.counts(network.objectives, network.budgets.streams), first_p(network)
+        (starts, keep), p = self._counts(), first_p(network)
         if network.is_multicast and starts > 1:
             # The source's best power hardly depends on the start, so a pilot run fixes it for the screening.
             pilot = interior_point.begin(network, one_start(network, self.seed), 3e-2)
@@ -91,17 +101,21 @@ class RelayNewton(RelaySolver):
         return _State(point, select(_worst(data, point.x) <= _worst(data, state.best) + margin, point.x, state.best))
 
     def settle(self, data: Network, state: _State) -> _State:
-        point = interior_point.settle(data, state.point)
+        point = interior_point.attach_gradient(data, state.point)
         return _State(point, select((state.best == state.point.x).all(1), point.x, state.best))
 
     def terminate(self, data: Network, state: _State, local: None) -> Verdict:
-        return Verdict(data.bits(data.budgets.shrink(state.best)), state.point.error, self.bound(data, state.point))
+        value, bound = data.bits(data.budgets.shrink(state.best)), self.bound(data, state.point)
+        error = (
+            state.point.error if bound is None else state.point.error.masked_fill(bound <= self.tol * data.unit, 0.0)
+        )
+        return Verdict(value, error, bound)
 
     def bound(self, network: Network, point: Point) -> Tensor | None:
         return None
 
     def output(self, data: Network, state: _State) -> Any:
-        return decode(data, state.best)
+        return decode(data, data.in_standard_phase(state.best))
 
 
 class AFNewton(RelayNewton):

@@ -2,8 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,7 +37,7 @@ NOISE = {"noise": Field("noise", (), "noise variance at every receiver")}
 
 class SecrecyRelay(Problem[Weights]):
     solution_type = Weights
-    solution_axes: ClassVar[Mapping[str, tuple[str | int, ...]]] = {"weights": ("M",)}
+    solution_axes = {"weights": ("M",)}
 
     h_rd: Tensor
     h_re: Tensor
@@ -116,7 +115,7 @@ class AFRelay(SecrecyRelay):
     """
 
     name = "af-relay"
-    fields: ClassVar[Mapping[str, Field]] = {
+    fields = {
         "h_sr": Field("channel", ("M",), "channels from the source to the relays"),
         **_SECOND_HOP,
         **_SOURCE_POWER,
@@ -128,7 +127,15 @@ class AFRelay(SecrecyRelay):
     source_power: Tensor
 
     def __init__(
-        self, h_sr: Any, h_rd: Any, h_re: Any, source_power: Any, power: Any = None, *, relay_power: Any = None, noise: Any = 1.0
+        self,
+        h_sr: Any,
+        h_rd: Any,
+        h_re: Any,
+        source_power: Any,
+        power: Any = None,
+        *,
+        relay_power: Any = None,
+        noise: Any = 1.0,
     ) -> None:
         channels = {"h_sr": h_sr, "h_rd": h_rd, "h_re": h_re}
         super().__init__(**channels, source_power=source_power, power=power, relay_power=relay_power, noise=noise)
@@ -154,7 +161,7 @@ class DFRelay(SecrecyRelay):
     """
 
     name = "df-relay"
-    fields: ClassVar[Mapping[str, Field]] = {**_SECOND_HOP, **_RELAY_BUDGETS, **NOISE}
+    fields = {**_SECOND_HOP, **_RELAY_BUDGETS, **NOISE}
 
     def __init__(self, h_rd: Any, h_re: Any, power: Any = None, *, relay_power: Any = None, noise: Any = 1.0) -> None:
         super().__init__(h_rd=h_rd, h_re=h_re, power=power, relay_power=relay_power, noise=noise)
@@ -183,7 +190,7 @@ class CooperativeJamming(SecrecyRelay):
     """
 
     name = "cooperative-jamming"
-    fields: ClassVar[Mapping[str, Field]] = {
+    fields = {
         "h_sd": Field("channel", (), "channel from the source to the destination"),
         "h_se": Field("channel", ("K",), "channels from the source to the eavesdroppers"),
         **_SECOND_HOP,
@@ -197,7 +204,16 @@ class CooperativeJamming(SecrecyRelay):
     source_power: Tensor
 
     def __init__(
-        self, h_sd: Any, h_se: Any, h_rd: Any, h_re: Any, source_power: Any, power: Any = None, *, relay_power: Any = None, noise: Any = 1.0
+        self,
+        h_sd: Any,
+        h_se: Any,
+        h_rd: Any,
+        h_re: Any,
+        source_power: Any,
+        power: Any = None,
+        *,
+        relay_power: Any = None,
+        noise: Any = 1.0,
     ) -> None:
         channels = {"h_sd": h_sd, "h_se": h_se, "h_rd": h_rd, "h_re": h_re}
         super().__init__(**channels, source_power=source_power, power=power, relay_power=relay_power, noise=noise)

@@ -12,7 +12,6 @@ from torchsec.core.linalg import (
     cholesky,
     gram,
     hermitian_part,
-    identity,
     logdet_from_cholesky,
     safe_divide,
     safe_sqrt,

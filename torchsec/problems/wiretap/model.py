@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,7 +33,7 @@ _NOISE = {"noise": Field("noise", (), "noise variance at every receive antenna")
 
 class _Wiretap(Problem[Covariance]):
     solution_type = Covariance
-    solution_axes: ClassVar[Mapping[str, tuple[str | int, ...]]] = {"covariance": ("Nt", "Nt")}
+    solution_axes = {"covariance": ("Nt", "Nt")}
 
     h_bob: Tensor
     h_eve: Tensor
@@ -121,7 +121,7 @@ class MimoWiretap(_Wiretap):
     """
 
     name = "mimo-wiretap"
-    fields: ClassVar[Mapping[str, Field]] = {
+    fields = {
         **_CHANNELS,
         "power": Field("budget", (), "total transmit power", optional=True),
         "antenna_power": Field("budget", ("Nt",), "transmit power of each antenna", optional=True),
@@ -194,7 +194,7 @@ class WiretapMinPower(_Wiretap):
     """
 
     name = "wiretap-min-power"
-    fields: ClassVar[Mapping[str, Field]] = {
+    fields = {
         **_CHANNELS,
         "rate": Field("target", (), "secrecy rate to reach, in bit/s/Hz"),
         **_NOISE,

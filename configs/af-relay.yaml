@@ -1,0 +1,14 @@
+version: 1
+description: Ten amplify-and-forward relays against five eavesdroppers (Tran, section 5.4.1).
+problem: af-relay
+fields:
+  h_sr: {class_path: Rayleigh, init_args: {shape: [10]}}
+  h_rd: {class_path: Rayleigh, init_args: {shape: [10]}}
+  h_re: {class_path: Rayleigh, init_args: {shape: [5, 10]}}
+  source_power: 20
+  power: 20
+  relay_power: [1, 4, 1, 4, 1, 4, 1, 4, 1, 4]
+compare:
+  channels: 100
+  sweep: [4, 8, 16, 24]
+  sweep_channels: 25

@@ -1,0 +1,11 @@
+version: 1
+description: Ten decode-and-forward relays, each with its own budget, against one eavesdropper (Tran, section 4.4.2).
+problem: df-relay
+fields:
+  h_rd: {class_path: Rayleigh, init_args: {shape: [10]}}
+  h_re: {class_path: Rayleigh, init_args: {shape: [1, 10], gain: 2}}
+  relay_power: 6
+compare:
+  channels: 100
+  sweep: [2, 4, 6, 8, 10]
+  sweep_channels: 100

@@ -1,0 +1,14 @@
+version: 1
+description: Ten friendly jammers against five eavesdroppers (Tran, section 5.4.2).
+problem: cooperative-jamming
+fields:
+  h_sd: {class_path: Rayleigh, init_args: {shape: []}}
+  h_se: {class_path: Rayleigh, init_args: {shape: [5]}}
+  h_rd: {class_path: Rayleigh, init_args: {shape: [10]}}
+  h_re: {class_path: Rayleigh, init_args: {shape: [5, 10]}}
+  source_power: 100
+  power: 60
+compare:
+  channels: 100
+  sweep: [20, 40, 60, 100]
+  sweep_channels: 25

@@ -1,0 +1,154 @@
+"""DCA and its variants for a `DCProgram`."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.dc.program import DCProgram, Point, Statement
+from torchsec.core.errors import check_count, check_number
+from torchsec.core.iterative import IterativeSolver
+from torchsec.core.loop import Verdict
+from torchsec.core.solver import FEASIBILITY_TOLERANCE, Outcome
+from torchsec.core.tree import best_rows, detach, repeat, select, take
+
+
+class _Data(NamedTuple):
+    statement: Statement
+    data: Any
+    ones: Tensor
+
+
+class _State(NamedTuple):
+    z: Tensor
+    previous: Tensor
+    # The rest carries no gradient.
+    objective: Tensor
+    infeasibility: Tensor
+    residual: Tensor
+    penalty: Tensor
+    run_length: Tensor
+
+
+class DCA(IterativeSolver):
+    """Standard DCA. DC constraints are linearised as in (1.10), which needs a start that meets them.
+
+    `tol` is on the step's length relative to 1 + ‖x‖, times the objective's `rho` if that exceeds 1.
+
+    Args:
+        starts: how many starts run as one batch. The best feasible answer is returned.
+        spread: the standard deviation of the random starts, which are then projected. `init` replaces the first.
+    """
+
+    problem_type = DCProgram
+    default_max_steps = 500
+
+    def __init__(self, *, starts: int = 1, spread: float = 1.0, **options: Any) -> None:
+        super().__init__(**options)
+        self.starts, self.spread = check_count("starts", starts, 1), check_number("spread", spread, above=0)
+        self.penalty = 0.0
+
+    def footprint(self, problem: DCProgram) -> int:
+        entries = sum(math.prod(tensor.shape[1:]) for tensor in problem._tensors().values())
+        return 2048 * self.starts * (entries + math.prod(problem._statement.shape))
+
+    def run(self, problem: DCProgram, start: Point | None) -> Outcome:
+        statement, count = problem._statement, problem.batch_shape[0]
+        data = _Data(statement, problem._data(), torch.ones(count, dtype=torch.float64, device=problem.device))
+        size = self.starts, math.prod(statement.shape) * (1 + statement.is_complex)
+        # Every instance gets the same starts, so that its answer does not depend on its batch.
+        drawn = torch.randn(size, generator=torch.Generator().manual_seed(self.seed), dtype=torch.float64, device="cpu")
+        z = self.spread * drawn.to(problem.device).expand(count, -1, -1)
+        if start is not None:
+            z = torch.cat([statement.coordinates(start.x)[:, None], z[:, 1:]], 1)
+        many = repeat(data, self.starts)
+        outcome = self.run_prepared(many, statement.nearest(z.flatten(0, 1), many.data))
+        if self.starts == 1:
+            return outcome
+        with torch.no_grad():
+            z = statement.coordinates(outcome.solution.x)
+            feasible = statement.infeasibility(z, many.data) <= FEASIBILITY_TOLERANCE
+            losses = statement.objective(z, many.data).where(feasible, torch.inf)
+        return take(outcome, best_rows(losses.view(count, self.starts)))
+
+    def init(self, data: _Data, start: Tensor) -> _State:
+        return _State(start, start, *self._judge(data, start), 1e9 * data.ones, self.penalty * data.ones, 0 * data.ones)
+
+    @staticmethod
+    @torch.no_grad()
+    def _judge(data: _Data, z: Tensor) -> tuple[Tensor, Tensor]:
+        return data.statement.objective(z, data.data), data.statement.infeasibility(z, data.data)
+
+    def step(self, data: _Data, state: _State, local: None) -> _State:
+        return self._step_from(data, state, state.z)
+
+    def _step_from(self, data: _Data, state: _State, centre: Tensor) -> _State:
+        penalty, run_length = detach((state.penalty, state.run_length))
+        z, multipliers, bound = data.statement.step(centre, penalty if self.penalty else None, data.data)
+        objective, infeasibility = self._judge(data, z)
+        with torch.no_grad():
+            length = (z - centre).norm(dim=1)
+            residual = length * bound.rho[:, 0].clamp(min=1) / (1 + z.norm(dim=1))
+            penalty = self.next_penalty(penalty, length, infeasibility.minimum(state.infeasibility), multipliers)
+        return _State(z, state.z, objective, infeasibility, residual, penalty, run_length + 1)
+
+    def next_penalty(self, penalty: Tensor, length: Tensor, infeasibility: Tensor, multipliers: Tensor) -> Tensor:
+        return penalty
+
+    def terminate(self, data: _Data, state: _State, local: None) -> Verdict:
+        return Verdict(state.objective, state.residual.maximum(state.infeasibility))
+
+    def output(self, data: _Data, state: _State) -> Point:
+        return Point(data.statement.variable(state.z))
+
+
+class _Penalised(DCA):
+    # An iterate can stand still for many steps while its penalty grows.
+    patience = 100
+
+    def __init__(self, *, penalty: float = 1.0, increment: float = 10.0, **options: Any) -> None:
+        super().__init__(**options)
+        self.penalty = check_number("penalty", penalty, above=0)
+        self.increment = check_number("increment", increment, above=0)
+
+
+class DCA1(_Penalised):
+    """DCA on objective + β·(largest constraint)₊, from any start. β grows while the iterates are slow and infeasible.
+
+    Args:
+        penalty: the first β.
+        increment: δ, by which β grows.
+    """
+
+    def next_penalty(self, penalty: Tensor, length: Tensor, infeasibility: Tensor, multipliers: Tensor) -> Tensor:
+        return penalty + self.increment * ((penalty * length < 1) & (infeasibility > 1e-9))
+
+
+class DCA2(_Penalised):
+    """DCA with one slack on the linearised constraints, (1.11), from any start. β grows until it passes the multipliers.
+
+    Without DC constraints it is standard DCA.
+
+    Args:
+        penalty: the first β.
+        increment: δ2, by which β grows. δ1 is a tenth of it.
+    """
+
+    def next_penalty(self, penalty: Tensor, length: Tensor, infeasibility: Tensor, multipliers: Tensor) -> Tensor:
+        return penalty + self.increment * ((penalty * length < 1) & (penalty < multipliers + self.increment / 10))
+
+
+class AcceleratedDCA(DCA2):
+    """DCA2 linearised at Nesterov's extrapolated point. A step that does not descend is dropped, and the momentum too."""
+
+    def step(self, data: _Data, state: _State, local: None) -> _State:
+        run_length = state.run_length.detach()
+        momentum = (run_length / (run_length + 3))[:, None]
+        trial = self._step_from(data, state, state.z + momentum * (state.z - state.previous))
+        old, new = (point.objective + state.penalty * point.infeasibility for point in (state, trial))
+        descends = (new <= old + 1e-12 * old.abs()) | (run_length == 0)
+        return select(descends, trial, state._replace(run_length=0 * run_length))
+
+    def settle(self, data: _Data, state: _State) -> _State:
+        return self._step_from(data, state, state.z)

@@ -1,0 +1,163 @@
+"""Semidefinite relaxation for the secrecy networks: X stands for x xᴴ, and weights are drawn from it afterwards."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.convex.diagonal_budgets import largest_trace
+from torchsec.convex.semidefinite import Semidefinite, solve_semidefinite
+from torchsec.core.errors import check_count
+from torchsec.core.linalg import TINY, abs2, identity
+from torchsec.core.spectral import square_factor
+from torchsec.core.tree import best_rows, detach, select
+from torchsec.problems.relay.base import NeedsNullSpace, RelayDesign, RelayProblem
+from torchsec.problems.relay.budgets import fill, largest_load
+from torchsec.problems.relay.network import Network, null_projector
+from torchsec.problems.relay.secrecy import AFRelay, DFRelay
+from torchsec.problems.relay.starts import gaussian, steered
+
+
+def bordered(matrices: Tensor, corner: Tensor | float) -> Tensor:
+    """The matrices with one more diagonal entry, which pairs with a scalar variable."""
+    result = torch.nn.functional.pad(matrices, (0, 1, 0, 1))
+    result[..., -1, -1] = corner
+    return result
+
+
+class Relaxation(RelayDesign):
+    """A relaxation followed by randomisation. Its solution has no gradient in the channels.
+
+    Args:
+        draws: how many Gaussian vectors are drawn from the relaxed solution, beside its leading eigenvectors.
+    """
+
+    def __init__(self, *, draws: int = 200, **options: Any) -> None:
+        super().__init__(**options)
+        self.draws = check_count("draws", draws)
+
+    def footprint(self, problem: RelayProblem) -> int:
+        size = sum(problem.sizes.values())
+        return 200 * size * (self.draws + problem.sizes.get("R", size) ** 2 + size)
+
+    def relax(self, problem: Any, network: Network) -> tuple[Tensor, Tensor, Tensor | None]:
+        """A factor of the relaxed X, the p that goes with it, and a proven bound in bits if there is one."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def design(self, problem: Any, network: Network) -> tuple[Tensor, Tensor | None]:
+        network, streams = detach(network), network.budgets.streams
+        factor, p, bound = self.relax(problem, network)
+        size, rows = factor.shape[2], network.budgets.rows_at(p)
+        mixing = gaussian(network, self.seed, self.draws * streams, size) / math.sqrt(streams)
+        x = steered(torch.cat([identity(factor).flip(0)[:streams], mixing]), factor).unflatten(1, (-1, streams))
+        x = torch.cat([fill(rows, x), x * largest_load(rows, x).clamp(min=1).rsqrt()[..., None, None]], 1)
+        return network.budgets.join(x.flatten(0, 1)[best_rows(network.worst_losses(x))], p), bound
+
+
+def _fraction_program(top: Tensor, bottoms: Tensor, cone: Tensor) -> Semidefinite:
+    """Maximise tr(top·X) / max over k of tr(bottoms_k·X) with tr(cone_j·X) ≤ 0, for bordered matrices.
+
+    X's corner is 1. Charnes and Cooper's change of scale frees it, and fixes the denominator instead.
+    """
+    limits = torch.cat([torch.ones_like(bottoms[..., 0, 0].real), torch.zeros_like(cone[..., 0, 0].real)], 1)
+    return Semidefinite(top, torch.cat([bottoms, cone], 1), limits)
+
+
+def _best_fraction(network: Network, program: Semidefinite) -> tuple[Tensor, Tensor]:
+    """X without its border, and a proven bound on the fraction."""
+    scaled, prices = solve_semidefinite(program)
+    bound = program.bound(prices, 1 + largest_trace(network.budgets.fixed))
+    return scaled[:, :-1, :-1] / scaled[:, -1:, -1:].real.clamp(min=TINY), bound
+
+
+def _budget_forms(network: Network) -> Tensor:
+    return network.budgets.fixed.diag_embed().to(network.ratios.beams.dtype)
+
+
+def _total_power_ratio(network: Network) -> tuple[Tensor, Tensor]:
+    """The destination's received power over that of the loudest eavesdropper, noise included."""
+    received, budgets = bordered(network.ratios.forms()[0], 1.0), bordered(_budget_forms(network), -1.0)
+    return _best_fraction(network, _fraction_program(received[:, 0], received[:, 1:], budgets))
+
+
+class DFRelaxation(Relaxation):
+    """The relaxation of (4.6), as one program. `bound` is its proven value."""
+
+    problem_type = DFRelay
+
+    def relax(self, problem: DFRelay, network: Network) -> tuple[Tensor, Tensor, Tensor]:
+        matrix, bound = _total_power_ratio(network)
+        return square_factor(matrix), torch.ones_like(bound), bound.clamp(min=1).log2()
+
+
+class AFSubOpt(Relaxation):
+    """The relaxation of (4.2), which treats the forwarded noise as if it were signal."""
+
+    problem_type = AFRelay
+
+    def relax(self, problem: AFRelay, network: Network) -> tuple[Tensor, Tensor, None]:
+        return square_factor(_total_power_ratio(network)[0]), torch.ones_like(network.unit), None
+
+
+class AFNullSpaceRelaxation(NeedsNullSpace, Relaxation):
+    """The relaxation of (5.34), which is exact for the null-space design. It bounds nothing outside the null space."""
+
+    problem_type = AFRelay
+
+    def relax(self, problem: AFRelay, network: Network) -> tuple[Tensor, Tensor, None]:
+        (upper, lower), projector = network.ratios.forms(), null_projector(network.to_null)
+        signal, noise = (projector @ form @ projector for form in (upper[:, 0] - lower[:, 0], lower[:, 0]))
+        # X lives in the null space. The rest of it is unused, and charged for so that it stays at zero.
+        unused = (identity(projector) - projector)[:, None]
+        budgets = bordered(projector[:, None] @ _budget_forms(network) @ projector[:, None] + unused, -1.0)
+        matrix = _best_fraction(
+            network, _fraction_program(bordered(signal, 0.0), bordered(noise[:, None], 1.0), budgets)
+        )[0]
+        return projector @ square_factor(matrix), torch.ones_like(network.unit), None
+
+
+class AFRelaxation(Relaxation):
+    """The two-level relaxation (5.33): one program for each cap on the eavesdroppers' rate, and a search over the cap.
+
+    The destination's best rate g(cap) never falls as the cap rises, so over an interval of caps the secrecy rate is at
+    most g(upper end) − lower end. The search halves the interval where that is largest, which also gives `bound`.
+
+    Args:
+        points: how many caps are tried.
+    """
+
+    problem_type = AFRelay
+
+    def __init__(self, *, points: int = 24, **options: Any) -> None:
+        super().__init__(**options)
+        self.points = check_count("points", points, 1)
+
+    def relax(self, problem: AFRelay, network: Network) -> tuple[Tensor, Tensor, Tensor]:
+        (upper, lower), rows = network.ratios.forms(), network.budgets.fixed
+        signal, noise, budgets = (
+            bordered(upper - lower, 0.0),
+            bordered(lower, 1.0),
+            bordered(_budget_forms(network), -1.0),
+        )
+        # The destination's SNR is below both that of all the power without noise, and that of the first hop.
+        heard = abs2(network.ratios.beams[:, 0])
+        first_hop = (heard / network.ratios.noise[:, 0].clamp(min=TINY)).sum(1)
+        ceiling = first_hop.minimum(largest_trace(rows) * heard.sum(1)).log1p()[:, None]
+        lows, highs, rates = torch.zeros_like(ceiling), ceiling, ceiling
+        best = torch.full_like(network.unit, -torch.inf), torch.zeros_like(upper[:, 0])
+        for _ in range(self.points):
+            chosen = (rates - lows).argmax(1, keepdim=True)
+            low, high = lows.gather(1, chosen), highs.gather(1, chosen)
+            # The best cap is often tiny, so intervals are halved in its square root.
+            cap = ((low.sqrt() + high.sqrt()) / 2).square()
+            leaks = signal[:, 1:] - cap.expm1()[..., None, None] * noise[:, 1:]
+            matrix, snr = _best_fraction(
+                network, _fraction_program(signal[:, 0], noise[:, :1], torch.cat([budgets, leaks], 1))
+            )
+            rate = snr.log1p()[:, None].fmin(rates.gather(1, chosen))
+            lows, highs = torch.cat([lows.scatter(1, chosen, cap), low], 1), torch.cat([highs, cap], 1)
+            rates = torch.cat([rates, rate], 1)
+            best = select((rate - cap)[:, 0] > best[0], ((rate - cap)[:, 0], matrix), best)
+        return square_factor(best[1]), torch.ones_like(network.unit), (rates - lows).amax(1).relu() / math.log(2)
