@@ -25,3 +25,5 @@ lint: install
 benchmark: install
 	$(BIN)/python benchmarks/wiretap.py
 	$(BIN)/python benchmarks/wiretap_learned.py
+	$(BIN)/python benchmarks/relay.py
+	$(BIN)/python benchmarks/multicast_tables.py

@@ -4,10 +4,8 @@ import argparse
 import contextlib
 import importlib.util
 import io
-import resource
 import signal
 import statistics
-import subprocess
 import sys
 import time
 import warnings
@@ -16,7 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from cvxpy_loop import CvxpyDCA
+from peak import peak_gigabytes
+from wiretap_loop import CvxpyDCA
 
 import torchsec as ts
 
@@ -107,26 +106,14 @@ def against_secrecy_capacity(count: int, peers: int, seed: int) -> None:
     show("Real 4×4×4 channels, against the faster peer", rows, ts.solve(problem).bound, peer)
 
 
-def report_peak_memory(count: int, seed: int) -> None:
-    result = ts.solve(draw(count, seed))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(peak / 1e9, result.gap.max().item())
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--channels", type=int, default=4096)
     parser.add_argument("--peer-channels", type=int, default=32, help="how many of them the slow peers solve")
     parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--memory-only", action="store_true", help="print the peak GB and the worst gap, and stop")
     arguments = parser.parse_args()
-    if arguments.memory_only:
-        report_peak_memory(arguments.channels, arguments.seed)
-        return 0
-
     # First, because a child process starts from its parent's peak.
-    child = [sys.executable, __file__, "--memory-only", "--channels", "100000", "--seed", str(arguments.seed)]
-    gigabytes, large_gap = map(float, subprocess.run(child, check=True, stdout=subprocess.PIPE).stdout.split())
+    gigabytes, large_gap = peak_gigabytes("wiretap", 100_000, arguments.seed)
 
     problem = draw(arguments.channels, arguments.seed)
     few, result = problem[: arguments.peer_channels], ts.solve(problem)

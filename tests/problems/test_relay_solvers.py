@@ -169,7 +169,7 @@ def through_all_fields(problem, solver, **options):
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("backward", ["unroll", "truncated", "implicit"])
 def test_the_defaults_gradients(case, backward):
-    close(*through_all_fields(CASES[case], None, backward=backward), 1e-4)
+    close(*through_all_fields(CASES[case], None, backward=backward, tol=1e-11), 1e-4)
 
 
 @pairs("dca", "dca-nullspace", "cccp")

@@ -21,7 +21,8 @@ def _program(size: int, losses: int, budgets: int, multicast: bool) -> Program:
     subspace, excess, normals = cp.Parameter((size, size)), cp.Parameter(budgets), cp.Parameter((budgets, size))
     weights = size - multicast
     fixed = cp.Parameter((budgets, weights))
-    parameters = [subspace, values, slopes, curvatures, excess, normals, fixed]
+    shares = cp.Parameter(losses)
+    parameters = [subspace, values, slopes, curvatures, shares, excess, normals, fixed]
     remainders = [cp.sum_squares(cp.multiply(fixed[j], step[:weights])) for j in range(budgets)]
     constraints = [step == subspace @ free]
     if multicast:
@@ -34,7 +35,7 @@ def _program(size: int, losses: int, budgets: int, multicast: bool) -> Program:
             remainders[j] += cp.quad_over_lin(relative, ratio)
     constraints += [
         cp.sum_squares(free[:weights]) <= square,
-        values + slopes @ step + curvatures * square <= worst,
+        values + slopes @ step + curvatures * square <= shares * worst,
         excess + normals @ step + cp.hstack(remainders) <= 0,
     ]
     return Program(cp.Problem(cp.Minimize(worst), constraints), parameters, [step])
@@ -42,25 +43,29 @@ def _program(size: int, losses: int, budgets: int, multicast: bool) -> Program:
 
 def minimise_with_layer(model: Majorant) -> Tensor:
     budgets, centre, pad = model.network.budgets, model.centre, torch.nn.functional.pad
-    with torch.no_grad():
-        curvature = model.curvatures.amax(1, keepdim=True)
-        length = (model.slopes.norm(dim=2).amax(1, keepdim=True) / curvature).clamp(1e-9, 1)
-        gain = curvature * length**2
     excess, normals, _ = budgets.expand(centre, torch.zeros_like(budgets.fixed[..., 0]))
+    with torch.no_grad():
+        worst, steepness = model.values.argmax(1, keepdim=True), model.slopes.norm(dim=2)
+        length = (steepness / model.curvatures).gather(1, worst).clamp(1e-9, 1)
+        gain = model.curvatures.gather(1, worst) * length**2
+        loss_sizes = (model.values.abs() + steepness * length + model.curvatures * length**2).maximum(gain)
+        budget_sizes = excess.abs() + length
+    budget_shares = length**2 / budget_sizes
     parameters = [
         identity(centre).expand(len(centre), -1, -1) if model.subspace is None else model.subspace,
-        model.values / gain,
-        model.slopes * (length / gain)[..., None],
-        model.curvatures / (2 * curvature),
-        excess / length,
-        normals,
-        safe_sqrt(spread_over(budgets.fixed, budgets.streams) * length[..., None]),
+        model.values / loss_sizes,
+        model.slopes * (length / loss_sizes)[..., None],
+        model.curvatures / 2 * length**2 / loss_sizes,
+        gain / loss_sizes,
+        excess / budget_sizes,
+        normals * (length / budget_sizes)[..., None],
+        safe_sqrt(spread_over(budgets.fixed, budgets.streams) * budget_shares[..., None]),
     ]
     if budgets.scaled is not None and budgets.source is not None:
         # x²/p is its tangent at (x0, p0) plus (x − x0·p/p0)²/p.
         p = centre[:, -1:]
         scaled = torch.cat([spread_over(budgets.scaled, budgets.streams), budgets.source[..., None]], 2)
-        roots = safe_sqrt(scaled * (length / p)[..., None])
+        roots = safe_sqrt(scaled * (budget_shares / p)[..., None])
         parameters += [roots * model.curved(), roots * (pad(centre[:, :-1], (0, 1), value=1) / p)[:, None], length / p]
     shape = centre.shape[1], model.objectives, budgets.fixed.shape[1], model.network.is_multicast
     return centre + length * solve_program(_program, shape, *parameters)[0]

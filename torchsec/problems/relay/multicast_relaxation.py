@@ -8,7 +8,6 @@ from torch import Tensor
 from torchsec.convex.semidefinite import Semidefinite, solve_semidefinite
 from torchsec.core.errors import check_count
 from torchsec.core.linalg import inner
-from torchsec.core.spectral import square_factor
 from torchsec.core.tree import best_rows, repeat, select
 from torchsec.problems.relay.base import RelayProblem
 from torchsec.problems.relay.multicast import MulticastRelay
@@ -41,7 +40,7 @@ class MulticastRelaxation(Relaxation):
         p, many = (1.001 / shares).repeat(len(network.unit)), repeat(network, self.points)
         matrix, snr = _best_worst_snr(many, many.budgets.rows_at(p))
         best = best_rows(-(snr / p).view(-1, self.points))
-        return square_factor(matrix[best]), p[best], None
+        return matrix[best], p[best], None
 
 
 def _best_worst_snr(network: Network, rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,14 +9,14 @@ from torch import Tensor
 from torchsec.convex.diagonal_budgets import largest_trace
 from torchsec.convex.semidefinite import Semidefinite, solve_semidefinite
 from torchsec.core.errors import check_count
-from torchsec.core.linalg import TINY, abs2, identity
-from torchsec.core.spectral import square_factor
+from torchsec.core.linalg import TINY, abs2, identity, safe_sqrt
+from torchsec.core.spectral import eigh
 from torchsec.core.tree import best_rows, detach, select
 from torchsec.problems.relay.base import NeedsNullSpace, RelayDesign, RelayProblem
 from torchsec.problems.relay.budgets import fill, largest_load
 from torchsec.problems.relay.network import Network, null_projector
 from torchsec.problems.relay.secrecy import AFRelay, DFRelay
-from torchsec.problems.relay.starts import gaussian, steered
+from torchsec.problems.relay.starts import gaussian
 
 
 def bordered(matrices: Tensor, corner: Tensor | float) -> Tensor:
@@ -42,18 +42,22 @@ class Relaxation(RelayDesign):
         return 200 * size * (self.draws + problem.sizes.get("R", size) ** 2 + size)
 
     def relax(self, problem: Any, network: Network) -> tuple[Tensor, Tensor, Tensor | None]:
-        """A factor of the relaxed X, the p that goes with it, and a proven bound in bits if there is one."""
+        """The relaxed X, the p that goes with it, and a proven bound in bits if there is one."""
         raise NotImplementedError
 
     @torch.no_grad()
     def design(self, problem: Any, network: Network) -> tuple[Tensor, Tensor | None]:
         network, streams = detach(network), network.budgets.streams
-        factor, p, bound = self.relax(problem, network)
-        size, rows = factor.shape[2], network.budgets.rows_at(p)
-        mixing = gaussian(network, self.seed, self.draws * streams, size) / math.sqrt(streams)
-        x = steered(torch.cat([identity(factor).flip(0)[:streams], mixing]), factor).unflatten(1, (-1, streams))
+        matrix, p, bound = self.relax(problem, network)
+        (powers, beams), rows = eigh(matrix), network.budgets.rows_at(p)
+        factor = beams * safe_sqrt(powers.where(powers > 1e-14 * powers[:, -1:], 0.0))[:, None]
+        # The Hermitian root, unlike the eigenvectors, has no arbitrary phases that would change the draws.
+        drawn = gaussian(network, self.seed, self.draws * streams, matrix.shape[2]) @ (factor @ beams.mH).mT
+        x = torch.cat([factor.mT.flip(1)[:, :streams], drawn / math.sqrt(streams)], 1)
+        x = x.unflatten(1, (-1, streams))
         x = torch.cat([fill(rows, x), x * largest_load(rows, x).clamp(min=1).rsqrt()[..., None, None]], 1)
-        return network.budgets.join(x.flatten(0, 1)[best_rows(network.worst_losses(x))], p), bound
+        best = x.flatten(0, 1)[best_rows(network.worst_losses(x))]
+        return network.in_standard_phase(network.budgets.join(best, p)), bound
 
 
 def _fraction_program(top: Tensor, bottoms: Tensor, cone: Tensor) -> Semidefinite:
@@ -89,7 +93,7 @@ class DFRelaxation(Relaxation):
 
     def relax(self, problem: DFRelay, network: Network) -> tuple[Tensor, Tensor, Tensor]:
         matrix, bound = _total_power_ratio(network)
-        return square_factor(matrix), torch.ones_like(bound), bound.clamp(min=1).log2()
+        return matrix, torch.ones_like(bound), bound.clamp(min=1).log2()
 
 
 class AFSubOpt(Relaxation):
@@ -98,7 +102,7 @@ class AFSubOpt(Relaxation):
     problem_type = AFRelay
 
     def relax(self, problem: AFRelay, network: Network) -> tuple[Tensor, Tensor, None]:
-        return square_factor(_total_power_ratio(network)[0]), torch.ones_like(network.unit), None
+        return _total_power_ratio(network)[0], torch.ones_like(network.unit), None
 
 
 class AFNullSpaceRelaxation(NeedsNullSpace, Relaxation):
@@ -115,7 +119,7 @@ class AFNullSpaceRelaxation(NeedsNullSpace, Relaxation):
         matrix = _best_fraction(
             network, _fraction_program(bordered(signal, 0.0), bordered(noise[:, None], 1.0), budgets)
         )[0]
-        return projector @ square_factor(matrix), torch.ones_like(network.unit), None
+        return projector @ matrix @ projector, torch.ones_like(network.unit), None
 
 
 class AFRelaxation(Relaxation):
@@ -160,4 +164,4 @@ class AFRelaxation(Relaxation):
             lows, highs = torch.cat([lows.scatter(1, chosen, cap), low], 1), torch.cat([highs, cap], 1)
             rates = torch.cat([rates, rate], 1)
             best = select((rate - cap)[:, 0] > best[0], ((rate - cap)[:, 0], matrix), best)
-        return square_factor(best[1]), torch.ones_like(network.unit), (rates - lows).amax(1).relu() / math.log(2)
+        return best[1], torch.ones_like(network.unit), (rates - lows).amax(1).relu() / math.log(2)

@@ -28,8 +28,8 @@ def steered(x: Tensor, steer: Tensor) -> Tensor:
 
 
 def first_p(network: Network) -> Tensor:
-    """The multicast source starts at two thirds of its largest power."""
-    return torch.full_like(network.unit, 1.5)
+    """The multicast source starts at about three quarters of its largest power."""
+    return torch.full_like(network.unit, 1.3)
 
 
 def matched_starts(network: Network, count: int, seed: int, steer: Tensor) -> Tensor:
