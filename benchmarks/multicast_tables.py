@@ -1,4 +1,4 @@
-"""The multicast default against the DCA entries of Tables 2.1 and 2.2 of Tran's thesis. Exits with 1 below a lead of 15%."""
+"""The multicast default against the DCA entries of Tables 2.1 and 2.2 of Tran's thesis. It must lead by 15%."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""The relay defaults against the thesis's DCA in a CVXPY loop, on the shipped configs. Exits with 1 on a missed target."""
+"""The relay defaults against the thesis's DCA in a CVXPY loop. Exits with 1 on a missed target."""
 
 import argparse
 import statistics
@@ -65,9 +65,9 @@ def main() -> int:
         ours, speed_up = value[: arguments.peer_channels].mean().item(), seconds / statistics.median(times)
         holds = speed_up >= TARGETS[name] and ours > theirs and peaks[name] < 2
         print(
-            f"{name:10} default {statistics.median(times) * 1e3:5.2f} ms, {peaks[name]:.2f} GB; loop {seconds * 1e3:5.0f} ms, "
-            f"{steps:4.0f} steps, {theirs / ours:.1%} of our value; {speed_up:,.0f}× (target {TARGETS[name]}): "
-            + ("met" if holds else "MISSED"),
+            f"{name:10} default {statistics.median(times) * 1e3:5.2f} ms, {peaks[name]:.2f} GB; "
+            f"loop {seconds * 1e3:5.0f} ms, {steps:4.0f} steps, {theirs / ours:.1%} of our value; "
+            f"{speed_up:,.0f}× (target {TARGETS[name]}): " + ("met" if holds else "MISSED"),
             flush=True,
         )
         met &= holds

@@ -1,5 +1,6 @@
-"""The DCA schemes of Tran's thesis in NumPy and CVXPY: one parametrised problem each, compiled once, solved by Clarabel.
+"""The DCA schemes of Tran's thesis in CVXPY: one parametrised problem each, compiled once, solved by Clarabel.
 
+Each is written in the step from the last iterate, since Clarabel fails on the thesis's form, whose large terms cancel.
 They stop by the thesis's rule, once the iterate or the objective changes by less than `tol` relative to 1 + its size.
 """
 
@@ -48,9 +49,11 @@ class SecrecyLoop:
         self, relays: int, eves: int, nulled: int, power: float | None, each: np.ndarray | None, tol: float
     ) -> None:
         self.x, worst, self.tol, self.steps = cp.Variable(2 * relays), cp.Variable(), tol, []
+        step, self.centre = cp.Variable(2 * relays), cp.Parameter(2 * relays)
         self.rho, self.slopes = cp.Parameter(eves, nonneg=True), cp.Parameter((eves, 2 * relays))
         self.constants, self.null = cp.Parameter(eves), cp.Parameter((2 * max(nulled, 1), 2 * relays))
-        limits = [self.rho / 2 * cp.sum_squares(self.x) + self.slopes @ self.x + self.constants <= worst]
+        limits = [self.x == self.centre + step]
+        limits.append(self.rho / 2 * cp.sum_squares(step) + self.slopes @ step + self.constants <= worst)
         if power is not None:
             limits.append(cp.norm(self.x) <= power**0.5)
         if each is not None:
@@ -77,10 +80,7 @@ class SecrecyLoop:
             values, gradients = ratios(x)
             for _ in range(MAX_STEPS):
                 losses, slopes = values[1:] - values[0], gradients[1:] - gradients[0]
-                self.slopes.value, self.constants.value = (
-                    slopes - rho[:, None] * x,
-                    losses - slopes @ x + rho / 2 * (x @ x),
-                )
+                self.centre.value, self.slopes.value, self.constants.value = x, slopes, losses - losses.max()
                 stage.solve(solver=cp.CLARABEL)
                 old, x, steps = x, self.x.value, steps + 1
                 values, gradients = ratios(x)
@@ -133,10 +133,9 @@ class MulticastLoop:
             source <= power / 2,
             source + 2 * cp.sum(each) <= power,
         ]
-        limits.append(self.slopes @ cp.vec(self.x, order="C") + self.constants <= worst)
-        self.problem = cp.Problem(
-            cp.Minimize(self.rho / 2 * cp.sum_squares(self.x) + self.in_p * self.p + worst), limits
-        )
+        step, self.centre = cp.Variable(self.x.size), cp.Parameter(self.x.size)
+        limits += [cp.vec(self.x, order="C") == self.centre + step, self.slopes @ step + self.constants <= worst]
+        self.problem = cp.Problem(cp.Minimize(self.rho / 2 * cp.sum_squares(step) + self.in_p * self.p + worst), limits)
 
     def solve(self, h_sr: np.ndarray, h_sd: np.ndarray, h_rd: np.ndarray) -> tuple[np.ndarray, ...]:
         size, direct = len(h_sr) + 1, abs(h_sd) ** 2
@@ -144,7 +143,7 @@ class MulticastLoop:
         signal[:, :size, :size], signal[:, size:, size:] = (outer(np.c_[h_rd * f, h_sd]) for f in (h_sr, h_sr.conj()))
         lower = diagonal(np.tile(noise, 2))
         ratios = LogRatios(signal + direct[:, None, None] * lower, lower, direct)
-        rho = self.rho.value = ratios.negative_rho.max()
+        self.rho.value = ratios.negative_rho.max()
         self.gains.value, p = abs(h_sr) ** 2, 6 / self.power
         w = np.exp(2j * np.pi * np.random.default_rng(0).random((2, size)))
         w = w * np.append(np.sqrt(self.power / 6 / len(h_sr) / (abs(h_sr) ** 2 / p + 1)), 0)
@@ -152,8 +151,8 @@ class MulticastLoop:
         values, gradients = ratios(x)
         while steps < MAX_STEPS:
             losses, old = np.log(p) - values, np.append(x, p)
-            self.slopes.value, self.in_p.value = -gradients - rho * x, 1 / p
-            self.constants.value = losses + gradients @ x
+            self.slopes.value, self.in_p.value = -gradients, 1 / p
+            self.centre.value, self.constants.value = x, losses - losses.max()
             self.problem.solve(solver=cp.CLARABEL)
             x, p, steps = self.x.value.ravel(), float(self.p.value), steps + 1
             values, gradients = ratios(x)

@@ -105,13 +105,20 @@ def test_the_default_is_best_and_within_every_bound(case):
 
 
 @settings(max_examples=12)
-@given(st.integers(1, 6), st.integers(1, 4), st.integers(-20, 30), st.booleans(), st.integers(0, 99))
+@given(st.integers(1, 10), st.integers(1, 4), st.integers(-20, 50), st.booleans(), st.integers(0, 99))
 def test_df_reaches_the_relaxations_bound(relays, eves, decibels, each, seed):
     power = 10 ** (decibels / 10)
     problem = df(8, relays, eves, seed, power, relay_power=power / 2 if each else None)
     ours, relaxed = ts.solve(problem), ts.solve(problem, "sdr")
     close(ours.value, relaxed.bound, 1e-4)
+    close(ours.value, relaxed.value, 1e-4)
     assert (ours.bound >= relaxed.value - 1e-8).all() and ours.gap[ours.value > 0].sum() < 1e-5
+
+
+@pytest.mark.parametrize("power", [60.0, 1e5])
+def test_the_df_relaxation_is_exact_at_high_snr(power):
+    problem = df(24, 10, 1, relay_power=power / 10).replace(power=None)
+    close(ts.solve(problem, "sdr").value, ts.solve(problem).bound, 1e-5)
 
 
 def test_af_reaches_the_two_level_relaxation():

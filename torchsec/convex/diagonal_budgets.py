@@ -7,7 +7,7 @@ from torchsec.core.linalg import abs2, diagonal, identity, matvec, safe_divide
 
 
 def share_of(part: Tensor, budget: Tensor) -> Tensor:
-    """part / budget for a part no larger than its budget. A zero part counts as 1, so that its variable stays bounded."""
+    """part / budget, for a part within its budget. A zero part counts as 1, so that its variable stays bounded."""
     return safe_divide(part, budget).where(part > 0, 1.0)
 
 

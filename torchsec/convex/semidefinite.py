@@ -114,13 +114,23 @@ class _Method:
 
 
 @torch.no_grad()
-def solve_semidefinite(program: Semidefinite, tol: float = 1e-8) -> tuple[Tensor, Tensor]:
-    """X, to a relative gap of `tol` where rounding allows, and the prices of the constraints."""
+def solve_semidefinite(program: Semidefinite, tol: float = 1e-8, metric: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """X, to a relative gap of `tol` where rounding allows, and the prices of the constraints.
+
+    `metric` is a positive definite matrix for which tr(metric·X) should come out near 1. It only improves the scaling.
+    """
+    if metric is not None:
+        turn = solve_lower(cholesky(metric), identity(metric))
+        constraints = turn[:, None] @ program.constraints @ turn.mH[:, None]
+        matrix, prices = solve_semidefinite(
+            Semidefinite(turn @ program.objective @ turn.mH, constraints, program.limits), tol
+        )
+        return turn.mH @ matrix @ turn, prices
     size = abs2(program.objective).sum((1, 2)).sqrt().clamp(min=TINY)
     sizes = (abs2(program.constraints).sum((2, 3)) + program.limits.square()).sqrt().clamp(min=TINY)
     scaled = Semidefinite(
         program.objective / size[:, None, None], program.constraints / sizes[..., None, None], program.limits / sizes
     )
     eye, ones = identity(scaled.objective).expand_as(scaled.objective), torch.ones_like(sizes)
-    point = iterate(_Method(), scaled, _Point(eye, ones, eye, ones), Stopping(tol, 60, patience=4)).state
+    point = iterate(_Method(), scaled, _Point(eye, ones, eye, ones), Stopping(tol, 60, patience=20)).state
     return point.matrix, point.prices * size[:, None] / sizes

@@ -25,7 +25,7 @@ _BY_CLASS: dict[type, Entry] = {}
 
 
 def register(problem: type[Problem], solvers: Mapping[str, type[Solver]], *, listed: bool = True) -> None:
-    """Make a problem known to `solve` and, if `listed`, to configs and the command line. The first solver is the default."""
+    """Make a problem known to `solve`, with its default solver first. If `listed`, configs and the CLI know it too."""
     _BY_CLASS[problem] = Entry(problem, dict(solvers))
     if listed:
         ENTRIES[problem.name] = _BY_CLASS[problem]

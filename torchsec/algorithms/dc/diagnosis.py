@@ -7,7 +7,8 @@ from torchsec.core.errors import InputError
 
 _NOT_DPP = (
     "is not DPP, so it cannot be a layer. A product may hold parameters in one factor only, a denominator none, and "
-    "quad_form none in its matrix. Compute that product, reciprocal or Cholesky factor in torch, and pass it as a parameter"
+    "quad_form none in its matrix. Compute that product, reciprocal or Cholesky factor in torch, and pass it "
+    "as a parameter"
 )
 
 

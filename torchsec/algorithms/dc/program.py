@@ -46,8 +46,8 @@ class Statement:
             objective.convex is not None or objective.rho is None or constraints or self.conic.feasible
         ):
             raise InputError(
-                "feasible: a projection solves only the split rho/2·‖x‖² − h(x). Give the objective a rho and no convex "
-                "part, with no other constraints; or state the feasible set in CVXPY"
+                "feasible: a projection solves only the split rho/2·‖x‖² − h(x). Give the objective a rho and no "
+                "convex part, with no other constraints; or state the feasible set in CVXPY"
             )
         if not (self.projection or constraints or self.conic.feasible):
             if objective.rho is None and (objective.convex is None or objective.convex.is_affine()):
@@ -95,7 +95,7 @@ class Statement:
         return put(z, outside, self.conic.nearest(*take((z, data), outside))) if len(outside) else z
 
     def step(self, z: Tensor, penalty: Tensor | None, data: Any) -> tuple[Tensor, Tensor, Tangent]:
-        """The minimiser of the convex bound that touches at z, the sum of its multipliers, and the objective's bound."""
+        """The minimiser of the convex bound that touches at z, its multipliers' sum, and the objective's bound."""
         tangents = [tangent(label, term, z, data, self.variable) for label, term in self.terms.items()]
         if self.projection:
             return (

@@ -126,7 +126,7 @@ class DCA1(_Penalised):
 
 
 class DCA2(_Penalised):
-    """DCA with one slack on the linearised constraints, (1.11), from any start. β grows until it passes the multipliers.
+    """DCA with one slack on the linearised constraints, (1.11), from any start. β grows past the multipliers.
 
     Without DC constraints it is standard DCA.
 
@@ -140,7 +140,7 @@ class DCA2(_Penalised):
 
 
 class AcceleratedDCA(DCA2):
-    """DCA2 linearised at Nesterov's extrapolated point. A step that does not descend is dropped, and the momentum too."""
+    """DCA2 linearised at Nesterov's extrapolated point. A step that does not descend is dropped with its momentum."""
 
     def step(self, data: _Data, state: _State, local: None) -> _State:
         run_length = state.run_length.detach()

@@ -57,7 +57,7 @@ class RelayDCA(_Successive):
 
     As in the thesis, it starts from the solved null-space design where there is one, and otherwise from a matched beam.
 
-    `tol` is on ρ·‖step‖, which measures the gradient. The thesis's test on the step itself passes early where ρ is large.
+    `tol` is on ρ·‖step‖, which measures the gradient. The thesis's test on the step passes early where ρ is large.
 
     Args:
         backend: `"native"` solves the convex step by a batched interior-point method, and `"cvxpylayers"` by Moreau.

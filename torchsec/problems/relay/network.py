@@ -45,7 +45,7 @@ class Network(NamedTuple):
         return self._replace(subspace=real_operator(null_projector(self.to_null), 1))
 
     def in_standard_phase(self, point: Tensor) -> Tensor:
-        """The one among the equivalent points whose streams arrive in phase at a reference: the sum of the served beams.
+        """The equivalent point whose streams arrive in phase at a reference: the sum of the served beams.
 
         Of two streams, only the first reaches that reference, and the second is in phase at a second one.
         """

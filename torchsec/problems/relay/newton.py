@@ -142,7 +142,7 @@ class DFNewton(RelayNewton):
     problem_type = DFRelay
 
     def bound(self, network: Network, point: Point) -> Tensor:
-        """Averaging the eavesdroppers and the budgets, with the multipliers as weights, leaves an eigenvalue problem."""
+        """Averaging the eavesdroppers and the budgets by their multipliers leaves an eigenvalue problem."""
         on_losses, on_budgets = point.multipliers.split([network.objectives, network.budgets.fixed.shape[1]], 1)
         on_losses, on_budgets = (safe_divide(part, part.sum(1, keepdim=True)) for part in (on_losses, on_budgets))
         upper = network.ratios.forms()[0]

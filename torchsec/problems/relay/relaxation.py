@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsec.convex.diagonal_budgets import largest_trace
 from torchsec.convex.semidefinite import Semidefinite, solve_semidefinite
 from torchsec.core.errors import check_count
-from torchsec.core.linalg import TINY, abs2, identity, safe_sqrt
+from torchsec.core.linalg import TINY, abs2, add_diagonal, identity, safe_sqrt
 from torchsec.core.spectral import eigh
 from torchsec.core.tree import best_rows, detach, select
 from torchsec.problems.relay.base import NeedsNullSpace, RelayDesign, RelayProblem
@@ -69,9 +69,9 @@ def _fraction_program(top: Tensor, bottoms: Tensor, cone: Tensor) -> Semidefinit
     return Semidefinite(top, torch.cat([bottoms, cone], 1), limits)
 
 
-def _best_fraction(network: Network, program: Semidefinite) -> tuple[Tensor, Tensor]:
-    """X without its border, and a proven bound on the fraction."""
-    scaled, prices = solve_semidefinite(program)
+def _best_fraction(network: Network, program: Semidefinite, quiet: Tensor) -> tuple[Tensor, Tensor]:
+    """X without its border, and a proven bound on the fraction. The forms `quiet` [B, ·, n, n] will stay near 1."""
+    scaled, prices = solve_semidefinite(program, metric=add_diagonal(quiet.sum(1), 1.0))
     bound = program.bound(prices, 1 + largest_trace(network.budgets.fixed))
     return scaled[:, :-1, :-1] / scaled[:, -1:, -1:].real.clamp(min=TINY), bound
 
@@ -83,7 +83,7 @@ def _budget_forms(network: Network) -> Tensor:
 def _total_power_ratio(network: Network) -> tuple[Tensor, Tensor]:
     """The destination's received power over that of the loudest eavesdropper, noise included."""
     received, budgets = bordered(network.ratios.forms()[0], 1.0), bordered(_budget_forms(network), -1.0)
-    return _best_fraction(network, _fraction_program(received[:, 0], received[:, 1:], budgets))
+    return _best_fraction(network, _fraction_program(received[:, 0], received[:, 1:], budgets), received[:, 1:])
 
 
 class DFRelaxation(Relaxation):
@@ -116,9 +116,8 @@ class AFNullSpaceRelaxation(NeedsNullSpace, Relaxation):
         # X lives in the null space. The rest of it is unused, and charged for so that it stays at zero.
         unused = (identity(projector) - projector)[:, None]
         budgets = bordered(projector[:, None] @ _budget_forms(network) @ projector[:, None] + unused, -1.0)
-        matrix = _best_fraction(
-            network, _fraction_program(bordered(signal, 0.0), bordered(noise[:, None], 1.0), budgets)
-        )[0]
+        bottoms = bordered(noise[:, None], 1.0)
+        matrix = _best_fraction(network, _fraction_program(bordered(signal, 0.0), bottoms, budgets), bottoms)[0]
         return projector @ matrix @ projector, torch.ones_like(network.unit), None
 
 
@@ -157,9 +156,9 @@ class AFRelaxation(Relaxation):
             # The best cap is often tiny, so intervals are halved in its square root.
             cap = ((low.sqrt() + high.sqrt()) / 2).square()
             leaks = signal[:, 1:] - cap.expm1()[..., None, None] * noise[:, 1:]
-            matrix, snr = _best_fraction(
-                network, _fraction_program(signal[:, 0], noise[:, :1], torch.cat([budgets, leaks], 1))
-            )
+            program = _fraction_program(signal[:, 0], noise[:, :1], torch.cat([budgets, leaks], 1))
+            quiet = torch.cat([noise[:, :1], signal[:, 1:] / cap.exp()[..., None, None]], 1)
+            matrix, snr = _best_fraction(network, program, quiet)
             rate = snr.log1p()[:, None].fmin(rates.gather(1, chosen))
             lows, highs = torch.cat([lows.scatter(1, chosen, cap), low], 1), torch.cat([highs, cap], 1)
             rates = torch.cat([rates, rate], 1)

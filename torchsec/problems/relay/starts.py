@@ -21,7 +21,7 @@ def soft_null(network: Network) -> Tensor:
 
 
 def steered(x: Tensor, steer: Tensor) -> Tensor:
-    """Rows x [B, S, n] through the matrix `steer`. What is left of a row that it annuls is rounding, and becomes zero."""
+    """Rows x [B, S, n] through `steer`. What is left of a row that it annuls is rounding, and becomes zero."""
     moved = x @ steer.mT
     kept = abs2(moved).sum(2) > 1e-26 * abs2(x).sum(-1) * abs2(steer).sum((1, 2))[:, None]
     return moved * kept[..., None]
