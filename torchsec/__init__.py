@@ -12,7 +12,7 @@ if (_checkout / "pyproject.toml").is_file() and (_checkout / "training").is_dir(
     __path__.append(str(_checkout))
 
 if TYPE_CHECKING:
-    from torchsec import algorithms, channels, configs, models, problems, study, training
+    from torchsec import algorithms, channels, configs, information, models, problems, study, training
     from torchsec.core.errors import InputError
     from torchsec.core.problem import Problem
     from torchsec.core.result import Result
@@ -29,6 +29,7 @@ __all__ = [
     "algorithms",
     "channels",
     "configs",
+    "information",
     "models",
     "problems",
     "solve",

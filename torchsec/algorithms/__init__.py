@@ -1,5 +1,6 @@
 """Optimisation methods that know nothing of radios. State a program of your own, and pass it to `torchsec.solve`."""
 
 from torchsec.algorithms.dc import DCProgram, Term
+from torchsec.algorithms.gqmp import GQMProgram, MatrixFunction, composite, quadratic
 
-__all__ = ["DCProgram", "Term"]
+__all__ = ["DCProgram", "GQMProgram", "MatrixFunction", "Term", "composite", "quadratic"]

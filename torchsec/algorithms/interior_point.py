@@ -49,7 +49,10 @@ _LONGEST_MOVE = 0.5
 
 def begin(model: Smooth, x: Tensor, mu: float, guess: Tensor | None = None) -> Point:
     """A point near the central path at `mu`, given a `guess` of the multipliers or not. x may be infeasible."""
-    values, count = model.evaluate(x).detach(), model.objectives
+    return begin_at(model.evaluate(x).detach(), model.objectives, x, mu, guess)
+
+
+def begin_at(values: Tensor, count: int, x: Tensor, mu: float, guess: Tensor | None) -> Point:
     t = values[:, :count].amax(1) + mu
     room = -_relative(values, t, count)
     multipliers = mu / room.clamp(min=mu**0.5 if guess is None else 1e-2)

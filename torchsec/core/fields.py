@@ -1,5 +1,6 @@
 """A problem's tensor fields: how they are declared, converted and checked."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -19,14 +20,14 @@ class Field:
     Attributes:
         kind: a `channel` is real or complex. A `budget` (a power) and a `target` (a rate) are real and not negative.
             A `noise` is positive. Only channels need all their axes: the others may be one number for all elements.
-            `data` is like a channel, but stays real beside complex ones.
+            `data` is like a channel, but stays real beside complex ones. A `number` is real, of either sign.
         axes: the names of the axes after the batch axes. Axes of one name have one length.
         help: one line for the command line's help.
         optional: whether None is allowed.
         swept: whether a comparison's sweep moves this budget or target.
     """
 
-    kind: Literal["channel", "data", "budget", "target", "noise"]
+    kind: Literal["channel", "data", "number", "budget", "target", "noise"]
     axes: tuple[str, ...] = ()
     help: str = ""
     optional: bool = False
@@ -71,6 +72,18 @@ def number_from_text(name: str, field: Field, text: str) -> float:
     return quantity[0]
 
 
+def numbers_in(name: str, field: Field, nested: Any) -> Any:
+    """Nested lists with their text read as numbers, which in a channel may be complex: `1-2j`."""
+    if isinstance(nested, list | tuple):
+        return [numbers_in(name, field, item) for item in nested]
+    if not isinstance(nested, str):
+        return nested
+    if field.kind == "channel" and nested.endswith(("i", "j")):
+        with contextlib.suppress(ValueError):
+            return complex(nested[:-1].replace(" ", "") + "j")
+    return number_from_text(name, field, nested)
+
+
 def _refuse(name: str, tensor: Tensor, bad: Tensor, rule: str) -> None:
     if bad.any():
         index = tuple(bad.nonzero()[0].tolist())
@@ -89,7 +102,7 @@ def convert(name: str, field: Field, value: Any) -> Tensor:
     if isinstance(value, str):
         value = number_from_text(name, field, value)
     elif isinstance(value, list | tuple):
-        value = [number_from_text(name, field, item) if isinstance(item, str) else item for item in value]
+        value = numbers_in(name, field, value)
     tensor = as_tensor(name, value)
     check_finite(name, tensor)
     if field.kind in ("channel", "data"):
@@ -98,7 +111,7 @@ def convert(name: str, field: Field, value: Any) -> Tensor:
         raise InputError(f"{name}: must be real, got {tensor.dtype}")
     if field.kind == "noise":
         _refuse(name, tensor, tensor <= 0, "must be positive (it is linear: write decibels like '-90dB')")
-    else:
+    elif field.kind != "number":
         hint = " (it is linear: write decibels like '-10dB')" if field.is_power else ""
         _refuse(name, tensor, tensor < 0, f"must not be negative{hint}")
     return tensor

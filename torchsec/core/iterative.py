@@ -83,25 +83,28 @@ class IterativeSolver(Solver):
         return self.run_prepared(self.prepare(problem), start)
 
     def run_prepared(self, data: Any, start: Any) -> Outcome:
-        frames: list[History] = []
+        recorder = _Recorder(self)
+        trace, solution = self._trace(data, start, recorder if self.history else None)
+        return Outcome(solution, trace.status, trace.iterations, trace.verdict.bound, recorder.history())
 
-        def record(rows: Tensor, part: Any, state: Any, verdict: Verdict) -> None:
-            frame = History(self.output(part, state), verdict.value, verdict.error)
-            frames.append(put(frames[-1], rows, frame) if frames else frame)
+    def follow(self, data: Any, start: Any) -> tuple[Trace, History | None]:
+        """The plain loop, for a solver that attaches its gradient itself."""
+        recorder = _Recorder(self)
+        trace = iterate(self, data, self.init(data, start), self._stopping(), recorder if self.history else None)
+        return trace, recorder.history()
 
-        trace, solution = self._trace(data, start, record if self.history else None)
-        history = tree_map(lambda *series: torch.stack(series, 1).detach(), *frames) if frames else None
-        return Outcome(solution, trace.status, trace.iterations, trace.verdict.bound, history)
+    def _stopping(self) -> Stopping:
+        exact = self.steps is not None
+        return Stopping(self.tol, self.max_steps if self.steps is None else self.steps, exact, self.patience)
 
     def _trace(self, data: Any, start: Any, observe: Observer | None) -> tuple[Trace, Any]:
         """The end of the loop, and its solution with the gradient that `backward` asks for."""
-        exact = self.steps is not None
-        stopping = Stopping(self.tol, self.max_steps if self.steps is None else self.steps, exact, self.patience)
+        stopping = self._stopping()
         unrolled = self.backward == "unroll" or not needs_gradient((data, start, *self.parameters()))
         if unrolled or (self.backward == "truncated" and stopping.steps <= self.backward_steps):
             trace = iterate(self, data, self.init(data, start), stopping, observe)
             return trace, self.output(data, trace.state)
-        if self.backward == "truncated" and exact:
+        if self.backward == "truncated" and stopping.exact:
             trace = self._trace_last_steps(data, start, stopping, observe)
             solution = self.output(data, trace.state)
         else:
@@ -133,3 +136,17 @@ class IterativeSolver(Solver):
             for _ in range(self.settling_steps):
                 state = self.settle(data, state)
         return self.settle(data, state)
+
+
+class _Recorder:
+    """Collects the history. An instance that has left the working set keeps its last entry."""
+
+    def __init__(self, solver: IterativeSolver) -> None:
+        self.solver, self.frames = solver, list[History]()
+
+    def __call__(self, rows: Tensor, data: Any, state: Any, verdict: Verdict) -> None:
+        frame = History(self.solver.output(data, state), verdict.value, verdict.error)
+        self.frames.append(put(self.frames[-1], rows, frame) if self.frames else frame)
+
+    def history(self) -> History | None:
+        return tree_map(lambda *series: torch.stack(series, 1).detach(), *self.frames) if self.frames else None

@@ -109,6 +109,10 @@ class Problem(ABC, Generic[SolutionT]):
     @abstractmethod
     def _project(self, solution: SolutionT) -> SolutionT: ...
 
+    def _infeasible(self) -> Tensor | None:
+        """The instances that provably have no solution, where the problem can tell whatever the solver."""
+        return None
+
     def _rounded(self, solution: SolutionT, dtype: torch.dtype) -> SolutionT:
         """The solution in single precision. Override it where plain rounding would leave the objective's domain."""
         return tree_map(lambda tensor: with_precision(tensor, dtype), solution)
@@ -137,6 +141,11 @@ class Problem(ABC, Generic[SolutionT]):
         )
         changed.dtype, changed._is_complex = torch.float64, is_complex
         return changed
+
+    def _stand_in(self) -> Self:
+        """One instance of the same sizes, in double precision and with every entry 1."""
+        rank = len(self.batch_shape)
+        return self._map(lambda _, tensor: tensor.new_ones(1, *tensor.shape[rank:]))._in_double()
 
     def _with_solution(self, solution: Any, label: str = "solution") -> tuple[Self, SolutionT]:
         """The problem and a checked solution, broadcast to one batch shape."""

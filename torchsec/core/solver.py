@@ -42,6 +42,8 @@ class Solver(torch.nn.Module):
     """
 
     problem_type: ClassVar[type[Problem] | tuple[type[Problem], ...]] = Problem
+    # Whether the forward pass itself calls autograd, which inference mode forbids.
+    calls_autograd: ClassVar[bool] = False
 
     def __init__(self, *, history: bool = False, seed: int = 0, chunk_size: int | None = None) -> None:
         super().__init__()
@@ -99,6 +101,9 @@ class Solver(torch.nn.Module):
         return tree_map(lambda tensor: tensor[:0], answer)
 
     def _solve_chunk(self, chunk: Problem, start: Any) -> tuple[Tensor, Outcome]:
+        if self.calls_autograd and torch.is_inference_mode_enabled():
+            with torch.inference_mode(False), torch.no_grad():
+                return self._solve_chunk(chunk._map(lambda _, x: x.clone()), tree_map(Tensor.clone, start))
         dtype = chunk.dtype
         start = tree_map(lambda x: with_precision(x, torch.float64), start)
         problem = chunk._in_double(start is not None and any(part.is_complex() for part in start))
@@ -133,6 +138,8 @@ def _earned_status(problem: Problem, outcome: Outcome, value: Tensor) -> Tensor:
     status = outcome.status
     if status is None:
         status = torch.full_like(value, Status.FEASIBLE, dtype=torch.int64)
+    if (infeasible := problem._infeasible()) is not None:
+        status = status.masked_fill(infeasible, Status.INFEASIBLE)
     violation = problem._violation(detach(outcome.solution))
     claims_feasible = status <= Status.STALLED
     status = status.masked_fill((status != Status.INFEASIBLE) & (violation > FEASIBILITY_TOLERANCE), Status.NOT_FOUND)

@@ -3,15 +3,33 @@
 # isort: off
 from torchsec.problems.wiretap import Covariance, MimoWiretap, WiretapMinPower
 from torchsec.problems.relay import AFRelay, CooperativeJamming, DFRelay, MulticastRelay, MulticastWeights, Weights
+from torchsec.problems.precoding import (
+    Broadcast,
+    BroadcastMinPower,
+    Interference,
+    PointToPoint,
+    PrecodedWiretap,
+    Precoder,
+    SecureBroadcast,
+    SecureMulticast,
+)
 
 __all__ = [
     "AFRelay",
+    "Broadcast",
+    "BroadcastMinPower",
     "CooperativeJamming",
     "Covariance",
     "DFRelay",
+    "Interference",
     "MimoWiretap",
     "MulticastRelay",
     "MulticastWeights",
+    "PointToPoint",
+    "PrecodedWiretap",
+    "Precoder",
+    "SecureBroadcast",
+    "SecureMulticast",
     "Weights",
     "WiretapMinPower",
 ]

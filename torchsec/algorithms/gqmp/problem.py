@@ -1,0 +1,136 @@
+"""The base class of the problems that the GQMP solvers take."""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.gqmp.model import Layout, Model, Statement, stack
+from torchsec.convex.diagonal_budgets import overspend, shrinkage
+from torchsec.core.linalg import (
+    abs2,
+    add_diagonal,
+    cholesky,
+    identity,
+    inner,
+    safe_divide,
+    safe_sqrt,
+    solve_upper,
+    trace,
+)
+from torchsec.core.problem import Problem
+from torchsec.core.result import SolutionT
+
+# A quadratic limit of zero is taken as this share of what the power budget could put there, which keeps an interior.
+_LEAST_LIMIT = 1e-12
+
+
+class Budget(NamedTuple):
+    """X's rows fall into equal parts, each with its `power` [B, parts], and tr(Xᴴ·forms_k·X) ≤ levels_k.
+
+    If the power is not `binding`, it only says what size X should be expected to have.
+    """
+
+    power: Tensor
+    forms: Tensor | None = None
+    levels: Tensor | None = None
+    binding: bool = True
+
+    def effective_levels(self) -> Tensor:
+        assert self.forms is not None and self.levels is not None
+        return self.levels.maximum(_LEAST_LIMIT * self.power.amax(1, keepdim=True) * trace(self.forms))
+
+
+class MatrixProblem(Problem[SolutionT]):
+    """A problem in one complex matrix X, stated by GQMP functions of it."""
+
+    @abstractmethod
+    def _statement(self, layout: Layout) -> Statement: ...
+
+    @abstractmethod
+    def _budget(self) -> Budget: ...
+
+    @abstractmethod
+    def _layout(self, lean: bool = False) -> Layout:
+        """X's shape. A `lean` one may drop columns that no optimum needs."""
+
+    @abstractmethod
+    def _to_matrix(self, solution: SolutionT) -> Tensor: ...
+
+    @abstractmethod
+    def _from_matrix(self, x: Tensor) -> SolutionT: ...
+
+    def _finish(self, model: Model, z: Tensor) -> SolutionT:
+        """The solution at a solver's point."""
+        return self._from_matrix(model.transform @ model.matrix(model.shrink(z)))
+
+    def _reported(self, utility: Tensor) -> Tensor:
+        """The problem's value, given the utility of its statement."""
+        return utility
+
+    def _model(self, lean: bool = False) -> Model:
+        """In coordinates in which the feasible set is about a unit ball."""
+        budget, layout = self._budget(), self._layout(lean)
+        parts = budget.power.shape[1]
+        transform = safe_sqrt(budget.power).repeat_interleave(layout.rows // parts, 1).diag_embed() + 0j
+        limits = identity(budget.power).repeat_interleave(layout.rows // parts, 1).diag_embed() + 0j
+        limits = limits[: parts if budget.binding else 0].expand(len(transform), -1, -1, -1)
+        if budget.forms is not None:
+            forms = safe_divide(
+                transform[:, None] @ (budget.forms + 0j) @ transform[:, None],
+                budget.effective_levels()[..., None, None],
+            )
+            whitener = solve_upper(cholesky(add_diagonal(forms.sum(1), 1.0)), identity(transform))
+            limits, transform = (
+                whitener.mH[:, None] @ torch.cat([limits, forms], 1) @ whitener[:, None],
+                transform @ whitener,
+            )
+        model = stack(self._statement(layout), layout, limits, transform)
+        with torch.no_grad():
+            sizes = [abs2(b.terms.matrices).sum((2, 3)) ** (1 if b.terms.measure.rooted else 0.5) for b in model.blocks]
+            strength = (model.weights[:, : model.groups * model.members] * torch.cat(sizes, 1)[:, None]).amax((1, 2))
+        return model._replace(unit=strength.clamp(1e-6, 1))
+
+    def _plain_model(self) -> Model:
+        """In the physical X, without its limits."""
+        layout = self._layout()
+        eye = torch.eye(layout.rows, dtype=torch.complex128, device=self.device).expand(self.batch_shape[0], -1, -1)
+        return stack(self._statement(layout), layout, eye[:, None][:, :0], eye)
+
+    def _functions(self, solution: SolutionT) -> tuple[Model, Tensor]:
+        model = self._plain_model()
+        return model, model.functions(model.layout.coordinates(self._to_matrix(solution).to(torch.complex128)))
+
+    def _value(self, solution: SolutionT) -> Tensor:
+        model, functions = self._functions(solution)
+        return self._reported(model.utility(functions))
+
+    def _part_powers(self, x: Tensor, budget: Budget) -> Tensor:
+        return abs2(x).sum(2).unflatten(1, (budget.power.shape[1], -1)).sum(2)
+
+    def _violation(self, solution: SolutionT) -> Tensor:
+        x, budget = self._to_matrix(solution).to(torch.complex128), self._budget()
+        worst = overspend(self._part_powers(x, budget), budget.power).amax(1)
+        if budget.forms is not None:
+            used = inner(x[:, None], (budget.forms + 0j) @ x[:, None])
+            # A zero limit is met as well as rounding can tell.
+            rounding = 1e-14 * abs2(x).sum((1, 2))[:, None] * trace(budget.forms)
+            worst = worst.maximum(overspend(used - rounding, budget.effective_levels()).amax(1))
+        return worst
+
+    def _project(self, solution: SolutionT) -> SolutionT:
+        x, budget = self._to_matrix(solution), self._budget()
+        gains = safe_sqrt(shrinkage(self._part_powers(x, budget), budget.power))
+        x = x * gains.repeat_interleave(x.shape[1] // gains.shape[1], 1)[..., None]
+        if budget.forms is not None:
+            used = inner(x[:, None] + 0j, (budget.forms + 0j) @ (x[:, None] + 0j))
+            x = x * safe_sqrt(shrinkage(used, budget.effective_levels()).amin(1))[:, None, None]
+        return self._from_matrix(x)
+
+    def _footprint(self, coarse: bool = False) -> int:
+        """Roughly the bytes for one step on one start."""
+        model = self._stand_in()._model()
+        size, functions = model.layout.size, model.objectives + model.constraints + model.weights.shape[2]
+        blocks = (model.coarse() if coarse else model).blocks
+        return sum(b.terms.measure.cost() * len(b.columns) for b in blocks) + 100 * size * (size + functions)

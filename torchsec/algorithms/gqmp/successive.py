@@ -1,0 +1,125 @@
+"""Algorithms 1 and 2 of Jin, Zheng, Chen and Xiao, and the subset method of their Proposition 2."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms import quasi_newton
+from torchsec.algorithms.gqmp.base import MatrixSolver, Task, merit, subsets
+from torchsec.algorithms.gqmp.minorant import Minorant, minimise_with_layer
+from torchsec.algorithms.gqmp.model import Model
+from torchsec.algorithms.gqmp.problem import MatrixProblem
+from torchsec.convex.layer import BACKENDS
+from torchsec.core.errors import InputError, check_choice, check_number
+from torchsec.core.linalg import identity
+from torchsec.core.loop import Verdict
+from torchsec.core.search import backtrack
+from torchsec.core.solver import Outcome
+from torchsec.core.tree import best_rows, by_group, detach, needs_gradient, repeat, take
+
+# A point that misses a constraint by less than this counts as feasible.
+_SLACK = 1e-8
+_MOST_GROUPS = 8
+
+
+class _State(NamedTuple):
+    z: Tensor
+    # The rest carries no gradient.
+    functions: Tensor
+    change: Tensor
+    curvature: Tensor  # the last subproblem's, as a first guess
+
+
+class GQMP(MatrixSolver):
+    """Maximise a concave lower bound again and again. `tol` is on the change of the value, as in the paper.
+
+    From an infeasible point, the steps first raise the worst constraint. Where the utility is a sum of positive parts,
+    each step serves the groups that are positive (Algorithm 2), or the best one if none is.
+
+    Args:
+        backend: `"native"`, or `"cvxpylayers"` where every concave term has a conic form.
+        proximal: the weight of ½‖step‖² in each subproblem, which makes its solution unique.
+    """
+
+    default_max_steps = 300
+
+    def __init__(self, *, backend: str = "native", proximal: float = 1e-3, **options: Any) -> None:
+        super().__init__(**options)
+        self.backend = check_choice("backend", backend, BACKENDS)
+        self.proximal = check_number("proximal", proximal, above=0)
+
+    def init(self, data: Task, start: Any) -> _State:
+        z = self.first_point(data, start)
+        with torch.no_grad():
+            return _State(z, data.model.functions(z), torch.full_like(z[:, 0], 1e9), identity(z).expand(len(z), -1, -1))
+
+    def serving(self, model: Model, functions: Tensor) -> Model:
+        return model.serving_positive(functions)
+
+    def step(self, data: Task, state: _State, local: None) -> _State:
+        model = self.serving(data.model, state.functions.detach())
+        return by_group(model.shortfall(state.functions) > _SLACK, self._step_group, (model, state))
+
+    def _step_group(self, seeking: int, group: tuple[Model, _State]) -> _State:
+        model, state = group[0]._replace(seeking=bool(seeking)), group[1]
+        minorant, curvature = Minorant.at(model, state.z, self.proximal), state.curvature.detach()
+        if self.backend == "cvxpylayers":
+            z = minimise_with_layer(minorant)
+        else:
+            solved = quasi_newton.begin(detach(minorant), state.z, 1e-4, curvature=curvature)
+            solved = quasi_newton.minimise(minorant, solved, 1e-12, 100 + 2 * state.z.shape[1])
+            z = quasi_newton.attach_gradient(minorant, solved.point) if needs_gradient(minorant) else solved.point.x
+            curvature = solved.curvature
+        move = model.shrink(z) - state.z
+        with torch.no_grad():
+            before = _worst(model, state.functions)
+            # A bound that rests on quadrature, or a subproblem cut short, could lose a little. This keeps the ascent.
+            length = backtrack(_ascends, (model, state.z, move, before), tries=8)
+        z = state.z + length[:, None] * move
+        with torch.no_grad():
+            functions = model.functions(z)
+        return _State(z, functions, (before - _worst(model, functions)).abs(), curvature)
+
+    def terminate(self, data: Task, state: _State, local: None) -> Verdict:
+        return Verdict(data.reported(state.functions), state.change.maximum(data.model.shortfall(state.functions)))
+
+
+def _worst(model: Model, functions: Tensor) -> Tensor:
+    return model.to_losses(functions)[:, : model.objectives].amax(1)
+
+
+def _ascends(trial: tuple[Model, Tensor, Tensor, Tensor], length: Tensor) -> Tensor:
+    model, z, move, before = trial
+    functions = model.functions(z + length[:, None] * move)
+    return (_worst(model, functions) <= before + 1e-10) & (model.seeking | (model.shortfall(functions) <= _SLACK))
+
+
+class GQMPSubsets(GQMP):
+    """Run Algorithm 1 once for each non-empty set of served groups, as one batch, and keep the best."""
+
+    def check(self, problem: MatrixProblem) -> None:
+        super().check(problem)
+        model = problem._stand_in()._model()
+        if not model.optional:
+            raise InputError("objective: 'gqmp-subsets' is for a sum of positive parts; use 'gqmp'")
+        if model.groups > _MOST_GROUPS:
+            raise InputError(
+                f"objective: {model.groups} groups have too many subsets; the limit is {_MOST_GROUPS} groups"
+            )
+
+    def footprint(self, problem: MatrixProblem) -> int:
+        return 2 ** problem._stand_in()._model().groups * super().footprint(problem)
+
+    def serving(self, model: Model, functions: Tensor) -> Model:
+        return model
+
+    def run(self, problem: MatrixProblem, start: Any) -> Outcome:
+        task = self.prepare(problem)
+        choices = subsets(task.model)
+        many = repeat(task, len(choices))
+        many = many._replace(model=many.model._replace(served=choices.repeat(len(task.rows), 1)))
+        outcome = self.run_prepared(many, repeat(start, len(choices)))
+        with torch.no_grad():
+            merits = merit(*problem[many.rows]._functions(outcome.solution))
+        return take(outcome, best_rows(merits.view(len(task.rows), -1)))

@@ -1,0 +1,107 @@
+"""Mutual information, in nats, for Gaussian input: on a known channel, and on average over Rayleigh fading."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.gqmp.measures import Conic, Measure, Terms, gram_change, squared_change
+from torchsec.convex.layer import real_embedding
+from torchsec.core.hermitian import Coordinates
+from torchsec.core.linalg import (
+    add_diagonal,
+    cholesky,
+    gram,
+    identity,
+    inner,
+    logdet_from_cholesky,
+    outer,
+    safe_sqrt,
+    solve_lower,
+)
+from torchsec.information.alphabet import constant
+from torchsec.information.nodes import normal_draws
+
+_DRAWS, _COARSE_DRAWS = 256, 32
+
+
+def gaussian_information(channel: Tensor) -> Tensor:
+    smaller = gram(channel) if channel.shape[-1] <= channel.shape[-2] else outer(channel)
+    return logdet_from_cholesky(cholesky(add_diagonal(smaller, 1.0)))
+
+
+def error_root(channel: Tensor) -> Tensor:
+    """The T for which Tᴴ T is the MMSE matrix (I + Mᴴ M)⁻¹."""
+    return solve_lower(cholesky(add_diagonal(gram(channel), 1.0)), identity(channel))
+
+
+@dataclass(frozen=True)
+class Gaussian(Measure):
+    """ln det(I + Mᴴ M)."""
+
+    rooted = True
+
+    def heard(self, terms: Terms, x: Tensor) -> Tensor:
+        """M, with one more leading axis for the channels to average over."""
+        return (terms.matrices @ x)[..., None, :, :]
+
+    def value(self, terms: Terms, x: Tensor) -> Tensor:
+        return gaussian_information(self.heard(terms, x)).mean(-1)
+
+    def anchor(self, terms: Terms, x: Tensor, differentiable: bool) -> tuple[Tensor, ...]:
+        return (error_root(self.heard(terms, x)),)
+
+    def _relative_change(self, terms: Terms, x: Tensor, root: Tensor, move: Tensor) -> Tensor:
+        """U2 − W0, in the basis where I + W0 is the identity."""
+        return gram_change(self.heard(terms, x) @ root.mH, self.heard(terms, move) @ root.mH)
+
+    def remainder(self, terms: Terms, x: Tensor, anchor: tuple[Tensor, ...], move: Tensor) -> Tensor:
+        if terms.sign < 0:
+            return -squared_change(gram(anchor[0]), self.heard(terms, move)).mean(-1)
+        change = self._relative_change(terms, x, anchor[0], move)
+        return (logdet_from_cholesky(cholesky(add_diagonal(change, 1.0))) - inner(identity(change), change)).mean(-1)
+
+    def conic_form(self, terms: Terms, x: Tensor, anchor: tuple[Tensor, ...], moves: Tensor) -> Conic:
+        widened = terms._replace(matrices=terms.matrices[:, :, None])
+        changes = self._relative_change(widened, x[:, :, None], anchor[0][:, :, None], moves)[..., 0, :, :]
+        frame = Coordinates.full(changes.shape[-1], changes)
+        slopes = frame.of(changes.flatten(0, 2)).unflatten(0, changes.shape[:3]).mT
+        base = frame.of(identity(changes)[None]).expand(*slopes.shape[:2], -1)
+        return Conic(base, slopes, torch.zeros_like(base[..., 0]), slopes[:, :, : frame.size].sum(2))
+
+    def conic(self, argument: Any, columns: int) -> Any:
+        import cvxpy as cp
+
+        return cp.log_det(real_embedding(columns, True, argument)) / 2
+
+
+@lru_cache(maxsize=16)
+def _fading_draws(receivers: int, antennas: int, count: int) -> Tensor:
+    draws = normal_draws(2 * receivers * antennas, count, seed=0).reshape(count, 2, receivers, antennas) / np.sqrt(2)
+    return constant(draws[:, 0] + 1j * draws[:, 1])
+
+
+@dataclass(frozen=True)
+class ErgodicGaussian(Gaussian):
+    """The mean of ln det(I + Mᴴ Gᴴ diag(extras) G M) over fixed quasi-random Rayleigh matrices G."""
+
+    draws: int = _DRAWS
+
+    def coarse(self) -> "ErgodicGaussian":
+        return replace(self, draws=_COARSE_DRAWS)
+
+    def cost(self) -> int:
+        return 2048 * self.draws
+
+    def heard(self, terms: Terms, x: Tensor) -> Tensor:
+        assert terms.extras is not None
+        draws = _fading_draws(terms.extras.shape[-1], terms.matrices.shape[-2], self.draws).to(x.device)
+        return safe_sqrt(terms.extras)[..., None, :, None] * torch.einsum(
+            "kqn,...nr->...kqr", draws, terms.matrices @ x
+        )
+
+    def conic_form(self, terms: Terms, x: Tensor, anchor: tuple[Tensor, ...], moves: Tensor) -> Conic:
+        return Measure.conic_form(self, terms, x, anchor, moves)

@@ -1,0 +1,228 @@
+"""Precoding one message for each of several receivers, which treat the other messages as interference."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.gqmp.function import Atom, MatrixFunction
+from torchsec.algorithms.gqmp.measures import Trace
+from torchsec.algorithms.gqmp.model import Layout, Model, Statement
+from torchsec.algorithms.gqmp.problem import Budget, MatrixProblem
+from torchsec.core.fields import Field
+from torchsec.core.linalg import abs2, identity, safe_divide
+from torchsec.core.search import attach_root, first_crossing
+from torchsec.information.terms import known_channel
+from torchsec.problems.precoding.base import NOISE, POWER, Precoder, Precoding
+
+_CHANNELS = {"h": Field("channel", ("I", "Nr", "Nt"), "channels to the receivers")}
+_WEIGHTS = {"weights": Field("target", ("I",), "the weight of each receiver's rate", swept=False)}
+
+
+class Multiuser(Precoding):
+    has_messages = True
+    value_name = "weighted sum rate"
+
+    h: Tensor
+
+    def _useful_streams(self) -> int:
+        return self.sizes["Nr"]
+
+    def _channels(self) -> Tensor:
+        """What each receiver hears of X's rows, [B, I, Nr, n]."""
+        return self._whitened(self.h)
+
+    def _rates(self, layout: Layout) -> list[MatrixFunction]:
+        """By the chain rule, (20): all the messages' information, less the others' once this one is known."""
+        return [
+            known_channel(channel, self._points, range(layout.columns))
+            - known_channel(channel, self._points, self._others(layout, i))
+            for i, channel in enumerate(self._channels().unbind(1))
+        ]
+
+    def rates(self, solution: Precoder | Tensor) -> Tensor:
+        """Each receiver's rate in bit/s/Hz, [..., I]."""
+
+        def each(problem: Multiuser, flat: Precoder) -> Tensor:
+            return torch.stack([rate.value(problem._to_matrix(flat)) for rate in problem._rates(problem._layout())], 1)
+
+        return self._apply(each, solution)
+
+
+class WeightedSumRate(Multiuser):
+    weights: Tensor
+    power: Tensor
+
+    def _statement(self, layout: Layout) -> Statement:
+        rates = (
+            rate._weighted(weight) for rate, weight in zip(self._rates(layout), self.weights.unbind(1), strict=True)
+        )
+        return Statement([[sum(rates, MatrixFunction(()))]])
+
+    def _budget(self) -> Budget:
+        return Budget(self.power.reshape(len(self.power), -1))
+
+
+class Broadcast(WeightedSumRate):
+    """Maximise the weighted sum rate of a MIMO broadcast channel with linear precoders, for any constellation.
+
+        maximise Σ weights[i]·I(x_i; H_i Σ P_j x_j + n)  subject to  Σ tr(P_iᴴ P_i) ≤ power
+
+    Args:
+        h: the receivers' channels, [..., I, Nr, Nt].
+        power: a number or [...].
+        weights: a number or [..., I].
+        constellation, streams, noise: as for `PointToPoint`. Each receiver gets `streams` streams.
+    """
+
+    name = "broadcast"
+    fields = {**_CHANNELS, **POWER, **_WEIGHTS, **NOISE}
+
+    def __init__(
+        self,
+        h: Any,
+        power: Any,
+        *,
+        weights: Any = 1.0,
+        constellation: Any = "gaussian",
+        streams: int | None = None,
+        noise: Any = 1.0,
+    ) -> None:
+        super().__init__({"h": h, "power": power, "weights": weights, "noise": noise}, constellation, streams)
+
+
+class Interference(WeightedSumRate):
+    """Maximise the weighted sum rate of a MIMO interference channel with linear precoders, for any constellation.
+
+        maximise Σ weights[j]·I(x_j; Σ H_ji P_i x_i + n)  subject to  tr(P_iᴴ P_i) ≤ power[i]
+
+    Args:
+        h: [..., I receivers, I transmitters, Nr, Nt].
+        power: each transmitter's budget, a number or [..., I].
+        weights: a number or [..., I].
+        constellation, streams, noise: as for `PointToPoint`.
+    """
+
+    name = "interference"
+    fields = {
+        "h": Field("channel", ("I", "I", "Nr", "Nt"), "channels to each receiver from each transmitter"),
+        "power": Field("budget", ("I",), "power of each transmitter"),
+        **_WEIGHTS,
+        **NOISE,
+    }
+
+    def __init__(
+        self,
+        h: Any,
+        power: Any,
+        *,
+        weights: Any = 1.0,
+        constellation: Any = "gaussian",
+        streams: int | None = None,
+        noise: Any = 1.0,
+    ) -> None:
+        super().__init__({"h": h, "power": power, "weights": weights, "noise": noise}, constellation, streams)
+
+    def _channels(self) -> Tensor:
+        return self._whitened(self.h).movedim(2, 3).flatten(3)
+
+    def _layout(self, lean: bool = False) -> Layout:
+        """X is block diagonal."""
+        antennas, columns = super()._layout(lean)[:2]
+        rows, streams = self._messages * antennas, columns // self._messages
+        return Layout(
+            rows,
+            columns,
+            [r * columns + c for r in range(rows) for c in range(columns) if r // antennas == c // streams],
+        )
+
+    def _to_matrix(self, solution: Precoder) -> Tensor:
+        own = torch.eye(self._messages, dtype=torch.float64, device=self.device)[:, None, :, None]
+        return (solution.precoder[:, :, :, None] * own).flatten(3).flatten(1, 2)
+
+    def _from_matrix(self, x: Tensor) -> Precoder:
+        blocks = x.unflatten(2, (self._messages, -1)).unflatten(1, (self._messages, -1))
+        return self._padded(blocks.diagonal(dim1=1, dim2=3).movedim(3, 1))
+
+
+class BroadcastMinPower(Multiuser):
+    """Find the least power that gives every receiver of a MIMO broadcast channel its rate, for any constellation.
+
+        minimise Σ tr(P_iᴴ P_i)  subject to  I(x_i; H_i Σ P_j x_j + n) ≥ rate[i]
+
+    A rate that a receiver's alphabet or a zero channel rules out is `INFEASIBLE`. Where interference seems to, the
+    status is `NOT_FOUND`.
+
+    Args:
+        h: the receivers' channels, [..., I, Nr, Nt].
+        rate: in bit/s/Hz, a number or [..., I].
+        constellation, streams, noise: as for `PointToPoint`.
+    """
+
+    name = "broadcast-min-power"
+    fields = {**_CHANNELS, "rate": Field("target", ("I",), "each receiver's rate, in bit/s/Hz"), **NOISE}
+    minimise = True
+    value_name = "transmit power"
+    value_unit = "linear"
+
+    rate: Tensor
+
+    def __init__(
+        self, h: Any, rate: Any, *, constellation: Any = "gaussian", streams: int | None = None, noise: Any = 1.0
+    ) -> None:
+        super().__init__({"h": h, "rate": rate, "noise": noise}, constellation, streams)
+
+    def _infeasible(self) -> Tensor:
+        ceiling = math.inf if self._points is None else self._streams * math.log2(len(self._points))
+        return ((self.rate >= ceiling) | ((self.rate > 0) & ~self.h.flatten(2).any(2))).any(1)
+
+    def _targets(self) -> Tensor:
+        return self.rate.masked_fill(self._infeasible()[:, None], 0.0)
+
+    def _typical_power(self) -> Tensor:
+        """What Gaussian input would need if each receiver had a share of the antennas to itself."""
+        streams = min(self._streams, self.sizes["Nr"], max(self.sizes["Nt"] / self._messages, 1))
+        gains = abs2(self._channels()).mean((2, 3))
+        return safe_divide(streams * (self._targets() * math.log(2) / streams).expm1(), gains).sum(1).detach()
+
+    def _statement(self, layout: Layout) -> Statement:
+        spent = MatrixFunction.of(Atom(Trace(), identity(self._channels()).expand(len(self.rate), -1, -1)))
+        share = safe_divide(torch.ones_like(self.noise), self._typical_power())
+        targets = self._targets()
+        # A receiver that asks for nothing gets a constraint that always holds.
+        limits = [rate - targets[:, i] + (targets[:, i] == 0).double() for i, rate in enumerate(self._rates(layout))]
+        return Statement([[-spent._weighted(share)]], constraints=limits)
+
+    def _budget(self) -> Budget:
+        return Budget(self._typical_power()[:, None], binding=False)
+
+    def _reported(self, utility: Tensor) -> Tensor:
+        return -utility * self._typical_power()
+
+    def _value(self, solution: Precoder) -> Tensor:
+        return abs2(solution.precoder).sum((1, 2, 3))
+
+    def _violation(self, solution: Precoder) -> Tensor:
+        return ((self.rate - self.rates(solution)).relu() / self.rate.clamp(min=1e-6)).amax(1)
+
+    def _finish(self, model: Model, z: Tensor) -> Precoder:
+        return self._scaled_to_rates(MatrixProblem._finish(self, model, z))
+
+    def _project(self, solution: Precoder) -> Precoder:
+        """Scales the precoders up together. Where interference keeps that from reaching the rates, they stay as they are."""
+        short = self._violation(solution) > 1e-12
+        return Precoder(self._scaled_to_rates(solution).precoder.where(short[:, None, None, None], solution.precoder))
+
+    def _scaled_to_rates(self, solution: Precoder) -> Precoder:
+        """Every rate rises with a common gain, so there is one least gain that meets them all, if any does."""
+        x, layout = self._to_matrix(solution).to(torch.complex128), self._layout()
+        model = self._plain_model()
+        z, wanted = layout.coordinates(x), self._targets().any(1)
+
+        def margin(data: tuple[Model, Tensor], log_gain: Tensor) -> Tensor:
+            return data[0].functions(data[1] * log_gain.exp()[:, None])[:, 1:].amin(1)
+
+        root, found = first_crossing(margin, (model, z), torch.full_like(z[:, 0], -12.0), 2.0, 12)
+        gain = attach_root(margin, (model, z), root).exp().where(found, 1.0).where(wanted, 0.0)
+        return Precoder(solution.precoder * gain[:, None, None, None])

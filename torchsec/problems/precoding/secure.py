@@ -1,0 +1,179 @@
+"""Secure precoding from channel statistics alone, in a cognitive network."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.gqmp.function import MatrixFunction, semidefinite
+from torchsec.algorithms.gqmp.model import Layout, Statement
+from torchsec.algorithms.gqmp.problem import Budget
+from torchsec.core.errors import InputError, check_count
+from torchsec.core.fields import Field
+from torchsec.core.linalg import hermitian_part
+from torchsec.core.spectral import eigenvalues
+from torchsec.core.tree import concatenate
+from torchsec.information.sampling import Estimate, sample_information
+from torchsec.information.terms import correlation_root, faded_channel
+from torchsec.problems.precoding.base import NOISE, POWER, Precoder, Precoding
+
+
+class _Listener(NamedTuple):
+    correlation: Tensor
+    receivers: int | Tensor
+
+
+class SecurePrecoding(Precoding):
+    fields = {
+        "corr_bob": Field("channel", ("I", "Nt", "Nt"), "transmit correlations of the receivers"),
+        "corr_eve": Field("channel", ("J", "Nt", "Nt"), "transmit correlations of the eavesdroppers"),
+        "corr_primary": Field(
+            "channel", ("K", "Nt", "Nt"), "transmit correlations of the primary users", optional=True
+        ),
+        "rx_corr_bob": Field("channel", ("I", "Nb", "Nb"), "receive correlations of the receivers", optional=True),
+        "rx_corr_eve": Field("channel", ("J", "Ne", "Ne"), "receive correlations of the eavesdroppers", optional=True),
+        **POWER,
+        "interference": Field(
+            "budget", ("K",), "the limit on tr(Pᴴ·corr_primary·P) for each primary user", optional=True
+        ),
+        **NOISE,
+    }
+
+    corr_primary: Tensor | None
+    power: Tensor
+    interference: Tensor | None
+
+    def __init__(
+        self,
+        corr_bob: Any,
+        corr_eve: Any,
+        power: Any,
+        *,
+        corr_primary: Any = None,
+        interference: Any = None,
+        bob_antennas: int | None = None,
+        eve_antennas: int | None = None,
+        rx_corr_bob: Any = None,
+        rx_corr_eve: Any = None,
+        constellation: Any = "gaussian",
+        streams: int | None = None,
+        noise: Any = 1.0,
+    ) -> None:
+        if (corr_primary is None) != (interference is None):
+            raise InputError("corr_primary, interference: give both or neither")
+        tensors = {"corr_bob": corr_bob, "corr_eve": corr_eve, "corr_primary": corr_primary}
+        tensors |= {"rx_corr_bob": rx_corr_bob, "rx_corr_eve": rx_corr_eve}
+        antennas = {"bob_antennas": bob_antennas, "eve_antennas": eve_antennas}
+        antennas = {name: count if count is None else check_count(name, count, 1) for name, count in antennas.items()}
+        budgets = {"power": power, "interference": interference, "noise": noise}
+        super().__init__(tensors | budgets, constellation, streams, **antennas)
+        for name in tensors:
+            if getattr(self, name) is not None:
+                semidefinite(name, getattr(self, name))
+        for side, axis in (("bob", "Nb"), ("eve", "Ne")):
+            count = antennas[f"{side}_antennas"]
+            if count is None and axis not in self.sizes:
+                raise InputError(f"{side}_antennas: give the number of receive antennas, or rx_corr_{side}")
+            if count is not None and self.sizes.setdefault(axis, count) != count:
+                raise InputError(f"{side}_antennas: is {count}, but rx_corr_{side} is for {self.sizes[axis]} antennas")
+
+    def _listeners(self, side: str) -> list[_Listener]:
+        correlations = (
+            hermitian_part(getattr(self, f"corr_{side}").to(torch.complex128)) / self.noise[:, None, None, None]
+        )
+        receive = getattr(self, f"rx_corr_{side}")
+        if receive is None:
+            return [_Listener(correlation, getattr(self, f"{side}_antennas")) for correlation in correlations.unbind(1)]
+        return list(map(_Listener, correlations.unbind(1), eigenvalues(hermitian_part(receive)).relu().unbind(1)))
+
+    @abstractmethod
+    def _secrecy_rates(self, layout: Layout, bobs: list[Any], eves: list[Any]) -> list[list[Any]]:
+        """The groups of the utility, from each listener's information as a function of a list of columns."""
+
+    def _statement(self, layout: Layout) -> Statement:
+        def informed(listener: _Listener) -> Any:
+            known: dict[tuple[int, ...], MatrixFunction] = {}
+            return lambda columns: known.setdefault(tuple(columns), faded_channel(*listener, self._points, columns))
+
+        bobs, eves = ([informed(listener) for listener in self._listeners(side)] for side in ("bob", "eve"))
+        return Statement(self._secrecy_rates(layout, bobs, eves), optional=True)
+
+    def _budget(self) -> Budget:
+        forms = None if self.corr_primary is None else hermitian_part(self.corr_primary)
+        return Budget(self.power[:, None], forms, self.interference)
+
+    def average_rate(self, solution: Precoder | Tensor, *, samples: int = 20_000, seed: int = 0) -> Estimate:
+        """The true average secrecy rate, which `value` approximates, by Monte Carlo: its `mean` and `standard_error`."""
+        samples, seed = check_count("samples", samples, 2), check_count("seed", seed)
+        return self._apply(lambda problem, flat: problem._sampled(flat, samples, seed), solution)
+
+    def _sampled(self, solution: Precoder, samples: int, seed: int) -> Estimate:
+        x, step = self._to_matrix(solution).to(torch.complex128), max(1, 2**21 // samples)
+        if len(x) > step:
+            pieces = (slice(first, first + step) for first in range(0, len(x), step))
+            return concatenate(
+                [self[rows]._sampled(Precoder(solution.precoder[rows]), samples, seed) for rows in pieces]
+            )
+
+        def informed(listener: _Listener) -> Any:
+            gains, heard = listener.receivers, correlation_root(listener.correlation) @ x
+            gains = gains if isinstance(gains, Tensor) else x.real.new_ones(len(x), gains)
+            # All listeners see the same random numbers, which steadies their differences.
+            return lambda columns: (
+                sample_information(heard[..., columns], gains, self._points, samples, seed) if columns else 0
+            )
+
+        bobs, eves = ([informed(listener) for listener in self._listeners(side)] for side in ("bob", "eve"))
+        total = x.real.new_zeros(len(x), samples)
+        for group in self._secrecy_rates(self._layout(), bobs, eves):
+            drawn = torch.stack(group, 1)
+            least, worst = drawn.mean(2).min(1)
+            total = total + drawn[torch.arange(len(x), device=x.device), worst] * (least > 0)[:, None]
+        return Estimate.of(total)
+
+
+class SecureMulticast(SecurePrecoding):
+    """Maximise the average secrecy rate of one message to all receivers, from channel statistics alone.
+
+        maximise [min over i, j of I(receiver i) − I(eavesdropper j)]₊
+        subject to tr(Pᴴ P) ≤ power,  tr(Pᴴ·corr_primary[k]·P) ≤ interference[k]
+
+    I is `torchsec.information.fading_information`, which makes this (70). `average_rate` gives the true rate.
+
+    Args:
+        corr_bob, corr_eve, corr_primary: transmit correlations, [..., I or J or K, Nt, Nt]. Primary users are optional.
+        power: a number or [...].
+        interference: a number or [..., K].
+        bob_antennas, eve_antennas: how many uncorrelated antennas each receiver, or eavesdropper, has.
+        rx_corr_bob, rx_corr_eve: or instead, their receive correlations, [..., I or J, antennas, antennas].
+        constellation, streams, noise: as for `PointToPoint`.
+    """
+
+    name = "secure-multicast"
+
+    def _secrecy_rates(self, layout: Layout, bobs: list[Any], eves: list[Any]) -> list[list[Any]]:
+        heard, leaked = ([listener(list(range(layout.columns))) for listener in side] for side in (bobs, eves))
+        return [[bob - eve for bob in heard for eve in leaked]]
+
+
+class SecureBroadcast(SecurePrecoding):
+    """Maximise the average secrecy sum rate of one message for each receiver, from channel statistics alone.
+
+        maximise Σ over i of [min over j of I(message i at receiver i) − I(message i at eavesdropper j)]₊
+
+    This is (77). The budgets and the arguments are those of `SecureMulticast`.
+    """
+
+    name = "secure-broadcast"
+    has_messages = True
+    value_name = "secrecy sum rate"
+
+    def _secrecy_rates(self, layout: Layout, bobs: list[Any], eves: list[Any]) -> list[list[Any]]:
+        everything, groups = list(range(layout.columns)), []
+        totals = [eve(everything) for eve in eves]
+        for message, bob in enumerate(bobs):
+            others = self._others(layout, message)
+            heard = bob(everything) - bob(others)
+            groups.append([heard - (total - eve(others)) for total, eve in zip(totals, eves, strict=True)])
+        return groups

@@ -1,0 +1,94 @@
+"""Precoding one message on a known channel, for any input distribution."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchsec.algorithms.gqmp.model import Layout, Statement
+from torchsec.algorithms.gqmp.problem import Budget
+from torchsec.core.fields import Field
+from torchsec.information.terms import known_channel
+from torchsec.problems.precoding.base import NOISE, POWER, Precoding
+
+
+class PointToPoint(Precoding):
+    """Maximise the mutual information of a MIMO link with a linear precoder, for any constellation.
+
+        maximise I(x; H P x + n)  subject to  tr(Pᴴ P) ≤ power
+
+    Args:
+        h: the channel, [..., Nr, Nt].
+        power: a number or [...].
+        constellation: `"gaussian"`, `"bpsk"`, `"qpsk"`, `"8psk"`, `"16qam"`, or your own points.
+        streams: the number of symbols sent at once. By default, Nt.
+        noise: the noise variance.
+    """
+
+    name = "point-to-point"
+    fields = {"h": Field("channel", ("Nr", "Nt"), "the channel"), **POWER, **NOISE}
+    value_name = "rate"
+
+    h: Tensor
+    power: Tensor
+
+    def __init__(
+        self, h: Any, power: Any, *, constellation: Any = "gaussian", streams: int | None = None, noise: Any = 1.0
+    ) -> None:
+        super().__init__({"h": h, "power": power, "noise": noise}, constellation, streams)
+
+    def _useful_streams(self) -> int:
+        return self.sizes["Nr"]
+
+    def _statement(self, layout: Layout) -> Statement:
+        return Statement([[known_channel(self._whitened(self.h), self._points, range(layout.columns))]])
+
+    def _budget(self) -> Budget:
+        return Budget(self.power[:, None])
+
+
+class PrecodedWiretap(Precoding):
+    """Maximise the secrecy rate of a MIMO wiretap channel with a linear precoder, for any constellation.
+
+        maximise I(x; Hb P x + n) − I(x; He P x + n)  subject to  tr(Pᴴ P) ≤ power
+
+    Args:
+        h_bob: the receiver's channel, [..., Nb, Nt].
+        h_eve: the eavesdropper's channel, [..., Ne, Nt].
+        power, constellation, streams, noise: as for `PointToPoint`.
+    """
+
+    name = "precoded-wiretap"
+    fields = {
+        "h_bob": Field("channel", ("Nb", "Nt"), "channel to the receiver"),
+        "h_eve": Field("channel", ("Ne", "Nt"), "channel to the eavesdropper"),
+        **POWER,
+        **NOISE,
+    }
+
+    h_bob: Tensor
+    h_eve: Tensor
+    power: Tensor
+
+    def __init__(
+        self,
+        h_bob: Any,
+        h_eve: Any,
+        power: Any,
+        *,
+        constellation: Any = "gaussian",
+        streams: int | None = None,
+        noise: Any = 1.0,
+    ) -> None:
+        super().__init__({"h_bob": h_bob, "h_eve": h_eve, "power": power, "noise": noise}, constellation, streams)
+
+    def _useful_streams(self) -> int:
+        return self.sizes["Nb"]
+
+    def _statement(self, layout: Layout) -> Statement:
+        bob, eve = (
+            known_channel(self._whitened(h), self._points, range(layout.columns)) for h in (self.h_bob, self.h_eve)
+        )
+        return Statement([[bob - eve]])
+
+    def _budget(self) -> Budget:
+        return Budget(self.power[:, None])

@@ -1,0 +1,133 @@
+"""Weighted MMSE for Gaussian input: Shi, Razaviyayn, Luo and He's block ascent on the weighted sum rate."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.core.errors import InputError
+from torchsec.core.iterative import IterativeSolver
+from torchsec.core.linalg import (
+    TINY,
+    abs2,
+    add_diagonal,
+    cholesky,
+    gram,
+    logdet_from_cholesky,
+    outer,
+    safe_divide,
+    safe_sqrt,
+    solve_lower,
+    solve_upper,
+    trace,
+)
+from torchsec.core.loop import Verdict
+from torchsec.core.search import attach_root, bracketed_root
+from torchsec.core.spectral import eigh
+from torchsec.problems.precoding.base import Precoder
+from torchsec.problems.precoding.designs import strongest
+from torchsec.problems.precoding.multiuser import Broadcast, Interference, WeightedSumRate
+
+
+class _Links(NamedTuple):
+    """Channels [B, receiver, transmitter, Nr, Nt] for budgets of 1. A broadcast channel has one transmitter."""
+
+    channels: Tensor
+    weights: Tensor
+    amplitudes: Tensor
+    streams: int
+
+
+class _Receivers(NamedTuple):
+    rates: Tensor
+    filters: Tensor  # U
+    weights: Tensor  # the inverse of each MMSE matrix
+
+
+class _State(NamedTuple):
+    precoders: Tensor
+    last_value: Tensor
+
+
+def _spent(links: _Links, precoders: Tensor) -> Tensor:
+    return abs2(precoders).reshape(*links.amplitudes.shape, -1).sum(2)
+
+
+class WMMSE(IterativeSolver):
+    """Alternate between MMSE receivers and precoders, from each user's own eigenbeams. `tol` is on the value's change."""
+
+    problem_type = (Broadcast, Interference)
+    default_tol = 1e-7
+    default_max_steps = 2000
+
+    def check(self, problem: WeightedSumRate) -> None:
+        super().check(problem)
+        if problem._points is not None:
+            raise InputError(
+                "constellation: 'wmmse' is for Gaussian input; use 'gaussian-design' or the default solver"
+            )
+
+    def prepare(self, problem: WeightedSumRate) -> _Links:
+        channels, amplitudes = problem._whitened(problem.h), safe_sqrt(problem._budget().power)
+        channels = channels if isinstance(problem, Interference) else channels[:, :, None]
+        return _Links(channels * amplitudes[:, None, :, None, None], problem.weights, amplitudes, problem._streams)
+
+    def init(self, data: _Links, start: Precoder | None) -> _State:
+        if start is None:
+            own = data.channels.expand(-1, -1, data.weights.shape[1], -1, -1).diagonal(dim1=1, dim2=2).movedim(3, 1)
+            precoders = strongest(gram(own), data.streams)[1]
+            precoders = precoders * (torch.arange(data.streams, device=own.device) < own.shape[2])
+            precoders = precoders * _spent(data, precoders).rsqrt()[..., None, None]
+        else:
+            precoders = safe_divide(start.precoder.to(torch.complex128), data.amplitudes[..., None, None])
+        return _State(precoders, torch.full_like(data.weights[:, 0], -1e9))
+
+    def survey(self, data: _Links, state: _State) -> _Receivers:
+        heard = data.channels @ state.precoders[:, None]
+        own = heard.diagonal(dim1=1, dim2=2).movedim(3, 1)
+        others = 1 - torch.eye(heard.shape[1], dtype=torch.float64, device=heard.device)[..., None, None]
+        root = cholesky(add_diagonal((outer(heard) * others).sum(2), 1.0))
+        whitened = solve_lower(root, own)
+        weights = add_diagonal(gram(whitened), 1.0)
+        filters = torch.linalg.solve_ex(weights, solve_upper(root, whitened), left=False)[0]
+        return _Receivers(logdet_from_cholesky(cholesky(weights)) / math.log(2), filters, weights)
+
+    def step(self, data: _Links, state: _State, local: _Receivers) -> _State:
+        back = data.channels.mH @ local.filters[:, :, None]
+        pulls = back @ (data.weights[..., None, None] * local.weights)[:, :, None]
+        cost = (pulls @ back.mH).sum(1)
+        own = pulls.expand(-1, -1, pulls.shape[1], -1, -1).diagonal(dim1=1, dim2=2).movedim(3, 1)
+        wanted = outer(own).reshape(*cost.shape[:2], -1, *cost.shape[2:]).sum(2)
+        price = _price(cost.flatten(0, 1), wanted.flatten(0, 1)).view(cost.shape[:2])
+        precoders = torch.linalg.solve_ex(add_diagonal(cost, price[..., None]).expand(-1, own.shape[1], -1, -1), own)[0]
+        precoders = precoders * _spent(data, precoders.detach()).clamp(min=1).rsqrt()[..., None, None]
+        return _State(precoders, (data.weights * local.rates).sum(1).detach())
+
+    def terminate(self, data: _Links, state: _State, local: _Receivers) -> Verdict:
+        value = (data.weights * local.rates).sum(1)
+        return Verdict(value, (value - state.last_value).abs() / value.clamp(1e-6, 1))
+
+    def output(self, data: _Links, state: _State) -> Precoder:
+        return Precoder(state.precoders * data.amplitudes[..., None, None])
+
+
+def _price(cost: Tensor, wanted: Tensor) -> Tensor:
+    """The least μ at which tr((cost + μI)⁻² wanted) ≤ 1, but enough to keep cost + μI invertible."""
+    with torch.no_grad():
+        values, vectors = eigh(cost)
+        spectrum = values.relu(), (vectors.conj() * (wanted @ vectors)).real.sum(1).relu()
+        high = trace(wanted).sqrt() + TINY
+        low = (1e-11 * values[:, -1]).clamp(min=TINY).minimum(high)
+
+        def room(part: Any, log_price: Tensor) -> Tensor:
+            return -((part[1] / (part[0] + log_price.exp()[:, None]).square()).sum(1) + TINY).log()
+
+        binds = room(spectrum, low.log()) < 0
+        root = bracketed_root(room, spectrum, low.log(), (2 * high).log()).where(binds, low.log())
+
+    def slack(part: Any, log_price: Tensor) -> Tensor:
+        inverse = torch.linalg.inv_ex(add_diagonal(part[0], log_price.exp().where(part[2], 1.0)[:, None]))[0]
+        return 1 - trace(inverse @ part[1] @ inverse)
+
+    return attach_root(slack, (cost, wanted, binds), root).exp()
