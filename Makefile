@@ -27,3 +27,4 @@ benchmark: install
 	$(BIN)/python benchmarks/wiretap_learned.py
 	$(BIN)/python benchmarks/relay.py
 	$(BIN)/python benchmarks/multicast_tables.py
+	$(BIN)/python benchmarks/precoding.py

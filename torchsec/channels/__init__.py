@@ -1,7 +1,25 @@
 """Channel distributions, and users' channel files."""
 
-from torchsec.channels.distributions import Distribution, Kronecker, LogUniform, Rayleigh, Rician, UncertainMean
+from torchsec.channels.distributions import (
+    Distribution,
+    ExponentialCorrelation,
+    Kronecker,
+    LogUniform,
+    Rayleigh,
+    Rician,
+    UncertainMean,
+)
 from torchsec.channels.reading import read_array
 from torchsec.channels.scenario import Scenario
 
-__all__ = ["Distribution", "Kronecker", "LogUniform", "Rayleigh", "Rician", "Scenario", "UncertainMean", "read_array"]
+__all__ = [
+    "Distribution",
+    "ExponentialCorrelation",
+    "Kronecker",
+    "LogUniform",
+    "Rayleigh",
+    "Rician",
+    "Scenario",
+    "UncertainMean",
+    "read_array",
+]

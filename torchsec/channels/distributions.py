@@ -131,19 +131,44 @@ class Kronecker(Distribution):
         return self.receive_root @ self.white.draw(batch, generator) @ self.transmit_root
 
 
+def _exponential(rho: Tensor, size: int) -> Tensor:
+    return rho ** (torch.arange(size)[:, None] - torch.arange(size)).abs()
+
+
 def _correlation_root(name: str, given: Any, size: int) -> Tensor:
     matrix = as_tensor(name, given).cpu()
     check_finite(name, matrix)
     if matrix.ndim == 0:
         if matrix.is_complex() or matrix.abs() > 1:
             raise InputError(f"{name}: a correlation coefficient lies between -1 and 1, got {given}")
-        matrix = matrix ** (torch.arange(size)[:, None] - torch.arange(size)).abs()
+        matrix = _exponential(matrix, size)
     if matrix.shape != (size, size):
         raise InputError(f"{name}: expected a number or a {size}×{size} matrix, got shape {tuple(matrix.shape)}")
     matrix, slack = matrix.to(torch.complex128), 1e-6 * matrix.abs().max()
     if (matrix - matrix.mH).abs().max() > slack or eigenvalues(matrix)[0] < -slack:
         raise InputError(f"{name}: a correlation matrix must be Hermitian and positive semidefinite")
     return matrix_function(matrix.detach(), lambda values: values.relu().sqrt(), torch.zeros_like)[0]
+
+
+class ExponentialCorrelation(Distribution):
+    """Correlation matrices ρ^|i − j|, each with its own ρ, uniform between `low` and `high`.
+
+    Args:
+        count: the number of matrices in a draw.
+        antennas: the size of each.
+        low: the least ρ.
+        high: the greatest ρ.
+    """
+
+    def __init__(self, count: int, antennas: int, low: float, high: float) -> None:
+        self.count, self.antennas = check_count("count", count, 1), check_count("antennas", antennas, 1)
+        self.low, self.high = check_number("low", low), check_number("high", high)
+        if not -1 <= low <= high <= 1:
+            raise InputError(f"low, high: expected -1 ≤ low ≤ high ≤ 1, got {low} and {high}")
+
+    def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        shares = torch.rand((*batch, self.count, 1, 1), generator=generator, dtype=torch.float64)
+        return _exponential(self.low + (self.high - self.low) * shares, self.antennas)
 
 
 class LogUniform(Distribution):

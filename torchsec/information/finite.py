@@ -52,6 +52,7 @@ class Finite(Measure):
     seed: int = 0
     is_coarse: bool = False
     rooted = True
+    exact = False
 
     @property
     def alphabet(self) -> Alphabet:

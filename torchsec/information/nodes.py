@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsec.information.alphabet import constant
 
 # Gauss-Hermite points on each real axis, by the number of complex dimensions: the fine rule, and the coarse one.
-_ORDERS = {1: (20, 6), 2: (8, 3)}
+_ORDERS = {1: (20, 6), 2: (12, 3)}
 SAMPLES, _COARSE_SAMPLES = 4096, 128
 
 
@@ -23,7 +23,7 @@ def noise_rule(dimensions: int, coarse: bool, samples: int, seed: int) -> tuple[
         weights = line_weights[digits].prod(0) / np.pi**dimensions
         # The integrand bends along the boundaries between symbols. A grid askew to them samples each bend far more finely.
         askew = np.linalg.qr(np.sin(np.arange(1, 4 * dimensions**2 + 1).reshape(2 * dimensions, -1) ** 2))[0]
-        nodes, weights = askew @ line[digits][:, weights > 1e-9], weights[weights > 1e-9]
+        nodes, weights = askew @ line[digits][:, weights > 1e-8], weights[weights > 1e-8]
     else:
         half = normal_draws(2 * dimensions, (_COARSE_SAMPLES if coarse else samples + 1) // 2, seed).T / np.sqrt(2)
         nodes = np.concatenate([half, -half], 1)

@@ -39,10 +39,15 @@ def merit(model: Model, functions: Tensor) -> Tensor:
     return -model.utility(functions) / model.unit + 1e3 * model.shortfall(functions)
 
 
-def random_points(model: Model, count: int, seed: int) -> Tensor:
-    """Points [B, count, size] on the edge of the limits. Every instance gets the same draws."""
+def random_points(model: Model, count: int, seed: int, unevenness: float = 0.0) -> Tensor:
+    """Points [B, count, size] on the edge of the limits. Every instance gets the same draws.
+
+    `unevenness` is the deviation of the logarithm of each column's size. Many optima favour some streams over others.
+    """
     generator = torch.Generator().manual_seed(seed)
     drawn = torch.randn(count, model.layout.size, generator=generator, dtype=torch.float64, device="cpu")
+    sizes = torch.randn(count, 1, model.layout.columns, generator=generator, dtype=torch.float64, device="cpu")
+    drawn = model.layout.coordinates(model.layout.matrix(drawn) * (unevenness * sizes).exp())
     drawn = (drawn / drawn.norm(dim=1, keepdim=True)).to(model.scale.device).expand(len(model.scale), -1, -1)
     if not model.limits.shape[1]:
         return drawn

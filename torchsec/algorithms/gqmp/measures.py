@@ -40,6 +40,8 @@ class Measure:
 
     # Whether terms are given by a root R of A, and so take M = R X.
     rooted = False
+    # False where the value rests on quadrature or sampling.
+    exact = True
     increasing = True
     concave = True
 

@@ -87,9 +87,9 @@ class MatrixProblem(Problem[SolutionT]):
                 transform @ whitener,
             )
         model = stack(self._statement(layout), layout, limits, transform)
-        with torch.no_grad():
-            sizes = [abs2(b.terms.matrices).sum((2, 3)) ** (1 if b.terms.measure.rooted else 0.5) for b in model.blocks]
-            strength = (model.weights[:, : model.groups * model.members] * torch.cat(sizes, 1)[:, None]).amax((1, 2))
+        squares = [(abs2(b.terms.matrices).sum((2, 3)), b.terms.measure.rooted) for b in model.blocks]
+        sizes = torch.cat([square if rooted else safe_sqrt(square) for square, rooted in squares], 1)
+        strength = (model.weights[:, : model.groups * model.members] * sizes[:, None]).amax((1, 2))
         return model._replace(unit=strength.clamp(1e-6, 1))
 
     def _plain_model(self) -> Model:

@@ -1,5 +1,6 @@
 """The default solver for GQMP problems: many starts, thinned out in rounds of quasi-Newton steps."""
 
+import copy
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,10 @@ from torchsec.core.loop import Verdict
 from torchsec.core.solver import Outcome
 from torchsec.core.status import Status
 from torchsec.core.tree import best_rows, detach, needs_gradient, repeat, select, take, with_gradient_of
+
+
+# Below this, the steps would only chase the quadrature's own error.
+_QUADRATURE_TOL = 1e-5
 
 
 class _State(NamedTuple):
@@ -43,20 +48,23 @@ class Search(MatrixSolver):
 
     default_tol = 1e-7
     default_max_steps = 500
-    default_starts = 16
+    default_starts = 32
     patience = 20
 
     def __init__(self, *, starts: int | None = None, **options: Any) -> None:
         super().__init__(**options)
+        self.tol_was_given = options.get("tol") is not None
         self.starts = None if starts is None else check_count("starts", starts, 1)
 
     def footprint(self, problem: MatrixProblem) -> int:
         return max(problem._footprint(), (self.starts or self.default_starts) * problem._footprint(coarse=True))
 
     def run(self, problem: MatrixProblem, start: Any) -> Outcome:
-        task = Task.of(problem, lean=start is None)
+        task, tuned = Task.of(problem, lean=start is None), copy.copy(self)
+        if not self.tol_was_given and not all(block.terms.measure.exact for block in task.model.blocks):
+            tuned.tol = _QUADRATURE_TOL
         with torch.no_grad():
-            trace, history = self.follow(task._replace(model=detach(task.model)), detach(start))
+            trace, history = tuned.follow(task._replace(model=detach(task.model)), detach(start))
         state: _State = trace.state
         if needs_gradient(task.model):
             model = task.model._replace(scale=state.scale, served=state.served)
@@ -81,7 +89,7 @@ class Search(MatrixSolver):
 
     def _search(self, model: Model, given: Tensor | None) -> tuple[Model, Secant]:
         count, batch = self.starts or self.default_starts, len(model.scale)
-        z, many = random_points(model, count, self.seed), repeat(model, count).coarse()
+        z, many = random_points(model, count, self.seed, unevenness=0.7), repeat(model, count).coarse()
         if model.optional:
             choices = (
                 subsets(model) if model.groups <= 4 else torch.cat([model.served[:1], torch.eye(model.groups).to(z)])

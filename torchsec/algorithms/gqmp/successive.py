@@ -21,6 +21,8 @@ from torchsec.core.tree import best_rows, by_group, detach, needs_gradient, repe
 # A point that misses a constraint by less than this counts as feasible.
 _SLACK = 1e-8
 _MOST_GROUPS = 8
+# The search for a feasible point takes short steps, so that it does not overshoot by far.
+_SEEKING_PROXIMAL = 0.3
 
 
 class _State(NamedTuple):
@@ -63,7 +65,10 @@ class GQMP(MatrixSolver):
 
     def _step_group(self, seeking: int, group: tuple[Model, _State]) -> _State:
         model, state = group[0]._replace(seeking=bool(seeking)), group[1]
-        minorant, curvature = Minorant.at(model, state.z, self.proximal), state.curvature.detach()
+        minorant, curvature = (
+            Minorant.at(model, state.z, _SEEKING_PROXIMAL if seeking else self.proximal),
+            state.curvature.detach(),
+        )
         if self.backend == "cvxpylayers":
             z = minimise_with_layer(minorant)
         else:

@@ -184,7 +184,7 @@ class BroadcastMinPower(Multiuser):
         """What Gaussian input would need if each receiver had a share of the antennas to itself."""
         streams = min(self._streams, self.sizes["Nr"], max(self.sizes["Nt"] / self._messages, 1))
         gains = abs2(self._channels()).mean((2, 3))
-        return safe_divide(streams * (self._targets() * math.log(2) / streams).expm1(), gains).sum(1).detach()
+        return safe_divide(streams * (self._targets() * math.log(2) / streams).expm1(), gains).sum(1)
 
     def _statement(self, layout: Layout) -> Statement:
         spent = MatrixFunction.of(Atom(Trace(), identity(self._channels()).expand(len(self.rate), -1, -1)))

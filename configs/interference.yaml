@@ -1,0 +1,10 @@
+version: 1
+description: Gaussian input over three interfering 2×2 links.
+problem: interference
+fields:
+  h: {class_path: Rayleigh, init_args: {shape: [3, 3, 2, 2]}}
+  power: 10
+compare:
+  channels: 16
+  sweep: [0 dB, 5 dB, 10 dB, 15 dB]
+  sweep_channels: 4

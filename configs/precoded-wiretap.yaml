@@ -1,0 +1,12 @@
+version: 1
+description: QPSK over Rayleigh wiretap channels with a stronger eavesdropper.
+problem: precoded-wiretap
+fields:
+  h_bob: {class_path: Rayleigh, init_args: {shape: [1, 2]}}
+  h_eve: {class_path: Rayleigh, init_args: {shape: [2, 2]}}
+  power: 10
+  constellation: qpsk
+compare:
+  channels: 16
+  sweep: [0 dB, 5 dB, 10 dB, 15 dB]
+  sweep_channels: 4
