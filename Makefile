@@ -15,7 +15,7 @@ demo: install
 	$(BIN)/torchsec compare demo --model runs/demo/model.safetensors --out report
 
 test: lint
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2
 
 lint: install
 	$(BIN)/ruff check .

@@ -47,6 +47,18 @@ def multicast_fields(count, destinations, relays, seed=0, power=5.0, rank=2):
     return channels | {name: power * share for name, share in shares.items()} | {"rank": rank}
 
 
+def exponential(*rhos):
+    return torch.tensor([[[1, rho], [rho, 1]] for rho in rhos], dtype=torch.float64)
+
+
+def secure_fields(count, **more):
+    bob, eve = (
+        ts.channels.ExponentialCorrelation(2, 2, *rhos).sample(count) + 0j for rhos in ((0.8, 0.97), (0.1, 0.5))
+    )
+    fields = {"corr_bob": bob, "corr_eve": eve, "corr_primary": exponential(0.5), "power": 5.0, "interference": 3.0}
+    return fields | {"bob_antennas": 2, "eve_antennas": 2} | more
+
+
 def numpy_rate(h_bob, h_eve, covariance):
     """The secrecy rate in bits, from eigenvalues rather than determinants."""
 

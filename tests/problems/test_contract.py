@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchsec as ts
-from helpers import budgets, close, multicast_fields, relay_fields, wiretap_channels
+from helpers import budgets, close, multicast_fields, randn, relay_fields, secure_fields, wiretap_channels
 from torchsec.core.registry import ENTRIES
 
 
@@ -24,6 +24,13 @@ CASES = {
     "df": ("df-relay", relay_fields("", 6, 3, 1, power=4.0)),
     "jamming": ("cooperative-jamming", relay_fields("h_sd h_se", 6, 3, 2, source_power=5.0, power=4.0)),
     "multicast": ("multicast-relay", multicast_fields(6, 3, 2)),
+    "point-to-point": ("point-to-point", {"h": randn(6, 1, 2), "power": 2.0, "constellation": "bpsk", "streams": 1}),
+    "precoded-wiretap": ("precoded-wiretap", wiretap_fields((2, 1, 2), power=4.0)),
+    "broadcast": ("broadcast", {"h": randn(6, 2, 1, 2), "power": 4.0, "weights": [1.0, 2.0], "streams": 1}),
+    "broadcast-min-power": ("broadcast-min-power", {"h": randn(6, 2, 1, 3), "rate": 0.3, "streams": 1}),
+    "interference": ("interference", {"h": randn(6, 2, 2, 1, 2), "power": [2.0, 4.0], "streams": 1}),
+    "secure-multicast": ("secure-multicast", secure_fields(6, constellation="bpsk")),
+    "secure-broadcast": ("secure-broadcast", secure_fields(6, constellation="bpsk", streams=1)),
 }
 EVERY = pytest.mark.parametrize(
     ("case", "solver"), [(case, solver) for case, (name, _) in CASES.items() for solver in ts.solver_names(name)]
@@ -33,14 +40,16 @@ EVERY = pytest.mark.parametrize(
 def build(case, change=lambda channel: channel, **more):
     name, fields = CASES[case]
     kind = ENTRIES[name].problem
-    is_channel = {key: field.kind == "channel" for key, field in kind.fields.items()}
+    is_channel = {key: field.kind == "channel" and key != "corr_primary" for key, field in kind.fields.items()}
     return kind(**{key: change(x) if is_channel.get(key) else x for key, x in fields.items()} | more)
 
 
 def run(problem, solver, **options):
     """Long runs add nothing to these tests."""
     iterative = hasattr(ts.solver(problem, solver), "max_steps")
-    limit = {"max_steps": {"newton": 50, "barrier": 2 if problem.minimise else 12}.get(solver, 4)} if iterative else {}
+    steps = {"newton": 50, "quasi-newton": 100, "barrier": 2 if problem.minimise else 12}.get(solver, 4)
+    limit = {"max_steps": steps} if iterative else {}
+    limit |= {"starts": 4} if solver == "quasi-newton" else {}
     limit |= {"points": 3} if hasattr(ts.solver(problem, solver), "points") else {}
     return ts.solve(problem, solver, **limit | options)
 
@@ -83,7 +92,9 @@ def test_an_empty_batch(case, solver):
 
 @EVERY
 def test_path_loss_changes_nothing(case, solver):
-    close(run(build(case, lambda x: 1e-7 * x, noise=1e-14), solver).value, run(build(case), solver).value, 1e-6)
+    # The secure problems' channels are given as powers.
+    gain = 1e-14 if case.startswith("secure") else 1e-7
+    close(run(build(case, lambda x: gain * x, noise=1e-14), solver).value, run(build(case), solver).value, 1e-6)
 
 
 @EVERY

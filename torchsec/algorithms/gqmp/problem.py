@@ -61,6 +61,10 @@ class MatrixProblem(Problem[SolutionT]):
     @abstractmethod
     def _from_matrix(self, x: Tensor) -> SolutionT: ...
 
+    def _starts(self) -> int:
+        """How many starts the default solver tries."""
+        return 32
+
     def _finish(self, model: Model, z: Tensor) -> SolutionT:
         """The solution at a solver's point."""
         return self._from_matrix(model.transform @ model.matrix(model.shrink(z)))

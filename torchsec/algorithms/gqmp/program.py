@@ -80,6 +80,10 @@ class GQMProgram(MatrixProblem[Matrix]):
                     raise InputError(
                         f"shape: X has {shape[0]} rows, but a matrix of shape {tuple(atom.matrix.shape)} acts on it"
                     )
+                if atom.columns is not None and len(atom.columns) != shape[1]:
+                    raise InputError(
+                        f"shape: X has {shape[1]} columns, but a function is for {len(atom.columns)} streams"
+                    )
                 keep(name, atom.matrix, Field("data", (f"{name} rows", "n")))
                 if atom.extra is not None:
                     keep(f"{name}.extra", atom.extra, Field("data", (f"{name} extras",)))

@@ -17,7 +17,6 @@ from torchsec.core.solver import Outcome
 from torchsec.core.status import Status
 from torchsec.core.tree import best_rows, detach, needs_gradient, repeat, select, take, with_gradient_of
 
-
 # Below this, the steps would only chase the quadrature's own error.
 _QUADRATURE_TOL = 1e-5
 
@@ -43,12 +42,12 @@ class Search(MatrixSolver):
     backward mode the gradient is that of the optimality conditions at the answer.
 
     Args:
-        starts: how many random starts to try. With `init`, none are tried unless this is given.
+        starts: how many random starts to try; by default 32, or fewer where local optima are rare.
+            With `init`, none are tried unless this is given.
     """
 
     default_tol = 1e-7
     default_max_steps = 500
-    default_starts = 32
     patience = 20
 
     def __init__(self, *, starts: int | None = None, **options: Any) -> None:
@@ -57,7 +56,7 @@ class Search(MatrixSolver):
         self.starts = None if starts is None else check_count("starts", starts, 1)
 
     def footprint(self, problem: MatrixProblem) -> int:
-        return max(problem._footprint(), (self.starts or self.default_starts) * problem._footprint(coarse=True))
+        return max(problem._footprint(), (self.starts or problem._starts()) * problem._footprint(coarse=True))
 
     def run(self, problem: MatrixProblem, start: Any) -> Outcome:
         task, tuned = Task.of(problem, lean=start is None), copy.copy(self)
@@ -83,12 +82,12 @@ class Search(MatrixSolver):
             model, z = rescaled(data.model.serving_positive(data.model.functions(moving)), moving)
             secant = quasi_newton.begin(model, z, 1e-3)
         else:
-            model, secant = self._search(data.model, given)
+            model, secant = self._search(data.model, given, self.starts or data.problem._starts())
         best = _judged(data.model, secant.point.x * model.scale[:, None] if given is None else given)
         return _State(secant, model.scale, model.served, *best)
 
-    def _search(self, model: Model, given: Tensor | None) -> tuple[Model, Secant]:
-        count, batch = self.starts or self.default_starts, len(model.scale)
+    def _search(self, model: Model, given: Tensor | None, count: int) -> tuple[Model, Secant]:
+        batch = len(model.scale)
         z, many = random_points(model, count, self.seed, unevenness=0.7), repeat(model, count).coarse()
         if model.optional:
             choices = (

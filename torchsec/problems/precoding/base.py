@@ -48,6 +48,9 @@ class Precoding(MatrixProblem[Precoder]):
         changed._points = None
         return changed
 
+    def _starts(self) -> int:
+        return 4 if self._points is None and not self.has_messages else super()._starts()
+
     def _useful_streams(self) -> int:
         """How many streams of Gaussian input an optimum can need."""
         return self.sizes["Nt"]

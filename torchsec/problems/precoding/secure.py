@@ -152,6 +152,9 @@ class SecureMulticast(SecurePrecoding):
 
     name = "secure-multicast"
 
+    def _starts(self) -> int:
+        return min(2 * self.sizes["Nt"] ** 2, 32)
+
     def _secrecy_rates(self, layout: Layout, bobs: list[Any], eves: list[Any]) -> list[list[Any]]:
         heard, leaked = ([listener(list(range(layout.columns))) for listener in side] for side in (bobs, eves))
         return [[bob - eve for bob in heard for eve in leaked]]
