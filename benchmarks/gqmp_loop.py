@@ -1,4 +1,4 @@
-"""GQMP for secure multicast with QPSK on two antennas: one parametrised CVXPY problem, compiled once, solved by Clarabel."""
+"""GQMP for secure multicast with QPSK on two antennas: one parametrised CVXPY problem, solved by Clarabel."""
 
 import itertools
 

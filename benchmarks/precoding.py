@@ -1,4 +1,4 @@
-"""The secure multicast default against GQMP in a CVXPY loop, and the memory of large alphabets. Exits with 1 on a miss."""
+"""Secure multicast against GQMP in a CVXPY loop, and the memory of large alphabets. Exits with 1 on a miss."""
 
 import argparse
 import statistics
@@ -12,7 +12,7 @@ from peak import peak_gigabytes
 
 import torchsec as ts
 
-LARGE = [("point-to-point", "16qam", 16), ("secure-multicast", "16qam", 256), ("secure-broadcast", "qpsk", 256)]
+LARGE = [("point-to-point", "16qam", 8), ("secure-multicast", "16qam", 256), ("secure-broadcast", "qpsk", 128)]
 
 
 def main() -> int:

@@ -29,8 +29,11 @@ CASES = {
     "broadcast": ("broadcast", {"h": randn(6, 2, 1, 2), "power": 4.0, "weights": [1.0, 2.0], "streams": 1}),
     "broadcast-min-power": ("broadcast-min-power", {"h": randn(6, 2, 1, 3), "rate": 0.3, "streams": 1}),
     "interference": ("interference", {"h": randn(6, 2, 2, 1, 2), "power": [2.0, 4.0], "streams": 1}),
-    "secure-multicast": ("secure-multicast", secure_fields(6, constellation="bpsk")),
-    "secure-broadcast": ("secure-broadcast", secure_fields(6, constellation="bpsk", streams=1)),
+    "secure-multicast": ("secure-multicast", secure_fields(6, corr_primary=torch.eye(2)[None], constellation="bpsk")),
+    "secure-broadcast": (
+        "secure-broadcast",
+        secure_fields(6, corr_primary=torch.eye(2)[None], constellation="bpsk", streams=1),
+    ),
 }
 EVERY = pytest.mark.parametrize(
     ("case", "solver"), [(case, solver) for case, (name, _) in CASES.items() for solver in ts.solver_names(name)]

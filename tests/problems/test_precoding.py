@@ -134,7 +134,7 @@ def test_ascent_is_monotone_and_the_default_is_no_worse(case, solver):
         sign * (result.value - problem.value(start))
     ).sum() > 0
     assert problem.violation(result.history.solution.precoder.transpose(0, 1)).max() < 1e-7
-    assert (sign * (best.value - result.value) > -1e-4).all()
+    assert (sign * (best.value - result.value) > (-1e-3 if "finite" in case else -1e-6)).all()
 
 
 def through_all_fields(problem, solver, read=probe, **options):

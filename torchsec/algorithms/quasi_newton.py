@@ -101,7 +101,7 @@ def minimise(model: Differentiable, state: Secant, tol: float, max_steps: int) -
 
 
 def attach_gradient(model: Differentiable, point: Point, ridge: float = 0.0) -> Tensor:
-    """A solution's x with the gradient of the optimality conditions. `ridge` settles directions in which it is not unique."""
+    """A solution's x with the gradient of the optimality conditions. `ridge` settles flat directions."""
     point, fixed = detach(point), detach(model)
     curvature = hessian(lambda x: (point.multipliers * fixed.evaluate(x)).sum(1), point.x)
     known = _Known(model, (*model.linearise(point.x), add_diagonal(curvature, ridge)))

@@ -46,14 +46,14 @@ def _labels(values: np.ndarray) -> np.ndarray:
 
 
 class Alphabet:
-    """All vectors of `streams` points. Turns that map the constellation to itself leave only `leaders` to average over."""
+    """All vectors of `streams` points. The constellation's rotational symmetry leaves only `leaders` to average over."""
 
     def __init__(self, points: Points, streams: int) -> None:
         self.size, self.streams, self.points = len(points) ** streams, streams, np.array(points)
         if self.size > MOST_VECTORS:
             raise InputError(
-                f"constellation: {len(points)} points on {streams} streams make {self.size:,} symbol vectors, and the limit "
-                f"is {MOST_VECTORS:,}; use fewer streams or points"
+                f"constellation: {len(points)} points on {streams} streams make {self.size:,} symbol vectors, and "
+                f"the limit is {MOST_VECTORS:,}; use fewer streams or points"
             )
         self.digits = np.stack(np.unravel_index(np.arange(self.size), (len(points),) * streams), 1)
         self.order = next(order for order in range(len(points), 0, -1) if self._is_symmetric(order))
@@ -80,7 +80,7 @@ class Alphabet:
 
     @cached_property
     def differences(self) -> tuple[Tensor, Tensor]:
-        """The differences of vectors [streams, U] that no turn relates, and which one each (leader, vector) pair has."""
+        """The differences [streams, U] that no rotation relates, and which one each (leader, vector) pair has."""
         gaps = (self.points[:, None] - self.points).ravel()
         digits = (self.digits[self.leaders, None] * len(self.points) + self.digits).astype(np.int32)
         _, first, which = np.unique(self._least_images(gaps, digits), return_index=True, return_inverse=True)

@@ -79,7 +79,7 @@ def _receivers(receivers: Any) -> int | Tensor:
 
 
 def channel_function(channel: Any, streams: int, constellation: Any = "gaussian") -> MatrixFunction:
-    """The information in bits through H X, for H [..., outputs, n], as a function of X [n, streams] for a `GQMProgram`."""
+    """The information in bits through H X, for H [..., outputs, n], as a GQMP function of X [n, streams]."""
     columns = range(check_count("streams", streams, 1))
     return known_channel(_matrices("channel", channel)[0], constellation_points(constellation), columns)
 
@@ -103,8 +103,8 @@ def _checked_pair(precoder: Any, correlation: Any) -> tuple[Tensor, Tensor, torc
 def fading_information(precoder: Any, correlation: Any, receivers: Any, constellation: Any = "gaussian") -> Tensor:
     """The approximate mean information in bits through Φ^½ G Θ^½ P for Rayleigh G: log2 M less (71), or less (84).
 
-    For one message among several, (80), subtract this at the other messages' columns from it at all columns. For Gaussian
-    input it is the mean over 256 fixed quasi-random channels.
+    For one message among several, (80), subtract this at the other messages' columns from it at all columns. For
+    Gaussian input it is the mean over 256 fixed quasi-random channels.
 
     Args:
         precoder: P / sqrt(noise), [..., Nt, streams].

@@ -1,4 +1,4 @@
-"""The approximation of the mean mutual information under Rayleigh fading: (71), (80) and (84) of Jin et al., in nats."""
+"""The approximate mean information under Rayleigh fading: (71), (80) and (84) of Jin et al., in nats."""
 
 import math
 from dataclasses import dataclass
@@ -35,6 +35,7 @@ class Fading(Measure):
     `extras` holds the r_q, which are the eigenvalues of the receive correlation. Without them, all `receivers` are 1.
     """
 
+    exponential_cones = True
     points: Points
     streams: int
     receivers: int
@@ -76,7 +77,7 @@ class Fading(Measure):
         return matrix, value, slope, terms.matrices * (terms.sign < 0)
 
     def conic_form(self, terms: Terms, x: Tensor, anchor: tuple[Tensor, ...], moves: Tensor) -> Conic:
-        """The argument is each factor 1 + r_q·eᴴ U e / 2 relative to its value at X0, then each kernel's logarithm there."""
+        """The argument is each factor 1 + r_q·eᴴ U e / 2 over its value at X0, then each log kernel there."""
         matrix, value, slope, _ = anchor
         changes = gram_change((terms.matrices @ x)[:, :, None], moves)
         gains = torch.ones_like(value)[..., None] if terms.extras is None else terms.extras

@@ -21,7 +21,7 @@ _LOUDEST = 36.0
 
 
 def in_chunks(function: Callable[..., Tensor], entries: int, *tensors: Tensor, recompute: bool = False) -> Tensor:
-    """Apply a function along the first axis in pieces, each of `entries` numbers an item. Backward recomputes the pieces."""
+    """Apply a function along axis 0 in pieces, at `entries` numbers an item. Backward recomputes the pieces."""
     size = max(1, _CHUNK_ENTRIES // entries)
     if len(tensors[0]) <= size:
         return function(*tensors)
@@ -65,7 +65,7 @@ class Finite(Measure):
         return 64 * self.alphabet.size * (self.alphabet.size + (SAMPLES // 32 if self.is_coarse else SAMPLES))
 
     def _parts(self, sent: Tensor, assumed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The log-likelihood of vector n, when leader m is sent with noise k, is by_pair[m, n] + by_noise[n, k] + const."""
+        """Vector n's log-likelihood, for leader m and noise k, is by_pair[m, n] + by_noise[n, k] + const."""
         vectors = self.alphabet.vectors.to(sent.device)
         nodes, weights = (
             part.to(sent.device) for part in noise_rule(sent.shape[1], self.is_coarse, self.samples, self.seed)

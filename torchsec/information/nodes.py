@@ -16,12 +16,12 @@ SAMPLES, _COARSE_SAMPLES = 4096, 128
 
 @lru_cache(maxsize=32)
 def noise_rule(dimensions: int, coarse: bool, samples: int, seed: int) -> tuple[Tensor, Tensor]:
-    """Nodes [dimensions, K] and weights [K] for CN(0, I): quadrature up to two dimensions, and seeded sampling beyond."""
+    """Nodes [dimensions, K] and weights [K] for CN(0, I): quadrature up to two dimensions, and sampling beyond."""
     if dimensions in _ORDERS:
         line, line_weights = np.polynomial.hermite.hermgauss(_ORDERS[dimensions][coarse])
         digits = np.indices((len(line),) * 2 * dimensions).reshape(2 * dimensions, -1)
         weights = line_weights[digits].prod(0) / np.pi**dimensions
-        # The integrand bends along the boundaries between symbols. A grid askew to them samples each bend far more finely.
+        # The integrand bends along the boundaries between symbols. A grid askew to them samples each bend finely.
         askew = np.linalg.qr(np.sin(np.arange(1, 4 * dimensions**2 + 1).reshape(2 * dimensions, -1) ** 2))[0]
         nodes, weights = askew @ line[digits][:, weights > 1e-8], weights[weights > 1e-8]
     else:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsec.algorithms.gqmp.model import Model
 from torchsec.algorithms.gqmp.problem import MatrixProblem
 from torchsec.core.iterative import IterativeSolver
-from torchsec.core.linalg import TINY, safe_divide
+from torchsec.core.linalg import TINY, matvec, safe_divide
 from torchsec.core.tree import detach
 
 
@@ -60,11 +60,16 @@ def at_best_level(model: Model, z: Tensor) -> Tensor:
     """z, turned down in steps of 6 dB if that is better. With a finite alphabet, rates are flat at too high a power."""
     with torch.no_grad():
         rough, levels = detach(model).coarse(), 0.5 ** torch.arange(12, dtype=torch.float64, device=z.device)
-        merits = torch.stack([merit(rough, rough.functions(level * z)) for level in levels], 1)
+        terms = torch.stack([rough.signed_terms(level * z) for level in levels], 1)
+        merits = torch.stack([merit(rough, matvec(rough.weights, at) + rough.offsets) for at in terms.unbind(1)], 1)
+        merits = merits - merit(rough, rough.functions(0 * z))[:, None]
+        least, order = merits.amin(1, keepdim=True), torch.arange(len(levels), device=z.device)
         # Of levels that are all but equal, the lowest has the most gradient.
-        least = merits.amin(1, keepdim=True)
-        good = merits <= least + 1e-3 * least.abs()
-        chosen = (good * torch.arange(len(levels), device=z.device)).amax(1).where(least[:, 0] < 0, 0)
+        best = ((merits <= least + 1e-3 * least.abs()) * order).amax(1)
+        # Where no level beats silence, take the highest at which the terms still respond to the power.
+        response = terms.diff(dim=1).abs().sum(2)
+        lively = (response >= 0.5 * response.amax(1, keepdim=True)).int().argmax(1)
+        chosen = best.where(least[:, 0] < -1e-12, lively)
     return z * levels[chosen][:, None]
 
 

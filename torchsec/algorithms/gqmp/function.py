@@ -17,7 +17,7 @@ from torchsec.core.spectral import eigenvalues
 
 @dataclass(frozen=True, eq=False)
 class Atom:
-    """φ(X_Sᴴ A X_S) for the `columns` S of X, or all of them. The same object is evaluated once, however often it is used."""
+    """φ(X_Sᴴ A X_S) for the `columns` S of X, or all of them. An atom used twice is evaluated once."""
 
     measure: Measure
     matrix: Tensor

@@ -1,8 +1,8 @@
 """The scalar functions φ of W = Xᴴ A X from which GQMP functions are built, and the curved parts of their bounds.
 
 With D = X − X0, both of the paper's theorems replace W by U = W − Dᴴ A° D, where A° is the part of A whose removal can
-only lower the term. Theorem 2 evaluates a concave term at U, and Theorem 1 a convex term's tangent. A *remainder* is such
-a bound less the term's own tangent in X: it is concave, and vanishes to second order at X0.
+only lower the term. Theorem 2 evaluates a concave term at U, and Theorem 1 a convex term's tangent. A *remainder* is
+such a bound less the term's own tangent in X: it is concave, and vanishes to second order at X0.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from torchsec.core.spectral import positive_part
 
 
 class Terms(NamedTuple):
-    """T terms sign·φ with one measure and one sign. `matrices` is A [B, T, n, n], or for a rooted measure R with A = Rᴴ R."""
+    """T terms sign·φ of one measure and sign. `matrices` is A [B, T, n, n], or R with A = Rᴴ R if that is rooted."""
 
     measure: "Measure"
     sign: int
@@ -42,6 +42,8 @@ class Measure:
     rooted = False
     # False where the value rests on quadrature or sampling.
     exact = True
+    # Whether the conic form consists of exponential cones alone.
+    exponential_cones = False
     increasing = True
     concave = True
 

@@ -122,7 +122,7 @@ class Model(NamedTuple):
         return torch.nn.functional.pad(-functions[:, self.groups * self.members :], (0, 1)).amax(1)
 
     def to_losses(self, functions: Tensor) -> Tensor:
-        """Anything linear in the functions, along axis 1, as the same for the objectives and constraints to minimise."""
+        """Anything linear in the functions, along axis 1, turned into the same for the rows to minimise."""
         count = self.groups * self.members
         if self.seeking:
             return -functions[:, count:]
@@ -186,8 +186,8 @@ def stack(statement: Statement, layout: Layout, limits: Tensor, transform: Tenso
     members, ones = max(map(len, statement.groups)), torch.ones_like(transform[:, 0, 0].real)
     if members ** len(statement.groups) > MOST_CHOICES:
         raise InputError(
-            f"objective: {len(statement.groups)} groups of {members} functions give {members ** len(statement.groups):,} "
-            f"choices of the worst; the limit is {MOST_CHOICES:,}"
+            f"objective: {len(statement.groups)} groups of {members} functions give "
+            f"{members ** len(statement.groups):,} choices of the worst; the limit is {MOST_CHOICES:,}"
         )
     functions = [group[min(j, len(group) - 1)] for group in statement.groups for j in range(members)]
     functions += statement.constraints

@@ -30,12 +30,13 @@ def _functions(label: str, given: Any) -> list[MatrixFunction]:
 class GQMProgram(MatrixProblem[Matrix]):
     """Maximise a GQMP function of a complex matrix X, for a batch of data.
 
-        maximise objective(X)  subject to  each of constraints(X) ≥ 0,  tr(Xᴴ X) ≤ power,  tr(Xᴴ A X) ≤ γ for (A, γ) in limits
+        maximise objective(X)
+        subject to each of constraints(X) ≥ 0,  tr(Xᴴ X) ≤ power,  tr(Xᴴ A X) ≤ γ for (A, γ) in limits
 
     Args:
         shape: X's (n, r).
-        objective: a function; or a list, whose least is maximised; or a list of lists, for the sum over the inner lists of
-            their least, each cut off at zero.
+        objective: a function; or a list, whose least is maximised; or a list of lists, for the sum over the inner lists
+            of their least, each cut off at zero.
         power: a number or a tensor of the batch shape.
         constraints: functions that must not be negative. They need not be concave, and the start need not meet them.
         limits: pairs of a positive semidefinite A [..., n, n] and a level γ.

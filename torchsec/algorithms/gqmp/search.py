@@ -96,7 +96,7 @@ class Search(MatrixSolver):
             many = many._replace(served=choices[torch.arange(count, device=z.device) % len(choices)].repeat(batch, 1))
         z = at_best_level(many, z.flatten(0, 1)).view(z.shape)
         many, z = rescaled(many, (z if given is None else torch.cat([given[:, None], z[:, 1:]], 1)).flatten(0, 1))
-        secant, steps = quasi_newton.begin(many, z, 1e-2), 8 + z.shape[1] // 2
+        secant, steps = quasi_newton.begin(many, z, 1e-2), (20 if model.groups > 1 else 8) + z.shape[1] // 2
         for survivors, tol in ((max(count // 4, 1), 1e-3), (1, 1e-4)):
             secant, steps = quasi_newton.minimise(many, secant, tol, steps), 2 * steps
             merits = merit(many, _judged(many, secant.point.x)[1])

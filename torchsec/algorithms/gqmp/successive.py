@@ -16,7 +16,7 @@ from torchsec.core.linalg import identity
 from torchsec.core.loop import Verdict
 from torchsec.core.search import backtrack
 from torchsec.core.solver import Outcome
-from torchsec.core.tree import best_rows, by_group, detach, needs_gradient, repeat, take
+from torchsec.core.tree import best_rows, by_group, detach, needs_gradient, repeat, take, with_gradient_of
 
 # A point that misses a constraint by less than this counts as feasible.
 _SLACK = 1e-8
@@ -65,17 +65,15 @@ class GQMP(MatrixSolver):
 
     def _step_group(self, seeking: int, group: tuple[Model, _State]) -> _State:
         model, state = group[0]._replace(seeking=bool(seeking)), group[1]
-        minorant, curvature = (
-            Minorant.at(model, state.z, _SEEKING_PROXIMAL if seeking else self.proximal),
-            state.curvature.detach(),
-        )
-        if self.backend == "cvxpylayers":
-            z = minimise_with_layer(minorant)
+        minorant = Minorant.at(model, state.z, _SEEKING_PROXIMAL if seeking else self.proximal)
+        curvature = state.curvature.detach()
+        if self.backend == "native":
+            z, curvature = _minimise_natively(minorant, curvature)
+        elif needs_gradient(minorant) and any(block.terms.measure.exponential_cones for block in model.blocks):
+            # On these cones the layer's solution is right, but its backward pass can be 30% off.
+            z = with_gradient_of(minimise_with_layer(detach(minorant)), _minimise_natively(minorant, curvature)[0])
         else:
-            solved = quasi_newton.begin(detach(minorant), state.z, 1e-4, curvature=curvature)
-            solved = quasi_newton.minimise(minorant, solved, 1e-12, 100 + 2 * state.z.shape[1])
-            z = quasi_newton.attach_gradient(minorant, solved.point) if needs_gradient(minorant) else solved.point.x
-            curvature = solved.curvature
+            z = minimise_with_layer(minorant)
         move = model.shrink(z) - state.z
         with torch.no_grad():
             before = _worst(model, state.functions)
@@ -88,6 +86,14 @@ class GQMP(MatrixSolver):
 
     def terminate(self, data: Task, state: _State, local: None) -> Verdict:
         return Verdict(data.reported(state.functions), state.change.maximum(data.model.shortfall(state.functions)))
+
+
+def _minimise_natively(minorant: Minorant, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """The subproblem's solution, and the curvature learned on the way."""
+    solved = quasi_newton.begin(detach(minorant), minorant.centre, 1e-4, curvature=curvature)
+    solved = quasi_newton.minimise(minorant, solved, 1e-12, 100 + 2 * minorant.centre.shape[1])
+    z = quasi_newton.attach_gradient(minorant, solved.point) if needs_gradient(minorant) else solved.point.x
+    return z, solved.curvature
 
 
 def _worst(model: Model, functions: Tensor) -> Tensor:

@@ -210,7 +210,7 @@ class BroadcastMinPower(Multiuser):
         return self._scaled_to_rates(MatrixProblem._finish(self, model, z))
 
     def _project(self, solution: Precoder) -> Precoder:
-        """Scales the precoders up together. Where interference keeps that from reaching the rates, they stay as they are."""
+        """Scales the precoders up together. Where that cannot reach the rates, they stay as they are."""
         short = self._violation(solution) > 1e-12
         return Precoder(self._scaled_to_rates(solution).precoder.where(short[:, None, None, None], solution.precoder))
 

@@ -104,7 +104,7 @@ class SecurePrecoding(Precoding):
         return Budget(self.power[:, None], forms, self.interference)
 
     def average_rate(self, solution: Precoder | Tensor, *, samples: int = 20_000, seed: int = 0) -> Estimate:
-        """The true average secrecy rate, which `value` approximates, by Monte Carlo: its `mean` and `standard_error`."""
+        """The true average secrecy rate, which `value` approximates, by Monte Carlo: `mean` and `standard_error`."""
         samples, seed = check_count("samples", samples, 2), check_count("seed", seed)
         return self._apply(lambda problem, flat: problem._sampled(flat, samples, seed), solution)
 

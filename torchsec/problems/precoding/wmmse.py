@@ -55,7 +55,7 @@ def _spent(links: _Links, precoders: Tensor) -> Tensor:
 
 
 class WMMSE(IterativeSolver):
-    """Alternate between MMSE receivers and precoders, from each user's own eigenbeams. `tol` is on the value's change."""
+    """Alternate between MMSE receivers and precoders, from each user's eigenbeams. `tol` is on the value's change."""
 
     problem_type = (Broadcast, Interference)
     default_tol = 1e-7
