@@ -46,7 +46,7 @@ def _labels(values: np.ndarray) -> np.ndarray:
 
 
 class Alphabet:
-    """All vectors of `streams` points. The constellation's rotational symmetry leaves only `leaders` to average over."""
+    """All vectors of `streams` points. The constellation's rotational symmetry leaves only `leaders` to average."""
 
     def __init__(self, points: Points, streams: int) -> None:
         self.size, self.streams, self.points = len(points) ** streams, streams, np.array(points)

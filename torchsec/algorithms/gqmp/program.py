@@ -120,7 +120,7 @@ class GQMProgram(MatrixProblem[Matrix]):
         return Budget(power, torch.stack(forms, 1), torch.stack(levels, 1))
 
     def _layout(self, lean: bool = False) -> Layout:
-        return Layout(*self._shape(self.solution_axes["x"]))  # type: ignore[arg-type]
+        return Layout(*self._shape(self.solution_axes["x"]))
 
     def _to_matrix(self, solution: Matrix) -> Tensor:
         return solution.x
