@@ -138,6 +138,7 @@ def test_gradients_in_every_backward_mode(options):
             lambda: GQMProgram((3, 1), FUNCTIONS["quadratic"], power=1, limits=[(INDEFINITE, 1)]),
             r"limits\[0\]: must be positive",
         ),
+        (lambda: GQMProgram((3, 1), FUNCTIONS["quadratic"], power=1, limits=[1.0]), "expected a pair"),
         (lambda: composite(lambda w: w, INDEFINITE, increasing=True).value(randn(3, 2)), "g: must map"),
         (lambda: ts.solve(least_power(1.0), "gqmp-subsets"), "is for a sum of positive parts"),
         (

@@ -137,6 +137,7 @@ def test_the_monte_carlo_average_and_its_standard_error():
         (lambda: mutual_information(randn(2), "bpsk"), "channel: expected matrices"),
         (lambda: fading_information(randn(2, 2), [[1, 2], [2, 1]], 1), "correlation: must be positive semidefinite"),
         (lambda: fading_information(randn(3, 2), np.eye(2), 1), "correlation: is for 2 antennas"),
+        (lambda: fading_information(randn(3, 2, 2), np.ones((2, 2, 2)), np.int64(1)), "precoder has .3,., correlation"),
     ],
 )
 def test_bad_input(call, message):

@@ -1,6 +1,7 @@
 """The public information measures: checked, in bits, and for any batch shape."""
 
 import math
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchsec.algorithms.gqmp.function import MatrixFunction, semidefinite
 from torchsec.core.errors import InputError, check_count
-from torchsec.core.fields import as_tensor, broadcast, check_finite
+from torchsec.core.fields import Field, as_tensor, batch_shape, broadcast, check_finite
 from torchsec.core.linalg import gram
 from torchsec.core.problem import with_precision
 from torchsec.core.spectral import eigenvalues
@@ -73,8 +74,8 @@ def mmse_matrix(channel: Any, constellation: Any = "gaussian", *, samples: int =
 
 
 def _receivers(receivers: Any) -> int | Tensor:
-    if isinstance(receivers, int):
-        return check_count("receivers", receivers, 1)
+    if isinstance(receivers, Integral):
+        return check_count("receivers", int(receivers), 1)
     return eigenvalues(semidefinite("receivers", receivers).to(torch.complex128)).relu()
 
 
@@ -91,12 +92,16 @@ def fading_function(correlation: Any, receivers: Any, streams: int, constellatio
     return faded_channel(correlation, _receivers(receivers), constellation_points(constellation), columns)
 
 
-def _checked_pair(precoder: Any, correlation: Any) -> tuple[Tensor, Tensor, torch.dtype]:
+def _checked_pair(precoder: Any, correlation: Any, receivers: Any) -> tuple[Tensor, Tensor, torch.dtype]:
     (precoder, dtype), correlation = _matrices("precoder", precoder), semidefinite("correlation", correlation)
     if correlation.shape[-1] != precoder.shape[-2]:
         raise InputError(
             f"correlation: is for {correlation.shape[-1]} antennas, but precoder has {precoder.shape[-2]} rows"
         )
+    gains = _receivers(receivers)
+    given = {"precoder": precoder, "correlation": correlation}
+    given |= {"receivers": gains[..., None]} if isinstance(gains, Tensor) else {}
+    batch_shape(dict.fromkeys(given, Field("data", ("rows", "columns"))), given)
     return precoder, correlation.to(precoder), dtype
 
 
@@ -112,7 +117,7 @@ def fading_information(precoder: Any, correlation: Any, receivers: Any, constell
         receivers: the number of uncorrelated receive antennas, or their correlation Φ, [..., Nr, Nr].
         constellation: as for `mutual_information`.
     """
-    precoder, correlation, dtype = _checked_pair(precoder, correlation)
+    precoder, correlation, dtype = _checked_pair(precoder, correlation, receivers)
     return fading_function(correlation, receivers, precoder.shape[-1], constellation).value(precoder).to(dtype)
 
 
@@ -126,7 +131,7 @@ def average_information(
     seed: int = 0,
 ) -> Estimate:
     """What `fading_information` approximates, (68), by Monte Carlo: its `mean` and `standard_error` in bits."""
-    (precoder, correlation, dtype), gains = _checked_pair(precoder, correlation), _receivers(receivers)
+    (precoder, correlation, dtype), gains = _checked_pair(precoder, correlation, receivers), _receivers(receivers)
     root = correlation_root(correlation) @ precoder
     gains = gains if isinstance(gains, Tensor) else root.real.new_ones(gains)
     batch = broadcast(root.shape[:-2], gains.shape[:-1])

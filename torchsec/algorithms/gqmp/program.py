@@ -88,7 +88,10 @@ class GQMProgram(MatrixProblem[Matrix]):
                 keep(name, atom.matrix, Field("data", (f"{name} rows", "n")))
                 if atom.extra is not None:
                     keep(f"{name}.extra", atom.extra, Field("data", (f"{name} extras",)))
-        for index, (form, level) in enumerate(limits):
+        for index, pair in enumerate(limits):
+            if not isinstance(pair, Sequence) or len(pair) != 2:
+                raise InputError(f"limits[{index}]: expected a pair (A, level)")
+            form, level = pair
             form = semidefinite(f"limits[{index}]", form)
             keep(f"limits[{index}]", form, Field("data", ("n", "n")))
             keep(f"limits[{index}].level", level, Field("budget"))
