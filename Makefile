@@ -28,3 +28,4 @@ benchmark: install
 	$(BIN)/python benchmarks/relay.py
 	$(BIN)/python benchmarks/multicast_tables.py
 	$(BIN)/python benchmarks/precoding.py
+	$(BIN)/python benchmarks/multiuser.py

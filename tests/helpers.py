@@ -96,3 +96,9 @@ def probe(result):
         (x * randn(*x.shape[1:], seed=9, real=not x.is_complex())).real.reshape(len(x), -1) for x in result.solution
     ]
     return torch.cat(parts, 1).sum(1) + result.value.nan_to_num(posinf=0)
+
+
+def ofdma_fields(count, users, jammers, seed=0):
+    links = ("sd", "se", "jd", "je")
+    gains = {f"g_{link}": ts.channels.UnitSquare(link, users, jammers).sample(count, seed=seed) for link in links}
+    return gains | {"power": 1.0, "jammer_power": 1.0}

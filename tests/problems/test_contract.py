@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchsec as ts
-from helpers import budgets, close, multicast_fields, randn, relay_fields, secure_fields, wiretap_channels
+from helpers import budgets, close, multicast_fields, ofdma_fields, randn, relay_fields, secure_fields, wiretap_channels
 from torchsec.core.registry import ENTRIES
 
 
@@ -34,6 +34,16 @@ CASES = {
         "secure-broadcast",
         secure_fields(6, corr_primary=torch.eye(2)[None], constellation="bpsk", streams=1),
     ),
+    "ofdma": ("ofdma-jamming", ofdma_fields(6, 3, 2)),
+    "cognitive": (
+        "cognitive-mimo",
+        {
+            "h": randn(6, 2, 2, 1, 2),
+            "h_primary": randn(1, 2, 1, 2).to(torch.complex64),
+            "power": 4.0,
+            "interference": 1.0,
+        },
+    ),
 }
 EVERY = pytest.mark.parametrize(
     ("case", "solver"), [(case, solver) for case, (name, _) in CASES.items() for solver in ts.solver_names(name)]
@@ -43,7 +53,7 @@ EVERY = pytest.mark.parametrize(
 def build(case, change=lambda channel: channel, **more):
     name, fields = CASES[case]
     kind = ENTRIES[name].problem
-    is_channel = {key: field.kind == "channel" and key != "corr_primary" for key, field in kind.fields.items()}
+    is_channel = {key: field.kind == "channel" and not key.endswith("_primary") for key, field in kind.fields.items()}
     return kind(**{key: change(x) if is_channel.get(key) else x for key, x in fields.items()} | more)
 
 
@@ -51,6 +61,7 @@ def run(problem, solver, **options):
     """Long runs add nothing to these tests."""
     iterative = hasattr(ts.solver(problem, solver), "max_steps")
     steps = {"newton": 50, "quasi-newton": 100, "barrier": 2 if problem.minimise else 12}.get(solver, 4)
+    steps = 1 if solver.startswith("sca") else steps
     limit = {"max_steps": steps} if iterative else {}
     limit |= {"starts": 4} if solver == "quasi-newton" else {}
     limit |= {"points": 3} if hasattr(ts.solver(problem, solver), "points") else {}
@@ -95,16 +106,17 @@ def test_an_empty_batch(case, solver):
 
 @EVERY
 def test_path_loss_changes_nothing(case, solver):
-    # The secure problems' channels are given as powers.
-    gain = 1e-14 if case.startswith("secure") else 1e-7
+    # These problems' channels are given as powers.
+    gain = 1e-14 if case.startswith(("secure", "ofdma")) else 1e-7
     close(run(build(case, lambda x: gain * x, noise=1e-14), solver).value, run(build(case), solver).value, 1e-6)
 
 
 @EVERY
 def test_single_precision_comes_back_single(case, solver):
-    problem = build(case, lambda x: x.to(torch.complex64))
+    single = torch.float32 if case == "ofdma" else torch.complex64
+    problem = build(case, lambda x: x.to(single))
     result = run(problem, solver)
-    assert result.value.dtype == torch.float32 and result.solution[0].dtype == torch.complex64
+    assert result.value.dtype == torch.float32 and result.solution[0].dtype == single
     assert problem.violation(result.solution).max() < 1e-6
     close(result.value, run(build(case), solver).value, 1e-4)
 

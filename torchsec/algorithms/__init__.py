@@ -2,5 +2,6 @@
 
 from torchsec.algorithms.dc import DCProgram, Term
 from torchsec.algorithms.gqmp import GQMProgram, MatrixFunction, composite, quadratic
+from torchsec.algorithms.sca import MultiuserProgram
 
-__all__ = ["DCProgram", "GQMProgram", "MatrixFunction", "Term", "composite", "quadratic"]
+__all__ = ["DCProgram", "GQMProgram", "MatrixFunction", "MultiuserProgram", "Term", "composite", "quadratic"]

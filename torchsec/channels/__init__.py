@@ -9,6 +9,7 @@ from torchsec.channels.distributions import (
     Rician,
     UncertainMean,
 )
+from torchsec.channels.layout import UnitSquare
 from torchsec.channels.reading import read_array
 from torchsec.channels.scenario import Scenario
 
@@ -21,5 +22,6 @@ __all__ = [
     "Rician",
     "Scenario",
     "UncertainMean",
+    "UnitSquare",
     "read_array",
 ]

@@ -16,6 +16,9 @@ from torchsec.core.spectral import eigenvalues, matrix_function
 class Distribution(ABC):
     """A distribution of one field. A subclass implements `draw`."""
 
+    # In a scenario, distributions that name one stream get one seed. Otherwise each field has its own.
+    stream: str | None = None
+
     @abstractmethod
     def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
         """Independent draws in double precision, with `batch` as their leading axes."""

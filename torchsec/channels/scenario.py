@@ -55,7 +55,10 @@ class Scenario:
     def sample(self, batch: int | Sequence[int] = (), *, seed: int = 0) -> Problem:
         """A batch of problems. Where the fixed fields have batch axes, these follow the ones asked for."""
         shape = as_shape("batch", batch, 0) + self.fixed_batch
-        drawn = {name: source.sample(shape, seed=derive_seed(seed, name)) for name, source in self.random.items()}
+        drawn = {
+            name: source.sample(shape, seed=derive_seed(seed, source.stream or name))
+            for name, source in self.random.items()
+        }
         for name, tensor in drawn.items():
             field, own = self.problem.fields[name], tuple(tensor.shape[len(shape) :])
             if field.kind != "channel" and not own:

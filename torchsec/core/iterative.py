@@ -75,6 +75,10 @@ class IterativeSolver(Solver):
         """The state as a feasible solution of the problem."""
         raise NotImplementedError
 
+    def details(self, data: Any, state: Any) -> dict[str, Any]:
+        """Further fields of the result."""
+        return {}
+
     def settle(self, data: Any, state: Any) -> Any:
         """The map whose fixed point a converged state is. Override it where `step` also advances a schedule."""
         return self.step(data, state, self.survey(data, state))
@@ -85,7 +89,8 @@ class IterativeSolver(Solver):
     def run_prepared(self, data: Any, start: Any) -> Outcome:
         recorder = _Recorder(self)
         trace, solution = self._trace(data, start, recorder if self.history else None)
-        return Outcome(solution, trace.status, trace.iterations, trace.verdict.bound, recorder.history())
+        outcome = Outcome(solution, trace.status, trace.iterations, trace.verdict.bound, recorder.history())
+        return outcome._replace(**self.details(data, trace.state))
 
     def follow(self, data: Any, start: Any) -> tuple[Trace, History | None]:
         """The plain loop, for a solver that attaches its gradient itself."""

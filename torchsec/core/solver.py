@@ -30,6 +30,8 @@ class Outcome(NamedTuple):
     iterations: Tensor | None = None
     bound: Tensor | None = None
     history: History | None = None
+    prices: Tensor | None = None
+    inner_iterations: Tensor | None = None
 
 
 class Solver(torch.nn.Module):
@@ -129,8 +131,8 @@ class Solver(torch.nn.Module):
                 lambda x: x.detach()[:, None], History(solution, value, torch.full_like(value, torch.nan))
             )
         iterations = torch.zeros_like(status) if outcome.iterations is None else outcome.iterations
-        history = tree_map(lambda x: with_precision(x, dtype), history)
-        return value.to(dtype), Outcome(solution, status, iterations, bound, history)
+        history, prices = tree_map(lambda x: with_precision(x, dtype), (history, outcome.prices))
+        return value.to(dtype), Outcome(solution, status, iterations, bound, history, prices, outcome.inner_iterations)
 
 
 @torch.no_grad()

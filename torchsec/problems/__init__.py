@@ -13,11 +13,13 @@ from torchsec.problems.precoding import (
     SecureBroadcast,
     SecureMulticast,
 )
+from torchsec.problems.multiuser import CognitiveMimo, OFDMAJamming, PowerProfile
 
 __all__ = [
     "AFRelay",
     "Broadcast",
     "BroadcastMinPower",
+    "CognitiveMimo",
     "CooperativeJamming",
     "Covariance",
     "DFRelay",
@@ -25,7 +27,9 @@ __all__ = [
     "MimoWiretap",
     "MulticastRelay",
     "MulticastWeights",
+    "OFDMAJamming",
     "PointToPoint",
+    "PowerProfile",
     "PrecodedWiretap",
     "Precoder",
     "SecureBroadcast",

@@ -1,0 +1,251 @@
+"""Sum-rate maximisation in a cognitive MIMO network (Alvarado, Scutari and Pang, section V.B)."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.sca.model import Logs, Model, Pencil
+from torchsec.algorithms.sca.solvers import MultiuserProblem
+from torchsec.core.errors import InputError
+from torchsec.core.fields import Field
+from torchsec.core.hermitian import Coordinates
+from torchsec.core.linalg import (
+    add_diagonal,
+    cholesky,
+    gram,
+    hermitian_part,
+    identity,
+    inner,
+    logdet_from_cholesky,
+    outer,
+    safe_divide,
+    safe_sqrt,
+    solve_lower,
+    trace,
+)
+from torchsec.core.spectral import eigenvalues, matrix_function, positive_part
+from torchsec.problems.wiretap import Covariance
+
+
+def _basis(like: Tensor) -> Tensor:
+    """An orthonormal basis [n, Nt, Nt] of the Hermitian matrices."""
+    frame = Coordinates.full(like.shape[-1], like)
+    return frame.assemble(frame.squared_norms().rsqrt().diag())
+
+
+def _coordinates(matrix: Tensor) -> Tensor:
+    return inner(_basis(matrix), matrix[..., None, :, :])
+
+
+def as_matrix(x: Tensor, like: Tensor) -> Tensor:
+    return (x[..., None, None] * _basis(like)).sum(-3)
+
+
+def interference_and_signal(heard: Tensor) -> tuple[Tensor, Tensor]:
+    """From what each receiver hears of each transmitter, [B, I, I, Nr, Nr]: its noise with interference, and its signal."""
+    others = ~torch.eye(heard.shape[1], dtype=torch.bool, device=heard.device)[..., None, None]
+    return add_diagonal((heard * others).sum(2), 1.0), heard.diagonal(dim1=1, dim2=2).movedim(3, 1)
+
+
+class Links(NamedTuple):
+    """Whitened channels [B, I, I, Nr, Nt]."""
+
+    h: Tensor
+
+    def _heard(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        return interference_and_signal(self.h @ covariance[:, None] @ self.h.mH)
+
+    def rates(self, covariance: Tensor) -> Tensor:
+        noise, signal = self._heard(covariance)
+        return logdet_from_cholesky(cholesky(noise + signal)) - logdet_from_cholesky(cholesky(noise))
+
+    def value(self, x: Tensor) -> Tensor:
+        return -self.rates(as_matrix(x, self.h)).sum(1)
+
+    def kept(self, centre: Tensor) -> Logs:
+        """(37): each user's own rate, under the interference of the others at `centre`."""
+        own, nothing = self.h.diagonal(dim1=1, dim2=2).movedim(3, 1)[:, :, None], centre[:, :, None][:, :, :0]
+        pencil = Pencil(self._heard(as_matrix(centre, self.h))[0], own @ _basis(own) @ own.mH)
+        return Logs(nothing[..., 0], nothing, (pencil,))
+
+
+class Network(NamedTuple):
+    """The problem in X, where a covariance is transform·X·transformᴴ and every limit is 1."""
+
+    links: Links
+    transform: Tensor  # [B, I, Nt, Nt]
+    own: Tensor  # [B, I, 1 or 2, Nt, Nt], with tr(own·X) ≤ 1
+    shared: Tensor  # [B, I, P, Nt, Nt], with Σ_i tr(shared·X) ≤ 1
+    peak: Tensor | None  # [B, I, Nf, Nt], with peak·X·peakᴴ ⪯ I
+    inverse: Tensor  # takes a feasible covariance back to X
+
+    def shrink(self, x: Tensor) -> Tensor:
+        """X, scaled down user by user and then as a whole, just enough to meet every limit."""
+        load = inner(self.own, x[:, :, None]).amax(2)
+        load = load if self.peak is None else load.maximum(eigenvalues(self.peak @ x @ self.peak.mH)[..., -1])
+        x = x / load.clamp(min=1)[..., None, None]
+        return x / inner(self.shared, x[:, :, None]).sum(1).amax(1).clamp(min=1)[:, None, None, None]
+
+
+class CognitiveMimo(MultiuserProblem[Covariance]):
+    """Maximise the sum rate of MIMO secondary users under limits on their interference at primary users.
+
+        maximise Σ_i log2 det(I + H_iiᴴ R_i⁻¹ H_ii Q_i),  R_i = noise + Σ_{j≠i} H_ij Q_j H_ijᴴ
+        subject to tr(Q_i) ≤ power[i],  Σ_i tr(G_pi Q_i G_piᴴ) ≤ interference[p]
+
+    Args:
+        h: [..., I receivers, I transmitters, Nr, Nt].
+        h_primary: the channels G to the primary users, [..., P, I, Np, Nt].
+        power: a number or [..., I].
+        interference: a number or [..., P].
+        null: directions U with Uᴴ Q = 0, [..., I, Nt, any]. Zero columns ask for nothing.
+        soft, soft_limit: T [..., I, Nt, any], and the limit on tr(Tᴴ Q T).
+        peak, peak_limit: F [..., I, Nt, any], and the limit on the largest eigenvalue of Fᴴ Q F.
+        noise: the noise variance.
+        noise_covariance: for coloured noise, positive definite [..., I, Nr, Nr]. It is multiplied by `noise`.
+    """
+
+    name = "cognitive-mimo"
+    fields = {
+        "h": Field("channel", ("I", "I", "Nr", "Nt"), "channels to each receiver from each transmitter"),
+        "h_primary": Field("channel", ("P", "I", "Np", "Nt"), "channels to each primary user from each transmitter"),
+        "power": Field("budget", ("I",), "power of each transmitter"),
+        "interference": Field("budget", ("P",), "the most interference at each primary user", swept=False),
+        "null": Field("channel", ("I", "Nt", "Nu"), "directions that must get no power", optional=True),
+        "soft": Field("channel", ("I", "Nt", "Ns"), "directions whose total power is limited", optional=True),
+        "soft_limit": Field("budget", ("I",), "the limit for soft", optional=True, swept=False),
+        "peak": Field("channel", ("I", "Nt", "Nf"), "directions whose peak power is limited", optional=True),
+        "peak_limit": Field("budget", ("I",), "the limit for peak", optional=True, swept=False),
+        "noise": Field("noise", (), "noise variance at every receive antenna"),
+        "noise_covariance": Field("channel", ("I", "Nr", "Nr"), "each receiver's noise covariance", optional=True),
+    }
+    solution_type = Covariance
+    solution_axes = {"covariance": ("I", "Nt", "Nt")}
+    value_name = "sum rate"
+
+    h: Tensor
+    h_primary: Tensor
+    power: Tensor
+    interference: Tensor
+    null: Tensor | None
+    noise: Tensor
+    noise_covariance: Tensor | None
+
+    def __init__(
+        self,
+        h: Any,
+        h_primary: Any,
+        power: Any,
+        interference: Any,
+        *,
+        null: Any = None,
+        soft: Any = None,
+        soft_limit: Any = None,
+        peak: Any = None,
+        peak_limit: Any = None,
+        noise: Any = 1.0,
+        noise_covariance: Any = None,
+    ) -> None:
+        shaping = {"null": null, "soft": soft, "soft_limit": soft_limit, "peak": peak, "peak_limit": peak_limit}
+        for name in ("soft", "peak"):
+            if (shaping[name] is None) != (shaping[f"{name}_limit"] is None):
+                raise InputError(f"{name}, {name}_limit: give both or neither")
+        given = {"h": h, "h_primary": h_primary, "power": power, "interference": interference}
+        super().__init__(given | shaping | {"noise": noise, "noise_covariance": noise_covariance})
+        self._is_complex = True
+        if self.noise_covariance is not None:
+            colour = self.noise_covariance.detach()
+            skew = (colour - colour.mH).abs() > 1e-4 * trace(colour)[..., None, None]
+            if skew.any() or not cholesky(colour).isfinite().all():
+                raise InputError("noise_covariance: must be Hermitian and positive definite")
+
+    def rates(self, solution: Covariance | Tensor) -> Tensor:
+        """Each user's rate in bit/s/Hz, [..., I]."""
+        return self._apply(CognitiveMimo._rates, solution)
+
+    def _whitened(self) -> Tensor:
+        h = self.h * self.noise.rsqrt()[:, None, None, None, None]
+        return h if self.noise_covariance is None else solve_lower(cholesky(self.noise_covariance)[:, :, None], h)
+
+    def _limits(self) -> dict[str, tuple[Tensor, Tensor]]:
+        """Each kind of limit's matrices R [B, I, K, rows, Nt], for R Q Rᴴ, and its levels [B, I or 1, K]."""
+        limits = {"interference": (self.h_primary.transpose(1, 2), self.interference[:, None])}
+        for name in ("soft", "peak"):
+            if getattr(self, name) is not None:
+                limits[name] = getattr(self, name).mH[:, :, None], getattr(self, f"{name}_limit")[..., None]
+        if self.null is not None:
+            limits["null"] = self.null.mH[..., None, :], torch.zeros_like(self.power)[..., None]
+        return limits
+
+    def _allowed(self) -> Tensor:
+        """The projector on the directions that no limit of zero forbids."""
+        forbidden = sum(
+            (safe_divide(gram(rows), inner(rows, rows)[..., None, None]) * (level == 0)[..., None, None]).sum(2)
+            for rows, level in self._limits().values()
+        )
+        assert isinstance(forbidden, Tensor)
+        return matrix_function(forbidden, lambda value: (value < 1e-12).double(), torch.zeros_like)[0]
+
+    def _network(self) -> Network:
+        amplitude, allowed = safe_sqrt(self.power)[..., None, None], self._allowed()
+        scaled = {
+            name: safe_divide(rows, safe_sqrt(level)[..., None, None]) @ (amplitude * allowed)[:, :, None]
+            for name, (rows, level) in self._limits().items()
+        }
+        # In these coordinates the tightest limit has size 1 in every direction.
+        root = cholesky(add_diagonal(gram(torch.cat([rows.flatten(2, 3) for rows in scaled.values()], 2)), 1.0))
+        shrink = solve_lower(root, identity(root).expand_as(root)).mH
+        scaled = {name: rows @ shrink[:, :, None] for name, rows in scaled.items()}
+        own = torch.cat([gram(shrink)[:, :, None]] + ([gram(scaled["soft"])] if "soft" in scaled else []), 2)
+        transform, peak = amplitude * allowed @ shrink, scaled["peak"][:, :, 0] if "peak" in scaled else None
+        links, inverse = Links(self._whitened() @ transform[:, None]), safe_divide(root.mH, amplitude) @ allowed
+        return Network(links, transform, own, gram(scaled["interference"]), peak, inverse)
+
+    def _model(self) -> Model:
+        network = self._network()
+        basis, own = _basis(network.transform), -_coordinates(network.own)
+        pencils = [Pencil(torch.zeros_like(network.transform), basis.expand(*own.shape[:2], -1, -1, -1))]
+        if network.peak is not None:
+            slopes = -network.peak[:, :, None] @ basis @ network.peak.mH[:, :, None]
+            pencils.append(Pencil(identity(slopes).expand_as(slopes[:, :, 0]), slopes))
+        private, limit = Logs(torch.ones_like(own[..., 0]), own, tuple(pencils)), torch.ones_like(self.interference)
+        return Model(network.links, private, _coordinates(network.shared), limit, self._encode(None) / 2)
+
+    def _encode(self, solution: Covariance | None) -> Tensor:
+        network = self._network()
+        if solution is None:
+            return _coordinates(network.shrink(identity(network.transform).expand_as(network.transform)))
+        return _coordinates(network.inverse @ solution.covariance.to(self.h.dtype) @ network.inverse.mH)
+
+    def _decode(self, x: Tensor) -> Covariance:
+        transform = self._network().transform
+        return Covariance(hermitian_part(transform @ as_matrix(x, transform) @ transform.mH))
+
+    def _from_factor(self, factor: Tensor) -> Tensor:
+        return _coordinates(self._network().shrink(outer(factor)))
+
+    def _prices(self, prices: Tensor) -> Tensor:
+        return safe_divide(prices, self.interference) / math.log(2)
+
+    def _rates(self, solution: Covariance) -> Tensor:
+        return Links(self._whitened()).rates(hermitian_part(solution.covariance.to(self.h.dtype))) / math.log(2)
+
+    def _value(self, solution: Covariance) -> Tensor:
+        return self._rates(solution).sum(1)
+
+    def _violation(self, solution: Covariance) -> Tensor:
+        q, unit = solution.covariance.to(self.h.dtype), self.power.where(self.power > 0, 1.0)
+        shape = (q - q.mH).abs().amax((2, 3)).maximum(-eigenvalues(hermitian_part(q))[..., 0])
+        worst = [(trace(q) - self.power).maximum(shape) / unit]
+        for name, (rows, level) in self._limits().items():
+            heard, most = rows @ hermitian_part(q)[:, :, None] @ rows.mH, inner(rows, rows) * unit[..., None]
+            load = eigenvalues(heard)[..., -1] if name == "peak" else trace(heard)
+            load, most = (load.sum(1, True), most.sum(1, True)) if name == "interference" else (load, most)
+            worst.append(safe_divide(load - level, level.where(level > 0, most)).flatten(1))
+        return torch.cat(worst, 1).amax(1).relu()
+
+    def _project(self, solution: Covariance) -> Covariance:
+        network, q = self._network(), positive_part(hermitian_part(solution.covariance.to(self.h.dtype)))
+        return self._decode(_coordinates(network.shrink(network.inverse @ q @ network.inverse.mH)))

@@ -1,0 +1,134 @@
+"""The default solver of `CognitiveMimo`: an augmented Lagrangian in the covariances' factors."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.limited_memory import minimise
+from torchsec.core.linalg import add_diagonal, inner, outer
+from torchsec.core.spectral import eigh, positive_part
+from torchsec.core.tree import best_rows, put, repeat, rows_of, take
+from torchsec.problems.multiuser.cognitive import CognitiveMimo, Network, as_matrix
+from torchsec.problems.multiuser.search import Found, MultiStart
+
+_PENALTY = 10.0
+
+
+def _inverse_and_logdet(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Gauss-Jordan steps on positive definite matrices [n, n, ...], which beat LAPACK on small ones."""
+    logdet = torch.zeros_like(matrix[0, 0].real)
+    for k in range(len(matrix)):
+        pivot = matrix[k, k].real
+        row, column = matrix[k] / pivot, matrix[:, k]
+        matrix, logdet = matrix - column[:, None] * row, logdet + pivot.log()
+        matrix[k], matrix[:, k], matrix[k, k] = row, -column / pivot, 1 / pivot
+    return matrix, logdet
+
+
+class _Lagrangian(NamedTuple):
+    """The multipliers are those of the users' own limits, the shared ones, and the peaks."""
+
+    network: Network
+    # Each transmitter's channels to all receivers, [B, I, I·Nr, Nt].
+    reach: Tensor
+    unit: Tensor
+    own: Tensor
+    shared: Tensor
+    peak: Tensor | None
+
+    def factor(self, y: Tensor) -> Tensor:
+        return torch.view_as_complex(y.view(*self.network.transform.shape[:3], -1, 2))
+
+    def updated(self, factor: Tensor) -> "_Lagrangian":
+        """With the multipliers that the method takes next."""
+        network, x = self.network, outer(factor)
+        flat = torch.view_as_real(x).flatten(2)[..., None]
+        own, shared = ((torch.view_as_real(f).flatten(3) @ flat)[..., 0] for f in (network.own, network.shared))
+        peak = self.peak
+        if network.peak is not None:
+            peak = positive_part(peak + _PENALTY * add_diagonal(outer(network.peak @ factor), -1.0))
+        own, shared = (self.own + _PENALTY * (own - 1)).relu(), (self.shared + _PENALTY * (shared.sum(1) - 1)).relu()
+        return self._replace(own=own, shared=shared, peak=peak)
+
+    def multipliers(self) -> Tensor:
+        peak = [] if self.peak is None else [torch.view_as_real(self.peak).flatten(1)]
+        return torch.cat([self.own.flatten(1), self.shared, *peak], 1)
+
+    def rate(self, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """The sum rate, and half its gradient."""
+        users = factor.shape[1]
+        # The batch axis goes last: [Nr, streams, transmitter, receiver, B].
+        heard = (self.reach @ factor).unflatten(2, (users, -1)).permute(3, 4, 1, 2, 0).contiguous()
+        others = heard * ~torch.eye(users, dtype=torch.bool, device=heard.device)[..., None]
+        own = heard.diagonal(dim1=2, dim2=3).mT
+        noise = (others[:, None] * others.conj()).sum((2, 3))
+        noise.diagonal().add_(1)
+        both, logdets = _inverse_and_logdet(torch.stack([noise + (own[:, None] * own.conj()).sum(2), noise], 2))
+        pull = (both[:, :, 0, None, None] * heard - both[:, :, 1, None, None] * others).sum(1)
+        return (logdets[0] - logdets[1]).sum(0), self.reach.mH @ pull.permute(4, 2, 3, 0, 1).flatten(2, 3)
+
+    def expand(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        factor, network = self.factor(y), self.network
+        (rate, ascent), priced = self.rate(factor), self.updated(factor)
+        price = (priced.own[..., None, None] * network.own).sum(2)
+        price = price + (priced.shared[:, None, :, None, None] * network.shared).sum(2)
+        if network.peak is not None:
+            price = price + network.peak.mH @ priced.peak @ network.peak
+        gradient = 2 * (price @ factor - ascent / self.unit[:, None, None, None])
+        loss = priced.multipliers().square().sum(1) / (2 * _PENALTY) - rate / self.unit
+        return loss, torch.view_as_real(gradient).flatten(1)
+
+    def feasible_rate(self, y: Tensor) -> Tensor:
+        x = outer(self.factor(y))
+        shares = (inner(self.network.shrink(x), x) / inner(x, x).clamp(min=1e-300)).sqrt()
+        return self.rate(self.factor(y) * shares[..., None, None])[0]
+
+
+class CognitiveSearch(MultiStart):
+    """The best of several starts. See `MultiStart` for the options."""
+
+    problem_type = CognitiveMimo
+    default_starts = 8
+
+    def footprint(self, problem: CognitiveMimo) -> int:
+        antennas = max(problem.sizes["Nr"], problem.sizes["Nt"])
+        return 128 * (self.starts or self.default_starts) * problem.sizes["I"] ** 2 * antennas**3
+
+    def _begin(self, problem: CognitiveMimo, start: Tensor | None, count: int) -> tuple[_Lagrangian, Tensor]:
+        network, (users, antennas) = problem._network(), (problem.sizes["I"], problem.sizes["Nt"])
+        # Limits on traces never call for more streams than receive antennas.
+        streams = min(problem.sizes["Nr"], antennas) if network.peak is None and start is None else antennas
+        factor = self.normal(problem.h, count, users, antennas, streams) / (users * antennas * streams) ** 0.5
+        factor = factor.repeat(len(problem.h), 1, 1, 1, 1)
+        if start is not None:
+            powers, beams = eigh(as_matrix(start, problem.h))
+            factor[:, 0] = 1e-3 * factor[:, 0] + beams * powers.relu().sqrt()[..., None, :]
+        reach, own = network.links.h.transpose(1, 2).flatten(2, 3), torch.zeros_like(network.own[..., 0, 0].real)
+        unit = inner(network.links.h, network.links.h).diagonal(dim1=1, dim2=2).amax(1).clamp(1e-30, 1)
+        peak = None if network.peak is None else torch.zeros_like(outer(network.peak))
+        loss = _Lagrangian(network, reach, unit, own, torch.zeros_like(problem.interference), peak)
+        return repeat(loss, count), torch.view_as_real(factor.flatten(0, 1)).flatten(1)
+
+    def search(self, problem: CognitiveMimo, start: Tensor | None, count: int) -> Found:
+        (loss, y), batch = self._begin(problem, start, count), len(problem.h)
+        searched = torch.zeros_like(loss.unit)
+        for steps, survivors in ((20, max(count // 3, 1)), (20, 1)):
+            y, _, more = minimise(loss, y, steps, self.tol)
+            best = best_rows(-loss.feasible_rate(y).view(batch, -1), survivors)
+            loss, y, searched = take((loss.updated(loss.factor(y)), y, searched + more), best)
+        rows, taken = torch.arange(batch, device=y.device), torch.zeros_like(searched)
+        answer, unit, factor_of = (y, loss.shared, taken, taken), loss.unit, loss.factor
+        for lap in range(self.max_steps):
+            y, _, more = minimise(loss, y, min(60, self.max_steps), max(self.tol, 1e-2 * 0.1**lap))
+            priced, taken = loss.updated(loss.factor(y)), taken + more
+            drift = (priced.multipliers() - loss.multipliers()).abs().amax(1) / _PENALTY
+            error = loss.expand(y)[1].abs().amax(1).maximum(drift)
+            answer = put(answer, rows, (y, priced.shared, error, taken))
+            rows, loss, y, taken = take(
+                (rows, priced, y, taken), rows_of((error > self.tol) & (taken < self.max_steps))
+            )
+            if not len(rows):
+                break
+        y, shared, error, taken = answer
+        return Found(problem._from_factor(factor_of(y)), shared * unit[:, None], error, taken, searched)

@@ -1,0 +1,149 @@
+"""DCAD and DCAC (Tran, chapter 3): each step projects a gradient step on the budgets and the half-spaces (26)."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.sca.solvers import PricedSolver, State
+from torchsec.convex.layer import Program, solve_program
+from torchsec.core.errors import check_count, check_number
+from torchsec.core.linalg import safe_divide
+from torchsec.core.tree import select, with_gradient_of
+from torchsec.problems.multiuser.ofdma import Gains, OFDMAJamming, within_budgets
+
+
+def project_on_box_and_half_space(point: Tensor, normal: Tensor, level: Tensor) -> Tensor:
+    """The nearest x in [0, 1]ⁿ with normal·x ≥ level, along the last axis. It is clamp(point + t·normal) for some t ≥ 0."""
+    with torch.no_grad():
+        ends = safe_divide(torch.stack([-point, 1 - point]), normal).relu()
+        kinks, order = torch.cat([ends.amin(0), ends.amax(0)], -1).sort(-1)
+        slopes = torch.cat([normal.square(), -normal.square()], -1).gather(-1, order).cumsum(-1)[..., :-1]
+        missing, rises = level - (normal * point.clamp(0, 1)).sum(-1), slopes * kinks.diff(dim=-1)
+        piece = (rises.cumsum(-1) < missing[..., None]).sum(-1, True).clamp(max=rises.shape[-1] - 1)
+        inside = point + (kinks.gather(-1, piece) + kinks.gather(-1, piece + 1)) / 2 * normal
+        free = (inside > 0) & (inside < 1)
+    miss = level - (normal * point.where(free, inside.clamp(0, 1))).sum(-1)
+    shift = safe_divide(miss, (normal * free).square().sum(-1)).where(missing > 0, 0.0)
+    return (point + shift[..., None] * normal).clamp(0, 1)
+
+
+class _Task(NamedTuple):
+    gains: Gains
+    rows: Tensor
+    problem: Any
+
+    def remaining(self) -> OFDMAJamming:
+        return self.problem[self.rows]
+
+
+class _ProjectedDCA(PricedSolver):
+    """`tol` is on the step, times ρ where that is above 1.
+
+    Args:
+        rho: the first ρ. It falls after a step that gains, and rises in place of one that would lose.
+    """
+
+    problem_type = OFDMAJamming
+    default_tol = 1e-4
+    default_max_steps = 500
+    patience = 30
+
+    def __init__(self, *, rho: float = 30.0, **options: Any) -> None:
+        super().__init__(**options)
+        self.rho = check_number("rho", rho, above=0)
+
+    def footprint(self, problem: OFDMAJamming) -> int:
+        return 1024 * problem.sizes["Q"] * problem.subcarriers * (1 + problem.sizes["J"])
+
+    def prepare(self, problem: OFDMAJamming) -> _Task:
+        return _Task(problem._gains(), torch.arange(len(problem.noise), device=problem.device), problem)
+
+    def init(self, data: _Task, start: Any) -> State:
+        return State.first(data.problem._encode(start), torch.zeros_like(data.problem.jammer_power), 1 / self.rho)
+
+    def project(self, point: Tensor, normal: Tensor, level: Tensor, prices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The projection of shares [B, Q, N, 1 + J], the jammers' multipliers, and the rounds taken."""
+        raise NotImplementedError
+
+    def step(self, data: _Task, state: State, local: None) -> State:
+        gains, length = data.gains, state.length.detach()
+        shares, (near, far) = gains.by_subcarrier(state.x), (side[:, :, None] for side in gains)
+        normal, level = near[..., :1] * far - far[..., :1] * near, far[..., 0] - near[..., 0]
+        size = normal.detach().abs().amax(3)
+        # Only users who gain secrecy now are held to their half-space, so the step is always feasible.
+        held = (gains.rates(state.x) > 0) & (size > 0)
+        normal = safe_divide(normal, size[..., None]).where(held[..., None], 0.0)
+        target = shares + length[:, None, None, None] * gains.slopes(state.x)
+        level, guess = safe_divide(level, size).where(held, -1.0), length[:, None] * state.prices.detach()
+        moved, prices, rounds = self.project(target, normal, level, guess)
+        x = with_gradient_of(within_budgets(moved.relu()), moved).flatten(2)
+        with torch.no_grad():
+            gained = ~(gains.value(x) > gains.value(state.x) + 1e-9)
+            error = (x - state.x).abs().amax((1, 2)) / length.clamp(max=1)
+        next_length = length * torch.where(gained, 1.5, 0.25)
+        rounds = state.rounds.detach() + rounds
+        return State(
+            select(gained, x, state.x),
+            prices.detach() / length[:, None],
+            next_length,
+            state.count.detach() + 1,
+            rounds,
+            error,
+        )
+
+
+class DistributedDCA(_ProjectedDCA):
+    """DCAD: the jammers set prices by accelerated gradient steps, and each user projects on a box and a half-space.
+
+    Args:
+        max_inner: the most price updates in one step. The iterates are feasible however few they are.
+    """
+
+    def __init__(self, *, max_inner: int = 100, **options: Any) -> None:
+        super().__init__(**options)
+        self.max_inner = check_count("max_inner", max_inner, 1)
+
+    def project(self, point: Tensor, normal: Tensor, level: Tensor, prices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        # With several subcarriers, a source's budget has a price too.
+        users, subcarriers = point.shape[1:3]
+        prices = probe = torch.cat([torch.zeros_like(point[:, :, 0, 0]), prices], 1)
+        rounds, momentum = torch.zeros_like(prices[:, 0]), torch.zeros_like(prices[:, :1])
+        x, going = point, torch.ones_like(rounds, dtype=torch.bool)
+        for _ in range(self.max_inner):
+            charge = torch.cat([probe[:, :users, None], probe[:, None, users:].expand(-1, users, -1)], 2)
+            answer = project_on_box_and_half_space(point - charge[:, :, None], normal, level)
+            excess = torch.cat([answer[..., 0].sum(2) - 1, (answer[..., 1:].sum((1, 2)) - 1) / users], 1)
+            raised = (probe + excess / subcarriers).relu()
+            momentum = (momentum + 1) * (((raised - probe) * (raised - prices)).sum(1, True) > 0)
+            ahead, settled = (
+                raised + momentum / (momentum + 3) * (raised - prices),
+                (raised - probe).abs().amax(1) < 1e-11,
+            )
+            x, prices, probe = select(going, (answer, raised, ahead), (x, prices, probe))
+            rounds, going = rounds + going, going & ~settled
+            if not going.any():
+                break
+        return x, prices[:, users:], rounds
+
+
+def _program(users: int, subcarriers: int, width: int) -> Program:
+    import cvxpy as cp
+
+    x = cp.Variable((users * subcarriers, width))
+    point, normal, level = cp.Parameter(x.shape), cp.Parameter(x.shape), cp.Parameter(x.shape[0])
+    jammers = cp.sum(x[:, 1:], axis=0) <= 1
+    sources = cp.sum(cp.reshape(x[:, 0], (users, subcarriers), order="C"), axis=1) <= 1
+    constraints = [jammers, sources, x >= 0, cp.sum(cp.multiply(normal, x), axis=1) >= level]
+    objective = cp.Minimize(cp.sum_squares(x) / 2 - cp.sum(cp.multiply(point, x)))
+    return Program(cp.Problem(objective, constraints), [point, normal, level], [x, jammers.dual_variables[0]])
+
+
+class CentralisedDCA(_ProjectedDCA):
+    """DCAC: each projection is one quadratic program, solved by a cvxpylayer."""
+
+    def project(self, point: Tensor, normal: Tensor, level: Tensor, prices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x, prices = solve_program(
+            _program, tuple(point.shape[1:]), *(part.flatten(1, 2) for part in (point, normal, level))
+        )
+        return x.view(point.shape), prices, torch.ones_like(prices[:, 0])

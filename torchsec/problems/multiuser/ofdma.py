@@ -1,0 +1,201 @@
+"""The OFDMA secrecy game with friendly jammers (Alvarado, Scutari and Pang, section V.A)."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.sca.model import Logs, Model
+from torchsec.algorithms.sca.solvers import MultiuserProblem
+from torchsec.core.errors import check_count
+from torchsec.core.fields import Field, convert
+from torchsec.core.linalg import matvec, safe_divide
+
+
+class PowerProfile(NamedTuple):
+    """`source_power` [..., Q] and `jam_power` [..., J, Q]. With several subcarriers, those are a last axis of both."""
+
+    source_power: Tensor
+    jam_power: Tensor
+
+
+class Gains(NamedTuple):
+    """The SNR at full power from a user's source, then from each jammer: [B, Q, 1 + J].
+
+    A point holds shares of the budgets in that order for each subcarrier, [B, Q, N·(1 + J)].
+    """
+
+    destination: Tensor
+    eavesdropper: Tensor
+
+    def by_subcarrier(self, x: Tensor) -> Tensor:
+        return x.unflatten(2, (-1, self.destination.shape[2]))
+
+    def heard(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """At the destination and at the eavesdropper: the signal, and the noise with jamming, [B, Q, N]."""
+        shares = self.by_subcarrier(x)
+        return [(g[..., :1] * shares[..., 0], 1 + matvec(shares[..., 1:], g[..., 1:])) for g in self]
+
+    def rates(self, x: Tensor) -> Tensor:
+        """In nats, [B, Q, N], and negative where the eavesdropper hears better."""
+        wanted, leaked = ((signal / noise).log1p() for signal, noise in self.heard(x))
+        return wanted - leaked
+
+    def slopes(self, x: Tensor) -> Tensor:
+        """Each rate's gradient in its own subcarrier's shares, [B, Q, N, 1 + J]."""
+        sides = []
+        for g, (signal, noise) in zip(self, self.heard(x), strict=True):
+            jamming = -g[..., None, 1:] * (signal / noise)[..., None]
+            sides.append(
+                torch.cat([g[..., None, :1].expand(*signal.shape, 1), jamming], 3) / (signal + noise)[..., None]
+            )
+        return sides[0] - sides[1]
+
+    def value(self, x: Tensor) -> Tensor:
+        return -self.rates(x).sum((1, 2))
+
+    def kept(self, centre: Tensor) -> Logs:
+        """(31): the logarithms of all that the destination hears, and of the eavesdropper's noise."""
+        rows = torch.stack([self.destination, torch.nn.functional.pad(self.eavesdropper[..., 1:], (1, 0))], 2)
+        each = torch.eye(self.by_subcarrier(centre).shape[2], dtype=rows.dtype, device=rows.device)
+        slopes = torch.einsum("mn,bqrj->bqmrnj", each, rows).flatten(4).flatten(2, 3)
+        return Logs(torch.ones_like(slopes[..., 0]), slopes)
+
+
+def within_budgets(shares: Tensor) -> Tensor:
+    """Shares [B, Q, N, 1 + J], with each source's and each jammer's scaled down to a sum of at most 1."""
+    source, jam = shares[..., :1], shares[..., 1:]
+    return torch.cat([source / source.sum(2, True).clamp(min=1), jam / jam.sum((1, 2), True).clamp(min=1)], 3)
+
+
+class OFDMAJamming(MultiuserProblem[PowerProfile]):
+    """Maximise the secrecy sum rate of OFDMA users who share friendly jammers.
+
+        maximise Σ_q [log2(1 + SINR at q's destination) − log2(1 + SINR at the eavesdropper)]₊
+        subject to source_power[q] ≤ power[q],  Σ_q jam_power[j, q] ≤ jammer_power[j]
+
+    Solvers leave a user who gains no secrecy silent and unjammed.
+
+    Args:
+        g_sd, g_se: power gains from each source to its destination, and to the eavesdropper, [..., Q].
+        g_jd: power gains from the jammers to the destinations, [..., J, Q].
+        g_je: power gains from the jammers to the eavesdropper, [..., J].
+        power: a number or [..., Q].
+        jammer_power: a number or [..., J].
+        subcarriers: how many each user has. They share the user's gains and budget, and each has the full `noise`.
+        noise: the noise variance.
+    """
+
+    name = "ofdma-jamming"
+    fields = {
+        "g_sd": Field("channel", ("Q",), "power gains from the sources to their destinations"),
+        "g_se": Field("channel", ("Q",), "power gains from the sources to the eavesdropper"),
+        "g_jd": Field("channel", ("J", "Q"), "power gains from the jammers to the destinations"),
+        "g_je": Field("channel", ("J",), "power gains from the jammers to the eavesdropper"),
+        "power": Field("budget", ("Q",), "power of each source"),
+        "jammer_power": Field("budget", ("J",), "power of each jammer"),
+        "noise": Field("noise", (), "noise variance on every subcarrier"),
+    }
+    solution_type = PowerProfile
+    value_name = "secrecy sum rate"
+
+    g_sd: Tensor
+    g_se: Tensor
+    g_jd: Tensor
+    g_je: Tensor
+    power: Tensor
+    jammer_power: Tensor
+    noise: Tensor
+    subcarriers: int
+
+    def __init__(
+        self,
+        g_sd: Any,
+        g_se: Any,
+        g_jd: Any,
+        g_je: Any,
+        power: Any,
+        jammer_power: Any,
+        *,
+        subcarriers: int = 1,
+        noise: Any = 1.0,
+    ) -> None:
+        gains = {"g_sd": g_sd, "g_se": g_se, "g_jd": g_jd, "g_je": g_je}
+        budgets = {"power": power, "jammer_power": jammer_power, "noise": noise}
+        super().__init__(gains | budgets, subcarriers=check_count("subcarriers", subcarriers, 1))
+        for name, given in gains.items():
+            convert(name, Field("target"), convert(name, self.fields[name], given))
+        last = (subcarriers,) * (subcarriers > 1)
+        self.solution_axes = {"source_power": ("Q", *last), "jam_power": ("J", "Q", *last)}
+
+    def rates(self, solution: PowerProfile) -> Tensor:
+        """Each user's secrecy rate in bit/s/Hz, [..., Q]."""
+        return self._apply(OFDMAJamming._rates, solution)
+
+    def equilibrium_residual(self, solution: PowerProfile) -> Tensor:
+        """The most that one user gains to first order, in bits, by changing its own powers. It is 0 at a B-QGNE (29)."""
+        return self._apply(OFDMAJamming._residual, solution)
+
+    def _residual(self, solution: PowerProfile) -> Tensor:
+        gains, x = self._gains(), self._encode(solution)
+        shares, slopes = gains.by_subcarrier(x), gains.slopes(x) * (gains.rates(x) >= 0)[..., None]
+        jam = shares[..., 1:].sum(2)
+        reach = torch.nn.functional.pad(jam + (1 - jam.sum(1, True)).relu(), (1, 0), value=1.0)
+        return (slopes.amax(2).relu() * reach - (slopes * shares).sum(2)).sum(2).amax(1).relu() / math.log(2)
+
+    def _budgets(self) -> Tensor:
+        return torch.cat([self.power[..., None], self.jammer_power[:, None].expand(-1, self.sizes["Q"], -1)], 2)
+
+    def _gains(self, at_full_power: bool = True) -> Gains:
+        scale = (self._budgets() if at_full_power else 1) / self.noise[:, None, None]
+        leaked = torch.cat([self.g_se[..., None], self.g_je[:, None].expand_as(self.g_jd.mT)], 2)
+        return Gains(torch.cat([self.g_sd[..., None], self.g_jd.mT], 2) * scale, leaked * scale)
+
+    def _powers(self, solution: PowerProfile) -> Tensor:
+        """[B, Q, N, 1 + J]."""
+        source, jam = (part.real if self.subcarriers > 1 else part.real[..., None] for part in solution)
+        return torch.cat([source[..., None], jam.movedim(1, 3)], 3)
+
+    def _profile(self, powers: Tensor) -> PowerProfile:
+        return PowerProfile(powers[..., 0].squeeze(2), powers[..., 1:].movedim(3, 1).squeeze(3))
+
+    def _encode(self, solution: PowerProfile | None) -> Tensor:
+        budgets = self._budgets()[:, :, None]
+        if solution is not None:
+            return safe_divide(self._powers(solution), budgets).flatten(2)
+        return within_budgets(torch.ones_like(budgets).expand(-1, -1, self.subcarriers, -1)).flatten(2)
+
+    def _decode(self, x: Tensor) -> PowerProfile:
+        gains, x = self._gains(), x.relu()
+        shares = gains.by_subcarrier(x).masked_fill((gains.rates(x) <= 0)[..., None], 0.0)
+        return self._profile(shares * self._budgets()[:, :, None])
+
+    def _model(self) -> Model:
+        start, width = self._encode(None), 1 + self.sizes["J"]
+        each = torch.eye(start.shape[2], dtype=start.dtype, device=self.device)
+        totals, users = each[:width, :width].repeat(1, self.subcarriers), start.shape[:2]
+        offsets = torch.nn.functional.pad(torch.zeros_like(start), (0, 1), value=1.0)
+        private = Logs(offsets, torch.cat([each, -totals[:1]]).expand(*users, -1, -1))
+        return Model(
+            self._gains(), private, totals[1:].expand(*users, -1, -1), torch.ones_like(self.jammer_power), start / 2
+        )
+
+    def _prices(self, prices: Tensor) -> Tensor:
+        return safe_divide(prices, self.jammer_power) / math.log(2)
+
+    def _rates(self, solution: PowerProfile) -> Tensor:
+        return self._gains(at_full_power=False).rates(self._powers(solution).flatten(2)).relu().sum(2) / math.log(2)
+
+    def _value(self, solution: PowerProfile) -> Tensor:
+        return self._rates(solution).sum(1)
+
+    def _violation(self, solution: PowerProfile) -> Tensor:
+        powers, budgets = self._powers(solution), self._budgets()
+        units = budgets.where(budgets > 0, 1.0)
+        used = torch.cat([powers[..., :1].sum(2), powers[..., 1:].sum((1, 2))[:, None].expand_as(budgets[..., 1:])], 2)
+        return ((used - budgets).maximum(-powers.amin(2)) / units).amax((1, 2)).relu()
+
+    def _project(self, solution: PowerProfile) -> PowerProfile:
+        budgets = self._budgets()[:, :, None]
+        return self._profile(within_budgets(safe_divide(self._powers(solution).clamp(min=0), budgets)) * budgets)

@@ -1,0 +1,158 @@
+"""The default solver and the baselines of `OFDMAJamming`. A step costs a fixed multiple of users × jammers."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.limited_memory import minimise
+from torchsec.core.solver import Outcome, Solver
+from torchsec.core.tree import best_rows, put, repeat, rows_of, take
+from torchsec.problems.multiuser.ofdma import Gains, OFDMAJamming
+from torchsec.problems.multiuser.search import Found, MultiStart
+
+
+class _Amplitudes(NamedTuple):
+    """The loss in amplitudes [B, Q·N + 1, 1 + J], whose normalised squares are the shares. The last row is unspent power.
+
+    A negative rate counts with the weight `leak`, which lets jammers win over a user who is not yet served.
+    """
+
+    gains: Gains
+    leak: Tensor
+    unit: Tensor
+
+    def _parts(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        users, width = self.gains.destination.shape[1:]
+        y = y.view(len(y), -1, width)
+        source, jam = y[:, :-1, 0].unflatten(1, (users, -1)), y[..., 1:]
+        return source, jam, source.square().sum(2, True), jam.square().sum(1, True)
+
+    def point(self, y: Tensor) -> Tensor:
+        source, jam, source_total, jam_total = self._parts(y)
+        jam_shares = (jam[:, :-1].square() / jam_total).unflatten(1, source.shape[1:])
+        return torch.cat([(source.square() / source_total)[..., None], jam_shares], 3).flatten(2)
+
+    def expand(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        (source, jam, source_total, jam_total), (near, far) = self._parts(y), self.gains
+        power, shares = (
+            source.square() / source_total,
+            (jam[:, :-1].square() / jam_total).unflatten(1, source.shape[1:]),
+        )
+        to_near, to_far = near[:, :, None, 1:], far[:, :, None, 1:]
+        noise, eve_noise = 1 + (shares * to_near).sum(3), 1 + (shares * to_far).sum(3)
+        total, eve_total = noise + near[..., :1] * power, eve_noise + far[..., :1] * power
+        rates = (total * eve_noise / (noise * eve_total)).log()
+        weights = -torch.where(rates > 0, 1.0, self.leak[:, None, None]) / self.unit[:, None, None]
+        by_power = weights * (near[..., :1] / total - far[..., :1] / eve_total)
+        by_share = (weights * (1 / total - 1 / noise))[..., None] * to_near
+        by_share.addcmul_((weights * (1 / eve_noise - 1 / eve_total))[..., None], to_far)
+        gradient = torch.zeros_like(y).view(len(y), jam.shape[1], -1)
+        gradient[:, :-1, 0] = (2 * source / source_total * (by_power - (by_power * power).sum(2, True))).flatten(1)
+        gradient[:, :-1, 1:] = by_share.flatten(1, 2)
+        gradient[..., 1:].sub_((by_share * shares).sum((1, 2))[:, None]).mul_(jam).mul_(2 / jam_total)
+        return (weights * rates).sum((1, 2)), gradient.flatten(1)
+
+    def renewed(self, y: Tensor, floor: float) -> Tensor:
+        return _amplitudes(self.gains.by_subcarrier(self.point(y)), floor)
+
+    def curvatures(self, y: Tensor) -> Tensor:
+        """Roughly the Hessian's diagonal at normalised amplitudes. It spans as many decades as the gains do."""
+        x = self.point(y)
+        shares, (slopes, prices) = self.gains.by_subcarrier(x), _marginals(self.gains, x)
+        served = (self.gains.rates(x) > 0)[..., None]
+        bends = sum(
+            g[:, :, None, 1:].square() * (noise**-2 - (noise + signal) ** -2)[..., None]
+            for g, (signal, noise) in zip(self.gains, self.gains.heard(x), strict=True)
+        )
+        jam = 2 * (slopes - prices[:, None, None]).abs() + 4 * shares[..., 1:] * bends * served
+        jam = torch.cat([jam.flatten(1, 2), 2 * prices[:, None]], 1) / self.unit[:, None, None]
+        return torch.nn.functional.pad(jam + 1e-2, (1, 0), value=1.0).flatten(1)
+
+
+class _Scaled(NamedTuple):
+    loss: _Amplitudes
+    scales: Tensor
+
+    def expand(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self.loss.expand(y * self.scales)
+        return value, gradient * self.scales
+
+
+def _marginals(gains: Gains, x: Tensor) -> tuple[Tensor, Tensor]:
+    """What a share of each jammer is worth to each served subcarrier, and the jammers' prices."""
+    slopes = (gains.slopes(x) * (gains.rates(x) > 0)[..., None])[..., 1:]
+    return slopes, (slopes * gains.by_subcarrier(x)[..., 1:]).sum((1, 2)).relu()
+
+
+def _amplitudes(shares: Tensor, floor: float) -> Tensor:
+    """An amplitude of zero could never grow, so all get the `floor` at least."""
+    spent = shares.flatten(1, 2)
+    return (torch.cat([spent, (1 - spent.sum(1, True)).relu()], 1) + floor / spent.shape[1]).sqrt().flatten(1)
+
+
+class JammingSearch(MultiStart):
+    """The best of several starts, which between them choose the users to serve. See `MultiStart` for the options."""
+
+    problem_type = OFDMAJamming
+    default_starts = 12
+
+    def footprint(self, problem: OFDMAJamming) -> int:
+        return (
+            256
+            * (self.starts or self.default_starts)
+            * problem.sizes["Q"]
+            * problem.subcarriers
+            * (1 + problem.sizes["J"])
+        )
+
+    def search(self, problem: OFDMAJamming, start: Tensor | None, count: int) -> Found:
+        gains, even = problem._gains(), problem._encode(None)
+        batch, unit = len(even), gains.destination[..., 0].amax(1).clamp(1e-30, 1)
+        # A jammer starts on the users whose destinations it disturbs least.
+        gentleness = torch.nn.functional.pad(10 / (1 + gains.destination[:, :, None, 1:]).square(), (1, 0), value=1.0)
+        y = _amplitudes(gains.by_subcarrier(even) * gentleness, 1e-4)
+        y = y[:, None] * (0.7 * self.normal(y, count, y.shape[1])).exp()
+        if start is not None:
+            y[:, 0] = _amplitudes(gains.by_subcarrier(start), 1e-6)
+        loss = repeat(_Amplitudes(gains, torch.zeros_like(unit), unit), count)
+        leaks = 0.5 * (torch.arange(count, device=y.device) % 3).double().repeat(batch)
+        y, _, searched = minimise(loss._replace(leak=leaks), loss.renewed(y.flatten(0, 1), 1e-6), 12, self.tol)
+        y, values, more = minimise(loss, loss.renewed(y, 1e-6), 15, self.tol)
+        loss, y, searched = take((loss, y, searched + more), best_rows(values.view(batch, -1)))
+        y, error, taken = self._converge(loss, loss.renewed(y, 1e-6))
+        x = problem._encode(problem._decode(loss.point(y)))
+        return Found(x, _marginals(gains, x)[1], error, taken, searched)
+
+    def _converge(self, loss: _Amplitudes, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rows, taken = torch.arange(len(y), device=y.device), torch.zeros_like(loss.unit)
+        answer, steps = (y, taken, taken), min(30, self.max_steps)
+        for _ in range(0, self.max_steps, steps):
+            y = loss.renewed(y, 1e-14)
+            scaled = _Scaled(loss, loss.curvatures(y).rsqrt())
+            z, _, more = minimise(scaled, y / scaled.scales, steps, self.tol)
+            y, error, taken = z * scaled.scales, scaled.expand(z)[1].abs().amax(1), taken + more
+            answer = put(answer, rows, (y, error, taken))
+            rows, loss, y, taken = take((rows, loss, y, taken), rows_of(error > self.tol))
+            if not len(rows):
+                break
+        return answer
+
+
+class UniformJamming(Solver):
+    """Every source at full power, and each jammer's power shared equally among all users."""
+
+    problem_type = OFDMAJamming
+
+    def run(self, problem: OFDMAJamming, start: Any) -> Outcome:
+        return Outcome(problem._decode(problem._encode(None)))
+
+
+class NoJamming(Solver):
+    """Every source that gains secrecy on its own, at full power."""
+
+    problem_type = OFDMAJamming
+
+    def run(self, problem: OFDMAJamming, start: Any) -> Outcome:
+        sources = problem._gains().by_subcarrier(problem._encode(None))[..., :1]
+        return Outcome(problem._decode(torch.nn.functional.pad(sources, (0, problem.sizes["J"])).flatten(2)))
