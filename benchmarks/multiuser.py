@@ -66,7 +66,8 @@ def main() -> int:
         command = [sys.executable, __file__, "--grow", str(users), "--seed", str(arguments.seed)]
         count, seconds, steps, converged, peak = map(float, subprocess.check_output(command).split())
         print(
-            f"{users} users, batch {count:.0f}: {seconds * 1e3:,.1f} ms each, {steps:.0f} steps, {converged:.0%} converged, "
+            f"{users} users, batch {count:.0f}: {seconds * 1e3:,.1f} ms each, {steps:.0f} steps, "
+            f"{converged:.0%} converged, "
             f"{seconds / steps / (users * (users // 2)) * 1e9:.0f} ns a step for each user and jammer, {peak:.2f} GB",
             flush=True,
         )

@@ -1,4 +1,6 @@
-"""Centralised SCA for one instance at a time: one parametrised CVXPY problem, solved by Clarabel."""
+"""Centralised SCA for one instance at a time: one parametrised CVXPY problem."""
+
+from types import MappingProxyType
 
 import cvxpy as cp
 import numpy as np
@@ -6,14 +8,11 @@ import numpy as np
 TOLERANCE, MOST_STEPS, PROXIMAL = 1e-5, 1000, 1e-2
 
 
-def iterate(problem, variables, point, linearise):
+def iterate(problem, variables, point, linearise, settings):
     """The point at which the value in nats changes by less than the tolerance, and the number of steps."""
     value, length, count = linearise(point), 1.0, 0
     while count < MOST_STEPS:
-        try:
-            problem.solve(solver=cp.CLARABEL)
-        except cp.SolverError:
-            break
+        problem.solve(**settings)
         point = point + length * (np.array([variable.value for variable in variables]) - point)
         value, before, length, count = linearise(point), value, length * (1 - 1e-2 * length), count + 1
         if abs(value - before) < TOLERANCE:
@@ -23,6 +22,8 @@ def iterate(problem, variables, point, linearise):
 
 class JammingLoop:
     """The variable holds shares of the budgets: a row for each user, with its source first and then the jammers."""
+
+    settings = MappingProxyType({"solver": cp.CLARABEL, "accept_unknown": True})
 
     def __init__(self, users, jammers):
         x = self.x = cp.Variable((users, 1 + jammers), nonneg=True)
@@ -45,8 +46,10 @@ class JammingLoop:
             self.linear.value = far / levels[2] + near * jam_only / levels[3] - PROXIMAL * point[0]
             return np.log(levels[0] * levels[1] / levels[2] / levels[3]).sum()
 
-        start = np.where(jam_only, 1 / len(near), np.ones_like(near))
-        (shares,), count = iterate(self.problem, [self.x], start[None], linearise)
+        # The start of torchsec's own SCA, which ends far higher than uniform jamming does.
+        start = 10 / len(near) / (1 + near) ** 2
+        start = np.where(jam_only, start / start.sum(0).clip(min=1), 1.0)
+        (shares,), count = iterate(self.problem, [self.x], start[None], linearise, self.settings)
         return ((shares * budgets)[:, 0], (shares * budgets)[:, 1:].T), count
 
 
@@ -56,6 +59,9 @@ def embed(matrix):
 
 class CognitiveLoop:
     """In real embeddings, with no proximal term, which these subproblems do not need."""
+
+    # With chordal decomposition Clarabel fails on some of these subproblems, and SCS is slower.
+    settings = MappingProxyType({"solver": cp.CLARABEL, "accept_unknown": True, "chordal_decomposition_enable": False})
 
     def __init__(self, users, receive, transmit, primaries):
         self.x, constraints, objective = [], [], 0
@@ -101,5 +107,5 @@ class CognitiveLoop:
 
         start = np.tile(flat(np.eye(transmit)), (users, 1))
         start *= min(self.power.value / transmit, 1 / (self.loads.value @ start.ravel()).max())
-        point, count = iterate(self.problem, self.x, start, linearise)
+        point, count = iterate(self.problem, self.x, start, linearise, self.settings)
         return (np.tensordot(point, units, 1),), count

@@ -57,7 +57,7 @@ def _advance(function: Smooth, state: _State) -> _State:
     return _State(*point, scale, length, (*state.pairs[1 - _MEMORY :], pair))
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def minimise(function: Smooth, y: Tensor, steps: int, tol: float) -> tuple[Tensor, Tensor, Tensor]:
     """The last point, its loss, and the steps taken. An instance stops once no entry of its gradient passes `tol`."""
     loss, gradient = function.expand(y)

@@ -74,15 +74,14 @@ class MultiuserProgram(MultiuserProblem[Strategies]):
         coupling: [..., I, P, n], for P shared limits.
         limit: a number or [..., P].
         lower, upper: numbers or [..., I, n].
-        convex: a torch function of `(x, centre, data)` to [B, I]. Entry i is the convex part that user i keeps, of x[:, i]
-            alone, with the others at `centre`. Without it, the whole objective is linearised.
+        convex: a torch function of `(x, centre, data)` to [B, I]. Entry i is the convex part that user i keeps, of
+            x[:, i] alone, with the others at `centre`. Without it, the whole objective is linearised.
         interior: a strictly feasible x. By default a point near `lower`, which must then leave room in every limit.
         data: named tensors, each with one leading batch axis, which may have length 1.
     """
 
     name = "multiuser-program"
     solution_type = Strategies
-    solution_axes = {"x": ("I", "n")}
     minimise = True
     value_name = "objective"
     value_unit = "linear"
@@ -116,6 +115,7 @@ class MultiuserProgram(MultiuserProblem[Strategies]):
             tensors[label] = as_tensor(label, given)
             fields[label] = Field("data", tuple(f"{label} axis {k}" for k in range(1, tensors[label].ndim)))
         self.fields, self._objective, self._convex = fields, objective, convex
+        self.solution_axes = {"x": ("I", "n")}
         super().__init__(tensors)
         if self._is_complex:
             raise InputError("coupling: must be real")

@@ -26,7 +26,10 @@ class MultiuserProblem(Problem[SolutionT]):
 
     @abstractmethod
     def _encode(self, solution: SolutionT | None) -> Tensor:
-        """The model's point for a feasible solution, or the usual start."""
+        """The model's point for a feasible solution, or for an even allocation."""
+
+    def _first_point(self, start: SolutionT | None) -> Tensor:
+        return self._encode(start)
 
     @abstractmethod
     def _decode(self, x: Tensor) -> SolutionT: ...
@@ -100,7 +103,7 @@ class SCA(PricedSolver):
         max_inner: the most rounds spent on one subproblem. The iterates are feasible however few they are.
     """
 
-    default_tol = 1e-5
+    default_tol = 1e-4
     default_max_steps = 300
     patience = 20
     advance: ClassVar[steps.Round]
@@ -134,7 +137,7 @@ class SCA(PricedSolver):
         return 256 * users * size**2
 
     def init(self, data: Task, start: Any) -> State:
-        return State.first(data.problem._encode(start), torch.zeros_like(data.model.limit), self.step_size)
+        return State.first(data.problem._first_point(start), torch.zeros_like(data.model.limit), self.step_size)
 
     def respond(self, sub: Subproblem, mu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The subproblem's solution, its prices, and the number of rounds taken."""

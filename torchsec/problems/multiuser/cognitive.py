@@ -43,19 +43,16 @@ def as_matrix(x: Tensor, like: Tensor) -> Tensor:
     return (x[..., None, None] * _basis(like)).sum(-3)
 
 
-def interference_and_signal(heard: Tensor) -> tuple[Tensor, Tensor]:
-    """From what each receiver hears of each transmitter, [B, I, I, Nr, Nr]: its noise with interference, and its signal."""
-    others = ~torch.eye(heard.shape[1], dtype=torch.bool, device=heard.device)[..., None, None]
-    return add_diagonal((heard * others).sum(2), 1.0), heard.diagonal(dim1=1, dim2=2).movedim(3, 1)
-
-
 class Links(NamedTuple):
     """Whitened channels [B, I, I, Nr, Nt]."""
 
     h: Tensor
 
     def _heard(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        return interference_and_signal(self.h @ covariance[:, None] @ self.h.mH)
+        """Each receiver's noise with interference, and its signal."""
+        heard = self.h @ covariance[:, None] @ self.h.mH
+        others = ~torch.eye(heard.shape[1], dtype=torch.bool, device=heard.device)[..., None, None]
+        return add_diagonal((heard * others).sum(2), 1.0), heard.diagonal(dim1=1, dim2=2).movedim(3, 1)
 
     def rates(self, covariance: Tensor) -> Tensor:
         noise, signal = self._heard(covariance)
@@ -122,7 +119,6 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
         "noise_covariance": Field("channel", ("I", "Nr", "Nr"), "each receiver's noise covariance", optional=True),
     }
     solution_type = Covariance
-    solution_axes = {"covariance": ("I", "Nt", "Nt")}
     value_name = "sum rate"
 
     h: Tensor
@@ -154,7 +150,7 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
                 raise InputError(f"{name}, {name}_limit: give both or neither")
         given = {"h": h, "h_primary": h_primary, "power": power, "interference": interference}
         super().__init__(given | shaping | {"noise": noise, "noise_covariance": noise_covariance})
-        self._is_complex = True
+        self._is_complex, self.solution_axes = True, {"covariance": ("I", "Nt", "Nt")}
         if self.noise_covariance is not None:
             colour = self.noise_covariance.detach()
             skew = (colour - colour.mH).abs() > 1e-4 * trace(colour)[..., None, None]

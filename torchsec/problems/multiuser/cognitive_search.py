@@ -89,7 +89,7 @@ class CognitiveSearch(MultiStart):
     """The best of several starts. See `MultiStart` for the options."""
 
     problem_type = CognitiveMimo
-    default_starts = 8
+    default_starts = 6
 
     def footprint(self, problem: CognitiveMimo) -> int:
         antennas = max(problem.sizes["Nr"], problem.sizes["Nt"])

@@ -14,7 +14,7 @@ from torchsec.problems.multiuser.ofdma import Gains, OFDMAJamming, within_budget
 
 
 def project_on_box_and_half_space(point: Tensor, normal: Tensor, level: Tensor) -> Tensor:
-    """The nearest x in [0, 1]ⁿ with normal·x ≥ level, along the last axis. It is clamp(point + t·normal) for some t ≥ 0."""
+    """The nearest x in [0, 1]ⁿ with normal·x ≥ level, along the last axis: clamp(point + t·normal) for some t ≥ 0."""
     with torch.no_grad():
         ends = safe_divide(torch.stack([-point, 1 - point]), normal).relu()
         kinks, order = torch.cat([ends.amin(0), ends.amax(0)], -1).sort(-1)
@@ -60,7 +60,7 @@ class _ProjectedDCA(PricedSolver):
         return _Task(problem._gains(), torch.arange(len(problem.noise), device=problem.device), problem)
 
     def init(self, data: _Task, start: Any) -> State:
-        return State.first(data.problem._encode(start), torch.zeros_like(data.problem.jammer_power), 1 / self.rho)
+        return State.first(data.problem._first_point(start), torch.zeros_like(data.problem.jammer_power), 1 / self.rho)
 
     def project(self, point: Tensor, normal: Tensor, level: Tensor, prices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The projection of shares [B, Q, N, 1 + J], the jammers' multipliers, and the rounds taken."""

@@ -134,7 +134,7 @@ class OFDMAJamming(MultiuserProblem[PowerProfile]):
         return self._apply(OFDMAJamming._rates, solution)
 
     def equilibrium_residual(self, solution: PowerProfile) -> Tensor:
-        """The most that one user gains to first order, in bits, by changing its own powers. It is 0 at a B-QGNE (29)."""
+        """The most that one user gains to first order, in bits, by changing its own powers: 0 at a B-QGNE (29)."""
         return self._apply(OFDMAJamming._residual, solution)
 
     def _residual(self, solution: PowerProfile) -> Tensor:
@@ -165,6 +165,14 @@ class OFDMAJamming(MultiuserProblem[PowerProfile]):
         if solution is not None:
             return safe_divide(self._powers(solution), budgets).flatten(2)
         return within_budgets(torch.ones_like(budgets).expand(-1, -1, self.subcarriers, -1)).flatten(2)
+
+    def _first_point(self, start: PowerProfile | None) -> Tensor:
+        """A jammer starts on the users whose destinations it disturbs least."""
+        if start is not None:
+            return self._encode(start)
+        gains = self._gains()
+        gentleness = torch.nn.functional.pad(10 / (1 + gains.destination[:, :, None, 1:]).square(), (1, 0), value=1.0)
+        return within_budgets(gains.by_subcarrier(self._encode(None)) * gentleness).flatten(2)
 
     def _decode(self, x: Tensor) -> PowerProfile:
         gains, x = self._gains(), x.relu()

@@ -13,7 +13,7 @@ from torchsec.problems.multiuser.search import Found, MultiStart
 
 
 class _Amplitudes(NamedTuple):
-    """The loss in amplitudes [B, Q·N + 1, 1 + J], whose normalised squares are the shares. The last row is unspent power.
+    """The loss in amplitudes [B, Q·N + 1, 1 + J], whose normalised squares are the shares; the last row is unspent.
 
     A negative rate counts with the weight `leak`, which lets jammers win over a user who is not yet served.
     """
@@ -67,7 +67,7 @@ class _Amplitudes(NamedTuple):
         )
         jam = 2 * (slopes - prices[:, None, None]).abs() + 4 * shares[..., 1:] * bends * served
         jam = torch.cat([jam.flatten(1, 2), 2 * prices[:, None]], 1) / self.unit[:, None, None]
-        return torch.nn.functional.pad(jam + 1e-2, (1, 0), value=1.0).flatten(1)
+        return torch.nn.functional.pad(jam + 0.3, (1, 0), value=1.0).flatten(1)
 
 
 class _Scaled(NamedTuple):
@@ -95,7 +95,7 @@ class JammingSearch(MultiStart):
     """The best of several starts, which between them choose the users to serve. See `MultiStart` for the options."""
 
     problem_type = OFDMAJamming
-    default_starts = 12
+    default_starts = 6
 
     def footprint(self, problem: OFDMAJamming) -> int:
         return (
@@ -107,16 +107,14 @@ class JammingSearch(MultiStart):
         )
 
     def search(self, problem: OFDMAJamming, start: Tensor | None, count: int) -> Found:
-        gains, even = problem._gains(), problem._encode(None)
-        batch, unit = len(even), gains.destination[..., 0].amax(1).clamp(1e-30, 1)
-        # A jammer starts on the users whose destinations it disturbs least.
-        gentleness = torch.nn.functional.pad(10 / (1 + gains.destination[:, :, None, 1:]).square(), (1, 0), value=1.0)
-        y = _amplitudes(gains.by_subcarrier(even) * gentleness, 1e-4)
+        gains, batch = problem._gains(), len(problem.noise)
+        unit = gains.destination[..., 0].amax(1).clamp(1e-30, 1)
+        y = _amplitudes(gains.by_subcarrier(problem._first_point(None)), 1e-4)
         y = y[:, None] * (0.7 * self.normal(y, count, y.shape[1])).exp()
         if start is not None:
             y[:, 0] = _amplitudes(gains.by_subcarrier(start), 1e-6)
         loss = repeat(_Amplitudes(gains, torch.zeros_like(unit), unit), count)
-        leaks = 0.5 * (torch.arange(count, device=y.device) % 3).double().repeat(batch)
+        leaks = 0.5 * ((torch.arange(count, device=y.device) + (start is None)) % 3).double().repeat(batch)
         y, _, searched = minimise(loss._replace(leak=leaks), loss.renewed(y.flatten(0, 1), 1e-6), 12, self.tol)
         y, values, more = minimise(loss, loss.renewed(y, 1e-6), 15, self.tol)
         loss, y, searched = take((loss, y, searched + more), best_rows(values.view(batch, -1)))

@@ -43,7 +43,7 @@ class MultiStart(Solver):
         self,
         *,
         starts: int | None = None,
-        tol: float = 1e-5,
+        tol: float = 1e-4,
         max_steps: int = 600,
         backward: str = "implicit",
         **options: Any,
