@@ -21,7 +21,7 @@ def grow(users: int, seed: int) -> None:
     began = time.perf_counter()
     result = ts.solve(problem)
     seconds = (time.perf_counter() - began) / count
-    steps = (result.iterations + ts.solver(problem).default_starts * result.inner_iterations).double().mean().item()
+    steps = (result.iterations + result.inner_iterations).double().mean().item()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     print(count, seconds, steps, (result.status == ts.Status.CONVERGED).double().mean().item(), peak)
 

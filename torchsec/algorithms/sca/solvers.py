@@ -60,7 +60,7 @@ class State(NamedTuple):
     # The rest carries no gradient.
     prices: Tensor
     length: Tensor
-    count: Tensor
+    taken: Tensor
     rounds: Tensor
     error: Tensor
 
@@ -73,10 +73,10 @@ class State(NamedTuple):
 class PricedSolver(IterativeSolver):
     """What the solvers with prices and an inner loop share."""
 
-    problem_type = MultiuserProblem
+    problem_type: ClassVar[type[Problem]] = MultiuserProblem
     calls_autograd = True
 
-    def prepare(self, problem: MultiuserProblem) -> Any:
+    def prepare(self, problem: Any) -> Any:
         return Task.of(problem)
 
     def terminate(self, data: Any, state: State, local: None) -> Verdict:
@@ -149,7 +149,7 @@ class SCA(PricedSolver):
         return with_gradient_of(restored, x.where(solved, restored)), point.prices, point.rounds
 
     def step(self, data: Task, state: State, local: None) -> State:
-        count, length = state.count.detach() + 1, state.length.detach()
+        count, length = state.taken.detach() + 1, state.length.detach()
         mu = torch.full_like(count, steps.LEAST_MU)
         mu = mu.maximum(1e-2 * (0.7**count).minimum(state.error.detach().square())) if self.inexact else mu
         response, prices, rounds = self.respond(Subproblem.at(data.model, state.x, self.proximal), mu)

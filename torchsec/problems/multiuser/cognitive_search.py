@@ -46,7 +46,7 @@ class _Lagrangian(NamedTuple):
         flat = torch.view_as_real(x).flatten(2)[..., None]
         own, shared = ((torch.view_as_real(f).flatten(3) @ flat)[..., 0] for f in (network.own, network.shared))
         peak = self.peak
-        if network.peak is not None:
+        if network.peak is not None and peak is not None:
             peak = positive_part(peak + _PENALTY * add_diagonal(outer(network.peak @ factor), -1.0))
         own, shared = (self.own + _PENALTY * (own - 1)).relu(), (self.shared + _PENALTY * (shared.sum(1) - 1)).relu()
         return self._replace(own=own, shared=shared, peak=peak)
@@ -73,7 +73,7 @@ class _Lagrangian(NamedTuple):
         (rate, ascent), priced = self.rate(factor), self.updated(factor)
         price = (priced.own[..., None, None] * network.own).sum(2)
         price = price + (priced.shared[:, None, :, None, None] * network.shared).sum(2)
-        if network.peak is not None:
+        if network.peak is not None and priced.peak is not None:
             price = price + network.peak.mH @ priced.peak @ network.peak
         gradient = 2 * (price @ factor - ascent / self.unit[:, None, None, None])
         loss = priced.multipliers().square().sum(1) / (2 * _PENALTY) - rate / self.unit

@@ -87,7 +87,7 @@ class _ProjectedDCA(PricedSolver):
             select(gained, x, state.x),
             prices.detach() / length[:, None],
             next_length,
-            state.count.detach() + 1,
+            state.taken.detach() + 1,
             rounds,
             error,
         )

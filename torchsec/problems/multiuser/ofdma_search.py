@@ -54,7 +54,11 @@ class _Amplitudes(NamedTuple):
         return (weights * rates).sum((1, 2)), gradient.flatten(1)
 
     def renewed(self, y: Tensor, floor: float) -> Tensor:
-        return _amplitudes(self.gains.by_subcarrier(self.point(y)), floor)
+        """Normalised, and with the jamming taken off unserved users, some of whom gain secrecy without it."""
+        x = self.point(y)
+        shares = self.gains.by_subcarrier(x)
+        shares[..., 1:] *= (self.gains.rates(x) > 0)[..., None]
+        return _amplitudes(shares, floor)
 
     def curvatures(self, y: Tensor) -> Tensor:
         """Roughly the Hessian's diagonal at normalised amplitudes. It spans as many decades as the gains do."""
@@ -91,11 +95,19 @@ def _amplitudes(shares: Tensor, floor: float) -> Tensor:
     return (torch.cat([spent, (1 - spent.sum(1, True)).relu()], 1) + floor / spent.shape[1]).sqrt().flatten(1)
 
 
+def _lap(loss: _Amplitudes, y: Tensor, steps: int, tol: float, floor: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Steps under a fresh preconditioner: the new point, its loss and error, and the steps taken."""
+    y = loss.renewed(y, floor)
+    scaled = _Scaled(loss, loss.curvatures(y).rsqrt())
+    z, values, taken = minimise(scaled, y / scaled.scales, steps, tol)
+    return z * scaled.scales, values, scaled.expand(z)[1].abs().amax(1), taken
+
+
 class JammingSearch(MultiStart):
     """The best of several starts, which between them choose the users to serve. See `MultiStart` for the options."""
 
     problem_type = OFDMAJamming
-    default_starts = 6
+    default_starts = 9
 
     def footprint(self, problem: OFDMAJamming) -> int:
         return (
@@ -109,16 +121,21 @@ class JammingSearch(MultiStart):
     def search(self, problem: OFDMAJamming, start: Tensor | None, count: int) -> Found:
         gains, batch = problem._gains(), len(problem.noise)
         unit = gains.destination[..., 0].amax(1).clamp(1e-30, 1)
-        y = _amplitudes(gains.by_subcarrier(problem._first_point(None)), 1e-4)
-        y = y[:, None] * (0.7 * self.normal(y, count, y.shape[1])).exp()
+        shares = gains.by_subcarrier(problem._first_point(None))
+        spreads = (1.4 * self.normal(shares, count, *shares.shape[1:])).exp()
+        # The first start is SCA's own. With several subcarriers it is perturbed too, since it would keep them equal.
+        spreads[0] **= problem.subcarriers > 1
+        shares = shares[:, None] * spreads
         if start is not None:
-            y[:, 0] = _amplitudes(gains.by_subcarrier(start), 1e-6)
+            shares[:, 0] = gains.by_subcarrier(start)
         loss = repeat(_Amplitudes(gains, torch.zeros_like(unit), unit), count)
-        leaks = 0.5 * ((torch.arange(count, device=y.device) + (start is None)) % 3).double().repeat(batch)
-        y, _, searched = minimise(loss._replace(leak=leaks), loss.renewed(y.flatten(0, 1), 1e-6), 12, self.tol)
-        y, values, more = minimise(loss, loss.renewed(y, 1e-6), 15, self.tol)
-        loss, y, searched = take((loss, y, searched + more), best_rows(values.view(batch, -1)))
-        y, error, taken = self._converge(loss, loss.renewed(y, 1e-6))
+        leaks = torch.tensor([0.5 * (start is None), 1.0, 0.2], dtype=unit.dtype, device=unit.device)
+        leaky = loss._replace(leak=leaks[torch.arange(count, device=unit.device) % 3].repeat(batch))
+        y, _, searched = minimise(leaky, _amplitudes(shares.flatten(0, 1), 1e-8), 12, self.tol)
+        for steps, survivors in ((12, max(count // 3, 1)), (15, 1)):
+            y, values, _, more = _lap(loss, y, steps, self.tol, 1e-8)
+            loss, y, searched = take((loss, y, searched + more), best_rows(values.view(batch, -1), survivors))
+        y, error, taken = self._converge(loss, y)
         x = problem._encode(problem._decode(loss.point(y)))
         return Found(x, _marginals(gains, x)[1], error, taken, searched)
 
@@ -126,10 +143,8 @@ class JammingSearch(MultiStart):
         rows, taken = torch.arange(len(y), device=y.device), torch.zeros_like(loss.unit)
         answer, steps = (y, taken, taken), min(30, self.max_steps)
         for _ in range(0, self.max_steps, steps):
-            y = loss.renewed(y, 1e-14)
-            scaled = _Scaled(loss, loss.curvatures(y).rsqrt())
-            z, _, more = minimise(scaled, y / scaled.scales, steps, self.tol)
-            y, error, taken = z * scaled.scales, scaled.expand(z)[1].abs().amax(1), taken + more
+            y, _, error, more = _lap(loss, y, steps, self.tol, 1e-14)
+            taken = taken + more
             answer = put(answer, rows, (y, error, taken))
             rows, loss, y, taken = take((rows, loss, y, taken), rows_of(error > self.tol))
             if not len(rows):
