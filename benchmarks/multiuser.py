@@ -53,7 +53,7 @@ def race(config: str, loop, arguments: argparse.Namespace) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--channels", type=int, default=256)
-    parser.add_argument("--peer-channels", type=int, default=16, help="how many of them the loop solves")
+    parser.add_argument("--peer-channels", type=int, default=32, help="how many of them the loop solves")
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--users", type=int, nargs="*", default=[10, 50, 500])
     parser.add_argument("--grow", type=int, help="measure this number of users alone")

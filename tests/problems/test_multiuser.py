@@ -126,6 +126,11 @@ def test_a_hopeless_user_is_silent(solver):
     assert result.status <= ts.Status.STALLED
 
 
+def test_a_user_who_needs_all_of_one_jammer_is_served():
+    problem = OFDMAJamming([1.5], [4.0], [[5.0], [200.0], [0.66]], [6.7, 0.004, 2.3], 10.0, 10.0)
+    assert ts.solve(problem).value >= math.log2((1 + 15 / 7.6) / (1 + 40 / 24)) - 1e-6
+
+
 def test_subcarriers_without_jammers_share_the_power_evenly():
     problem = OFDMAJamming([3.0], [1.0], [[1.0]], [1.0], 6.0, 0.0, subcarriers=3)
     result = ts.solve(problem)

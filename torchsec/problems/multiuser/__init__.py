@@ -6,7 +6,8 @@ from torchsec.problems.multiuser.cognitive import CognitiveMimo
 from torchsec.problems.multiuser.cognitive_search import CognitiveSearch
 from torchsec.problems.multiuser.dca import CentralisedDCA, DistributedDCA
 from torchsec.problems.multiuser.ofdma import OFDMAJamming, PowerProfile
-from torchsec.problems.multiuser.ofdma_search import JammingSearch, NoJamming, UniformJamming
+from torchsec.problems.multiuser.ofdma_baselines import NoJamming, UniformJamming
+from torchsec.problems.multiuser.ofdma_search import JammingSearch
 
 __all__ = ["CognitiveMimo", "OFDMAJamming", "PowerProfile"]
 

@@ -1,13 +1,12 @@
-"""The default solver and the baselines of `OFDMAJamming`. A step costs a fixed multiple of users × jammers."""
+"""The default solver of `OFDMAJamming`. A step costs a fixed multiple of users × jammers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsec.algorithms.limited_memory import minimise
-from torchsec.core.solver import Outcome, Solver
-from torchsec.core.tree import best_rows, put, repeat, rows_of, take
+from torchsec.core.tree import best_rows, put, repeat, rows_of, select, take
 from torchsec.problems.multiuser.ofdma import Gains, OFDMAJamming
 from torchsec.problems.multiuser.search import Found, MultiStart
 
@@ -95,6 +94,22 @@ def _amplitudes(shares: Tensor, floor: float) -> Tensor:
     return (torch.cat([spent, (1 - spent.sum(1, True)).relu()], 1) + floor / spent.shape[1]).sqrt().flatten(1)
 
 
+def _recruited(loss: _Amplitudes, y: Tensor) -> Tensor:
+    """Each jammer offers itself to one unserved user, whom a large share would serve at a profit over its price."""
+    x, (near, far) = loss.point(y), loss.gains
+    shares, prices = loss.gains.by_subcarrier(x), _marginals(loss.gains, x)[1]
+    levels = 4.0 ** -torch.arange(5, device=y.device)[:, None, None, None].to(y.dtype)
+    wanted, leaked = ((g[..., :1] / shares.shape[2] / (1 + levels * g[..., 1:])).log1p() for g in (near, far))
+    profits, level = (wanted - leaked - levels * prices[:, None]).max(0)
+    unserved = (loss.gains.rates(x) <= 0).all(2, True)
+    profits = profits * unserved * (profits == profits.amax(2, True))
+    chosen = (profits > 0) & (profits == profits.amax(1, True))
+    shares[..., 1:] = (
+        shares[..., 1:] * ~unserved[..., None] + (chosen * levels.flatten()[level])[:, :, None] / shares.shape[2]
+    )
+    return _amplitudes(shares, 1e-8)
+
+
 def _lap(loss: _Amplitudes, y: Tensor, steps: int, tol: float, floor: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Steps under a fresh preconditioner: the new point, its loss and error, and the steps taken."""
     y = loss.renewed(y, floor)
@@ -107,7 +122,7 @@ class JammingSearch(MultiStart):
     """The best of several starts, which between them choose the users to serve. See `MultiStart` for the options."""
 
     problem_type = OFDMAJamming
-    default_starts = 9
+    default_starts = 6
 
     def footprint(self, problem: OFDMAJamming) -> int:
         return (
@@ -131,10 +146,14 @@ class JammingSearch(MultiStart):
         loss = repeat(_Amplitudes(gains, torch.zeros_like(unit), unit), count)
         leaks = torch.tensor([0.5 * (start is None), 1.0, 0.2], dtype=unit.dtype, device=unit.device)
         leaky = loss._replace(leak=leaks[torch.arange(count, device=unit.device) % 3].repeat(batch))
-        y, _, searched = minimise(leaky, _amplitudes(shares.flatten(0, 1), 1e-8), 12, self.tol)
+        y, _, searched = minimise(leaky, _amplitudes(shares.flatten(0, 1), 1e-8), 20, self.tol)
         for steps, survivors in ((12, max(count // 3, 1)), (15, 1)):
             y, values, _, more = _lap(loss, y, steps, self.tol, 1e-8)
             loss, y, searched = take((loss, y, searched + more), best_rows(values.view(batch, -1), survivors))
+        values = loss.expand(y)[0]
+        for _ in range(2):
+            trial, reached, _, more = _lap(loss, _recruited(loss, y), 15, self.tol, 1e-8)
+            (y, values), searched = select(reached < values, (trial, reached), (y, values)), searched + more
         y, error, taken = self._converge(loss, y)
         x = problem._encode(problem._decode(loss.point(y)))
         return Found(x, _marginals(gains, x)[1], error, taken, searched)
@@ -150,22 +169,3 @@ class JammingSearch(MultiStart):
             if not len(rows):
                 break
         return answer
-
-
-class UniformJamming(Solver):
-    """Every source at full power, and each jammer's power shared equally among all users."""
-
-    problem_type = OFDMAJamming
-
-    def run(self, problem: OFDMAJamming, start: Any) -> Outcome:
-        return Outcome(problem._decode(problem._encode(None)))
-
-
-class NoJamming(Solver):
-    """Every source that gains secrecy on its own, at full power."""
-
-    problem_type = OFDMAJamming
-
-    def run(self, problem: OFDMAJamming, start: Any) -> Outcome:
-        sources = problem._gains().by_subcarrier(problem._encode(None))[..., :1]
-        return Outcome(problem._decode(torch.nn.functional.pad(sources, (0, problem.sizes["J"])).flatten(2)))
