@@ -73,7 +73,7 @@ class State(NamedTuple):
 class PricedSolver(IterativeSolver):
     """What the solvers with prices and an inner loop share."""
 
-    problem_type: ClassVar[type[Problem]] = MultiuserProblem
+    problem_type: ClassVar[type[Problem]] = MultiuserProblem  # type: ignore[type-abstract]
     calls_autograd = True
 
     def prepare(self, problem: Any) -> Any:
