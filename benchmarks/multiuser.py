@@ -1,13 +1,13 @@
 """The multiuser defaults against centralised SCA in a CVXPY loop, and their growth. Exits with 1 on a miss."""
 
 import argparse
-import resource
 import statistics
 import subprocess
 import sys
 import time
 import warnings
 
+from peak import own_peak_gigabytes
 from sca_loops import CognitiveLoop, JammingLoop
 
 import torchsec as ts
@@ -22,8 +22,7 @@ def grow(users: int, seed: int) -> None:
     result = ts.solve(problem)
     seconds = (time.perf_counter() - began) / count
     steps = (result.iterations + result.inner_iterations).double().mean().item()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    print(count, seconds, steps, (result.status == ts.Status.CONVERGED).double().mean().item(), peak)
+    print(count, seconds, steps, (result.status == ts.Status.CONVERGED).double().mean().item(), own_peak_gigabytes())
 
 
 def race(config: str, loop, arguments: argparse.Namespace) -> bool:

@@ -85,6 +85,9 @@ class Network(NamedTuple):
         x = x / load.clamp(min=1)[..., None, None]
         return x / inner(self.shared, x[:, :, None]).sum(1).amax(1).clamp(min=1)[:, None, None, None]
 
+    def even_point(self) -> Tensor:
+        return _coordinates(self.shrink(identity(self.transform).expand_as(self.transform)))
+
 
 class CognitiveMimo(MultiuserProblem[Covariance]):
     """Maximise the sum rate of MIMO secondary users under limits on their interference at primary users.
@@ -207,12 +210,12 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
             slopes = -network.peak[:, :, None] @ basis @ network.peak.mH[:, :, None]
             pencils.append(Pencil(identity(slopes).expand_as(slopes[:, :, 0]), slopes))
         private, limit = Logs(torch.ones_like(own[..., 0]), own, tuple(pencils)), torch.ones_like(self.interference)
-        return Model(network.links, private, _coordinates(network.shared), limit, self._encode(None) / 2)
+        return Model(network.links, private, _coordinates(network.shared), limit, network.even_point() / 2)
 
     def _encode(self, solution: Covariance | None) -> Tensor:
         network = self._network()
         if solution is None:
-            return _coordinates(network.shrink(identity(network.transform).expand_as(network.transform)))
+            return network.even_point()
         return _coordinates(network.inverse @ solution.covariance.to(self.h.dtype) @ network.inverse.mH)
 
     def _decode(self, x: Tensor) -> Covariance:

@@ -54,6 +54,18 @@ class WeightedSumRate(Multiuser):
     weights: Tensor
     power: Tensor
 
+    def __init__(
+        self,
+        h: Any,
+        power: Any,
+        *,
+        weights: Any = 1.0,
+        constellation: Any = "gaussian",
+        streams: int | None = None,
+        noise: Any = 1.0,
+    ) -> None:
+        super().__init__({"h": h, "power": power, "weights": weights, "noise": noise}, constellation, streams)
+
     def _statement(self, layout: Layout) -> Statement:
         rates = (
             rate._weighted(weight) for rate, weight in zip(self._rates(layout), self.weights.unbind(1), strict=True)
@@ -79,18 +91,6 @@ class Broadcast(WeightedSumRate):
     name = "broadcast"
     fields = {**_CHANNELS, **POWER, **_WEIGHTS, **NOISE}
 
-    def __init__(
-        self,
-        h: Any,
-        power: Any,
-        *,
-        weights: Any = 1.0,
-        constellation: Any = "gaussian",
-        streams: int | None = None,
-        noise: Any = 1.0,
-    ) -> None:
-        super().__init__({"h": h, "power": power, "weights": weights, "noise": noise}, constellation, streams)
-
 
 class Interference(WeightedSumRate):
     """Maximise the weighted sum rate of a MIMO interference channel with linear precoders, for any constellation.
@@ -111,18 +111,6 @@ class Interference(WeightedSumRate):
         **_WEIGHTS,
         **NOISE,
     }
-
-    def __init__(
-        self,
-        h: Any,
-        power: Any,
-        *,
-        weights: Any = 1.0,
-        constellation: Any = "gaussian",
-        streams: int | None = None,
-        noise: Any = 1.0,
-    ) -> None:
-        super().__init__({"h": h, "power": power, "weights": weights, "noise": noise}, constellation, streams)
 
     def _channels(self) -> Tensor:
         return self._whitened(self.h).movedim(2, 3).flatten(3)
