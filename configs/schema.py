@@ -50,6 +50,7 @@ class CompareSection:
     outage: float | None = None
     early_stops: bool = True
     chunk_size: int = 1024
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("channels", "chunk_size"):

@@ -2,8 +2,12 @@
 
 from typing import Any, ClassVar
 
-from torchsec.core.problem import Problem
-from torchsec.core.solver import Solver
+import torch
+from torch import Tensor, nn
+
+from torchsec.core.problem import Problem, with_precision
+from torchsec.core.solver import Outcome, Solver
+from torchsec.core.transforms import with_state
 from torchsec.models.coverage import Coverage
 
 
@@ -33,3 +37,27 @@ class Model(Solver):
         super().check(problem)
         if self.coverage is not None:
             self.coverage.check(problem, self.transfers)
+
+    def _solve_batch(self, problem: Problem, init: Any, progress: Any) -> tuple[Tensor, Outcome]:
+        """After `float()` the weights are kept in single precision, and the work is still done in double."""
+        if all(x.dtype.to_real() == torch.float64 for x in self.parameters()):
+            return super()._solve_batch(problem, init, progress)
+        buffers = {id(buffer) for buffer in self.buffers()}
+        cast: list[tuple[Tensor, Tensor]] = []
+
+        def in_double(tensor: Tensor) -> Tensor:
+            if not (tensor.is_floating_point() or tensor.is_complex()):
+                return tensor
+            cast.append((tensor, with_precision(tensor, torch.float64)))
+            return cast[-1][1]
+
+        answer = Solver._solve_batch(with_state(self, in_double, _is_users_model), problem, init, progress)
+        for kept, used in cast if self.training else ():
+            if id(kept) in buffers:
+                kept.copy_(used.detach())
+        return answer
+
+
+def _is_users_model(module: nn.Module) -> bool:
+    """Such a model has chosen its own precision."""
+    return isinstance(module, Model) and not type(module).run.__module__.startswith("torchsec.")

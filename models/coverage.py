@@ -1,35 +1,82 @@
-"""What a model was trained on, and whether a problem lies far outside that."""
+"""What a model was trained on, and whether a problem lies outside that."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.core.errors import InputError
+from torchsec.core.errors import InputError, warn
+from torchsec.core.linalg import TINY, abs2, safe_divide
 from torchsec.core.problem import Problem
 
-_SNR_MARGIN_DB = 10.0
-_SIZE_FACTOR = 4
+# So many instances, evenly spaced, stand for their batch.
+_SAMPLE = 128
+# The share of the training instances that lies past each end of a range.
+_TAIL = 0.005
+# A batch is outside if a tenth of it is past a range by this many dB, or if a fifth of a large one is past it at all.
+_MARGIN_DB, _LARGE_BATCH = 3.0, 32
+_SNR = "an SNR"
 
 
 class RangeWarning(UserWarning):
-    """A model is used far outside its training range. Its answers are still feasible, but may be poor."""
+    """A model is used outside its training range. Its answers are still feasible, but may be poor."""
 
 
-def _snr_db(problem: Problem) -> Tensor:
-    """The first channel's mean gain, times the first budget, over the noise. It is empty where that says nothing."""
-    given = problem._tensors()
-    first = {
-        kind: next((x for x in given if problem.fields[x].kind == kind), None)
-        for kind in ("channel", "budget", "noise")
-    }
-    if None in first.values():
-        return torch.zeros(0, device="cpu")
-    channel, budget, noise = (problem._level(str(name)).detach().flatten() for name in first.values())
-    decibels = 10 * (channel * budget / noise).log10()
-    return decibels[decibels.isfinite()]
+def _decibels(ratio: Tensor) -> Tensor:
+    return 10 * ratio.clamp(min=TINY).log10()
+
+
+def _spread(powers: Tensor) -> Tensor:
+    """The mean over the geometric mean, along axis 1."""
+    return safe_divide(powers.mean(1), powers.maximum(1e-6 * powers.mean(1, keepdim=True)).log().mean(1).exp())
+
+
+def _alignment(rows: Tensor) -> Tensor:
+    """The mean squared cosine between rows [B, K, n], over that of independent ones."""
+    unit = safe_divide(rows, abs2(rows).sum(2, keepdim=True).sqrt())
+    count, size = rows.shape[1:]
+    return (abs2(unit @ unit.mH).sum((1, 2)) - count).clamp(min=1e-3) * size / (count * (count - 1))
+
+
+@torch.no_grad()
+def _profile(problem: Problem, most: int) -> dict[str, Tensor]:
+    """Numbers in dB that path loss leaves alone, for some of the instances, under names that fit a warning."""
+    count = problem.batch_shape.numel()
+    rows = np.arange(min(count, most)) * count // max(min(count, most), 1)
+    index = np.unravel_index(rows, problem.batch_shape) if count and problem.batch_shape else ()
+    problem = problem._map(lambda _, tensor: tensor[index]).flatten()._in_double()
+    given, ratios = problem._tensors(), {}
+    levels, kinds = {x: problem._level(x) for x in given}, {x: problem.fields[x].kind for x in given}
+    budget, noise = (next((levels[x] for x in given if kinds[x] == kind), None) for kind in ("budget", "noise"))
+    by_last_axis: dict[str, list[Tensor]] = {}
+    for name, tensor in given.items():
+        own = problem.fields[name]
+        if own.is_link and budget is not None:
+            limit = levels[own.limit] if own.limit in given else noise
+            label = f"{_SNR} in {name}" if ratios else _SNR
+            ratios[label] = safe_divide(levels[name] * budget, torch.ones_like(budget) if limit is None else limit)
+        elif own.kind == "budget" and own.swept and budget is not None and levels[name] is not budget:
+            ratios[f"a relative {name}"] = safe_divide(levels[name], budget)
+        elif own.kind in ("budget", "target") and levels[name] is not budget:
+            ratios[f"a {name}"] = levels[name]
+        is_correlation = own.is_gain and len(own.axes) > 1 and own.axes[-1] == own.axes[-2]
+        if is_correlation:
+            shape = safe_divide(tensor, tensor.diagonal(0, -2, -1).real.mean(-1)[..., None, None])
+            ratios[f"a correlation in {name}"] = abs2(shape).flatten(1).mean(1) ** 10
+            ratios[f"an imaginary part in {name}"] = 1 + 100 * (shape + 0j).imag.square().flatten(1).mean(1)
+        powers = abs2(tensor) if own.kind == "channel" and not own.is_gain else tensor.abs()
+        for place, axis in enumerate(own.axes[: -2 if is_correlation else None], 1):
+            ratios[f"an unevenness of {name} along {axis}"] = _spread(
+                powers.movedim(place, 1)[..., None].flatten(2).mean(2)
+            )
+        if own.is_link and not own.is_gain and own.axes:
+            by_last_axis.setdefault(own.axes[-1], []).append(tensor[:, None].flatten(1, -2))
+    for axis, parts in by_last_axis.items():
+        if (stacked := torch.cat(parts, 1)).shape[1] > 1:
+            ratios[f"an alignment of the channels along {axis}"] = _alignment(stacked)
+    return {name: _decibels(ratio) for name, ratio in ratios.items()}
 
 
 def _plain_options(problem: Problem) -> dict[str, Any]:
@@ -38,37 +85,49 @@ def _plain_options(problem: Problem) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Coverage:
+    """`ranges` are those of `_profile`. Files of version 1 have only the first, as `snr_db`, and no `given`."""
+
     problem: str
     sizes: dict[str, int]
     options: dict[str, Any]
     snr_db: list[float]
+    given: list[str] | None = None
+    ranges: dict[str, list[float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, sample: Problem) -> "Coverage":
-        snr = _snr_db(sample).sort().values
-        span = [round(snr[i].item(), 1) for i in (len(snr) // 100, -1 - len(snr) // 100)] if len(snr) else []
-        return cls(sample.name, dict(sample.sizes), _plain_options(sample), span)
+        ranges = {}
+        for name, values in _profile(sample, sample.batch_shape.numel()).items():
+            ranges[name] = [round(values.quantile(share).item(), 2) for share in (_TAIL, 1 - _TAIL)]
+        given = [name for name in sample._tensors() if sample.fields[name].optional]
+        return cls(sample.name, dict(sample.sizes), _plain_options(sample), ranges.get(_SNR, []), given, ranges)
+
+    def _faults(self, problem: Problem) -> list[str]:
+        seen, now = self.sizes | self.options, problem.sizes | _plain_options(problem)
+        faults = [f"{name}={now[name]}, against {x}" for name, x in seen.items() if now.get(name, x) != x]
+        if self.given is not None and problem.name == self.problem:
+            given = [name for name in problem._tensors() if problem.fields[name].optional]
+            faults += [f"it saw no {name}" for name in given if name not in self.given]
+            faults += [f"it always saw {name}" for name in self.given if name not in given]
+        ranges = self.ranges or ({_SNR: self.snr_db} if self.snr_db else {})
+        profile = {name: x for name, x in _profile(problem, _SAMPLE).items() if name in ranges and len(x)}
+        if not profile:
+            return faults
+        values = torch.stack(list(profile.values()), 1).cpu()
+        low, high = values.new_tensor([ranges[name] for name in profile]).T
+        past = (low - values).maximum(values - high)
+        far, near = ((past > margin).double().mean(0).tolist() for margin in (_MARGIN_DB, 0.1))
+        for name, far_share, share in zip(profile, far, near, strict=True):
+            if far_share > 0.1 or (share > 0.2 and len(values) >= _LARGE_BATCH):
+                span = f"{'far ' * (far_share > 0.1)}outside {ranges[name][0]:.1f} to {ranges[name][1]:.1f} dB"
+                faults.append(f"{share:.0%} of the instances have {name} {span}")
+        return faults
 
     def check(self, problem: Problem, transfers: bool) -> None:
         if problem.name != self.problem and not transfers:
             raise InputError(f"problem: this model was trained on {self.problem}, and cannot serve {problem.name}")
-        faults = [
-            f"{axis}={size}, against {self.sizes[axis]}"
-            for axis, size in problem.sizes.items()
-            if axis in self.sizes and max(size / self.sizes[axis], self.sizes[axis] / size) > _SIZE_FACTOR
-        ]
-        options = _plain_options(problem)
-        faults += [
-            f"{x}={options[x]}, against {seen}" for x, seen in self.options.items() if options.get(x, seen) != seen
-        ]
-        snr = _snr_db(problem)
-        if len(snr) and self.snr_db:
-            low, high = self.snr_db
-            outside = ((snr < low - _SNR_MARGIN_DB) | (snr > high + _SNR_MARGIN_DB)).double().mean().item()
-            if outside > 0.1:
-                faults.append(f"{outside:.0%} of the instances have an SNR far outside {low:.0f} to {high:.0f} dB")
-        if faults:
-            message = (
-                f"this model is outside its training range: {'; '.join(faults)}. Compare it with the default solver"
+        if faults := self._faults(problem):
+            listed = "; ".join(faults[:4])
+            warn(
+                f"this model is outside its training range: {listed}. Compare it with the default solver", RangeWarning
             )
-            warnings.warn(message, RangeWarning, stacklevel=2)

@@ -77,6 +77,9 @@ class MLP(Model):
             )
         super().check(problem)
 
+    def _is_plain_torch(self) -> bool:
+        return True
+
     def run(self, problem: Problem, start: Any) -> Outcome:
         assert self.network is not None
         shapes = [problem._shape(axes) for axes in problem.solution_axes.values()]
@@ -142,6 +145,9 @@ class Custom(Model):
         given = isinstance(module, nn.Module)
         super().__init__({"module": describe(module) if given else module}, **options)
         self.module = (module if given else build(module, "module", wrap=False)).double()
+
+    def _is_plain_torch(self) -> bool:
+        return True
 
     def run(self, problem: Problem, start: Any) -> Outcome:
         answer = self.module(problem)

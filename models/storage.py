@@ -16,7 +16,8 @@ from torchsec.models.base import Model
 from torchsec.models.building import build, describe
 from torchsec.models.coverage import Coverage
 
-FORMAT_VERSION = 1
+# Version 1 lacks the coverage's `given` and `ranges`.
+FORMAT_VERSION = 2
 
 _WEIGHTS = Path(__file__).parent / "weights"
 SHIPPED = {
@@ -80,7 +81,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
         raise InputError(f"weights {path}: damaged, or not a safetensors file ({error})") from None
     if not isinstance(description, dict):
         raise InputError(f"weights {path}: not written by torchsec")
-    if description.get("version") != FORMAT_VERSION:
+    if description.get("version") not in (1, FORMAT_VERSION):
         raise InputError(
             f"weights {path}: has format version {description.get('version')}; upgrade torchsec to read it"
         )

@@ -14,6 +14,7 @@ from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
 from torchsec.core.result import Result
 from torchsec.core.solver import Outcome, Solver
+from torchsec.core.transforms import uncompiled
 from torchsec.models import storage
 
 LEARNED = "learned"
@@ -27,6 +28,7 @@ def solver_names(problem: Problem | type[Problem] | str) -> list[str]:
     return [*entry.solvers, *([LEARNED] if entry.problem.name in storage.SHIPPED else [])]
 
 
+@uncompiled
 def solver(
     problem: Problem | type[Problem] | str, name: str | os.PathLike[str] | None = None, **options: Any
 ) -> Solver:
@@ -51,6 +53,7 @@ def solver(
     return entry.solvers[name](**options)
 
 
+@uncompiled
 def solve(
     problem: Problem,
     solver: SolverLike = None,
@@ -114,6 +117,9 @@ class _Projected(Solver):
         if isinstance(answer, Result):
             return answer
         return super().forward(*problem._with_solution(answer, "the model's output"), progress=progress)
+
+    def _is_plain_torch(self) -> bool:
+        return True
 
     def run(self, problem: Problem, start: Any) -> Outcome:
         return Outcome(start)

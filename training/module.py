@@ -6,6 +6,7 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import Timer
 from torch import Tensor
 
 from torchsec.channels.scenario import derive_seed
@@ -117,8 +118,20 @@ class PrecoderModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.model.parameters(), lr=self.learning_rate)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, int(self.trainer.estimated_stepping_batches))
+        schedule: torch.optim.lr_scheduler.LRScheduler
+        if 0 < (steps := self.trainer.estimated_stepping_batches) < math.inf:
+            schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, int(steps))
+        else:
+            schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: self._share_of_the_rate())
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _share_of_the_rate(self) -> float:
+        """Without a number of steps, the cosine runs over the trainer's `max_time`, or else the rate is constant."""
+        for timer in self.trainer.callbacks:  # type: ignore[attr-defined]
+            if isinstance(timer, Timer) and (left := timer.time_remaining()) is not None:
+                spent = self.trainer.strategy.broadcast(timer.time_elapsed() / max(timer.time_elapsed() + left, 1e-9))
+                return (1 + math.cos(math.pi * min(spent, 1))) / 2
+        return 1.0
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torchsec"] = {"version": CHECKPOINT_VERSION, "skipped_steps": self.skipped_steps}

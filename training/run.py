@@ -13,6 +13,7 @@ from typing import Any
 import lightning
 import torch
 import yaml
+from lightning.fabric.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.rank_zero import rank_zero_only
 from lightning.pytorch.loggers import CSVLogger, Logger
@@ -75,7 +76,7 @@ def train(
         distinct_batches=(section.teacher and section.teacher_batches) or None,
         seed=config.seed,
     )
-    folder = _choose_folder(config, out, overwrite, resume)
+    folder = _choose_folder(config, out, overwrite, resume, _is_first_process(section))
     checkpoint = read_checkpoint(folder) if resume and (folder / CHECKPOINT).exists() else None
     keeper = Keeper(folder, config.resolved(), section.validate_every, progress)
 
@@ -85,9 +86,10 @@ def train(
         warnings.filterwarnings(
             "ignore", ".*(LeafSpec|Experiment logs directory|lr_scheduler.step|resuming from a checkpoint).*"
         )
+        warnings.filterwarnings("ignore", ".*(`srun` command is available|GPU available but not used).*")
         torch.manual_seed(derive_seed(config.seed, "model"))
         module, trainer = _module(config, section, data, folder), _trainer(section, folder, keeper, logger)
-        if _is_first_process():
+        if _is_first_process(section):
             _prepare(folder, keeper.config, checkpoint)
         if checkpoint is None or checkpoint["global_step"] < section.steps:
             trainer.fit(module, data, ckpt_path=folder / CHECKPOINT if checkpoint else None, weights_only=True)
@@ -108,8 +110,18 @@ def train(
     )
 
 
-def _is_first_process() -> bool:
+def _starts_its_own_processes(section: schema.TrainSection) -> bool:
+    """Lightning takes Slurm's tasks for the ranks of one run, though they are usually a sweep, or not started."""
+    chosen = section.trainer
+    by_slurm = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1 and chosen.get("devices", 1) != 1
+    by_user = chosen.get("num_nodes", 1) != 1 or "plugins" in chosen
+    return not (by_slurm or by_user or TorchElasticEnvironment.detect())
+
+
+def _is_first_process(section: schema.TrainSection) -> bool:
     """Under `torchrun` or Slurm, every process runs `train`."""
+    if _starts_its_own_processes(section):
+        return os.environ.get("LOCAL_RANK", "0") == "0"
     return getattr(rank_zero_only, "rank", 0) == 0
 
 
@@ -135,7 +147,9 @@ def _module(config: configs.Config, section: schema.TrainSection, data: Scenario
     return module
 
 
-def _choose_folder(config: configs.Config, out: str | os.PathLike[str] | None, overwrite: bool, resume: bool) -> Path:
+def _choose_folder(
+    config: configs.Config, out: str | os.PathLike[str] | None, overwrite: bool, resume: bool, is_first: bool
+) -> Path:
     if resume and (out is None or overwrite):
         raise InputError("resume: name the run's folder as out, and do not ask to overwrite it")
     if out is None:
@@ -148,7 +162,7 @@ def _choose_folder(config: configs.Config, out: str | os.PathLike[str] | None, o
             key for key in ("problem", "fields", "realisations", "seed", "train") if earlier[key] != now[key]
         ]:
             raise InputError(f"resume: {folder} holds a run with another {changed[0]}; resume with its {_CONFIG}")
-    elif not overwrite and _is_first_process() and any((folder / x).exists() for x in (WEIGHTS, _CONFIG, METRICS)):
+    elif not overwrite and is_first and any((folder / x).exists() for x in (WEIGHTS, _CONFIG, METRICS)):
         raise InputError(f"out: {out} already holds a run; choose another folder, or ask to resume or overwrite it")
     return folder
 
@@ -186,6 +200,8 @@ def _trainer(section: schema.TrainSection, folder: Path, keeper: Keeper, logger:
     }
     if section.trainer.get("devices", 1) != 1:
         defaults["strategy"] = "ddp_spawn_find_unused_parameters_true"
+    if _starts_its_own_processes(section):
+        defaults["plugins"] = [LightningEnvironment()]
     try:
         return lightning.Trainer(**defaults | section.trainer, callbacks=[keeper])
     except (TypeError, ValueError, MisconfigurationException) as error:

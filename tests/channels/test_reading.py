@@ -13,7 +13,7 @@ import safetensors.torch
 import scipy.io
 import scipy.sparse
 import torch
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import torchsec as ts
@@ -239,6 +239,8 @@ def test_every_field_of_every_problem_from_a_file(name, last):
 @given(sizes=st.tuples(*[st.integers(1, 3)] * 3), count=st.sampled_from([1, 2, 3, 100]), last=st.booleans())
 def test_a_reading_is_right_or_asks_and_the_option_settles_it(folder, sizes, count, last):
     h_bob, h_eve = (randn(count, rows, sizes[2], seed=rows).numpy() for rows in sizes[:2])
+    # One pair of matrices of the same shape is saved exactly as rows with their realisations last are.
+    assume(count > 1 or not last or sizes[0] != sizes[1])
     sources = matlab(str(folder / "any.mat"), last, h_bob=h_bob, h_eve=h_eve)
     settled = read_problem("mimo-wiretap", **sources, power=1, realisations="last" if last else "first").flatten()
     assert np.array_equal(settled.h_bob, h_bob) and np.array_equal(settled.h_eve, h_eve)

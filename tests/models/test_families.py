@@ -154,3 +154,27 @@ def test_a_model_says_what_it_cannot_serve():
 def test_a_model_warns_far_outside_its_range(config, change, message):
     with pytest.warns(models.RangeWarning, match=message):
         ts.solve(ts.configs.load(config).scenario().sample(4).replace(**change), "learned")
+
+
+@pytest.mark.parametrize(
+    ("config", "change", "message"),
+    [
+        ("af-relay", {"h_re": randn(11, 10)}, "K=11, against 5"),
+        ("af-relay", {"relay_power": None}, "always saw relay_power"),
+        ("wiretap", {"antenna_power": [0.1, 1, 4, 9]}, "saw no antenna_power"),
+        ("wiretap", {"h_eve": 10 * randn(4, 4), "power": 1e3}, "SNR in h_eve"),
+        ("multicast", {"h_rd": torch.ones(20, 10)}, "alignment"),
+        ("multicast", {"relay_power": [0.01] * 5 + [0.65] * 5}, "unevenness of relay_power"),
+    ],
+)
+def test_a_model_warns_of_other_sizes_budgets_and_channels(config, change, message):
+    with pytest.warns(models.RangeWarning, match=message):
+        ts.solve(ts.configs.load(config).scenario().sample(4).replace(**change), "learned")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("config", ["wiretap", "af-relay", "jamming", "multicast", "ofdma-jamming", "secure-multicast"])
+def test_a_model_is_quiet_in_its_own_setting(config):
+    problem = ts.configs.load(config).scenario().sample(64, seed=3)
+    for part in (problem, *problem[:8]):
+        ts.solver(problem, "learned").check(part)

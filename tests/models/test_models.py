@@ -72,7 +72,7 @@ def test_saved_weights_solve_alike(tmp_path, model):
     ("changes", "message"),
     [
         ({}, "Missing key"),
-        ({"version": 2}, "format version 2; upgrade"),
+        ({"version": 3}, "format version 3; upgrade"),
         ({"class_path": "os.system"}, "not a torchsec model"),
         ({"init_args": {"depth": 1}}, "cannot build the model"),
         (None, "not written by torchsec"),

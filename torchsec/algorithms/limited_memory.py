@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchsec.core.deadline import check_deadline
 from torchsec.core.linalg import safe_divide
 from torchsec.core.tree import put, rows_of, select, take
 
@@ -65,6 +66,7 @@ def minimise(function: Smooth, y: Tensor, steps: int, tol: float) -> tuple[Tenso
     state, rows = _State(y, loss, gradient, scale, torch.ones_like(scale), ()), torch.arange(len(y), device=y.device)
     answer = y, loss, torch.zeros_like(loss)
     for count in range(1, steps + 1):
+        check_deadline()
         state = _advance(function, state)
         if count % 5 and count < steps:
             continue

@@ -28,7 +28,7 @@ def read_problem(problem: type[Problem] | str, *, realisations: str | None = Non
 
     Args:
         problem: its class or its name.
-        realisations: where the batch axes lie in MATLAB and text files: `"first"`, `"last"` or `"none"`. By default,
+        realisations: where the batch axes lie in the files: `"first"`, `"last"` or `"none"`. By default,
             the one way under which the fields fit together. If several ways fit, that is an error.
         fields: the problem's arguments.
     """

@@ -1,11 +1,16 @@
 """The `torchsec` command. Nothing heavy is imported until a command runs."""
 
 import argparse
+import codecs
+import io
 import os
 import re
 import sys
+import unicodedata
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any
 
 from torchsec import __version__
 from torchsec.core.errors import InputError
@@ -20,6 +25,8 @@ _COMMANDS = {
     "reproduce": "list or run the numerical experiments of the papers",
 }
 
+_SYMBOLS = {"−": "-", "≤": "<=", "≥": ">=", "×": "x", "·": "*", "±": "+-", "⪰": ">=", "─": "-", "ᴴ": "^H", "²": "^2"}
+
 
 def _attach_negative_values(words: Sequence[str]) -> list[str]:
     """argparse would take the value in `--power -10dB` for a flag."""
@@ -32,8 +39,25 @@ def _attach_negative_values(words: Sequence[str]) -> list[str]:
     return joined
 
 
+def _spelled(error: UnicodeError) -> tuple[str, int]:
+    """What a console's code page lacks, in plain letters."""
+    assert isinstance(error, UnicodeEncodeError)
+    mark = error.object[error.start]
+    plain = unicodedata.normalize("NFKD", mark).encode("ascii", "ignore").decode()
+    name = unicodedata.name(mark, "?").split()
+    return _SYMBOLS.get(mark) or plain or (name[-1].lower() if name[0] == "GREEK" else "?"), error.start + 1
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"torchsec: warning: {message}", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0 on success, 2 for bad input and 1 where the system refused."""
+    codecs.register_error("torchsec", _spelled)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+            stream.reconfigure(errors="torchsec")
     words = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(
         prog="torchsec",
@@ -47,7 +71,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = parser.parse_args(words[:1] or ["--help"]).command
     inner = argparse.ArgumentParser(prog=f"torchsec {command}", description=_COMMANDS[command], allow_abbrev=False)
     try:
-        import_module(f"torchsec.cli.{command}_command").run(inner, _attach_negative_values(words[1:]))
+        run = import_module(f"torchsec.cli.{command}_command").run
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            run(inner, _attach_negative_values(words[1:]))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

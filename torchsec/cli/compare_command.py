@@ -1,6 +1,7 @@
 """`torchsec compare`."""
 
 import argparse
+import inspect
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,10 @@ from torchsec.channels.reading import anchored
 from torchsec.cli import arguments as shared
 from torchsec.cli.progress import progress_bar
 from torchsec.core.errors import unknown
+from torchsec.core.problem import Problem
 from torchsec.core.registry import ENTRIES
 from torchsec.solving import solver_names
+from torchsec.study.comparison import TIME_LIMIT
 from torchsec.study.configured import located, run_config
 
 
@@ -30,6 +33,12 @@ def _source(word: str) -> str | dict[str, str]:
     raise unknown("config or problem", word, dict.fromkeys([*configs.names(), *ENTRIES]))
 
 
+def _is_whole_problem(kind: type[Problem], given: dict[str, Any]) -> bool:
+    required = [name for name, x in inspect.signature(kind).parameters.items() if x.default is x.empty]
+    swept = [name for name, field in kind.fields.items() if field.kind in ("budget", "target") and field.swept]
+    return all(name in given for name in required) and any(name in given for name in swept)
+
+
 def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument("config", help="a YAML file, a shipped config, or a problem whose fields follow as flags")
     source = _source(shared.subject(parser, words))
@@ -45,23 +54,35 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument(
         "--outage", type=float, metavar="VALUE", help="the value at which an outage begins (default: 0)"
     )
+    parser.add_argument(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help=f"leave out a solver that takes longer on a chunk (default: {TIME_LIMIT:g} where none are named)",
+    )
     shared.add_workers(parser)
     shared.add_config_overrides(parser)
     shared.add_device(parser)
     parser.add_argument("--out", type=Path, default=Path("report"), help="the folder to write (default: report)")
     arguments = parser.parse_args(words)
 
-    flags = {name: f"compare.{name}" for name in ("channels", "over", "sweep", "outage")}
+    flags = {name: f"compare.{name}" for name in ("channels", "over", "sweep", "outage", "time_limit")}
     overrides = shared.config_overrides(arguments, realisations="realisations", **flags)
     # What a flag replaces must not stay half in force.
     if arguments.over is not None:
         overrides.setdefault("compare.sweep", None)
     if arguments.channels is not None:
         overrides.setdefault("compare.sweep_channels", None)
-    overrides |= {f"fields.{name}": anchored(x, Path()) for name, x in shared.given_fields(arguments, kind).items()}
+    given = shared.given_fields(arguments, kind)
+    if arguments.config in ENTRIES and _is_whole_problem(kind, given):
+        # A problem and a config may share a name. The config's own budgets must not join the user's.
+        overrides = {"fields": {}} | overrides
+    overrides |= {f"fields.{name}": anchored(x, Path()) for name, x in given.items()}
     config = configs.load(source, overrides)
     listed = [located(name, config.folder) for name in config.compare.solvers or solver_names(kind)]
     chosen = arguments.solvers if arguments.solvers is not None else listed
+    if config.compare.time_limit is None and arguments.solvers is None and config.compare.solvers is None:
+        config.compare.time_limit = TIME_LIMIT
     config.compare.solvers = [located(name, Path()) for name in (*chosen, *arguments.model)]
     shared.check_writable(arguments.out)
     device = shared.checked_device(arguments.device)

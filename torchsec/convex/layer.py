@@ -1,123 +1,98 @@
 """The one place that talks to cvxpylayers. `tests/convex/test_layer.py` pins the behaviour relied on here."""
 
-import warnings
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.convex import cone_solver
+from torchsec.core.errors import GradientWarning, warn
+from torchsec.core.first_order import first_order_only
 from torchsec.core.hermitian import Coordinates
-from torchsec.core.linalg import safe_divide
-from torchsec.core.tree import all_finite, detach, needs_gradient, put, rows_of, spread, take
 
 BACKENDS = ("native", "cvxpylayers")
-
-
-class _Settings(NamedTuple):
-    solver: str
-    always: dict[str, Any]
-    # These are an error where no gradient is needed.
-    for_backward: dict[str, Any]
-
-
-# The default iterative backward pass can be several per cent off.
-_SEMIDEFINITE = _Settings("DIFFCP", {"solve_method": cone_solver.METHOD}, {"mode": "dense"})
-# Moreau is much faster, but cvxpylayers passes it no semidefinite cones. Its default steps end so far from the central
-# path that the solution is a thousand times less exact than the gap.
-_TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12) | {"max_step_fraction": 0.8}
-_OTHER_CONES = _Settings("MOREAU", {"solver": "ipm", "ipm_settings": _TIGHT}, {})
+# CVXPY numbers its objects with a plain counter, and keeps values in them.
+CVXPY_LOCK = threading.RLock()
 # With many parameters CVXPY would choose its COO back end, which fails on the imaginary part of a real block.
 _CANONICALISER = "SCIPY"
+_GRADIENT_TOLERANCE = 1e-3
 
 
 class Program(NamedTuple):
-    """A parametrised CVXPY problem in real variables. `variables` may include the dual variables of constraints."""
+    """A parametrised CVXPY problem in real variables. `variables` may include the dual variables of constraints.
+
+    It is `normalised` if the caller keeps its data and its solution near size 1.
+    """
 
     problem: Any
     parameters: Sequence[Any]
     variables: Sequence[Any]
+    normalised: bool = True
 
 
-class _Layer(NamedTuple):
-    solve: Any
-    shapes: list[tuple[int, ...]]
-    for_backward: dict[str, Any]
+def _cone_solver(normalised: bool) -> Any:
+    """Our solver behind cvxpylayers' interface. It keeps nothing between calls, so threads can share it."""
+    from cvxpylayers.interfaces import SolverInterface
+
+    from torchsec.convex.cone_batch import ConeBatch, Pattern
+    from torchsec.convex.cones import Cones
+
+    class ConeSolver(SolverInterface):
+        canon_solver, supports_quad_obj = "SCS", True
+
+        def setup(self, context: Any) -> None:
+            size = context.q.shape[0] - 1
+            self.cones = Cones.of(context.cone_dims)
+            self.patterns = (
+                Pattern.of(context.reduced_P.problem_data_index, (size, size)),
+                Pattern.of(context.reduced_A.problem_data_index, (0, size + 1)),
+            )
+
+        def solve_torch_batch(self, quadratic: Tensor | None, cost: Tensor, affine: Tensor, *_: Any) -> Any:
+            given = cost[:, :0] if quadratic is None else quadratic, cost, affine
+            with np.errstate(all="ignore"):
+                batch = ConeBatch(self.patterns, self.cones, *(np.ascontiguousarray(x.detach().numpy()) for x in given))
+                x, y, _ = batch.solve(normalised)
+            return torch.from_numpy(x), torch.from_numpy(y), batch
+
+        def derivative_torch_batch(self, in_x: Tensor, in_y: Tensor, batch: ConeBatch) -> Any:
+            with np.errstate(all="ignore"):
+                *gradients, doubt = batch.gradients(in_x.numpy(force=True), in_y.numpy(force=True))
+            if (doubt > _GRADIENT_TOLERANCE).any():
+                warn(
+                    "a convex step has many solutions or is too degenerate, so its gradient may be wrong; add a "
+                    "strictly convex term, or differentiate only what all the solutions share",
+                    GradientWarning,
+                )
+            quadratic, cost, affine = map(torch.from_numpy, gradients)
+            return quadratic if quadratic.shape[1] else None, cost, affine
+
+    return ConeSolver()
 
 
 @lru_cache(maxsize=32)
-def _layer(build: Callable[..., Program], *shape: Hashable) -> _Layer:
+def _layer(build: Callable[..., Program], *shape: Hashable) -> Any:
     """Layers cannot be copied or saved, so they are cached here and never kept in a module."""
-    from cvxpy.constraints import PSD
-    from cvxpy.problems.problem_form import ProblemForm
-    from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
     from cvxpylayers.torch import CvxpyLayer
 
-    cone_solver.register()
-    # CVXPY hands Moreau a constraint like x ≥ 0 as a "direct cone", which cvxpylayers silently drops.
-    with torch.inference_mode(False), patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True):
-        problem, parameters, variables = build(*shape)
-        semidefinite = PSD in ProblemForm(problem).cones()
-        solver, always, for_backward = _SEMIDEFINITE if semidefinite else _OTHER_CONES
-        layer = CvxpyLayer(
-            problem,
-            list(parameters),
-            list(variables),
-            solver=solver,
-            solver_args=dict(always),
-            canon_backend=_CANONICALISER,
-        )
-    return _Layer(layer, [variable.shape for variable in variables], for_backward)
-
-
-class _Backward(torch.autograd.Function):
-    """The identity, whose backward pass hands all the gradients together to `change`."""
-
-    @staticmethod
-    def forward(ctx: Any, change: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> tuple[Tensor, ...]:
-        ctx.change = change
-        return tuple(tensor.clone() for tensor in tensors)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *ctx.change(grads)
-
-
-def _call(layer: _Layer, parameters: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """diffcp takes a small upstream gradient for zero, so each instance's goes through at size 1."""
-    if not needs_gradient(parameters):
-        with torch.no_grad():
-            return tuple(layer.solve(*detach(parameters)))
-    sizes: list[Tensor] = []
-
-    def normalise(grads: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        sizes[:] = [torch.cat([grad.reshape(len(grad), -1) for grad in grads], 1).abs().amax(1)]
-        return tuple(safe_divide(grad, spread(sizes[0], grad)) for grad in grads)
-
-    def restore(grads: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        return tuple(grad * spread(sizes[0], grad) for grad in grads)
-
-    answers = layer.solve(*_Backward.apply(restore, *parameters), solver_args=layer.for_backward)
-    return _Backward.apply(normalise, *answers)
+    with torch.inference_mode(False):
+        problem, parameters, variables, normalised = build(*shape)
+        solver = _cone_solver(normalised)
+        return CvxpyLayer(problem, list(parameters), list(variables), solver=solver, canon_backend=_CANONICALISER)
 
 
 def solve_program(
     build: Callable[..., Program], shape: tuple[Hashable, ...], *parameters: Tensor
 ) -> tuple[Tensor, ...]:
     """Solve `build(*shape)` for a batch of real parameters. An instance that fails comes back as NaN."""
-    finite, device = all_finite(parameters), parameters[0].device
-    with torch.device("cpu"), warnings.catch_warnings():
-        # The batch shrinks as instances finish, which saves far more than setting Moreau up again costs.
-        warnings.filterwarnings("ignore", "Batch size has changed")
-        layer = _layer(build, *shape)
-        rows = rows_of(finite).cpu()
-        on_cpu = take(tuple(parameter.cpu() for parameter in parameters), rows)
-        failed = tuple(torch.full((len(finite), *size), torch.nan, dtype=torch.float64) for size in layer.shapes)
-        answers = put(failed, rows, _call(layer, on_cpu)) if len(rows) else failed
-    return tuple(answer.to(device) for answer in answers)
+    with torch.device("cpu"):
+        with CVXPY_LOCK:
+            layer = _layer(build, *shape)
+        answers = layer(*(first_order_only(parameter.cpu()) for parameter in parameters))
+    return tuple(answer.to(parameters[0].device) for answer in answers)
 
 
 def real_embedding(size: int, is_complex: bool, coordinates: Any) -> Any:

@@ -1,8 +1,12 @@
-"""The error for bad input, and the checks that options share."""
+"""Errors and warnings, and the checks that options share."""
 
 import difflib
 import math
-from collections.abc import Iterable
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from numbers import Integral, Real
 
 
@@ -37,3 +41,35 @@ def check_number(name: str, value: object, *, above: float = -math.inf, below: f
         limits = [f" {word} {limit:g}" for word, limit in (("above", above), ("below", below)) if math.isfinite(limit)]
         raise InputError(f"{name}: expected a finite number{' and'.join(limits)}, got {value!r}")
     return float(value)
+
+
+class GradientWarning(RuntimeWarning):
+    """A gradient could not be made exact. The message says why."""
+
+
+class ReadingWarning(UserWarning):
+    """A file was read in a way that its author may not have meant. The message says how."""
+
+
+_COLLECTED: ContextVar[set[str] | None] = ContextVar("collected", default=None)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, or within `collected_warnings` keep the message."""
+    if (collected := _COLLECTED.get()) is None:
+        warnings.warn(message, category, stacklevel=3)
+    else:
+        collected.add(message)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[set[str]]:
+    """The messages of this thread's warnings. Python's own filters are global, so only the main thread uses them."""
+    collected: set[str] = set()
+    token, is_main = _COLLECTED.set(collected), threading.current_thread() is threading.main_thread()
+    try:
+        with warnings.catch_warnings(record=True, action="always") if is_main else nullcontext(None) as caught:
+            yield collected
+        collected.update(str(x.message) for x in caught or () if issubclass(x.category, UserWarning))
+    finally:
+        _COLLECTED.reset(token)

@@ -26,6 +26,7 @@ class Field:
         swept: whether a comparison's sweep moves this budget or target.
         role: what a channel field holds: a link's `amplitude`, its power `gain` or correlation, or a `shape` that is no
             link, such as a set of directions.
+        limit: for a channel to somebody who must not be disturbed, the field that limits what arrives there.
     """
 
     kind: Literal["channel", "data", "number", "budget", "target", "noise"]
@@ -34,6 +35,7 @@ class Field:
     optional: bool = False
     swept: bool = True
     role: Literal["amplitude", "gain", "shape"] = "amplitude"
+    limit: str | None = None
 
     @property
     def is_link(self) -> bool:

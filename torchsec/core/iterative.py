@@ -98,6 +98,9 @@ class IterativeSolver(Solver):
         trace = iterate(self, data, self.init(data, start), self._stopping(), recorder if self.history else None)
         return trace, recorder.history()
 
+    def _kept_steps(self) -> int:
+        return {"unroll": self.steps or 1, "truncated": self.backward_steps}.get(self.backward, 1)
+
     def _stopping(self) -> Stopping:
         exact = self.steps is not None
         return Stopping(self.tol, self.max_steps if self.steps is None else self.steps, exact, self.patience)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchsec.core.device import is_asynchronous, surely_all
+
 EPS = torch.finfo(torch.float64).eps
 # Far below any meaningful quantity, yet its square and its reciprocal's square are finite.
 TINY = 1e-150
@@ -75,7 +77,8 @@ def phase_of(x: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor, all NaN for an instance that is not positive definite."""
     factor, failure = torch.linalg.cholesky_ex(matrix)
-    return factor.where((failure == 0)[..., None, None], torch.nan) if failure.any() else factor
+    sound = failure == 0
+    return factor if surely_all(sound) else factor.where(sound[..., None, None], torch.nan)
 
 
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
@@ -108,3 +111,20 @@ def to_real(x: Tensor) -> Tensor:
 
 def from_real(coordinates: Tensor, is_complex: bool) -> Tensor:
     return torch.complex(*coordinates.chunk(2, -1)) if is_complex else coordinates
+
+
+def orthonormal_span(columns: Tensor) -> Tensor:
+    """Q of the thin QR factorisation. On CUDA, torch's own takes the matrices one at a time."""
+    if not is_asynchronous(columns):
+        return torch.linalg.qr(columns).Q
+    count, reflectors = min(columns.shape[-2:]), []
+    eye = identity(columns.mT)
+    for k in range(count):
+        column = columns[..., k] * (1 - eye[:k].sum(0))
+        mirror = column + eye[k] * phase_of(column[..., k : k + 1]) * safe_sqrt(abs2(column).sum(-1, keepdim=True))
+        reflectors.append(safe_divide(mirror, safe_sqrt(abs2(mirror).sum(-1, keepdim=True) / 2))[..., None])
+        columns = columns - reflectors[-1] @ (reflectors[-1].mH @ columns)
+    basis = eye[:, :count]
+    for mirror in reversed(reflectors):
+        basis = basis - mirror @ (mirror.mH @ basis)
+    return basis

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchsec.core.deadline import check_deadline
+from torchsec.core.device import poll_interval, surely_all
 from torchsec.core.status import Status
 from torchsec.core.tree import all_finite, concatenate, detach, rows_of, select, take
 
@@ -87,7 +89,10 @@ def iterate(method: Iteration, data: Any, state: Any, stopping: Stopping, observ
     progress = _Progress(unknown, unknown, -unknown, torch.zeros_like(rows))
     finished: list[tuple[Tensor, Trace]] = []
 
+    # Between two polls, an instance that has stopped is stepped along, and `ended` keeps its answer.
+    interval, ended, done = 1 if observe else poll_interval(rows), None, torch.zeros_like(failed)
     for count in range(stopping.steps + 1):
+        check_deadline()
         local, last = method.survey(data, state), count == stopping.steps
         # A start that is already optimal still takes one step, since the step carries the true gradient.
         may_stop = last or (count > 0 and not stopping.exact)
@@ -99,21 +104,24 @@ def iterate(method: Iteration, data: Any, state: Any, stopping: Stopping, observ
         if may_stop:
             progress = progress.after(verdict)
             converged, stalled = verdict.error <= stopping.tol, progress.idle >= stopping.patience
-            done = converged | stalled | failed | last
-            if done.any():
+            stops = converged | stalled | failed | last
+            if interval > 1 or stops.any():
                 status = torch.full_like(rows, Status.MAX_STEPS).masked_fill(stalled, Status.STALLED)
                 status = status.masked_fill(failed, Status.NUMERICAL_ERROR).masked_fill(converged, Status.CONVERGED)
-                ended = rows, Trace(state, verdict, status, torch.full_like(rows, count))
-                if done.all():
-                    finished.append(ended)
+                now = Trace(state, verdict, status, torch.full_like(rows, count))
+                ended, done = (now, stops) if ended is None else (select(done, ended, now), done | stops)
+            if ended is not None and (last or count % interval == 0):
+                if not len(going := rows_of(~done)):
+                    finished.append((rows, ended))
                     break
-                finished.append(take(ended, rows_of(done)))
-                rows, data, state, local, progress, failed = take(
-                    (rows, data, state, local, progress, failed), rows_of(~done)
-                )
+                if len(going) < len(rows):
+                    finished.append(take((rows, ended), rows_of(done)))
+                    rows, data, state, local, progress, failed = take(
+                        (rows, data, state, local, progress, failed), going
+                    )
+                ended = None
         stepped = method.step(data, state, local)
         finite = all_finite(stepped)
-        state, failed = (stepped if finite.all() else select(finite, stepped, state)), failed | ~finite
-
+        state, failed = (stepped if surely_all(finite) else select(finite, stepped, state)), failed | ~finite
     order, trace = concatenate(finished)
     return trace if len(finished) == 1 else take(trace, order.argsort())

@@ -2,17 +2,19 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, Self
 
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchsec.core import fields as checks
 from torchsec.core.errors import InputError, unknown
 from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, safe_sqrt
 from torchsec.core.result import SolutionT
+from torchsec.core.transforms import uncompiled
 from torchsec.core.tree import tree_map
 
 
@@ -39,6 +41,7 @@ class Problem(ABC, Generic[SolutionT]):
     value_name: ClassVar[str] = "secrecy rate"
     value_unit: ClassVar[str] = "bit/s/Hz"
 
+    @uncompiled
     def __init__(self, tensors: Mapping[str, Any], **options: Any) -> None:
         for name, value in tensors.items():
             if value is None and not self.fields[name].optional:
@@ -78,11 +81,25 @@ class Problem(ABC, Generic[SolutionT]):
                 raise unknown("field", name, arguments)
         return type(self)(**arguments | changes)
 
-    def to(self, device: torch.device | str) -> Self:
-        """The same problem on another device."""
-        moved = self._map(lambda _, tensor: tensor.to(device))
+    @uncompiled
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        """The same problem on another `device`, or in another precision. It takes the arguments of `Tensor.to`.
+
+        `torch.float32` and `torch.complex64` both mean single precision: complex fields stay complex.
+        """
+        device, dtype, non_blocking, _ = torch._C._nn._parse_to(*arguments, **options)
+        if dtype not in (None, torch.float32, torch.float64, torch.complex64, torch.complex128):
+            raise InputError(f"dtype: a problem is in single or double precision, not {dtype}")
+        moved = self._map(lambda _, tensor: tensor.to(device, non_blocking=non_blocking))
         moved.device = next(iter(moved._tensors().values())).device
-        return moved
+        if dtype is None:
+            return moved
+        cast = moved._map(lambda _, tensor: with_precision(tensor, dtype.to_real()))
+        cast.dtype = dtype.to_real()
+        for (name, before), after in zip(moved._tensors().items(), cast._tensors().values(), strict=True):
+            if not after.isfinite().all() or (before.any() and after.abs().max() < torch.finfo(cast.dtype).tiny):
+                raise InputError(f"{name}: its size, {before.abs().max():.3g}, is outside the range of {dtype}")
+        return cast
 
     def flatten(self) -> Self:
         """The same instances along one batch axis."""
@@ -96,6 +113,15 @@ class Problem(ABC, Generic[SolutionT]):
         if isinstance(rows, tuple):
             raise IndexError("index one batch axis at a time, or flatten the problem first")
         return self._map(lambda _, tensor: tensor[rows])
+
+    def __len__(self) -> int:
+        """The length of the first batch axis."""
+        if not self.batch_shape:
+            raise TypeError("the problem has no batch axis, and so no length")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
 
     def __repr__(self) -> str:
         sizes = "".join(f", {axis}={size}" for axis, size in self.sizes.items())
@@ -167,6 +193,11 @@ class Problem(ABC, Generic[SolutionT]):
         changed.dtype, changed._is_complex = torch.float64, is_complex
         return changed
 
+    def _identity(self) -> Any:
+        """What problems must share to be stacked into one batch."""
+        options = {name: x.tolist() if hasattr(x, "tolist") else x for name, x in self._options.items()}
+        return type(self), options, {name: x.shape for name, x in self._tensors().items()}
+
     def _stand_in(self) -> Self:
         """One instance of the same sizes, in double precision and with every entry 1."""
         rank = len(self.batch_shape)
@@ -190,6 +221,7 @@ class Problem(ABC, Generic[SolutionT]):
         problem = self._map(lambda field, tensor: tensor.expand(batch + self._shape(field.axes)))
         return problem, self.solution_type(*(tensor.expand(batch + shape) for tensor, shape in tensors))
 
+    @uncompiled
     def _apply(self, method: Callable[[Any, SolutionT], Any], solution: Any) -> Any:
         problem, checked = self._with_solution(solution)
         batch = problem.batch_shape
@@ -198,3 +230,19 @@ class Problem(ABC, Generic[SolutionT]):
         )
         answer = method(problem.flatten()._in_double(any(part.is_complex() for part in flat)), flat)
         return tree_map(lambda x: with_precision(x.reshape(batch + x.shape[1:]), self.dtype), answer)
+
+
+def _collate(problems: Sequence[Problem], **_: Any) -> Problem:
+    """The problems along a new first batch axis, as a `DataLoader` joins them."""
+    first = problems[0]
+    if any(problem._identity() != first._identity() for problem in problems):
+        raise InputError("problems: only those of one kind, with the same sizes and options, can form a batch")
+    columns = zip(*(problem._tensors().values() for problem in problems), strict=True)
+    stacked = first._map(lambda _, tensor: torch.stack(next(columns)))
+    stacked._is_complex = any(problem._is_complex for problem in problems)
+    stacked.dtype = torch.float64 if any(x.dtype == torch.float64 for x in problems) else torch.float32
+    return stacked
+
+
+# PyTorch documents this table as the way to extend its default collation.
+default_collate_fn_map[Problem] = _collate

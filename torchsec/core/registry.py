@@ -3,17 +3,19 @@
 import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchsec.core.errors import InputError, unknown
 from torchsec.core.problem import Problem
-from torchsec.core.solver import Solver
+
+if TYPE_CHECKING:
+    from torchsec.core.solver import Solver
 
 
 @dataclass(frozen=True)
 class Entry:
     problem: type[Problem]
-    solvers: Mapping[str, type[Solver]]
+    solvers: Mapping[str, type["Solver"]]
 
     @property
     def default(self) -> str:
@@ -25,7 +27,7 @@ ENTRIES: dict[str, Entry] = {}
 _BY_CLASS: dict[type, Entry] = {}
 
 
-def register(problem: type[Problem], solvers: Mapping[str, type[Solver]], *, listed: bool = True) -> None:
+def register(problem: type[Problem], solvers: Mapping[str, type["Solver"]], *, listed: bool = True) -> None:
     """Make a problem known to `solve`, with its default solver first. If `listed`, configs and the CLI know it too."""
     if not solvers:
         raise InputError(f"solvers: {problem.__name__} needs at least one, which is its default")

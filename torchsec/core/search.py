@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsec.core.device import poll_interval
 from torchsec.core.linalg import safe_divide
-from torchsec.core.tree import leaves, needs_gradient, rows_of, take
+from torchsec.core.tree import leaves, needs_gradient, rows_of, take, with_gradient_of
 
 Curve = Callable[[Any, Tensor], Tensor]
 
@@ -18,14 +19,18 @@ def backtrack(accept: Curve, data: Any, shrink: float = 0.5, tries: int = 40) ->
     sample = leaves(data)[0]
     lengths = trial = torch.ones(len(sample), dtype=torch.float64, device=sample.device)
     rows = torch.arange(len(sample), device=sample.device)
-    for _ in range(tries):
-        accepted = accept(data, trial)
-        if accepted.all():
-            return lengths
-        if accepted.any():
-            rows, data, trial = take((rows, data, trial), rows_of(~accepted))
-        trial = trial * shrink
-        lengths[rows] = trial
+    interval, accepted = poll_interval(sample), None
+    for count in range(1, tries + 1):
+        accepted = accept(data, trial) if accepted is None else accepted | accept(data, trial)
+        if count % interval and count < tries:
+            trial = trial.where(accepted, trial * shrink)
+        else:
+            if not len(refused := rows_of(~accepted)):
+                return lengths
+            if len(refused) < len(rows):
+                rows, data, trial = take((rows, data, trial), refused)
+            trial, accepted = trial * shrink, None
+        lengths = lengths.index_copy(0, rows, trial)
     return lengths.index_fill(0, rows, 0.0)
 
 
@@ -76,4 +81,4 @@ def attach_root(curve: Curve, data: Any, root: Tensor, delta: float = 1e-5) -> T
     with torch.no_grad():
         slope = (curve(data, root + delta) - curve(data, root - delta)) / (2 * delta)
     miss = curve(data, root)
-    return root - safe_divide(miss - miss.detach(), slope)
+    return with_gradient_of(root, -safe_divide(miss, slope))

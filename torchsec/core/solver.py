@@ -1,25 +1,26 @@
 """The base class of all solvers: batch shapes, chunks, precision, and the last check of every answer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsec.core.deadline import check_deadline
 from torchsec.core.errors import InputError, check_count
 from torchsec.core.fields import check_finite
+from torchsec.core.first_order import first_order_only
+from torchsec.core.memory import check_memory, fitting_chunk
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.result import History, Result
 from torchsec.core.status import Status
+from torchsec.core.transforms import in_transform, opaque, uncompiled, with_state
 from torchsec.core.tree import concatenate, detach, needs_gradient, tree_map
 
 FEASIBILITY_TOLERANCE = 1e-6
 # What a converged solution may lose to single precision: bits of a rate, or a share of a power to minimise.
 _ROUNDING_TOLERANCE = 1e-4
-_CHUNK_BYTES = 256 * 2**20
-# Larger chunks fall out of the CPU's cache and run slower; a GPU is limited by memory alone.
-_CPU_CHUNK = 4096
 
 
 class Outcome(NamedTuple):
@@ -71,30 +72,66 @@ class Solver(torch.nn.Module):
             wanted = " and ".join(kind.__name__ for kind in kinds)
             raise InputError(f"problem: {type(self).__name__} solves {wanted}, not {type(problem).__name__}")
 
+    @uncompiled
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
         """Solve every instance, from the solution `init` if one is given. `progress` gets each chunk's size."""
+        if init is not None:
+            init = init.solution if isinstance(init, Result) else init
+        if self._is_plain_torch():
+            value, outcome = self._solve_batch(problem, init, progress)
+        else:
+            value, outcome = self._solve_to_first_order(problem, init, progress)
+        return Result(value=value, **outcome._asdict())
+
+    def _is_plain_torch(self) -> bool:
+        """Whether autograd can be left to itself, as for a user's own `run`. Ours attach gradients by hand."""
+        return not type(self).run.__module__.startswith("torchsec.")
+
+    def _solve_to_first_order(self, problem: Problem, init: Any, progress: Any) -> tuple[Tensor, Outcome]:
+        if not isinstance(problem, Problem):
+            self.check(problem)
+
+        def mapped(change: Callable[[Tensor], Tensor]) -> tuple[Solver, Problem, Any]:
+            solver = self if next(self.parameters(), None) is None else with_state(self, change)
+            return solver, problem._map(lambda _, tensor: change(tensor)), tree_map(change, init)
+
+        if not in_transform():
+            solver, guarded, start = mapped(first_order_only)
+            value, outcome = solver._solve_batch(guarded, start, progress)
+            # Tensors that the user's functions have captured are reached through the answer alone.
+            return first_order_only(value), outcome._replace(solution=tree_map(first_order_only, outcome.solution))
+        tensors: list[Tensor] = []
+        mapped(lambda tensor: tensors.append(tensor) or tensor)  # type: ignore[func-returns-value]
+
+        def solve(plain: Iterator[Tensor]) -> tuple[Tensor, Outcome]:
+            solver, unwrapped, start = mapped(lambda _: next(plain))
+            return solver._solve_batch(unwrapped, start, progress)
+
+        return opaque(solve, tensors)
+
+    def _solve_batch(self, problem: Problem, init: Any, progress: Any) -> tuple[Tensor, Outcome]:
         self.check(problem)
         if init is not None:
-            problem, init = problem._with_solution(init.solution if isinstance(init, Result) else init, "init")
+            problem, init = problem._with_solution(init, "init")
             for name, part in zip(problem.solution_axes, init, strict=True):
                 check_finite(f"init.{name}", part)
+        footprint = check_memory(self, problem)
         batch, flat = problem.batch_shape, problem.flatten()
         count = batch.numel()
         init = tree_map(lambda x: x.reshape(count, *x.shape[len(batch) :]), init)
-
         parts = [] if count else [self._solve_nothing(flat, init)]
-        size = self.chunk_size or self._fitting_chunk(flat)
+        size = self.chunk_size or fitting_chunk(footprint, problem.device)
         for first in range(0, count, size):
+            check_deadline()
             rows = slice(first, first + size)
             parts.append(self._solve_chunk(flat[rows], tree_map(itemgetter(rows), init)))
             if progress is not None:
                 progress(min(size, count - first))
-        value, outcome = tree_map(lambda x: x.reshape(batch + x.shape[1:]), _join(parts))
-        return Result(value=value, **outcome._asdict())
+        return tree_map(lambda x: x.reshape(batch + x.shape[1:]), _join(parts))
 
-    def _fitting_chunk(self, problem: Problem) -> int:
-        fitting = max(1, _CHUNK_BYTES // self.footprint(problem))
-        return min(fitting, _CPU_CHUNK) if problem.device.type == "cpu" else fitting
+    def _kept_steps(self) -> int:
+        """How many steps' working memory a backward pass is sure to need."""
+        return 1
 
     def _solve_nothing(self, empty: Problem, start: Any) -> tuple[Tensor, Outcome]:
         """An empty answer with the right fields and shapes, cut from the answer to a stand-in instance."""

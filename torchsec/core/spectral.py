@@ -6,27 +6,38 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsec.core.device import surely_all
+from torchsec.core.first_order import first_order_only
 from torchsec.core.linalg import EPS, cholesky, hermitian_part, safe_sqrt, solve_lower, solve_upper
 from torchsec.core.tree import needs_gradient
 
 ScalarFunction = Callable[[Tensor], Tensor]
+# CUDA's batched eigensolver is reported to fail above about 32,000 matrices.
+_MOST_MATRICES = 16384
 
 
 def _without_failures(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """LAPACK raises for the whole batch on one NaN, so such instances are swapped out and marked."""
     finite = matrix.sum((-2, -1)).isfinite()
-    return (matrix if finite.all() else matrix.where(finite[..., None, None], 0.0)), finite[..., None]
+    return (matrix if surely_all(finite) else matrix.where(finite[..., None, None], 0.0)), finite[..., None]
+
+
+def _in_pieces(decompose: Callable[[Tensor], tuple[Tensor, ...]], matrix: Tensor) -> tuple[Tensor, ...]:
+    if matrix.shape[:-2].numel() <= _MOST_MATRICES:
+        return decompose(matrix)
+    pieces = [decompose(piece) for piece in matrix.flatten(0, -3).split(_MOST_MATRICES)]
+    return tuple(torch.cat(parts).unflatten(0, matrix.shape[:-2]) for parts in zip(*pieces, strict=True))
 
 
 def eigenvalues(matrix: Tensor) -> Tensor:
     """The ascending eigenvalues of a Hermitian matrix; NaN for an instance that is not finite."""
     matrix, finite = _without_failures(matrix)
-    return torch.linalg.eigvalsh(matrix).where(finite, torch.nan)
+    return _in_pieces(lambda part: (torch.linalg.eigvalsh(part),), matrix)[0].where(finite, torch.nan)
 
 
 def _decompose(matrix: Tensor) -> tuple[Tensor, Tensor]:
     matrix, finite = _without_failures(matrix)
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = _in_pieces(torch.linalg.eigh, matrix)
     return values.where(finite, torch.nan), vectors
 
 
@@ -39,13 +50,14 @@ def _gaps(values: Tensor) -> tuple[Tensor, Tensor]:
 
 class _Eigh(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        values, vectors = _decompose(matrix)
-        ctx.save_for_backward(values, vectors)
-        return values, vectors
+    def forward(matrix: Tensor) -> tuple[Tensor, Tensor]:
+        return _decompose(matrix)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*output)
+
+    @staticmethod
     def backward(ctx: Any, grad_values: Tensor, grad_vectors: Tensor) -> Tensor:
         values, vectors = ctx.saved_tensors
         gaps, distinct = _gaps(values)
@@ -55,7 +67,7 @@ class _Eigh(torch.autograd.Function):
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Like `torch.linalg.eigh`, but the gradient leaves out rotations within a repeated eigenvalue's space."""
-    return _Eigh.apply(matrix) if needs_gradient(matrix) else _decompose(matrix)
+    return _Eigh.apply(first_order_only(matrix)) if needs_gradient(matrix) else _decompose(matrix)
 
 
 def generalised_eigh(matrix: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,16 +93,18 @@ def _recomposed(values: Tensor, vectors: Tensor) -> Tensor:
 
 class _MatrixFunction(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, function: ScalarFunction, derivative: ScalarFunction) -> tuple[Tensor, ...]:
+    def forward(matrix: Tensor, function: ScalarFunction, derivative: ScalarFunction) -> tuple[Tensor, ...]:
         values, vectors = _decompose(matrix)
-        ctx.save_for_backward(values, vectors)
-        ctx.functions = function, derivative
-        ctx.mark_non_differentiable(values)
-        return _recomposed(function(values), vectors), values
+        return _recomposed(function(values), vectors), values, vectors
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, None, None]:
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.save_for_backward(*output[1:])
+        ctx.functions = inputs[1:]
+        ctx.mark_non_differentiable(*output[1:])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, None, None]:
         values, vectors = ctx.saved_tensors
         rotated = vectors.mH @ hermitian_part(grad) @ vectors
         return vectors @ (divided_differences(values, *ctx.functions) * rotated) @ vectors.mH, None, None
@@ -99,7 +113,7 @@ class _MatrixFunction(torch.autograd.Function):
 def matrix_function(matrix: Tensor, function: ScalarFunction, derivative: ScalarFunction) -> tuple[Tensor, Tensor]:
     """f(A) for Hermitian A, differentiated by the Daleckii-Krein formula, and A's eigenvalues without gradient."""
     if needs_gradient(matrix):
-        return _MatrixFunction.apply(matrix, function, derivative)
+        return _MatrixFunction.apply(first_order_only(matrix), function, derivative)[:2]
     values, vectors = _decompose(matrix)
     return _recomposed(function(values), vectors), values
 

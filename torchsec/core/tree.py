@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchsec.core.first_order import first_order_only
+
 T = TypeVar("T")
 
 
@@ -38,6 +40,7 @@ def detach(tree: T) -> T:
 
 def with_gradient_of(value: Tensor, lender: Tensor) -> Tensor:
     """Exactly `value`, which backward stands in for `lender`."""
+    lender = first_order_only(lender)
     return value.detach() + (lender - lender.detach()).where(lender.isfinite(), 0.0)
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsec.core.errors import InputError, unknown
 from torchsec.core.fields import Field, convert
+from torchsec.core.transforms import outside_transforms
 
 GAUSSIAN = "gaussian"
 MOST_VECTORS = 4096
@@ -33,7 +34,8 @@ def constellation_points(given: Any) -> Points | None:
         if given.lower() not in _NAMED:
             raise InputError(f"{unknown('constellation', given, [GAUSSIAN, *_NAMED])}; or give a list of points")
         given = _NAMED[given.lower()]
-    points = convert("constellation", Field("channel"), given).numpy(force=True).astype(complex)
+    with outside_transforms():
+        points = convert("constellation", Field("channel"), given).numpy(force=True).astype(complex)
     if points.ndim != 1 or len(set(points)) < 2:
         raise InputError(f"constellation: expected a list of at least two different points, got shape {points.shape}")
     return tuple((points / np.sqrt(np.mean(abs(points) ** 2))).tolist())
@@ -89,7 +91,7 @@ class Alphabet:
 
 def constant(array: np.ndarray) -> Tensor:
     """A CPU tensor that is safe to cache, whatever mode the caller is in."""
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), outside_transforms():
         return torch.from_numpy(np.ascontiguousarray(array))
 
 

@@ -10,10 +10,12 @@ from torch import Tensor
 from torchsec.algorithms.gqmp.function import MatrixFunction
 from torchsec.core.errors import InputError, check_count
 from torchsec.core.fields import Field, as_tensor, batch_shape, broadcast, check_finite
-from torchsec.core.linalg import gram
+from torchsec.core.first_order import first_order_only
+from torchsec.core.linalg import gram, orthonormal_span
 from torchsec.core.matrices import semidefinite
 from torchsec.core.problem import with_precision
 from torchsec.core.spectral import eigenvalues
+from torchsec.core.transforms import uncompiled
 from torchsec.information.alphabet import constellation_points
 from torchsec.information.finite import Finite
 from torchsec.information.gaussian import error_root, gaussian_information
@@ -43,9 +45,10 @@ def _narrowed(channel: Tensor) -> Tensor:
     """With more outputs than streams, only the span of the columns carries information."""
     if channel.shape[-2] <= max(channel.shape[-1], 2):
         return channel
-    return torch.linalg.qr(channel.detach()).Q.mH @ channel
+    return orthonormal_span(channel.detach()).mH @ first_order_only(channel)
 
 
+@uncompiled
 def mutual_information(
     channel: Any, constellation: Any = "gaussian", *, samples: int = SAMPLES, seed: int = 0
 ) -> Tensor:
@@ -67,6 +70,7 @@ def mutual_information(
     return (nats / math.log(2)).to(dtype)
 
 
+@uncompiled
 def mmse_matrix(channel: Any, constellation: Any = "gaussian", *, samples: int = SAMPLES, seed: int = 0) -> Tensor:
     """E[(x − E[x|y])(x − E[x|y])ᴴ], [..., streams, streams]. It is the gradient in Mᴴ M of the information in nats."""
     channel, dtype = _matrices("channel", channel)
@@ -106,6 +110,7 @@ def _checked_pair(precoder: Any, correlation: Any, receivers: Any) -> tuple[Tens
     return precoder, correlation.to(precoder), dtype
 
 
+@uncompiled
 def fading_information(precoder: Any, correlation: Any, receivers: Any, constellation: Any = "gaussian") -> Tensor:
     """The approximate mean information in bits through Φ^½ G Θ^½ P for Rayleigh G: log2 M less (71), or less (84).
 
@@ -122,6 +127,7 @@ def fading_information(precoder: Any, correlation: Any, receivers: Any, constell
     return fading_function(correlation, receivers, precoder.shape[-1], constellation).value(precoder).to(dtype)
 
 
+@uncompiled
 def average_information(
     precoder: Any,
     correlation: Any,

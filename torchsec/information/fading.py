@@ -35,7 +35,6 @@ class Fading(Measure):
     `extras` holds the r_q, which are the eigenvalues of the receive correlation. Without them, all `receivers` are 1.
     """
 
-    exponential_cones = True
     points: Points
     streams: int
     receivers: int

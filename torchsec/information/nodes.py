@@ -7,6 +7,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from torchsec.core.transforms import outside_transforms
 from torchsec.information.alphabet import constant
 
 # Gauss-Hermite points on each real axis, by the number of complex dimensions: the fine rule, and the coarse one.
@@ -33,6 +34,6 @@ def noise_rule(dimensions: int, coarse: bool, samples: int, seed: int) -> tuple[
 
 def normal_draws(dimensions: int, count: int, seed: int) -> np.ndarray:
     """Standard normal draws [count, dimensions] from a scrambled Sobol sequence."""
-    with torch.device("cpu"), torch.inference_mode(False):
+    with torch.device("cpu"), torch.inference_mode(False), outside_transforms():
         uniform = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=seed).draw(count, dtype=torch.float64)
-    return scipy.special.ndtri(uniform.numpy().clip(1e-9, 1 - 1e-9))
+        return scipy.special.ndtri(uniform.numpy().clip(1e-9, 1 - 1e-9))

@@ -21,6 +21,7 @@ from torchsec.study.sweep import Sweep, at_point, place_text, plan
 from torchsec.study.tally import Summary, Tally
 
 Progress = Callable[[str, float], None]
+TIME_LIMIT = 30.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +35,7 @@ class Comparison:
         timed: the same runs as `rows`, on the first chunk alone, where they are timed with care.
         early: on that chunk, the iterative solvers stopped after 0, 1, 2, 4, … steps.
         rivals: for each learned model, the best of those classical runs that took no longer, or else the fastest.
-        skipped: why each of the other solvers does not apply to these instances.
+        skipped: why each of the other solvers was left out: it does not apply, or is too large or too slow.
         notes: how the files were read, and what the solvers warned of.
         reused_chunks: how many chunks came from the store.
         settings: what the report records of how it was made.
@@ -53,6 +54,7 @@ class Comparison:
     _plan: Sweep | None = field(repr=False)
     _tallies: dict[str, Tally] = field(repr=False)
     _outage: float | None = field(repr=False)
+    _swept_tallies: dict[Any, dict[str, Tally]] = field(repr=False, default_factory=dict)
 
     @property
     def swept_field(self) -> str | None:
@@ -82,6 +84,7 @@ def compare(
     early_stops: bool = True,
     seed: int = 0,
     chunk_size: int = 1024,
+    time_limit: float | None = None,
     store: str | os.PathLike[str] | None = None,
     workers: Any = None,
     device: torch.device | str | None = None,
@@ -102,6 +105,8 @@ def compare(
         early_stops: whether the first chunk is timed with care, and its iterative solvers are also stopped early.
         seed: fixes the draws.
         chunk_size: the instances in a unit of work. The draws depend on it.
+        time_limit: a solver that takes more seconds on a chunk is left out. The first solver is exempt. By default 30,
+            or no limit if `solvers` is given.
         store: a folder that keeps the finished chunks, from which a later call resumes.
         workers: a number of local Dask workers, a scheduler's address, or a `distributed.Client`.
         device: where to compute. By default, where the instances are.
@@ -120,18 +125,27 @@ def compare(
     for changes in points.values():
         at_point(next(grown.chunks(1, 1)), sizes | changes)
 
+    if time_limit is None:
+        time_limit = TIME_LIMIT if solvers is None else math.inf
+    elif time_limit != math.inf:
+        check_number("time_limit", time_limit, above=0)
+    limits = dict.fromkeys(list(chosen)[1:], time_limit)
+    # The solvers that ran out of time, on all the instances or at each point of the sweep, with the reason.
+    late: dict[Any, dict[str, str]] = defaultdict(dict)
+
+    def chunk(problem: Problem, place: Any, detailed: bool) -> tuple[Any, Chunk]:
+        in_time = {name: solver for name, solver in chosen.items() if name not in late[None] | late[place]}
+        return (place, len(problem), detailed), Chunk(problem, in_time, outage, early_stops and detailed, limits)
+
     def chunks() -> Iterator[tuple[Any, Chunk]]:
         for index, part in enumerate(instances.chunks(size)):
-            yield (
-                (None, part.batch_shape[0], index == 0),
-                Chunk(part.to(one.device), chosen, outage, early_stops and index == 0),
-            )
+            yield chunk(part.to(one.device), None, index == 0)
         for part in grown.chunks(size, few) if points else ():
             for place, changes in points.items():
-                moved = at_point(part.to(one.device), sizes | changes)
-                yield (place, part.batch_shape[0], False), Chunk(moved, chosen, outage, False)
+                yield chunk(at_point(part.to(one.device), sizes | changes), place, False)
 
     tallies: dict[Any, dict[str, Tally]] = defaultdict(dict)
+    left_out: dict[Any, dict[str, str]] = defaultdict(dict)
     kept, first, notes, done = Store(store), Record(), set(), 0
     for (place, count, is_first), record in measure_all(chunks(), kept, workers):
         if is_first and not (first := record)["full"]:
@@ -139,12 +153,29 @@ def compare(
         for run in record["full"]:
             tallies[place].setdefault(run["solver"], Tally(run["solver"], run["steps"])).add(run)
         notes.update(record["warnings"])
+        left_out[place] |= record["skipped"]
+        for name, seconds in record.get("late", {}).items():
+            late[place][name] = (
+                f"it took over {seconds:g} s on {count:,} instance{'s' * (count != 1)}; raise the limit with "
+                "--time-limit (in a config or in Python, `time_limit`)"
+            )
         done += count
         if progress is not None:
             activity = "comparing" if place is None or swept is None else f"{swept.name} = {place_text(place)}"
             progress(activity, done / (instances.count + few * len(points)))
 
-    timed, early = ([Tally(x["solver"], x["steps"]).add(x).summary() for x in first[key]] for key in ("full", "early"))
+    remarks = []
+    for place in (None, *points):
+        left_out[place] |= late[place]
+        # A mean over some of the chunks would not compare with the others.
+        tallies[place] = {name: x for name, x in tallies[place].items() if name not in left_out[place] | late[None]}
+        if place is not None and swept is not None:
+            new = {name: reason for name, reason in left_out[place].items() if name not in left_out[None]}
+            remarks += [f"Left out {name} at {swept.name} = {place_text(place)}: {x}" for name, x in new.items()]
+    timed, early = (
+        [Tally(x["solver"], x["steps"]).add(x).summary() for x in first[key] if x["solver"] in tallies[None]]
+        for key in ("full", "early")
+    )
     learned = [row for row in timed if list(chosen[row.solver].parameters())]
     classical = [row for row in (*timed, *early) if not list(chosen[row.solver].parameters())]
     return Comparison(
@@ -154,13 +185,14 @@ def compare(
         timed={row.solver: row for row in timed},
         early=early,
         rivals={row.solver: _rival(one, row, classical) for row in learned if classical},
-        skipped=first["skipped"],
-        notes=[f"Warning: {note}" for note in sorted(notes)],
+        skipped=left_out[None],
+        notes=[*remarks, *(f"Warning: {note}" for note in sorted(notes))],
         reused_chunks=kept.reused,
         settings={"problem": one.name, "seed": seed, "compare": {"channels": instances.count, "chunk_size": size}},
         _plan=swept,
         _tallies=tallies[None],
         _outage=outage,
+        _swept_tallies={place: tallies[place] for place in points},
     )
 
 

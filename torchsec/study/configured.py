@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from torchsec.configs import Config
+from torchsec.core.errors import collected_warnings
 from torchsec.core.files import write_text
 from torchsec.study.comparison import Comparison, compare
 
@@ -20,11 +21,16 @@ def located(solver: Any, folder: Path) -> Any:
 
 def run_config(config: Config, out: Path, **options: Any) -> tuple[Comparison, list[Path]]:
     """Compare, resuming from the chunks in `out`, and write the report there with the config that repeats it."""
-    section, scenario = dataclasses.asdict(config.compare), config.scenario()
+    with collected_warnings() as doubts:
+        section, scenario = dataclasses.asdict(config.compare), config.scenario()
     section["solvers"] = section["solvers"] and [located(solver, config.folder) for solver in section["solvers"]]
     comparison = compare(scenario, **section, seed=config.seed, store=out / "chunks", **options)
     settings = {key: x for key, x in config.resolved().items() if key != "train"} | {"compare": section}
-    comparison = dataclasses.replace(comparison, settings=settings, notes=[*scenario._notes, *comparison.notes])
+    comparison = dataclasses.replace(
+        comparison,
+        settings=settings,
+        notes=[*scenario._notes, *(f"Warning: {x}" for x in sorted(doubts)), *comparison.notes],
+    )
     written = comparison.save(out)
     write_text(out / "comparison.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
     return comparison, [*written, out / "comparison.yaml"]

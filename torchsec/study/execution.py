@@ -1,6 +1,7 @@
 """Getting each chunk measured once: from the store, in this process, or on a Dask cluster."""
 
 import json
+import math
 import os
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import ExitStack
@@ -33,12 +34,15 @@ class Store:
         context = __version__, known, chunk.outage, chunk.detailed, chunk.problem.device
         return self.folder / f"{fingerprint(chunk.problem, *context)}.json"
 
-    def read(self, path: Path | None) -> Record | None:
+    def read(self, path: Path | None, time_limits: dict[str, float]) -> Record | None:
         try:
             record = json.loads(path.read_bytes()) if path else {}
         except (OSError, ValueError):
             return None
         if not isinstance(record, dict) or record.get("format_version") != FORMAT_VERSION:
+            return None
+        # A solver that ran out of time gets another chance under a longer limit.
+        if any(time_limits.get(name, math.inf) > seconds for name, seconds in record.get("late", {}).items()):
             return None
         self.reused += 1
         return record
@@ -82,7 +86,7 @@ def measure_all(chunks: Iterable[tuple[Hashable, Chunk]], store: Store, workers:
 
         for label, chunk in chunks:
             path = store.path(chunk)
-            if (record := store.read(path)) is not None:
+            if (record := store.read(path, chunk.time_limits)) is not None:
                 yield label, record
             elif workers is None:
                 yield label, store.write(path, measure_chunk(chunk))

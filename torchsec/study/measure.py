@@ -2,14 +2,15 @@
 
 import copy
 import time
-import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsec.core.errors import InputError
+from torchsec.core.deadline import OutOfTime, time_limit
+from torchsec.core.errors import InputError, collected_warnings
 from torchsec.core.iterative import IterativeSolver
+from torchsec.core.memory import check_memory
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.solver import FEASIBILITY_TOLERANCE, Solver
@@ -23,12 +24,16 @@ _EARLY_SECONDS = 2.0
 
 
 class Chunk(NamedTuple):
-    """`detailed` chunks are timed with care, and their iterative solvers are also stopped after 0, 1, 2, 4, … steps."""
+    """`detailed` chunks are timed with care, and their iterative solvers are also stopped after 0, 1, 2, 4, … steps.
+
+    `time_limits` holds the seconds that each solver may take, where they are limited.
+    """
 
     problem: Problem
     solvers: dict[str, Solver]
     outage: float | None
     detailed: bool
+    time_limits: dict[str, float]
 
 
 class Run(NamedTuple):
@@ -37,11 +42,12 @@ class Run(NamedTuple):
     value: Tensor
     bound: Tensor | None
     feasible: Tensor
-    converged: Tensor
+    status: Tensor
     iterations: Tensor
     seconds: float
 
 
+@torch.no_grad()
 def _timed(solver: Solver, problem: Problem) -> tuple[Result, float]:
     began = time.perf_counter()
     result = solver(problem)
@@ -51,16 +57,17 @@ def _timed(solver: Solver, problem: Problem) -> tuple[Result, float]:
 
 
 @torch.no_grad()
-def timed_run(name: str, solver: Solver, problem: Problem, repeat: bool = True) -> Run:
+def timed_run(
+    name: str, solver: Solver, problem: Problem, repeat: bool = True, first: tuple[Result, float] | None = None
+) -> Run:
     """Feasibility is checked here, not taken from the status."""
-    result, seconds = _timed(solver, problem)
+    result, seconds = first or _timed(solver, problem)
     times = [seconds]
     while repeat and sum(times) < _SHORT_SECONDS * len(times) and len(times) < _MOST_RUNS:
         times.append(_timed(solver, problem)[1])
     feasible = (problem.violation(result.solution) <= FEASIBILITY_TOLERANCE) & result.value.isfinite()
     bound, steps = None if result.bound is None else result.bound.double(), getattr(solver, "steps", None)
-    converged = result.status == Status.CONVERGED
-    return Run(name, steps, result.value.double(), bound, feasible, converged, result.iterations, min(times))
+    return Run(name, steps, result.value.double(), bound, feasible, result.status, result.iterations, min(times))
 
 
 def stopped_early(solver: Solver, problem: Problem, full: Run) -> list[Run]:
@@ -82,7 +89,7 @@ def _record(run: Run, bound: Tensor | None, chunk: Chunk) -> dict[str, Any]:
     sums: dict[str, Any] = {
         "instances": len(run.value),
         "feasible": len(values),
-        "converged": run.converged.sum(),
+        "converged": (run.status == Status.CONVERGED).sum(),
         "outages": len(run.value) - (sign * values > sign * threshold).sum(),
         "value": values.sum(),
         "squares": (values - values.mean()).square().sum(),
@@ -92,23 +99,31 @@ def _record(run: Run, bound: Tensor | None, chunk: Chunk) -> dict[str, Any]:
         "seconds": run.seconds,
     }
     histograms = {"values": histogram(value_bins(values)), "iterations": histogram(run.iterations)}
+    histograms["statuses"] = histogram(run.status)
     return {"solver": run.name, "steps": run.steps, "sums": {name: float(x) for name, x in sums.items()}, **histograms}
 
 
 def measure_chunk(chunk: Chunk) -> dict[str, Any]:
-    """Plain data: a record for each run, why each other solver does not apply, and what they warned of."""
-    runs, early, skipped = [], [], {}
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    """Plain data: a record for each run, why each other solver was left out, and what they warned of."""
+    runs, early, skipped, late = [], [], {}, {}
+    with collected_warnings() as noted:
         for name, solver in chunk.solvers.items():
             try:
                 solver.check(chunk.problem)
+                with torch.no_grad():
+                    check_memory(solver, chunk.problem)
             except InputError as error:
                 skipped[name] = str(error)
                 continue
-            runs.append(timed_run(name, solver, chunk.problem, chunk.detailed))
+            try:
+                with time_limit(chunk.time_limits.get(name)):
+                    first = _timed(solver, chunk.problem)
+            except OutOfTime:
+                late[name] = chunk.time_limits[name]
+                continue
+            runs.append(timed_run(name, solver, chunk.problem, chunk.detailed, first))
             early += stopped_early(solver, chunk.problem, runs[-1]) if chunk.detailed else []
     bounds = [run.bound for run in runs if run.bound is not None]
     bound = (torch.amax if chunk.problem.minimise else torch.amin)(torch.stack(bounds), 0) if bounds else None
     records = {key: [_record(run, bound, chunk) for run in group] for key, group in (("full", runs), ("early", early))}
-    noted = sorted({str(x.message) for x in caught or () if issubclass(x.category, UserWarning)})
-    return records | {"skipped": skipped, "warnings": noted}
+    return records | {"skipped": skipped, "late": late, "warnings": sorted(noted)}

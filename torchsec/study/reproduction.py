@@ -1,6 +1,7 @@
 """Running one of the papers' experiments, with our numbers beside the printed ones."""
 
 import dataclasses
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -70,6 +71,7 @@ def reproduce(
     for case, config in configs.items():
         slug = re.sub(r"[^\w.]+", "-", case.lower()) or "comparison"
         if experiment.procedure is None:
+            config.compare.time_limit = config.compare.time_limit or math.inf
             config.compare.early_stops = config.compare.sweep == []
             comparison = run_config(config, out / slug, **options)[0]
             for show in dict.fromkeys(["mean", experiment.show]):

@@ -10,9 +10,10 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from torchsec.core.status import Status
 from torchsec.study.comparison import Comparison
 from torchsec.study.sweep import place_text
-from torchsec.study.tally import Summary
+from torchsec.study.tally import Summary, Tally
 
 _LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -27,13 +28,17 @@ _LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
 }
 
 
+# In ASCII, so that `print` works in any code page.
+_RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
+
+
 class Table(NamedTuple):
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
 
     def as_text(self) -> str:
-        table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        table = RichTable(box=_RULED, show_edge=False, pad_edge=False, collapse_padding=True)
         for index, heading in enumerate(self.header):
             table.add_column(Text(heading), justify="right" if index else "left")
         for row in self.rows:
@@ -66,12 +71,17 @@ def _share(value: float) -> str:
     return f"{math.floor(1000 * value + 1e-9) / 10:.1f}%"
 
 
-def _cells(row: Summary) -> list[str]:
+def _converged(row: Summary, tally: Tally) -> str:
+    return _share(row.converged) if tally.claims_convergence else "-"
+
+
+def _cells(row: Summary, tally: Tally) -> list[str]:
     numbers = (row.mean, "#.6g"), (row.interval, ".2g"), (row.mean_gap, ".1e"), (row.worst_gap, ".1e")
     return [
         row.label,
         *(number(*pair) for pair in numbers),
         _share(row.feasible),
+        _converged(row, tally),
         f"{row.outage:.1%}",
         duration(row.seconds),
     ]
@@ -95,9 +105,9 @@ def tables(comparison: Comparison) -> list[Table]:
     problem = comparison.problem
     sizes = ", ".join(f"{axis}={size}" for axis, size in problem.sizes.items())
     quantity = f"{problem.value_name} ({problem.value_unit})"
-    header = ["solver", "mean", "95% CI ±", "mean gap", "worst gap", "feasible", "outage", "time each"]
+    header = ["solver", "mean", "95% CI ±", "mean gap", "worst gap", "feasible", "converged", "outage", "time each"]
     caption = f"{problem.name}, {_counted(comparison.rows)} ({sizes}): {quantity}"
-    main = Table(caption, header, [_cells(row) for row in comparison.rows.values()])
+    main = Table(caption, header, [_cells(row, comparison._tallies[name]) for name, row in comparison.rows.items()])
     if comparison._plan is None or not any(comparison.sweep.values()):
         return [main]
     rows = [
@@ -105,12 +115,15 @@ def tables(comparison: Comparison) -> list[Table]:
         for name in solver_order(comparison)
     ]
     counted = _counted(next(filter(None, comparison.sweep.values())))
-    return [
-        main,
-        Table(
-            f"Mean {quantity} against {comparison.swept_field}, {counted}", ["solver", *place_labels(comparison)], rows
-        ),
+    header, across = ["solver", *place_labels(comparison)], f"against {comparison.swept_field}, {counted}"
+    shown, points = [main, Table(f"Mean {quantity} {across}", header, rows)], comparison._swept_tallies
+    shares = [
+        [name, *(_converged(comparison.sweep[x][name], at[name]) if name in at else "-" for x, at in points.items())]
+        for name in solver_order(comparison)
     ]
+    if short := [row for row in shares if set(row[1:]) - {"-", "100.0%"}]:
+        shown.append(Table(f"Share that converged {across}, where it is not all", header, short))
+    return shown
 
 
 def outage_rule(comparison: Comparison) -> str:
@@ -127,6 +140,10 @@ def remarks(comparison: Comparison) -> list[str]:
     lines += [outage_rule(comparison), *(f"Left out {name}: {reason}" for name, reason in comparison.skipped.items())]
     if any(row.feasible < 1 for rows in (comparison.rows, *comparison.sweep.values()) for row in rows.values()):
         lines.append("Each mean is over the instances that its solver solved feasibly.")
+    for name, tally in comparison._tallies.items():
+        unfinished = (Status.MAX_STEPS, Status.STALLED, Status.NUMERICAL_ERROR)
+        if counts := [f"{tally.statuses[x]:,} {x.name}" for x in unfinished if tally.statuses[x]]:
+            lines.append(f"{name} ended with {' and '.join(counts)}.")
     for name, rival in comparison.rivals.items():
         model = comparison.timed[name]
         kind = "best classical run in the same time" if rival.seconds <= model.seconds else "fastest classical run"

@@ -9,6 +9,8 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from torchsec.core.status import Status
+
 # Values are counted in bins this wide in ratio. All below the floor count as zero.
 _BIN_RATIO, _FLOOR = 1.005, 1e-12
 _ZERO_BIN = -(10**6)
@@ -64,11 +66,13 @@ class Tally:
     sums: list[dict[str, float]] = field(default_factory=list)
     values: Counter[int] = field(default_factory=Counter)
     iterations: Counter[int] = field(default_factory=Counter)
+    statuses: Counter[int] = field(default_factory=Counter)
 
     def add(self, record: dict[str, Any]) -> "Tally":
         self.sums.append(record["sums"])
         self.values.update(dict(record["values"]))
         self.iterations.update(dict(record["iterations"]))
+        self.statuses.update(dict(record.get("statuses", ())))
         return self
 
     def _total(self, name: str) -> float:
@@ -94,6 +98,11 @@ class Tally:
             iterations=sum(steps * times for steps, times in self.iterations.items()) / count,
             seconds=self._total("seconds") / count,
         )
+
+    @property
+    def claims_convergence(self) -> bool:
+        """False for a closed form or a model, which ends `FEASIBLE`."""
+        return bool(self._total("converged") or self.statuses[Status.MAX_STEPS] or self.statuses[Status.STALLED])
 
     def value_counts(self) -> list[tuple[float, int]]:
         """The feasible values, to a quarter of a per cent, in rising order with their counts."""

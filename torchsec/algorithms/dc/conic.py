@@ -11,11 +11,11 @@ from torchsec.algorithms.dc.diagnosis import check_constraint, check_expression
 from torchsec.algorithms.dc.matrix import MatrixLimit, ProductLimit
 from torchsec.algorithms.dc.term import Tangent, Term
 from torchsec.algorithms.dc.unknowns import Unknowns
-from torchsec.convex.layer import Program, solve_program
+from torchsec.convex.layer import CVXPY_LOCK, Program, solve_program
 from torchsec.core.errors import InputError
 from torchsec.core.linalg import trace
 from torchsec.core.spectral import eigenvalues
-from torchsec.core.tree import needs_gradient, with_gradient_of
+from torchsec.core.tree import needs_gradient, spread, with_gradient_of
 
 Limit = MatrixLimit | ProductLimit
 
@@ -27,6 +27,14 @@ class Multipliers(NamedTuple):
     largest: Tensor
 
 
+class Units(NamedTuple):
+    """What counts as 1 in a penalty: of x and the objective [B], and of each row of the DC constraints [B, m]."""
+
+    variable: Tensor
+    objective: Tensor
+    constraints: Tensor
+
+
 class ConicModel:
     """The user's expressions over private real leaves. Term 0 is the objective, and the others are constraints."""
 
@@ -35,6 +43,8 @@ class ConicModel:
     ) -> None:
         import cvxpy as cp
 
+        # Set by a caller that keeps its own data near size 1. Tolerances are then absolute.
+        self.normalised = False
         parts = {f"{label}.convex": term.convex for label, term in terms.items() if term.convex is not None}
         for label, expression in parts.items():
             check_expression(label, expression)
@@ -78,7 +88,7 @@ class ConicModel:
     def _each(self, z: Tensor, data: Any, read: Callable[[], Any]) -> Tensor:
         """CVXPY's own evaluation, one instance at a time, as complex [B, ...]. Without data, only z is set."""
         rows, arrays = [], [tensor.numpy(force=True) for tensor in (z, *(() if data is None else self.inputs(data)))]
-        with np.errstate(all="ignore"):
+        with CVXPY_LOCK, np.errstate(all="ignore"):
             for values in zip(*arrays, strict=True):
                 for leaf, value in zip((self.z, *self.leaves), values, strict=False):
                     leaf.save_value(np.nan_to_num(value))
@@ -97,26 +107,38 @@ class ConicModel:
             return with_gradient_of(values, self._solve(_pinned_objective, (), data, z)[0])
         return values
 
-    def violation(self, z: Tensor, data: Any) -> Tensor:
+    def violations(self, z: Tensor, data: Any) -> Tensor:
+        """By how much each row of the convex constraints is missed, [B, m]."""
         if not self.feasible:
-            return torch.zeros_like(z[:, 0])
-        return self._each(z, data, lambda: max(np.max(limit.violation()) for limit in self.feasible))[:, 0].real
+            return z[:, :0].detach()
+        return self._each(z, data, lambda: np.concatenate([np.ravel(x.violation()) for x in self.feasible])).real
 
     def nearest(self, z: Tensor, data: Any) -> Tensor:
         return self._solve(_projection, (), data, z)[0]
 
+    def interior(self, z: Tensor, data: Any) -> Tensor:
+        if not self.feasible and all(part is None or part.is_affine() for part in self.convex):
+            return z
+        return self._solve(_interior, (), data, torch.zeros_like(z))[0]
+
     def step(
-        self, tangents: list[Tangent], matrix_tangents: list[Tensor], slacks: str, penalty: Tensor, data: Any
+        self, tangents: list[Tangent], matrices: list[Tensor], slacks: str, penalty: Tensor, units: Units, data: Any
     ) -> tuple[Tensor, Multipliers]:
-        """The subproblem's solution. `slacks` is "none", "shared" or "each"."""
+        """The subproblem's solution, given the tangents of the terms and the matrix limits.
+
+        `slacks` is "none", "shared" or "each".
+        """
         own = [tangents[0].slope] + [part for tangent in tangents[1:] for part in (tangent.slope, tangent.constant)]
         own += [tangent.rho for tangent, curved in zip(tangents, self.curved, strict=True) if curved]
         rows = tuple(tangent.constant.shape[1] for tangent in tangents)
-        slacks = slacks if len(rows) > 1 or self.limits else "none"
-        priced = [] if slacks == "none" else [penalty[:, None]]
-        z, *duals = self._solve(_subproblem, (rows, slacks), data, *own, *matrix_tangents, *priced)
-        matrices = [dual.detach().abs().sum(1)[:, None, None] + 0j for dual in duals[: len(rows) - 1]]
-        matrices += [x.multiplier(dual.detach()) for x, dual in zip(self.limits, duals[len(rows) - 1 :], strict=True)]
+        slacks, price = slacks if len(rows) > 1 or self.limits else "none", (penalty * units.objective)[:, None]
+        priced = {"none": [], "shared": [price, units.constraints], "each": [price / units.constraints]}[slacks]
+        z, *duals = self._solve(_subproblem, (rows, slacks), data, *own, *matrices, *priced)
+        shares = (units.constraints / units.objective[:, None]).split([*rows[1:], *[1] * len(self.limits)], 1)
+        duals = [dual.detach().reshape(len(z), -1, *dual.shape[2:]) for dual in duals]
+        duals = [dual * spread(share, dual) for dual, share in zip(duals, shares, strict=True)]
+        matrices = [dual.abs().sum(1)[:, None, None] + 0j for dual in duals[: len(rows) - 1]]
+        matrices += [x.multiplier(dual) for x, dual in zip(self.limits, duals[len(rows) - 1 :], strict=True)]
         sizes, zero = {len(matrix[0]) for matrix in matrices}, torch.zeros_like(penalty)
         sums = [torch.stack([matrix for matrix in matrices if len(matrix[0]) == size]).sum(0) for size in sizes]
         return z, Multipliers(sum(map(trace, sums), zero), sum((eigenvalues(x)[:, -1] for x in sums), zero))
@@ -124,7 +146,8 @@ class ConicModel:
     def _solve(
         self, build: Callable[..., Program], shape: tuple[Any, ...], data: Any, *own: Tensor
     ) -> tuple[Tensor, ...]:
-        used = _used_leaves(self, build)
+        with CVXPY_LOCK:
+            used = _used_leaves(self, build)
         inputs = [value for leaf, value in zip(self.leaves, self.inputs(data), strict=True) if id(leaf) in used]
         return solve_program(build, (self, *shape), *own, *inputs)
 
@@ -135,7 +158,8 @@ def _reader(expression: Any) -> Callable[[], Any]:
 
 def _used_leaves(model: ConicModel, build: Callable[..., Program]) -> dict[int, Any]:
     everything = model.convex + model.feasible + [part for limit in model.limits for part in limit.parts.values()]
-    parts = {_projection: model.feasible, _pinned_objective: model.convex[:1]}.get(build, everything)
+    curved = model.feasible + [part for part in model.convex if part is not None and not part.is_affine()]
+    parts = {_projection: model.feasible, _pinned_objective: model.convex[:1], _interior: curved}.get(build, everything)
     used = {id(leaf) for part in parts if part is not None for leaf in part.parameters()}
     return {id(leaf): leaf for leaf in model.leaves if id(leaf) in used}
 
@@ -145,7 +169,17 @@ def _projection(model: ConicModel) -> Program:
 
     target = cp.Parameter(model.z.size)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(model.z) - 2 * target @ model.z), model.feasible)
-    return Program(problem, [target, *_used_leaves(model, _projection).values()], [model.z])
+    return Program(problem, [target, *_used_leaves(model, _projection).values()], [model.z], model.normalised)
+
+
+def _interior(model: ConicModel) -> Program:
+    """With nothing to minimise, an interior-point method ends well inside the feasible set and the domains."""
+    import cvxpy as cp
+
+    nothing = cp.Parameter(model.z.size)
+    bounded = [part <= cp.Variable(part.shape) for part in model.convex if part is not None and not part.is_affine()]
+    problem = cp.Problem(cp.Minimize(nothing @ model.z), model.feasible + bounded)
+    return Program(problem, [nothing, *_used_leaves(model, _interior).values()], [model.z], model.normalised)
 
 
 def _pinned_objective(model: ConicModel) -> Program:
@@ -154,7 +188,7 @@ def _pinned_objective(model: ConicModel) -> Program:
 
     point, value = cp.Parameter(model.z.size), cp.Variable(1)
     problem = cp.Problem(cp.Minimize(cp.sum(value)), [model.convex[0] <= value, model.z == point])
-    return Program(problem, [point, *_used_leaves(model, _pinned_objective).values()], [value])
+    return Program(problem, [point, *_used_leaves(model, _pinned_objective).values()], [value], model.normalised)
 
 
 def _subproblem(model: ConicModel, rows: tuple[int, ...], slacks: str) -> Program:
@@ -164,22 +198,29 @@ def _subproblem(model: ConicModel, rows: tuple[int, ...], slacks: str) -> Progra
     z, slopes = model.z, [cp.Parameter((count, model.z.size)) for count in rows]
     constants = [cp.Parameter(count) for count in rows[1:]]
     rhos = {index: cp.Parameter(count, nonneg=True) for index, count in enumerate(rows) if model.curved[index]}
-    penalty, shared = cp.Parameter(1, nonneg=True), {"none": 0, "shared": cp.Variable(1)[0], "each": None}[slacks]
-    each = [cp.Variable(count) if shared is None else shared for count in rows[1:]]
+    ends = np.cumsum([0, *rows[1:], *[1] * len(model.limits)])
+    price, weights = cp.Parameter(1, nonneg=True), cp.Parameter(max(int(ends[-1]), 1), nonneg=True)
+    shared, slack = cp.Variable(1), None if slacks != "each" or len(rows) == 1 else cp.Variable(sum(rows[1:]))
+    # How far each row may be missed. With a slack for each, a matrix limit brings its own.
+    room: Any = weights * shared[0] if slacks == "shared" else np.zeros(ends[-1]) if slack is None else slack
 
     def bound(index: int) -> Any:
         total = slopes[index] @ z + (0 if model.convex[index] is None else model.convex[index])
         return total + rhos[index] / 2 * cp.sum_squares(z) if index in rhos else total
 
-    limits = [bound(i) + constants[i - 1] <= slack for i, slack in enumerate(each, 1)]
-    matrices = [limit.convexified(z, shared) for limit in model.limits]
-    paid = {"none": [], "shared": [shared], "each": each}[slacks]
-    objective = cp.sum(bound(0))
-    if slacks != "none":
-        objective += penalty[0] * (sum(map(cp.sum, paid)) + sum(matrix.excess for matrix in matrices))
-    others = model.feasible + [slack >= 0 for slack in paid] + [x for matrix in matrices for x in matrix.limits]
+    limits = [bound(i) + constants[i - 1] <= room[ends[i - 1] : ends[i]] for i in range(1, len(rows))]
+    places = list(zip(model.limits, ends[len(rows) - 1 :], strict=False))
+    matrices = [limit.convexified(z, None if slacks == "each" else room[place]) for limit, place in places]
+    objective, others = cp.sum(bound(0)), model.feasible + [x for matrix in matrices for x in matrix.limits]
+    if slacks == "shared":
+        objective, others = objective + price @ shared, [*others, shared >= 0]
+    elif slacks == "each":
+        objective += sum(weights[place] * matrix.excess for matrix, (_, place) in zip(matrices, places, strict=True))
+        if slack is not None:
+            objective, others = objective + weights[: slack.size] @ slack, [*others, slack >= 0]
     own = [slopes[0], *(part for pair in zip(slopes[1:], constants, strict=True) for part in pair), *rhos.values()]
-    own += [parameter for matrix in matrices for parameter in matrix.parameters] + [penalty] * (slacks != "none")
+    own += [parameter for matrix in matrices for parameter in matrix.parameters]
+    own += {"none": [], "shared": [price, weights], "each": [weights]}[slacks]
     duals = [limit.dual_variables[0] for limit in (*limits, *(matrix.priced for matrix in matrices))]
     problem = cp.Problem(cp.Minimize(objective), limits + others)
-    return Program(problem, [*own, *_used_leaves(model, _subproblem).values()], [z, *duals])
+    return Program(problem, [*own, *_used_leaves(model, _subproblem).values()], [z, *duals], model.normalised)

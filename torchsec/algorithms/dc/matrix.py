@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsec.algorithms.dc.term import jacobian
 from torchsec.core.errors import InputError
-from torchsec.core.linalg import hermitian_part, matvec
+from torchsec.core.linalg import TINY, hermitian_part, matvec
 from torchsec.core.spectral import eigenvalues, matrix_function
 
 
@@ -119,16 +119,21 @@ class MatrixLimit:
             raise InputError(f"{self.label}.subtracted: is complex, but the variables and the other parts are real")
         return hermitian_part(matrix.to(torch.complex128))
 
-    def infeasibility(self, values: dict[str, Tensor], x: Any, data: Any) -> Tensor:
-        """The largest eigenvalue, from the values of the CVXPY parts."""
+    def infeasibility(self, values: dict[str, Tensor], x: Any, data: Any, for_scale: bool) -> Tensor:
+        """The largest eigenvalue, from the values of the CVXPY parts. `for_scale` leaves out a singular divisor."""
         total, faults = hermitian_part(values["affine"]), []
         if self.subtracted is not None:
             total = total - self._subtracted(x, data, len(total))
         if "factor" in values:
+            divisor = hermitian_part(values["divisor"])
+            least = 1e-9 * divisor.abs().amax((1, 2)).maximum(total.abs().amax((1, 2))).clamp(TINY, 1).detach()[:, None]
             inverse, levels = matrix_function(
-                hermitian_part(values["divisor"]), lambda level: 1 / level.clamp(min=1e-9), torch.zeros_like
+                divisor, lambda x: ((x > least) | (not for_scale)) / x.maximum(least), torch.zeros_like
             )
-            total, faults = total + values["factor"] @ inverse @ values["factor"].mH, [-levels[:, 0]]
+            total, faults = (
+                total + values["factor"] @ inverse @ values["factor"].mH,
+                [] if for_scale else [-levels[:, 0]],
+            )
         return torch.stack([eigenvalues(total)[:, -1], *faults]).amax(0)
 
     def tangent(self, z: Tensor, data: Any, as_variable: Callable[[Tensor], Any]) -> list[Tensor]:
@@ -199,7 +204,7 @@ class ProductLimit:
         images = torch.cat([torch.view_as_real(at_basis[name]).flatten(1) for name in ("left", "right")], 1)
         self._squares = images[:-1] - images[-1], images[-1]
 
-    def infeasibility(self, values: dict[str, Tensor], x: Any, data: Any) -> Tensor:
+    def infeasibility(self, values: dict[str, Tensor], x: Any, data: Any, for_scale: bool) -> Tensor:
         return (values["result"] - values["left"] @ values["right"]).abs().amax((1, 2))
 
     def tangent(self, z: Tensor, data: Any, as_variable: Callable[[Tensor], Any]) -> list[Tensor]:

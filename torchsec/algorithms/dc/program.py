@@ -9,9 +9,11 @@ from torch import Tensor
 from torchsec.algorithms.dc.statement import Constraint, Statement
 from torchsec.algorithms.dc.term import Term
 from torchsec.algorithms.dc.unknowns import named_tuple
+from torchsec.convex.layer import CVXPY_LOCK
 from torchsec.core.errors import InputError, unknown
 from torchsec.core.fields import Field, as_tensor
 from torchsec.core.problem import Problem
+from torchsec.core.transforms import outside_transforms, uncompiled
 
 _PREFIX = "data."
 
@@ -29,9 +31,10 @@ class DCProgram(Problem[Any]):
             the set. A projection needs an objective with `rho` and without `convex`.
         constraints: a list of `Term`s, `MatrixTerm`s and `Product`s.
         data: tensors by name, each with one leading batch axis, which may have length 1; or plain numbers. A CVXPY
-            parameter takes the tensor of its name, and the torch functions get them all as attributes of `data`.
+            parameter takes the tensor of its name, and the torch functions read each as `data.name` or `data["name"]`.
 
-    `violation` is absolute here, and `project` reaches `feasible` but not the DC constraints.
+    `violation` is about the share by which x would have to move, so units do not matter. `project` reaches `feasible`
+    but not the DC constraints.
     """
 
     name = "dc-program"
@@ -39,6 +42,7 @@ class DCProgram(Problem[Any]):
     value_name = "objective"
     value_unit = "linear"
 
+    @uncompiled
     def __init__(
         self,
         variable: Any,
@@ -48,7 +52,8 @@ class DCProgram(Problem[Any]):
         constraints: Sequence[Constraint] = (),
         data: Mapping[str, Any] | None = None,
     ) -> None:
-        self._statement = Statement(variable, objective, feasible, constraints)
+        with CVXPY_LOCK, outside_transforms():
+            self._statement = Statement(variable, objective, feasible, constraints)
         self.solution_type, self.solution_axes = self._statement.unknowns.solution_type, self._statement.unknowns.axes
         self._take_data(data or {})
 
@@ -73,6 +78,9 @@ class DCProgram(Problem[Any]):
         changed._take_data(data | changes)
         return changed
 
+    def _identity(self) -> Any:
+        return super()._identity(), self._statement
+
     def _data(self) -> Any:
         names = tuple(name.removeprefix(_PREFIX) for name in self.fields if name.startswith(_PREFIX))
         return named_tuple("data", names)(*(getattr(self, _PREFIX + name) for name in names))
@@ -82,7 +90,7 @@ class DCProgram(Problem[Any]):
 
     def _violation(self, solution: Any) -> Tensor:
         z, data = self._statement.unknowns.coordinates(solution), self._data()
-        return self._statement.distance(z, data).maximum(self._statement.infeasibility(z, data))
+        return self._statement.distance(z, data).maximum(self._statement.violation(z, data))
 
     def _project(self, solution: Any) -> Any:
         unknowns = self._statement.unknowns

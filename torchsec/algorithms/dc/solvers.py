@@ -6,20 +6,28 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.algorithms.dc.conic import Multipliers
+from torchsec.algorithms.dc.conic import Multipliers, Units
 from torchsec.algorithms.dc.program import DCProgram
-from torchsec.algorithms.dc.statement import Statement
+from torchsec.algorithms.dc.starts import valid_start
+from torchsec.algorithms.dc.statement import Statement, off_the_edge
 from torchsec.core.errors import check_count, check_number
 from torchsec.core.iterative import IterativeSolver
+from torchsec.core.linalg import safe_divide
 from torchsec.core.loop import Verdict
 from torchsec.core.solver import FEASIBILITY_TOLERANCE, Outcome
-from torchsec.core.tree import best_rows, detach, repeat, select, take
+from torchsec.core.tree import all_finite, best_rows, detach, repeat, select, take
+
+# Where the iterates shrink to zero, steps are measured against this share of the largest iterate.
+_LEAST_SIZE = 1e-6
 
 
 class _Data(NamedTuple):
     statement: Statement
     data: Any
-    ones: Tensor
+    start: Tensor
+    # How much the objective changes near the start.
+    scale: Tensor
+    units: Units
 
 
 class _State(NamedTuple):
@@ -27,7 +35,10 @@ class _State(NamedTuple):
     previous: Tensor
     # The rest carries no gradient.
     objective: Tensor
-    infeasibility: Tensor
+    infeasibility: Tensor  # the largest DC constraint
+    excess: Tensor  # the same in the penalty's units
+    violation: Tensor  # and relative
+    largest: Tensor  # of the iterates' norms
     residual: Tensor
     penalty: Tensor
     run_length: Tensor
@@ -36,7 +47,7 @@ class _State(NamedTuple):
 class DCA(IterativeSolver):
     """Standard DCA. DC constraints are linearised as in (1.10), which needs a start that meets them.
 
-    `tol` is on the step's length relative to 1 + ‖x‖, times the objective's `rho` if that exceeds 1.
+    `tol` is on the step, the change of the objective and the constraints, each relative to its own size.
 
     Args:
         starts: how many starts run as one batch. The best feasible answer is returned.
@@ -58,49 +69,60 @@ class DCA(IterativeSolver):
 
     def run(self, problem: DCProgram, start: Any) -> Outcome:
         statement, count = problem._statement, problem.batch_shape[0]
-        data = _Data(statement, problem._data(), torch.ones(count, dtype=torch.float64, device=problem.device))
         size = self.starts, statement.unknowns.size
         # Every instance gets the same starts, so that its answer does not depend on its batch.
         drawn = torch.randn(size, generator=torch.Generator().manual_seed(self.seed), dtype=torch.float64, device="cpu")
         z = self.spread * drawn.to(problem.device).expand(count, -1, -1)
         if start is not None:
             z = torch.cat([statement.unknowns.coordinates(start)[:, None], z[:, 1:]], 1)
-        many = repeat(data, self.starts)
-        outcome = self.run_prepared(many, statement.nearest(z.flatten(0, 1), many.data))
+        data = repeat(problem._data(), self.starts)
+        z = valid_start(statement, z.flatten(0, 1), data)
+        outcome = self.run_prepared(_Data(statement, data, z.detach(), *statement.scales(z, data)), z)
         if self.starts == 1:
             return outcome
         with torch.no_grad():
             z = statement.unknowns.coordinates(outcome.solution)
-            feasible = statement.infeasibility(z, many.data) <= FEASIBILITY_TOLERANCE
-            losses = statement.objective(z, many.data).where(feasible, torch.inf)
+            feasible = statement.violation(z, data) <= FEASIBILITY_TOLERANCE
+            losses = statement.objective(z, data).where(feasible, torch.inf)
         return take(outcome, best_rows(losses.view(count, self.starts)))
 
     def init(self, data: _Data, start: Tensor) -> _State:
-        return _State(start, start, *self._judge(data, start), 1e9 * data.ones, self.penalty * data.ones, 0 * data.ones)
+        zero = torch.zeros_like(data.scale)
+        return _State(start, start, *self._judge(data, start), zero, zero + 1e9, zero + self.penalty, zero)
 
     @staticmethod
     @torch.no_grad()
-    def _judge(data: _Data, z: Tensor) -> tuple[Tensor, Tensor]:
-        return data.statement.objective(z, data.data), data.statement.infeasibility(z, data.data)
+    def _judge(data: _Data, z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        statement, pad = data.statement, torch.nn.functional.pad
+        rows = statement.constraints(z, data.data)
+        worst, excess = (pad(x, (0, 1)).amax(1) for x in (rows, rows / data.units.constraints))
+        violation = statement.violation(z, data.data, rows)
+        return statement.objective(z, data.data), worst, excess, violation
 
     def step(self, data: _Data, state: _State, local: None) -> _State:
         return self._step_from(data, state, state.z)
 
     def _step_from(self, data: _Data, state: _State, centre: Tensor) -> _State:
         penalty, run_length = detach((state.penalty, state.run_length))
-        z, multipliers, bound = data.statement.step(centre, self.slacks, penalty, data.data)
-        objective, infeasibility = self._judge(data, z)
+        z, multipliers, bound = data.statement.step(centre, data.start, self.slacks, penalty, data.units, data.data)
+        if not (finite := all_finite(judged := self._judge(data, z))).all():
+            judged = self._judge(data, z := off_the_edge(z, data.start, finite))
         with torch.no_grad():
-            length = (z - centre).norm(dim=1)
-            residual = length * bound.rho[:, 0].clamp(min=1) / (1 + z.norm(dim=1))
-            penalty = self.next_penalty(penalty, length, infeasibility.minimum(state.infeasibility), multipliers)
-        return _State(z, state.z, objective, infeasibility, residual, penalty, run_length + 1)
+            (objective, *_, violation), length, size = judged, (z - centre).norm(dim=1), z.norm(dim=1)
+            largest = state.largest.maximum(size)
+            # A large rho makes every step short, so the gradient that the step stands for must be small as well.
+            change = (bound.rho[:, 0] * length * size).maximum((objective - state.objective).abs()) / data.scale
+            residual = safe_divide(length, size + _LEAST_SIZE * largest).maximum(change)
+            penalty = self.next_penalty(
+                penalty, length / data.units.variable, violation.minimum(state.violation), multipliers
+            )
+        return _State(z, state.z, *judged, largest, residual, penalty, run_length + 1)
 
     def next_penalty(self, penalty: Tensor, length: Tensor, infeasibility: Tensor, multipliers: Multipliers) -> Tensor:
         return penalty
 
     def terminate(self, data: _Data, state: _State, local: None) -> Verdict:
-        return Verdict(state.objective, state.residual.maximum(state.infeasibility))
+        return Verdict(state.objective, state.residual.maximum(state.violation))
 
     def output(self, data: _Data, state: _State) -> Any:
         return data.statement.unknowns.solution(state.z)
@@ -171,7 +193,7 @@ class AcceleratedDCA(DCA2):
         run_length = state.run_length.detach()
         momentum = (run_length / (run_length + 3))[:, None]
         trial = self._step_from(data, state, state.z + momentum * (state.z - state.previous))
-        old, new = (point.objective + state.penalty * point.infeasibility for point in (state, trial))
+        old, new = (point.objective + state.penalty * data.units.objective * point.excess for point in (state, trial))
         descends = (new <= old + 1e-12 * old.abs()) | (run_length == 0)
         return select(descends, trial, state._replace(run_length=0 * run_length))
 

@@ -1,17 +1,20 @@
 """What all instances of a DC program share: its functions, and its convex step."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsec.algorithms.dc.conic import ConicModel, Limit, Multipliers
+from torchsec.algorithms.dc.conic import ConicModel, Limit, Multipliers, Units
 from torchsec.algorithms.dc.matrix import MatrixLimit, MatrixTerm, Product, ProductLimit
+from torchsec.algorithms.dc.scales import Function, relative_excess, unit_for, variation
 from torchsec.algorithms.dc.term import Tangent, Term, check_term, tangent, torch_parts
 from torchsec.algorithms.dc.unknowns import Unknowns
 from torchsec.core.errors import InputError
-from torchsec.core.tree import detach, leaves, put, rows_of, take
+from torchsec.core.linalg import safe_divide
+from torchsec.core.tree import all_finite, detach, leaves, put, rows_of, select, take
 
 Constraint = Term | MatrixTerm | Product
 
@@ -60,18 +63,60 @@ class Statement:
             raise InputError(f"objective: must be one number for each instance, but gives {values.shape[1]}")
         return values[:, 0]
 
-    def infeasibility(self, z: Tensor, data: Any) -> Tensor:
-        """The positive part of the largest DC constraint."""
+    def constraints(self, z: Tensor, data: Any, for_scale: bool = False) -> Tensor:
+        """Each row of the DC constraints [B, m], which should not be positive."""
         rows = [self._values(index, z, data) for index in range(1, len(self.terms))]
         for limit in self.conic.limits:
-            rows.append(
-                limit.infeasibility(self.conic.limit_values(limit, z, data), self.unknowns.value(z), data)[:, None]
-            )
-        return torch.cat([torch.zeros_like(z[:, :1]), *rows], 1).amax(1)
+            values = self.conic.limit_values(limit, z, data)
+            rows.append(limit.infeasibility(values, self.unknowns.value(z), data, for_scale)[:, None])
+        return torch.cat([z[:, :0], *rows], 1)
+
+    def violation(self, z: Tensor, data: Any, values: Tensor | None = None) -> Tensor:
+        """The worst relative violation of the DC constraints, whose `values` at z may be known."""
+        values = self.constraints(z, data) if values is None else values
+        return self._relative(partial(self.constraints, for_scale=True), z, values, data)
+
+    def _relative(self, function: Function, z: Tensor, values: Tensor, data: Any) -> Tensor:
+        if self.conic.normalised:
+            return torch.nn.functional.pad(values, (0, 1)).amax(1)
+        return relative_excess(function, z, values, data, self.unknowns.sizes)
 
     def distance(self, z: Tensor, data: Any) -> Tensor:
-        """The violation of the convex set."""
-        return (z - self.nearest(z, data)).abs().amax(1) if self.projection else self.conic.violation(z, data)
+        """The relative violation of the convex set."""
+        if not self.projection:
+            return self._relative(self.conic.violations, z, self.conic.violations(z, data), data)
+        nearest = self.nearest(z, data)
+        return safe_divide((z - nearest).abs().amax(1), z.abs().maximum(nearest.abs()).amax(1))
+
+    @torch.no_grad()
+    def scales(self, z: Tensor, data: Any) -> tuple[Tensor, Units]:
+        """How much the objective changes near z, and the units in which the constraints are penalised."""
+
+        def everything(point: Tensor, own: Any) -> Tensor:
+            return torch.cat([self.objective(point, own)[:, None], self.constraints(point, own, True)], 1)
+
+        z = z.where(z.any(1, keepdim=True), 1.0)
+        values = everything(z, data)
+        scales = torch.ones_like(values)
+        if not self.conic.normalised:
+            scales = variation(everything, z, data, self.unknowns.sizes)
+            scales = scales.where(scales > 0, values.abs())
+        return scales[:, 0].where(scales[:, 0] > 0, 1.0), Units(
+            *map(unit_for, (z.norm(dim=1), scales[:, 0], scales[:, 1:]))
+        )
+
+    def tangents(self, z: Tensor, data: Any) -> tuple[tuple[Tangent, ...], tuple[Tensor, ...]]:
+        """Those of the terms, and those of the matrix limits."""
+        terms = tuple(tangent(label, term, z, data, self.unknowns.value) for label, term in self.terms.items())
+        return terms, tuple(part for limit in self.conic.limits for part in limit.tangent(z, data, self.unknowns.value))
+
+    def is_defined(self, z: Tensor, data: Any) -> Tensor:
+        return all_finite((z, self.objective(z, data), self.constraints(z, data), self.tangents(z, data)))
+
+    def interior(self, z: Tensor, data: Any) -> Tensor:
+        """A point inside the convex set and the domains of the CVXPY parts, or z where none is known."""
+        centre = z if self.projection else self.conic.interior(z, data)
+        return select(all_finite(centre), centre, z)
 
     def nearest(self, z: Tensor, data: Any) -> Tensor:
         if self.projection:
@@ -82,17 +127,30 @@ class Statement:
                     f"feasible: the projection must return its input's shape, {', '.join(map(str, shapes))}"
                 )
             return self.unknowns.coordinates(nearest, "feasible")
-        outside = rows_of(self.conic.violation(z, data) > 1e-9)
-        return put(z, outside, self.conic.nearest(*take((z, data), outside))) if len(outside) else z
+        outside = rows_of(self.distance(*detach((z, data))) > 1e-9)
+        if not len(outside):
+            return z
+        given, own = take((z, data), outside)
+        projected = self.conic.nearest(given, own)
+        return put(z, outside, select(all_finite(projected), projected, given))
 
-    def step(self, z: Tensor, slacks: str, penalty: Tensor, data: Any) -> tuple[Tensor, Multipliers, Tangent]:
-        """The minimiser of the convex bound that touches at z, its multipliers, and the objective's bound."""
-        tangents = [tangent(label, term, z, data, self.unknowns.value) for label, term in self.terms.items()]
+    def step(
+        self, z: Tensor, inside: Tensor, slacks: str, penalty: Tensor, units: Units, data: Any
+    ) -> tuple[Tensor, Multipliers, Tangent]:
+        """The minimiser of the convex bound that touches at z, its multipliers, and the objective's bound.
+
+        `inside` is a point of the functions' domains.
+        """
+        terms, matrices = self.tangents(z, data)
+        if not (finite := all_finite((terms, matrices))).all():
+            terms, matrices = self.tangents(off_the_edge(z, inside, finite), data)
         if self.projection:
-            point = self.nearest(-tangents[0].slope[:, 0] / tangents[0].rho, data)
-            return point, Multipliers(0 * penalty, 0 * penalty), tangents[0]
-        matrices = [part for limit in self.conic.limits for part in limit.tangent(z, data, self.unknowns.value)]
-        point, multipliers = self.conic.step(tangents, matrices, slacks, penalty, data)
-        # The layer reports no status, and returns some finite point for a subproblem without a solution.
-        sound = self.conic.violation(*detach((point, data))) <= 1e-6
-        return point.where(sound[:, None], torch.nan), multipliers, tangents[0]
+            point = self.nearest(-terms[0].slope[:, 0] / terms[0].rho, data)
+            return point, Multipliers(0 * penalty, 0 * penalty), terms[0]
+        point, multipliers = self.conic.step(list(terms), list(matrices), slacks, penalty, units, data)
+        return point.where(self.distance(*detach((point, data)))[:, None] <= 1e-6, torch.nan), multipliers, terms[0]
+
+
+def off_the_edge(z: Tensor, inside: Tensor, is_defined: Tensor) -> Tensor:
+    """A step can end exactly on the edge of a domain, where √x has no tangent and x·ln x no value."""
+    return select(is_defined, z, z + 1e-10 * (inside - z).detach())

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.core.errors import InputError
+from torchsec.core.errors import InputError, unknown
 from torchsec.core.hermitian import Coordinates
 from torchsec.core.linalg import from_real, hermitian_part, to_real
 
@@ -23,10 +23,19 @@ class Point(NamedTuple):
     x: Tensor
 
 
+def _item(self: Any, key: Any) -> Any:
+    if not isinstance(key, str):
+        return tuple.__getitem__(self, key)
+    if key not in self._fields:
+        raise unknown(type(self).__name__.lower(), key, self._fields)
+    return getattr(self, key)
+
+
 @lru_cache
 def named_tuple(kind: str, names: tuple[str, ...]) -> Any:
+    """A named tuple that can also be indexed by name."""
     try:
-        return namedtuple(kind.title(), names)
+        return type(kind.title(), (namedtuple(kind.title(), names),), {"__slots__": (), "__getitem__": _item})
     except ValueError as error:
         raise InputError(
             f"{kind}: each needs its own name, an identifier with no leading underscore ({error})"
@@ -107,6 +116,12 @@ class Unknowns:
 
     def coordinates(self, solution: Sequence[Tensor], label: str = "") -> Tensor:
         return torch.cat(list(map(_Part.coordinates, self.parts, solution, [label or name for name in self.axes])), 1)
+
+    def identity(self, like: Tensor) -> Tensor:
+        """The points whose square matrices are I, and whose other entries are 1."""
+        shapes = [part.shape for part in self.parts]
+        values = [like.new_ones(x[0]).diag() if len(x) == 2 and x[0] == x[1] else like.new_ones(x) for x in shapes]
+        return self.coordinates([value[None] for value in values]).expand_as(like)
 
     def expressions(self, z: Any) -> dict[int, Any]:
         """For `tree_copy`: each variable as an expression in the CVXPY vector z."""

@@ -42,8 +42,6 @@ class Measure:
     rooted = False
     # False where the value rests on quadrature or sampling.
     exact = True
-    # Whether the conic form consists of exponential cones alone.
-    exponential_cones = False
     increasing = True
     concave = True
 

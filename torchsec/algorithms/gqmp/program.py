@@ -101,6 +101,9 @@ class GQMProgram(MatrixProblem[Matrix]):
     def replace(self, **changes: Any) -> "GQMProgram":
         raise InputError("a GQMProgram cannot be changed; state a new one, which costs next to nothing")
 
+    def _identity(self) -> Any:
+        return super()._identity(), self._names
+
     def _statement(self, layout: Layout) -> Statement:
         atoms = {
             atom: replace(atom, matrix=getattr(self, name), extra=getattr(self, f"{name}.extra", None))

@@ -16,7 +16,7 @@ from torchsec.core.linalg import identity
 from torchsec.core.loop import Verdict
 from torchsec.core.search import backtrack
 from torchsec.core.solver import Outcome
-from torchsec.core.tree import best_rows, by_group, detach, needs_gradient, repeat, take, with_gradient_of
+from torchsec.core.tree import best_rows, by_group, detach, needs_gradient, repeat, take
 
 # A point that misses a constraint by less than this counts as feasible.
 _SLACK = 1e-8
@@ -71,9 +71,6 @@ class GQMP(MatrixSolver):
         curvature = state.curvature.detach()
         if self.backend == "native":
             z, curvature = _minimise_natively(minorant, curvature)
-        elif needs_gradient(minorant) and any(block.terms.measure.exponential_cones for block in model.blocks):
-            # On these cones the layer's solution is right, but its backward pass can be 30% off.
-            z = with_gradient_of(minimise_with_layer(detach(minorant)), _minimise_natively(minorant, curvature)[0])
         else:
             z = minimise_with_layer(minorant)
         move = model.shrink(z) - state.z

@@ -27,6 +27,13 @@ def _checked(name: str, value: Any, shape: torch.Size, layout: str) -> Tensor:
     return value
 
 
+class _Named(dict[str, Tensor]):
+    def __getattr__(self, name: str) -> Tensor:
+        if name not in self:
+            raise AttributeError(f"data has no {name!r}")
+        return self[name]
+
+
 class _Given(NamedTuple):
     function: Callable[..., Tensor]
     convex: Callable[..., Tensor] | None
@@ -35,7 +42,7 @@ class _Given(NamedTuple):
 
     @property
     def data(self) -> dict[str, Tensor]:
-        return dict(zip(self.names, self.tensors, strict=True))
+        return _Named(zip(self.names, self.tensors, strict=True))
 
     def value(self, x: Tensor) -> Tensor:
         return _checked("objective", self.function(x, self.data), x.shape[:1], "[B]")
@@ -77,7 +84,8 @@ class MultiuserProgram(MultiuserProblem[Strategies]):
         convex: a torch function of `(x, centre, data)` to [B, I]. Entry i is the convex part that user i keeps, of
             x[:, i] alone, with the others at `centre`. Without it, the whole objective is linearised.
         interior: a strictly feasible x. By default a point near `lower`, which must then leave room in every limit.
-        data: named tensors, each with one leading batch axis, which may have length 1.
+        data: named tensors, each with one leading batch axis, which may have length 1. The functions read them as
+            `data.name` or `data["name"]`.
     """
 
     name = "multiuser-program"
@@ -128,6 +136,9 @@ class MultiuserProgram(MultiuserProblem[Strategies]):
 
     def replace(self, **changes: Any) -> "MultiuserProgram":
         raise InputError("a MultiuserProgram cannot be changed; state a new one, which costs next to nothing")
+
+    def _identity(self) -> Any:
+        return super()._identity(), self._objective, self._convex
 
     def _slack(self, x: Tensor) -> Tensor:
         return self.limit - matvec(self.coupling, x).sum(1)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsec.algorithms.sca import steps
 from torchsec.algorithms.sca.conic import minimise_with_layer
-from torchsec.algorithms.sca.model import Logs, Model, Subproblem
+from torchsec.algorithms.sca.model import Model, Subproblem
 from torchsec.convex.layer import BACKENDS
 from torchsec.core.errors import InputError, check_choice, check_count, check_number
 from torchsec.core.iterative import IterativeSolver
@@ -198,12 +198,7 @@ class CentralisedSCA(SCA):
     def respond(self, sub: Subproblem, mu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if self.backend == "native":
             return super().respond(sub, mu)
-        if needs_gradient(sub) and isinstance(sub.kept, Logs) and sub.kept.offsets.shape[2]:
-            # Exponential cones alone: the layer's backward pass cannot be trusted there.
-            x, prices = minimise_with_layer(detach(sub))
-            x = with_gradient_of(x, super().respond(sub, mu)[0])
-        else:
-            x, prices = minimise_with_layer(sub)
+        x, prices = minimise_with_layer(sub)
         return with_gradient_of(sub.model.restore(x), x), prices.detach(), torch.ones_like(mu)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.sca.model import Subproblem
+from torchsec.core.deadline import check_deadline
 from torchsec.core.linalg import add_diagonal, matvec, solve
 from torchsec.core.search import backtrack
 from torchsec.core.tree import put, rows_of, take, with_gradient_of
@@ -146,6 +147,7 @@ def follow_path(advance: Round, sub: Subproblem, final_mu: Tensor, most_rounds: 
         point = point._replace(x=_best_responses(sub, point))
     rows, answer = torch.arange(len(mu), device=mu.device), point
     for _ in range(most_rounds):
+        check_deadline()
         point, decrement = advance(sub, point)
         mu, last = point.mu, point.mu <= final_mu
         centred = ~(decrement > mu * torch.where(last, 1e-3, 0.5)) & (point.last_mu == mu)

@@ -1,5 +1,6 @@
 """HDF5 files, and MATLAB v7.3 files, which are HDF5 with the axes reversed."""
 
+import re
 from functools import partial
 from typing import Any
 
@@ -7,8 +8,10 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from torchsec.channels.files.tree import Lazy, cells_of, check_size, numeric_size
+from torchsec.channels.files.tree import Lazy, cells_of, check_size, matlab_object, numeric_size
 from torchsec.core.errors import InputError
+
+_PLAIN_CLASS = re.compile(r"|double|single|u?int\d+|logical|char|cell|struct|canonical empty")
 
 
 def _numbers(array: np.ndarray) -> np.ndarray:
@@ -22,7 +25,7 @@ def _dataset(dataset: h5py.Dataset, from_matlab: bool) -> Any:
         raise InputError(f"{dataset.name} is stored in other files, which are not read")
     if dataset.attrs.get("MATLAB_empty") or dataset.shape is None:
         return np.zeros((0, 0))
-    if dataset.attrs.get("MATLAB_class") in (b"char", b"string", "char"):
+    if dataset.attrs.get("MATLAB_class") in (b"char", "char"):
         return np.array("")
     is_cells = h5py.check_ref_dtype(dataset.dtype) is not None
     check_size(dataset.shape, 256 if is_cells else numeric_size(dataset.dtype))
@@ -44,6 +47,10 @@ def _sparse(group: h5py.Group) -> np.ndarray:
 
 
 def _node(item: Any, from_matlab: bool) -> Lazy:
+    kind = item.attrs.get("MATLAB_class", "")
+    kind = kind.decode("ascii", "replace") if isinstance(kind, bytes) else str(kind)
+    if "MATLAB_object_decode" in item.attrs or not _PLAIN_CLASS.fullmatch(kind):
+        return matlab_object(kind or "object")
     if isinstance(item, h5py.Dataset):
         shape = tuple(item.shape or ())[:: -1 if from_matlab else 1]
         return Lazy(shape, partial(_dataset, item, from_matlab), "cell" * (item.dtype == object))

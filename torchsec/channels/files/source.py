@@ -20,12 +20,16 @@ _PAIRS = [("real", "imag"), ("re", "im"), ("r", "i"), ("Real", "Imag"), ("Re", "
 
 
 class Array(NamedTuple):
-    """`loose` says that realisations may lie first or last, and that trailing axes of length 1 may be missing."""
+    """In a `loose` array, realisations may lie first or last, and vectors are matrices.
+
+    It is `trimmed` if MATLAB may have dropped trailing axes of length 1, and `ordered` if the user set its axes.
+    """
 
     values: np.ndarray
     path: Path
     loose: bool
     ordered: bool = False
+    trimmed: bool = False
 
 
 def split_source(text: str, folder: Path = Path()) -> tuple[Path, str]:
@@ -68,21 +72,23 @@ def _read(path: Path, rest: str, usual_name: str | None) -> Array:
     try:
         if "".join(steps) != rest:
             raise InputError(f"cannot make out {rest!r}; write it like :H[:, 0:2]@2,0,1")
-        with open_file(path, options) as (node, loose):
-            label, ordered = "the file", False
+        with open_file(path, options) as (node, habit):
+            label, ordered, trimmed = "the file", False, habit == "matlab"
             if not rest.startswith(":") and isinstance(node, dict):
                 label, node = _default_member(node, usual_name, path.name)
             for step in (step for step in steps if step[1:] not in options or step[0] != "@"):
                 if step[0] == "@":
                     node, ordered = _transformed(_numbers(node, label), step[1:]), ordered or step != "@conj"
                 elif step[0] == "[":
-                    node = _indexed(node if is_cells(node := opened(node)) else _numbers(node, label), step)
+                    whole = node if is_cells(node := opened(node)) else _numbers(node, label)
+                    node = _indexed(whole, step)
+                    trimmed &= is_cells(whole) or node.ndim >= whole.ndim
                 else:
                     node = _member(node, step.strip(":./"), label)
                 label = step.lstrip(":") if label == "the file" else label + step
             # Cells stack along the first axes.
             ordered |= is_cells(node := opened(node))
-            return Array(_numbers(node, label), path, loose, ordered)
+            return Array(_numbers(node, label), path, habit != "numpy", ordered, trimmed)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -9,15 +9,15 @@ from collections.abc import Collection
 
 import numpy as np
 
-from torchsec.core.errors import InputError
+from torchsec.core.errors import InputError, ReadingWarning, warn
 from torchsec.core.units import parse_complex
 
 OPTIONS = ("decimal-comma", "decimal-point", "header", "no-header")
 
 _NUMBERS_ONLY = re.compile(r"(?:[-+\d.,;|()\[\]\"'\s*]|(?<=[\d.])[ed]|[ij]|nan|inf)*", re.IGNORECASE)
 _LABEL = re.compile(r"""\s*("[^"]*"|[^,;|\s"]+(?:[ ][^,;|\s"]+)*?)\s*(?=[,;|\t]|[ ]+[-+(\d])""")
-_SPACED_SIGN = re.compile(r"(?<=[\d.])[ ]*([+-])[ ]+(?=[-\d.,]*(?:e[-+]?\d+)?[ *]?[ij]\b|[ij]\b)", re.IGNORECASE)
-_LOOSE_IMAGINARY = re.compile(r"(?<![^ ])[-+]?[\d.,]+(?:e[-+]?\d+)? +[-+][\d.,]+(?:e[-+]?\d+)?[ij]\b", re.IGNORECASE)
+SPACED_SIGN = re.compile(r"(?<=[\d.])[ ]*([+-])[ ]+(?=[-\d.,]*(?:e[-+]?\d+)?[ *]?[ij]\b|[ij]\b)", re.IGNORECASE)
+LOOSE_IMAGINARY = re.compile(r"(?<![^ ])[-+]?[\d.,]+(?:e[-+]?\d+)? +[-+][\d.,]+(?:e[-+]?\d+)?[ij]\b", re.IGNORECASE)
 # A spreadsheet's errors, such as #N/A, are no comments.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|^\s*%")
 
@@ -41,6 +41,20 @@ def _passes_for_data(line: str, below: str) -> bool:
     return len(cells) >= width and numbers >= max(width - 1, 1)
 
 
+def _numbers_in(line: str) -> int:
+    words = re.split(r"[\s,;|=:\[\]\"']+", SPACED_SIGN.sub(r"\1", line))
+    return sum(parse_complex(word) is not None for word in words if re.search(r"\d", word))
+
+
+def _check_skipped(number: int, line: str, row: str) -> None:
+    """A title may hold a number, but a line with a whole row's worth and hardly a word is data."""
+    count, words = _numbers_in(line), len(re.findall(r"[^\W\d]{2,}", line))
+    if count >= max(_numbers_in(row), words + 1):
+        raise InputError(f"line {number}: {line!r:.60} may be a row or a title; mend it, or add @header to skip it")
+    if count:
+        warn(f"Skipped line {number} as a title, though it holds a number: {line!r:.60}", ReadingWarning)
+
+
 def _table(text: str, has_header: bool) -> tuple[list[Line], str]:
     """The numbered lines from the first that holds only numbers, and the line before it."""
     lines = [(number, _COMMENT.split(line)[0].rstrip()) for number, line in enumerate(text.splitlines(), 1)]
@@ -54,8 +68,10 @@ def _table(text: str, has_header: bool) -> tuple[list[Line], str]:
         first = 1
     elif first and not has_header and _passes_for_data(lines[first - 1][1], lines[first][1]):
         first -= 1
+    for number, line in () if has_header else lines[:first]:
+        _check_skipped(number, line, lines[first][1])
     above = lines[first - 1][1] if first else ""
-    return [(number, _SPACED_SIGN.sub(r"\1", re.sub(r"[\[\]]|;$", "", x))) for number, x in lines[first:]], above
+    return [(number, SPACED_SIGN.sub(r"\1", re.sub(r"[\[\]]|;$", "", x))) for number, x in lines[first:]], above
 
 
 def _parse(lines: list[Line], delimiter: str, decimal: str) -> np.ndarray | tuple[int, str]:
@@ -67,7 +83,7 @@ def _parse(lines: list[Line], delimiter: str, decimal: str) -> np.ndarray | tupl
     used = sorted({column for row in rows for column, cell in enumerate(row) if cell.strip()})
     width, values = len(rows[0]), list[complex]()
     for (number, line), row in zip(lines, rows, strict=True):
-        if delimiter == " " and (loose := _LOOSE_IMAGINARY.search(line)):
+        if delimiter == " " and (loose := LOOSE_IMAGINARY.search(line)):
             return len(
                 values
             ) + 1, f"line {number}: {loose[0]!r} is one number or two; write it like 1-2i, or use commas"
@@ -108,13 +124,18 @@ def _counts(entries: np.ndarray) -> bool:
 def read_text(text: str, options: Collection[str]) -> np.ndarray:
     lines, above = _table(text.replace("−", "-").replace("\xa0", " "), "header" in options)
     # pandas and R number the columns, and the rows under an empty corner.
-    if len(lines) > 1 and re.match(r'("")?[,;\t]"?[01]"?([,;\t]|$)', lines[0][1]) and lines[1][1][0] not in ",;\t":
+    corner, *heads = re.split(r"[,;\t]", lines[0][1].replace('"', ""))
+    numbered = not corner and heads and all(map(str.isdecimal, heads)) and _counts(np.array(heads, int))
+    if len(lines) > 1 and numbered and lines[1][1][0] not in ",;\t":
         lines, above = lines[1:], lines[0][1]
     matrix = _only_reading(lines, options)
     if re.match(r'("")?[,;\t]', above) and lines[0][1][0] not in ",;\t" and _counts(matrix[:, 0]):
         return matrix[:, 1:]
-    is_plain = "." not in lines[0][1] and (matrix[1:] != matrix[1:].round()).any() and matrix.shape[1] > 1
-    if is_plain and not above and _counts(matrix[0]) and not {"header", "no-header"} & set(options):
+    # Whole numbers that count the columns, above entries that are written in another way.
+    stands_out = not re.search(r"[.ijeE]", lines[0][1]) and any(re.search(r"[.ij]|e-", line) for _, line in lines[1:])
+    stands_out |= "." not in lines[0][1] and bool((matrix[1:] != matrix[1:].round()).any())
+    counted = _counts(matrix[0]) and (matrix.shape[1] > 1 or matrix[0, 0] == 0)
+    if stands_out and counted and not above and not {"header", "no-header"} & set(options):
         raise InputError(
             f"line {lines[0][0]}: may number the columns, or be data; add @header or @no-header to the file's name"
         )

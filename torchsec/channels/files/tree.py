@@ -1,13 +1,13 @@
 """What a file holds, before any of it is loaded: arrays, groups of named parts, and cells."""
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from torchsec.core.device import bytes_from_environment
 from torchsec.core.errors import InputError
 
 _LIMIT_VARIABLE, _DEFAULT_LIMIT = "TORCHSEC_MAX_BYTES", 2**31
@@ -20,6 +20,19 @@ class Lazy:
     shape: tuple[int, ...]
     read: Callable[[], Any]
     kind: str = ""
+
+
+def unreadable(reason: str, kind: str) -> Lazy:
+    """A part that is no array. It is an error only if it is asked for."""
+
+    def refuse() -> None:
+        raise InputError(reason)
+
+    return Lazy((), refuse, kind)
+
+
+def matlab_object(kind: str) -> Lazy:
+    return unreadable(f"it is a MATLAB {kind}, which only MATLAB can decode; save its numbers as a plain array", kind)
 
 
 def opened(node: Any) -> Any:
@@ -52,10 +65,7 @@ def listing(group: dict[str, Any], most: int = 40) -> str:
 
 def check_size(shape: tuple[int, ...], itemsize: int = 1) -> None:
     """Refuse what would not fit within the limit."""
-    try:
-        limit = float(os.environ.get(_LIMIT_VARIABLE, _DEFAULT_LIMIT))
-    except ValueError:
-        raise InputError(f"{_LIMIT_VARIABLE}: expected a number of bytes, such as 8e9") from None
+    limit = bytes_from_environment(_LIMIT_VARIABLE) or _DEFAULT_LIMIT
     size = math.prod(map(int, shape)) * itemsize
     if size > limit:
         raise InputError(f"declares {size:.3g} bytes, past the limit of {limit:.3g}; set {_LIMIT_VARIABLE} to raise it")

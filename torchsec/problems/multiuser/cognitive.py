@@ -112,7 +112,12 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
     name = "cognitive-mimo"
     fields = {
         "h": Field("channel", ("I", "I", "Nr", "Nt"), "channels to each receiver from each transmitter"),
-        "h_primary": Field("channel", ("P", "I", "Np", "Nt"), "channels to each primary user from each transmitter"),
+        "h_primary": Field(
+            "channel",
+            ("P", "I", "Np", "Nt"),
+            "channels to each primary user from each transmitter",
+            limit="interference",
+        ),
         "power": Field("budget", ("I",), "power of each transmitter"),
         "interference": Field("budget", ("P",), "the most interference at each primary user", swept=False),
         "null": Field("channel", ("I", "Nt", "Nu"), "directions that must get no power", optional=True, role="shape"),

@@ -5,14 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsec.algorithms import newton
 from torchsec.algorithms.limited_memory import minimise
-from torchsec.core.linalg import add_diagonal, inner, outer
+from torchsec.core.linalg import abs2, add_diagonal, inner, outer
 from torchsec.core.spectral import eigh, positive_part
 from torchsec.core.tree import best_rows, put, repeat, rows_of, take
 from torchsec.problems.multiuser.cognitive import CognitiveMimo, Network, as_matrix
 from torchsec.problems.multiuser.search import Found, MultiStart
 
 _PENALTY = 10.0
+_STAGES, _STAGE_STEPS = (1e3, 1e4, 1e5, 1e6), 80
+# The curvature grows with the SNR. Instances that this many laps of limited memory leave open get Newton steps.
+_CHEAP_LAPS, _MOST_NEWTON_VARIABLES = 4, 512
 
 
 def _invert(matrix: Tensor) -> Tensor:
@@ -133,6 +137,16 @@ class CognitiveSearch(MultiStart):
     def search(self, problem: CognitiveMimo, start: Tensor | None, count: int) -> Found:
         (loss, y), batch = self._begin(problem, start, count), len(problem.h)
         searched = torch.zeros_like(loss.unit)
+        snr, channels = abs2(loss.reach).sum((2, 3)).amax(1), loss.reach
+        # At a high SNR the optimum lies along a narrow, curved valley. Raising the SNR in stages follows it cheaply.
+        for ceiling in _STAGES if start is None else ():
+            if len(rows := rows_of(snr > ceiling)):
+                quiet = take(loss, rows)._replace(
+                    reach=channels[rows] * (ceiling / snr[rows]).sqrt()[:, None, None, None]
+                )
+                moved, _, more = minimise(quiet, y[rows], _STAGE_STEPS, self.tol)
+                staged = quiet.updated(quiet.factor(moved))._replace(reach=channels[rows]), moved, searched[rows] + more
+                loss, y, searched = put((loss, y, searched), rows, staged)
         for steps, survivors in ((20, max(count // 3, 1)), (20, 1)):
             y, _, more = minimise(loss, y, steps, self.tol)
             best = best_rows(-loss.feasible_rate(y).view(batch, -1), survivors)
@@ -140,7 +154,8 @@ class CognitiveSearch(MultiStart):
         rows, taken = torch.arange(batch, device=y.device), torch.zeros_like(searched)
         answer, unit, factor_of = (y, loss.shared, taken, taken), loss.unit, loss.factor
         for lap in range(self.max_steps):
-            y, _, more = minimise(loss, y, min(60, self.max_steps), max(self.tol, 1e-2 * 0.1**lap))
+            method = newton.minimise if lap >= _CHEAP_LAPS and y.shape[1] <= _MOST_NEWTON_VARIABLES else minimise
+            y, _, more = method(loss, y, min(60, self.max_steps), max(self.tol, 1e-2 * 0.1**lap))
             priced, taken = loss.updated(loss.factor(y)), taken + more
             drift = (priced.multipliers() - loss.multipliers()).abs().amax(1) / _PENALTY
             error = loss.expand(y)[1].abs().amax(1).maximum(drift)

@@ -30,7 +30,12 @@ class SecurePrecoding(Precoding):
         "corr_bob": Field("channel", ("I", "Nt", "Nt"), "transmit correlations of the receivers", role="gain"),
         "corr_eve": Field("channel", ("J", "Nt", "Nt"), "transmit correlations of the eavesdroppers", role="gain"),
         "corr_primary": Field(
-            "channel", ("K", "Nt", "Nt"), "transmit correlations of the primary users", optional=True, role="gain"
+            "channel",
+            ("K", "Nt", "Nt"),
+            "transmit correlations of the primary users",
+            optional=True,
+            role="gain",
+            limit="interference",
         ),
         "rx_corr_bob": Field(
             "channel", ("I", "Nb", "Nb"), "receive correlations of the receivers", optional=True, role="shape"

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsec.convex.inequalities import Blocks, PathFollowing, Point, centred, solve_inequalities, with_gradient
 from torchsec.core.iterative import IterativeSolver
-from torchsec.core.linalg import abs2, matvec, outer, safe_divide, safe_sqrt
+from torchsec.core.linalg import abs2, matvec, orthonormal_span, outer, safe_divide, safe_sqrt
 from torchsec.core.loop import Verdict
 from torchsec.core.solver import FEASIBILITY_TOLERANCE, Outcome, Solver
 from torchsec.core.spectral import matrix_function
@@ -56,7 +56,9 @@ def _program_size(problem: RobustModel) -> int:
 
 
 def _in_span(link: Link) -> tuple[Link, Tensor]:
-    basis, channels = torch.linalg.qr(torch.cat([link.towards[:, None], link.eves], 1).mT)
+    channels = torch.cat([link.towards[:, None], link.eves], 1).mT
+    basis = orthonormal_span(channels)
+    channels = basis.mH @ channels
     return link._replace(towards=channels[..., 0], eves=channels[..., 1:].mT), basis
 
 

@@ -14,7 +14,7 @@ from torchsec.core.linalg import abs2, hermitian_part, matvec, outer, safe_divid
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.result import History
 from torchsec.core.spectral import eigenvalues, positive_part
-from torchsec.core.tree import detach, select, spread, tree_map
+from torchsec.core.tree import detach, select, spread, tree_map, with_gradient_of
 from torchsec.problems.robust.link import Link, combine, split_gain
 from torchsec.problems.robust.worst_case import worst_sinr
 
@@ -180,7 +180,7 @@ class RobustModel(Problem[RelayDesign]):
         with torch.no_grad():
             fitted = self._useful(self._project(solution))
             kept = safe_divide(fitted.source_power, solution.source_power)
-        return tree_map(lambda exact, x: exact + spread(kept, x) * (x - x.detach()), fitted, solution)
+        return tree_map(lambda exact, x: with_gradient_of(exact, spread(kept, x) * x), fitted, solution)
 
 
 def physical(link: Link, source_power: Tensor, matrix: Tensor, noise: Tensor) -> RelayDesign:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.dc import solvers as engine
+from torchsec.convex.layer import CVXPY_LOCK
 from torchsec.core.errors import check_count
 from torchsec.core.solver import Outcome
 from torchsec.core.status import Status
@@ -74,7 +75,7 @@ class PenaltyDCA(engine.PenaltyDCA):
     def _run_from(self, problem: RobustModel, shares: Tensor, start: RelayDesign | None) -> Outcome:
         link = problem._link()
         scaled = Scaled(link)
-        with torch.inference_mode(False):
+        with CVXPY_LOCK, torch.inference_mode(False):
             program = dc_program(problem.sizes["N"], problem.sizes["K"], link.combining, link.limit is None)
         data = {name: x for name, x in scaled.data().items() if f"data.{name}" in program.fields}
         sound = torch.stack([x.detach().reshape(len(x), -1).sum(1).isfinite() for x in data.values()]).all(0)

@@ -101,7 +101,9 @@ def dc_program(size: int, eves: int, combining: str, secrecy: bool) -> DCProgram
     data: dict[str, Any] = {name: torch.zeros(1, *x.shape, device="cpu") for name, x in parameters.items()}
     data |= dict.fromkeys(["maps", "spread", "towards", "unit"], 0.0)
     unknowns = [sigma, q, t, rho, d, w, u, psi, *variables]
-    return DCProgram(unknowns, objective, feasible=feasible, constraints=constraints, data=data)
+    program = DCProgram(unknowns, objective, feasible=feasible, constraints=constraints, data=data)
+    program._statement.conic.normalised = True
+    return program
 
 
 class Scaled:

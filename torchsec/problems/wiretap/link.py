@@ -13,6 +13,7 @@ from torchsec.core.linalg import (
     gram,
     hermitian_part,
     logdet_from_cholesky,
+    orthonormal_span,
     safe_divide,
     safe_sqrt,
     solve_lower,
@@ -75,7 +76,7 @@ def in_row_space(link: Link) -> Link:
     # The span of rank-deficient channels has no derivative, so gradients take the full-size route.
     if link.weights.shape[1] > 1 or size >= stacked.shape[2] or stacked.requires_grad:
         return link
-    span = torch.linalg.qr(stacked.mH).Q
+    span = orthonormal_span(stacked.mH)
     return Link(link.bob @ span, link.eve @ span, link.weights[..., :size], link.basis @ span, link.bits_per_nat)
 
 
