@@ -144,7 +144,9 @@ class Custom(Model):
     def __init__(self, module: Any, **options: Any) -> None:
         given = isinstance(module, nn.Module)
         super().__init__({"module": describe(module) if given else module}, **options)
-        self.module = (module if given else build(module, "module", wrap=False)).double()
+        module = module if given else build(module, "module", wrap=False)
+        # `double()` would leave complex weights in single precision.
+        self.module = module._apply(lambda x: x.cdouble() if x.is_complex() else x).double()
 
     def _is_plain_torch(self) -> bool:
         return True

@@ -16,7 +16,7 @@ from torchsec.models.base import Model
 from torchsec.models.building import build, describe
 from torchsec.models.coverage import Coverage
 
-# Version 1 lacks the coverage's `given` and `ranges`.
+# Version 1 lacks the coverage's `given` and `ranges`, and `complex`.
 FORMAT_VERSION = 2
 
 _WEIGHTS = Path(__file__).parent / "weights"
@@ -40,6 +40,9 @@ def save(model: Model, path: str | os.PathLike[str], *, notes: dict[str, Any] | 
         "notes": model.notes if notes is None else notes,
     }
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}
+    # Safetensors has no complex type in double precision.
+    description["complex"] = [name for name, tensor in tensors.items() if tensor.is_complex()]
+    tensors = {name: torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for name, x in tensors.items()}
     with atomic_writer(path) as stream:
         stream.write(safetensors.torch.save(tensors, {"torchsec": json.dumps(description)}))
 
@@ -87,4 +90,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
         )
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise InputError(f"weights {path}: holds NaN or infinite weights")
-    return description, tensors
+    try:
+        return description, tensors | {x: torch.view_as_complex(tensors[x]) for x in description.get("complex", ())}
+    except (KeyError, TypeError, RuntimeError):
+        raise InputError(f"weights {path}: its complex weights are damaged") from None

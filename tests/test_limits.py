@@ -64,3 +64,11 @@ def test_output_survives_a_narrow_code_page(encoding, monkeypatch):
 def test_the_cognitive_default_converges_at_a_high_snr(decibels):
     problem = ts.problems.CognitiveMimo(randn(6, 3, 3, 2, 4), randn(6, 1, 3, 1, 4, seed=1), 10 ** (decibels / 10), 2.0)
     assert (ts.solve(problem).status == ts.Status.CONVERGED).all()
+
+
+def test_a_layer_too_large_to_compile_is_refused_and_left_out(monkeypatch):
+    monkeypatch.setenv("TORCHSEC_MAX_MEMORY", "5e8")
+    problem, layered = wiretap(1, (11, 11, 11)), {"name": "dca", "backend": "cvxpylayers"}
+    with pytest.raises(ts.InputError, match=r"compiling .* GB of memory.*backend='native'"):
+        ts.solve(problem, "dca", backend="cvxpylayers")
+    assert "compiling" in ts.study.compare(problem, ["gsvd", layered], sweep=[]).skipped["dca"]

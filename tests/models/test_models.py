@@ -90,3 +90,18 @@ def test_damaged_weights_are_refused(tmp_path):
     (tmp_path / "w.safetensors").write_bytes(ts.models.storage.SHIPPED["mimo-wiretap"].read_bytes()[:-9])
     with pytest.raises(ts.InputError, match="damaged"):
         ts.models.load(tmp_path / "w.safetensors")
+
+
+class ComplexFilter(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.taps = torch.nn.Parameter(torch.randn(3, 3, dtype=torch.complex64))
+
+    def forward(self, problem):
+        return problem.h_rd.conj() @ self.taps
+
+
+def test_complex_weights_are_saved_whole(tmp_path):
+    model, problem = ts.models.Custom(ComplexFilter()), ts.problems.DFRelay(randn(4, 3), randn(4, 1, 3, seed=1), 2.0)
+    ts.models.save(model, tmp_path / "filter.safetensors")
+    assert torch.equal(ts.solve(problem, tmp_path / "filter.safetensors").value, model(problem).value)

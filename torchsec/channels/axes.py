@@ -149,7 +149,10 @@ def arrange(
         # With one antenna on the last axis, MATLAB leaves no trace of the batch axis.
         batched = [x for x in _fitting(fields, arrays, others, 1, "first") if any(view.batch for view in x.values())]
         batched = [reading for reading in batched if not _has_rows(reading)]
-        if forced == "first" or not readings:
+        if not readings and not forced:
+            # A column beside a matrix is one antenna's row, sooner than realisations of one transmit antenna.
+            readings = _fitting(fields, arrays, others, 0, None, spare=True) or batched
+        elif forced == "first" or not readings:
             readings = batched or readings
         elif not forced and _longest(readings[0]) > _LONG_AXIS:
             readings += [reading for reading in batched if _longest(reading) <= _LONG_AXIS]

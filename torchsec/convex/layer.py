@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.core.errors import GradientWarning, warn
+from torchsec.core.device import MEMORY_VARIABLE, memory_limit, size_text
+from torchsec.core.errors import GradientWarning, TooLargeError, warn
 from torchsec.core.first_order import first_order_only
 from torchsec.core.hermitian import Coordinates
 
@@ -73,6 +74,18 @@ def _cone_solver(normalised: bool) -> Any:
     return ConeSolver()
 
 
+def _check_size(problem: Any, parameters: Sequence[Any]) -> None:
+    """CVXPY compiles in memory that grows with the square of each parameter's size. The factors are measured."""
+    sizes, unknowns = [x.size for x in parameters], sum(x.size for x in problem.variables())
+    needed = 24 * sum(size**2 for size in sizes) + 64 * sum(sizes) * unknowns
+    if needed > (limit := memory_limit(torch.device("cpu"))):
+        raise TooLargeError(
+            f"solver: compiling its convex step for cvxpylayers needs about {size_text(needed)} of memory, and the "
+            f"limit is {size_text(limit)}. Use the default solver or backend='native'; or set {MEMORY_VARIABLE} to the "
+            "bytes that it may take"
+        )
+
+
 @lru_cache(maxsize=32)
 def _layer(build: Callable[..., Program], *shape: Hashable) -> Any:
     """Layers cannot be copied or saved, so they are cached here and never kept in a module."""
@@ -80,6 +93,7 @@ def _layer(build: Callable[..., Program], *shape: Hashable) -> Any:
 
     with torch.inference_mode(False):
         problem, parameters, variables, normalised = build(*shape)
+        _check_size(problem, parameters)
         solver = _cone_solver(normalised)
         return CvxpyLayer(problem, list(parameters), list(variables), solver=solver, canon_backend=_CANONICALISER)
 

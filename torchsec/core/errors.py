@@ -14,6 +14,10 @@ class InputError(ValueError):
     """Bad input. The message names the field or option, and the cause."""
 
 
+class TooLargeError(InputError):
+    """Work that would not fit in memory, refused before it starts."""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among the known ones."""
     known = list(known)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchsec.core.device import MEMORY_VARIABLE, bytes_from_environment, memory_limit, size_text
-from torchsec.core.errors import InputError
+from torchsec.core.errors import InputError, TooLargeError
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
 from torchsec.core.tree import needs_gradient
@@ -62,7 +62,7 @@ def check_memory(solver: "Solver", problem: Problem) -> int:
         "gradient": "Use a smaller batch, or backward='implicit'",
     }[max(needs, key=needs.__getitem__)]
     count, sizes = problem.batch_shape.numel(), ", ".join(f"{axis}={size}" for axis, size in problem.sizes.items())
-    raise InputError(
+    raise TooLargeError(
         f"solver: needs about {size_text(total)} of memory for {count:,} instance{'s' * (count != 1)} ({sizes}), and "
         f"the limit is {size_text(limit)}. {remedy}; or set {MEMORY_VARIABLE} to the bytes that it may take"
     )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsec.core.deadline import OutOfTime, time_limit
-from torchsec.core.errors import InputError, collected_warnings
+from torchsec.core.errors import InputError, TooLargeError, collected_warnings
 from torchsec.core.iterative import IterativeSolver
 from torchsec.core.memory import check_memory
 from torchsec.core.problem import Problem
@@ -118,6 +118,9 @@ def measure_chunk(chunk: Chunk) -> dict[str, Any]:
             try:
                 with time_limit(chunk.time_limits.get(name)):
                     first = _timed(solver, chunk.problem)
+            except TooLargeError as error:
+                skipped[name] = str(error)
+                continue
             except OutOfTime:
                 late[name] = chunk.time_limits[name]
                 continue

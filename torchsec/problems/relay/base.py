@@ -49,6 +49,13 @@ def working_bytes(problem: RelayProblem) -> int:
     return 100 * size * (size + sum(problem.sizes.values()))
 
 
+def forms_bytes(problem: RelayProblem) -> int:
+    """What a few copies of every receiver's two Hermitian forms take."""
+    sizes = problem.sizes
+    receivers, elements = (sizes["K"], sizes["M"]) if isinstance(problem, SecrecyRelay) else (sizes["M"], sizes["R"])
+    return 128 * (receivers + 1) * (elements + 1) ** 2
+
+
 class RelaySolver(IterativeSolver):
     problem_type: ClassVar[Any] = (SecrecyRelay, MulticastRelay)
     _prefers_inference = True

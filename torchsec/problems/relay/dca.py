@@ -10,7 +10,15 @@ from torchsec.convex.layer import BACKENDS
 from torchsec.core.errors import check_choice
 from torchsec.core.linalg import matvec
 from torchsec.core.loop import Verdict
-from torchsec.problems.relay.base import NeedsNullSpace, RelayProblem, RelaySolver, decode, encode, has_null_space
+from torchsec.problems.relay.base import (
+    NeedsNullSpace,
+    RelayProblem,
+    RelaySolver,
+    decode,
+    encode,
+    forms_bytes,
+    has_null_space,
+)
 from torchsec.problems.relay.conic_step import minimise_with_layer
 from torchsec.problems.relay.multicast import MulticastRelay
 from torchsec.problems.relay.network import Network, null_projector
@@ -40,6 +48,9 @@ class _Successive(RelaySolver):
     """Minimises a convex upper bound of the worst loss, again and again."""
 
     default_max_steps = 500
+
+    def footprint(self, problem: RelayProblem) -> int:
+        return super().footprint(problem) + forms_bytes(problem)
 
     def _first_state(self, data: _Data, x: Tensor) -> _State:
         functions = data.curvatures.shape[1] + data.network.budgets.fixed.shape[1]

@@ -33,7 +33,7 @@ class MulticastRelaxation(Relaxation):
         self.points = check_count("points", points, 1)
 
     def footprint(self, problem: RelayProblem) -> int:
-        return self.points * super().footprint(problem) // 2
+        return self.points * super().footprint(problem)
 
     def relax(self, problem: MulticastRelay, network: Network) -> tuple[Tensor, Tensor, None]:
         shares = torch.arange(1, self.points + 1, dtype=torch.float64, device=problem.device) / self.points

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsec.algorithms import interior_point
 from torchsec.algorithms.interior_point import Point
 from torchsec.core.errors import check_count
-from torchsec.core.linalg import add_diagonal, matvec, safe_divide
+from torchsec.core.linalg import add_diagonal, gram, matvec, safe_divide
 from torchsec.core.loop import Verdict
 from torchsec.core.solver import Outcome
 from torchsec.core.spectral import generalised_eigh
@@ -160,8 +160,8 @@ class DFNewton(RelayNewton):
         """Averaging the eavesdroppers and the budgets by their multipliers leaves an eigenvalue problem."""
         on_losses, on_budgets = point.multipliers.split([network.objectives, network.budgets.fixed.shape[1]], 1)
         on_losses, on_budgets = (safe_divide(part, part.sum(1, keepdim=True)) for part in (on_losses, on_budgets))
-        upper = network.ratios.forms()[0]
+        served, leaked = network.ratios.beams.tensor_split([1], 1)
         budget = matvec(network.budgets.fixed.mT, on_budgets)
-        leak = (on_losses[..., None, None] * upper[:, 1:]).sum(1)
-        ratio = generalised_eigh(upper[:, 0] - leak, add_diagonal(leak, budget))[0][:, -1]
+        leak = leaked.mH @ (on_losses[..., None] * leaked)
+        ratio = generalised_eigh(gram(served) - leak, add_diagonal(leak, budget))[0][:, -1]
         return ratio.relu().log1p().nan_to_num(torch.inf) / math.log(2)
