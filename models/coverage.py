@@ -47,7 +47,7 @@ def _profile(problem: Problem, most: int) -> dict[str, Tensor]:
     rows = np.arange(min(count, most)) * count // max(min(count, most), 1)
     index = np.unravel_index(rows, problem.batch_shape) if count and problem.batch_shape else ()
     problem = problem._map(lambda _, tensor: tensor[index]).flatten()._in_double()
-    given, ratios = problem._tensors(), {}
+    given, ratios = problem._tensors(), dict[str, Tensor]()
     levels, kinds = {x: problem._level(x) for x in given}, {x: problem.fields[x].kind for x in given}
     budget, noise = (next((levels[x] for x in given if kinds[x] == kind), None) for kind in ("budget", "noise"))
     by_last_axis: dict[str, list[Tensor]] = {}

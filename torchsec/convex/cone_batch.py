@@ -136,7 +136,7 @@ class ConeBatch:
         """The gradients in `quadratic`, `cost` and `affine`, and how far [B] each instance's are from exact."""
         in_cost, in_limit, doubt = np.zeros_like(in_x), np.zeros_like(in_y), np.zeros(len(in_x))
         x, y = np.zeros_like(in_x), np.zeros_like(in_y)
-        wanted = in_x.any(1) | in_y.any(1)
+        wanted = np.asarray(in_x.any(1) | in_y.any(1))
         for rows, program, scaling, solution in self.groups:
             if not len(kept := np.flatnonzero(np.isfinite(solution.x).all(1) & wanted[rows])):
                 continue

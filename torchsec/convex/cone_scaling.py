@@ -68,7 +68,7 @@ class Scaling(NamedTuple):
 def badly_scaled(*entries: Array) -> Array:
     """For arrays [B, ·] of each instance's entries, whether any that is not zero is far from 1."""
     sizes = abs(np.concatenate(entries, 1))
-    return (((sizes < _SMALLEST) & (sizes > 0)) | (sizes > 1 / _SMALLEST)).any(1)
+    return np.asarray((((sizes < _SMALLEST) & (sizes > 0)) | (sizes > 1 / _SMALLEST)).any(1))
 
 
 def _sparse(entries: list[tuple[Any, Any, Any]], shape: tuple[int, int]) -> Any:
@@ -81,7 +81,7 @@ def _freedom(cones: Cones, count: int) -> tuple[Any, Any]:
     """A reflection that turns each second-order cone into 2·u·w ≥ ‖z‖², and the map from free numbers to the logarithms
     of the factors of its rows.
     """
-    turn, free = [], []
+    turn, free = list[Any](), list[Any]()
     for kind, size, rows in cones.groups():
         length = rows.shape[1]
         block, shares = np.eye(length), np.eye(length)
@@ -92,7 +92,7 @@ def _freedom(cones: Cones, count: int) -> tuple[Any, Any]:
         elif kind == "power":
             shares[2] = size * shares[0] + (1 - size) * shares[1]
         elif kind == "semidefinite":
-            shares = sum(shares[index] for index in np.triu_indices(size)) / 2
+            shares = shares[np.array(np.triu_indices(size))].mean(0)
         for entries, matrix in ((turn, block), (free, shares)):
             i, j = np.nonzero(matrix)
             entries.append((matrix[i, j], rows[:, i], rows[:, j]))

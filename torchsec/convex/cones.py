@@ -105,7 +105,7 @@ def _bisect(is_past: Any, low: Array, high: Array) -> Array:
 
 def _on_curved_boundary(point: Array, frame: tuple[Array, Array], turns: tuple[Array, Array]) -> tuple[Array, Array]:
     """For a cone in three dimensions, from the nearest ray and its outward normal, and how those turn along it."""
-    tangent = np.cross(*map(_unit, frame))
+    tangent = np.cross(_unit(frame[0]), _unit(frame[1]))
     lengths = [np.maximum((point * axis).sum(1), 0) / (axis * axis).sum(1) for axis in frame]
     along, away = (length * abs((turn * tangent).sum(1)) for length, turn in zip(lengths, turns, strict=True))
     share = np.nan_to_num(along / (along + away), nan=0.5)

@@ -56,7 +56,7 @@ def _cone_solver(normalised: bool) -> Any:
             given = cost[:, :0] if quadratic is None else quadratic, cost, affine
             with np.errstate(all="ignore"):
                 batch = ConeBatch(self.patterns, self.cones, *(np.ascontiguousarray(x.detach().numpy()) for x in given))
-                x, y, _ = batch.solve(normalised)
+                x, y = batch.solve(normalised)[:2]
             return torch.from_numpy(x), torch.from_numpy(y), batch
 
         def derivative_torch_batch(self, in_x: Tensor, in_y: Tensor, batch: ConeBatch) -> Any:

@@ -1,7 +1,7 @@
 """The subproblem of the relay DCA as a second-order cone program, for cvxpylayers.
 
 It is written in the step from the centre, measured in units of its expected length, slope / ρ. Each budget is its
-tangent plus an exact convex remainder. All numbers are then of size 1, without which Moreau's gradients are inexact.
+tangent plus an exact convex remainder. All numbers are then of size 1, where cone solvers are most exact.
 """
 
 import torch

@@ -71,7 +71,7 @@ class RelayDCA(_Successive):
     `tol` is on ρ·‖step‖, which measures the gradient. The thesis's test on the step passes early where ρ is large.
 
     Args:
-        backend: `"native"` solves the convex step by a batched interior-point method, and `"cvxpylayers"` by Moreau.
+        backend: `"native"` solves the convex step by a batched interior-point method, and `"cvxpylayers"` as a cone program.
     """
 
     default_tol = 1e-2
