@@ -61,16 +61,16 @@ class GqmpLoop:
         bob_forms, eve_forms = ([distance_forms(correlation) for correlation in side] for side in (bobs, eves))
         x, value = np.concatenate([start.real.ravel(), start.imag.ravel()]), -np.inf
         for step in range(self.max_steps):  # noqa: B007
-            heard, leaked = [], []
+            received, leaked = [], []
             for (slopes, constants), forms in zip(self.bobs, bob_forms, strict=True):
                 slopes.value, constants.value = 2 * forms @ x, 1 - forms @ x @ x
-                heard.append(equivocation(forms @ x @ x, self.antennas)[0])
+                received.append(equivocation(forms @ x @ x, self.antennas)[0])
             for (root, constant), forms in zip(self.eves, eve_forms, strict=True):
                 level, gradient = equivocation(forms @ x @ x, self.antennas)
                 root.value = np.linalg.cholesky(1e-12 * np.eye(8) - np.tensordot(gradient, forms, 1)).T
                 constant.value = level - gradient @ (forms @ x @ x)
                 leaked.append(level)
-            previous, value = value, (min(leaked) - max(heard)) / np.log(2)
+            previous, value = value, (min(leaked) - max(received)) / np.log(2)
             if abs(value - previous) < self.tol:
                 break
             try:

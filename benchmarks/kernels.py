@@ -43,8 +43,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     wiretap, network, gains = (
         draw("wiretap", 1024),
-        draw("jamming", 256)._network(),
-        draw("ofdma-jamming", 1024)._gains(),
+        draw("jamming", 256).network(),
+        draw("ofdma-jamming", 1024).gains(),
     )
     compiled("the slope of a complex log-determinant", logdet_slope, wiretap.h_eve, wiretap.h_bob @ wiretap.h_bob.mH)
     compiled("the relays' complex rates", network.ratios.values, torch.randn(256, 32, 1, 10, dtype=torch.complex128))

@@ -23,7 +23,7 @@ def changed(problem: ts.Problem, chance: random.Random) -> tuple[ts.Problem, str
     exponent = 0.5 if field.kind == "channel" and not field.is_gain else 1
     how = chance.choice(["louder", "uneven", "aligned", "absent"])
     if tensor is None:
-        uneven = 10 ** (chance.random() * torch.randn(problem._shape(field.axes), dtype=torch.float64))
+        uneven = 10 ** (chance.random() * torch.randn(problem.shape_of(field.axes), dtype=torch.float64))
         return problem.replace(**{name: uneven}), f"{name} added"
     if how == "absent" and field.optional:
         return problem.replace(**{name: None}), f"{name} absent"

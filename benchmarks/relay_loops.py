@@ -96,14 +96,14 @@ class SecrecyLoop:
         return self.run(ratios, beams[1:], np.full(len(h_re), ratios.negative_rho[0]))
 
     def decode(self, h_rd: np.ndarray, h_re: np.ndarray) -> np.ndarray:
-        heard = outer(np.vstack([h_rd, h_re]))
-        return self.run(LogRatios(heard, 0 * heard, np.ones(len(heard))), None)
+        received = outer(np.vstack([h_rd, h_re]))
+        return self.run(LogRatios(received, 0 * received, np.ones(len(received))), None)
 
     def jam(
         self, h_sd: complex, h_se: np.ndarray, h_rd: np.ndarray, h_re: np.ndarray, source_power: float
     ) -> np.ndarray:
-        heard = outer(np.vstack([h_rd, h_re]))
-        ratios = LogRatios(heard, heard, 1 + source_power * abs(np.append(h_sd, h_se)) ** 2)
+        received = outer(np.vstack([h_rd, h_re]))
+        ratios = LogRatios(received, received, 1 + source_power * abs(np.append(h_sd, h_se)) ** 2)
         return self.run(ratios, h_rd[None], ratios.rho[1:])
 
 

@@ -33,12 +33,14 @@ class SmallProgramLoop:
         t, rho, mixed = cp.Variable(), cp.Variable(eves, nonneg=True), cp.Variable((size, size), hermitian=True)
         self.aimed, self.theta = cp.Parameter((size, size), complex=True), cp.Parameter()
         self.eves, self.error = cp.Parameter((eves, size), complex=True), cp.Parameter()
-        self.heard = [cp.Parameter((size, size), complex=True) for _ in range(eves)]
+        self.received = [cp.Parameter((size, size), complex=True) for _ in range(eves)]
         limits = [signal >> 0, noise >> 0, mixed == noise - self.theta * signal, cp.real(cp.trace(signal + noise)) <= t]
         limits.append(cp.real(cp.trace(self.aimed @ noise)) + t == 1)
         for k in range(eves):
             side = cp.reshape(mixed @ self.eves[k], (size, 1), order="C")
-            corner = cp.reshape(cp.real(cp.trace(self.heard[k] @ mixed)) + t - self.error * rho[k], (1, 1), order="C")
+            corner = cp.reshape(
+                cp.real(cp.trace(self.received[k] @ mixed)) + t - self.error * rho[k], (1, 1), order="C"
+            )
             limits.append(cp.bmat([[mixed + rho[k] * np.eye(size), side], [side.H, corner]]) >> 0)
         self.program, self.solver = cp.Problem(cp.Maximize(cp.real(cp.trace(self.aimed @ signal))), limits), solver
 
@@ -49,8 +51,8 @@ class SmallProgramLoop:
         h = one.h_rd.numpy().conj() * (one.power / one.noise_dest).sqrt().item()
         self.aimed.value, self.theta.value = np.outer(h, h.conj()), (snr / limit - 1) / (1 + snr)
         self.eves.value, self.error.value = one.h_re.numpy().conj() * at_eves**0.5, one.error_re[0].item() * at_eves
-        for heard, g in zip(self.heard, self.eves.value, strict=True):
-            heard.value = np.outer(g, g.conj())
+        for received, g in zip(self.received, self.eves.value, strict=True):
+            received.value = np.outer(g, g.conj())
         try:
             reach = self.program.solve(self.solver)
         except cp.SolverError:

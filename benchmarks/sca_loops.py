@@ -96,9 +96,9 @@ class CognitiveLoop:
             self.maps[i].value = np.stack([embed(h[i, i] @ unit @ h[i, i].conj().T).ravel() for unit in units], 1)
 
         def linearise(point):
-            heard = h @ np.tensordot(point, units, 1) @ h.conj().swapaxes(2, 3)
-            total = np.eye(receive) + heard.sum(1)
-            noise = total - heard[own, own]
+            received = h @ np.tensordot(point, units, 1) @ h.conj().swapaxes(2, 3)
+            total = np.eye(receive) + received.sum(1)
+            noise = total - received[own, own]
             prices = h.conj().swapaxes(2, 3) @ (np.linalg.inv(noise) - np.linalg.inv(total))[:, None] @ h
             self.linear.value = flat(prices.sum(0) - prices[own, own])
             for i in own:

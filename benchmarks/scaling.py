@@ -13,7 +13,7 @@ import torchsec as ts
 def backward_seconds(problem: ts.Problem) -> float:
     """What a gradient of the value in all channels adds to a solve, within the same call."""
     channels = {
-        name: x.clone().requires_grad_() for name, x in problem._tensors().items() if problem.fields[name].is_link
+        name: x.clone().requires_grad_() for name, x in problem.field_tensors().items() if problem.fields[name].is_link
     }
     began = time.perf_counter()
     ts.solve(problem.replace(**channels), backward="implicit").value.sum().backward()

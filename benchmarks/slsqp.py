@@ -47,9 +47,9 @@ class Peer:
 
 
 def log_det(channel: np.ndarray, factor: np.ndarray) -> tuple[float, np.ndarray]:
-    heard = channel @ factor
-    matrix = np.eye(len(heard)) + heard @ heard.conj().T
-    return np.linalg.slogdet(matrix)[1], channel.conj().T @ np.linalg.solve(matrix, heard)
+    received = channel @ factor
+    matrix = np.eye(len(received)) + received @ received.conj().T
+    return np.linalg.slogdet(matrix)[1], channel.conj().T @ np.linalg.solve(matrix, received)
 
 
 def normal(random: np.random.Generator, size: int) -> np.ndarray:
@@ -80,7 +80,7 @@ class Relay(Peer):
     """On the normalised network that our own solver gets."""
 
     def __init__(self, one: ts.Problem) -> None:
-        self.network = one.flatten()._network()
+        self.network = one.flatten().network()
         ratios, budgets = self.network.ratios, self.network.budgets
         self.beams, self.noise, self.floor, self.weight = (x[0].numpy() for x in ratios[:4])
         self.jamming, self.streams, self.multicast = ratios.jamming, budgets.streams, self.network.is_multicast
@@ -94,10 +94,10 @@ class Relay(Peer):
 
     def rates(self, z):
         x = z[: self.size].view(complex).reshape(self.streams, -1)
-        heard = self.beams @ x.T
-        signal, noise = (abs(heard) ** 2).sum(1), self.noise @ (abs(x) ** 2).sum(0)
+        received = self.beams @ x.T
+        signal, noise = (abs(received) ** 2).sum(1), self.noise @ (abs(x) ** 2).sum(0)
         upper, lower = self.floor + signal + self.weight * noise, 1 + self.jamming * signal + noise
-        coherent = ((1 / upper - self.jamming / lower)[:, None] * heard)[..., None] * self.beams.conj()[:, None]
+        coherent = ((1 / upper - self.jamming / lower)[:, None] * received)[..., None] * self.beams.conj()[:, None]
         slopes = as_real(coherent + ((self.weight / upper - 1 / lower)[:, None] * self.noise)[:, None] * x, len(upper))
         rates = np.log(upper / lower)
         if self.multicast:
@@ -136,14 +136,14 @@ class SecureMulticast(Peer):
 
     def rates(self, z):
         sent = self.differences @ z.view(complex).reshape(2, 2).T
-        heard = sent @ self.listeners.swapaxes(1, 2)
-        factors = (1 + (sent.conj() * heard).real.sum(2) / 2).reshape(-1, 16, 16)
+        received = sent @ self.listeners.swapaxes(1, 2)
+        factors = (1 + (sent.conj() * received).real.sum(2) / 2).reshape(-1, 16, 16)
         kernel = factors**-self.receivers
         sums = kernel.sum(2, keepdims=True)
         weights = (self.receivers / 32 * kernel / factors / sums).reshape(-1, 256, 1)
         rates, slopes = (
             -np.log(sums).mean((1, 2)),
-            as_real((weights * heard).swapaxes(1, 2) @ self.differences.conj(), len(sums)),
+            as_real((weights * received).swapaxes(1, 2) @ self.differences.conj(), len(sums)),
         )
         return (rates[: self.bobs, None] - rates[self.bobs :]).ravel(), (
             slopes[: self.bobs, None] - slopes[self.bobs :]
@@ -161,7 +161,7 @@ class Jamming(Peer):
     """Every source sends at full power, and a user without secrecy counts as zero."""
 
     def __init__(self, one: ts.Problem) -> None:
-        self.one, self.gains = one, [x[0].numpy() for x in one.flatten()._gains()]
+        self.one, self.gains = one, [x[0].numpy() for x in one.flatten().gains()]
         self.shape = one.sizes["Q"], one.sizes["J"]
         self.bounds, self.sums = [(0, 1)] * np.prod(self.shape), np.tile(np.eye(self.shape[1]), self.shape[0])
 
@@ -198,8 +198,8 @@ class Cognitive(Peer):
         return normal(random, 2 * np.prod(self.shape))
 
     def rates(self, z):
-        heard, rate, slope = self.h @ z.view(complex).reshape(self.shape), 0, 0
-        for sign, part in ((1, heard), (-1, heard * self.others)):
+        received, rate, slope = self.h @ z.view(complex).reshape(self.shape), 0, 0
+        for sign, part in ((1, received), (-1, received * self.others)):
             matrix = np.eye(self.shape[2]) + (part @ part.conj().swapaxes(2, 3)).sum(1)
             rate += sign * np.linalg.slogdet(matrix)[1].sum()
             slope = slope + sign * (self.h.conj().swapaxes(2, 3) @ np.linalg.inv(matrix)[:, None] @ part).sum(0)

@@ -18,8 +18,10 @@ class CvxpyDCA:
         # Hb Q Hbᴴ is not DPP in Hb, so the parameter is the Kronecker product that maps vec Q to it.
         self.transfer = cp.Parameter((receivers**2, antennas**2), complex=True)
         self.slope = cp.Parameter((antennas, antennas), complex=True)
-        heard = cp.reshape(self.transfer @ cp.vec(self.covariance, order="C"), (receivers, receivers), order="C")
-        rate = cp.log_det(np.eye(receivers) + (heard + heard.H) / 2) - cp.real(cp.trace(self.slope @ self.covariance))
+        received = cp.reshape(self.transfer @ cp.vec(self.covariance, order="C"), (receivers, receivers), order="C")
+        rate = cp.log_det(np.eye(receivers) + (received + received.H) / 2) - cp.real(
+            cp.trace(self.slope @ self.covariance)
+        )
         constraints = [self.covariance >> 0, cp.real(cp.trace(self.covariance)) <= power]
         self.problem = cp.Problem(cp.Maximize(rate), constraints)
         assert self.problem.is_dpp()

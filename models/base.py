@@ -5,8 +5,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchsec.core.method import Outcome
 from torchsec.core.problem import Problem, with_precision
-from torchsec.core.solver import Outcome, Solver
+from torchsec.core.solver import Solver
 from torchsec.core.transforms import with_state
 from torchsec.models.coverage import Coverage
 
@@ -38,10 +39,10 @@ class Model(Solver):
         if self.coverage is not None:
             self.coverage.check(problem, self.transfers)
 
-    def _solve_batch(self, problem: Problem, init: Any, progress: Any) -> tuple[Tensor, Outcome]:
+    def solve_batch(self, problem: Problem, init: Any, progress: Any) -> tuple[Tensor, Outcome]:
         """After `float()` the weights are kept in single precision, and the work is still done in double."""
         if all(x.dtype.to_real() == torch.float64 for x in self.parameters()):
-            return super()._solve_batch(problem, init, progress)
+            return super().solve_batch(problem, init, progress)
         buffers = {id(buffer) for buffer in self.buffers()}
         cast: list[tuple[Tensor, Tensor]] = []
 
@@ -51,7 +52,7 @@ class Model(Solver):
             cast.append((tensor, with_precision(tensor, torch.float64)))
             return cast[-1][1]
 
-        answer = Solver._solve_batch(with_state(self, in_double, _is_users_model), problem, init, progress)
+        answer = Solver.solve_batch(with_state(self, in_double, _is_users_model), problem, init, progress)
         for kept, used in cast if self.training else ():
             if id(kept) in buffers:
                 kept.copy_(used.detach())

@@ -46,9 +46,9 @@ def _profile(problem: Problem, most: int) -> dict[str, Tensor]:
     count = problem.batch_shape.numel()
     rows = np.arange(min(count, most)) * count // max(min(count, most), 1)
     index = np.unravel_index(rows, problem.batch_shape) if count and problem.batch_shape else ()
-    problem = problem._map(lambda _, tensor: tensor[index]).flatten()._in_double()
-    given, ratios = problem._tensors(), dict[str, Tensor]()
-    levels, kinds = {x: problem._level(x) for x in given}, {x: problem.fields[x].kind for x in given}
+    problem = problem.map_fields(lambda _, tensor: tensor[index]).flatten().in_double()
+    given, ratios = problem.field_tensors(), dict[str, Tensor]()
+    levels, kinds = {x: problem.mean_level(x) for x in given}, {x: problem.fields[x].kind for x in given}
     budget, noise = (next((levels[x] for x in given if kinds[x] == kind), None) for kind in ("budget", "noise"))
     by_last_axis: dict[str, list[Tensor]] = {}
     for name, tensor in given.items():
@@ -80,7 +80,9 @@ def _profile(problem: Problem, most: int) -> dict[str, Tensor]:
 
 
 def _plain_options(problem: Problem) -> dict[str, Any]:
-    return {name: x if isinstance(x, str | int | float | None) else "custom" for name, x in problem._options.items()}
+    return {
+        name: x if isinstance(x, str | int | float | None) else "custom" for name, x in problem.option_values.items()
+    }
 
 
 @dataclass(frozen=True)
@@ -99,14 +101,14 @@ class Coverage:
         ranges = {}
         for name, values in _profile(sample, sample.batch_shape.numel()).items():
             ranges[name] = [round(values.quantile(share).item(), 2) for share in (_TAIL, 1 - _TAIL)]
-        given = [name for name in sample._tensors() if sample.fields[name].optional]
+        given = [name for name in sample.field_tensors() if sample.fields[name].optional]
         return cls(sample.name, dict(sample.sizes), _plain_options(sample), ranges.get(_SNR, []), given, ranges)
 
     def _faults(self, problem: Problem) -> list[str]:
         seen, now = self.sizes | self.options, problem.sizes | _plain_options(problem)
         faults = [f"{name}={now[name]}, against {x}" for name, x in seen.items() if now.get(name, x) != x]
         if self.given is not None and problem.name == self.problem:
-            given = [name for name in problem._tensors() if problem.fields[name].optional]
+            given = [name for name in problem.field_tensors() if problem.fields[name].optional]
             faults += [f"it saw no {name}" for name in given if name not in self.given]
             faults += [f"it always saw {name}" for name in self.given if name not in given]
         ranges = self.ranges or ({_SNR: self.snr_db} if self.snr_db else {})

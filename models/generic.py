@@ -5,25 +5,27 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsec.core.errors import InputError, check_count, unknown
+from torchsec.core.errors import InputError, check_count
 from torchsec.core.linalg import from_real, safe_divide, safe_sqrt, to_real
+from torchsec.core.method import Outcome
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
-from torchsec.core.solver import Outcome, Solver
+from torchsec.core.solver import Solver
 from torchsec.core.tree import spread, tree_map
 from torchsec.models.base import Model
 from torchsec.models.building import build, describe
 from torchsec.models.layers import linear, soft_log
+from torchsec.solvers.names import by_name
 
 
 def _features(problem: Problem) -> Tensor:
     """Each channel at unit power with its level over the noise, and the other fields in logarithm."""
-    given, parts = problem._tensors(), []
-    noise = next((problem._level(x) for x in given if problem.fields[x].kind == "noise"), 1.0)
+    given, parts = problem.field_tensors(), []
+    noise = next((problem.mean_level(x) for x in given if problem.fields[x].kind == "noise"), 1.0)
     for name, tensor in given.items():
         field, flat = problem.fields[name], tensor.reshape(len(tensor), -1)
         if field.kind == "channel":
-            level = problem._level(name)
+            level = problem.mean_level(name)
             flat = safe_divide(flat, (level if field.is_gain else safe_sqrt(level))[:, None])
             parts += [to_real(flat.to(torch.complex128)), soft_log(level / noise)[:, None]]
         elif field.kind == "noise":
@@ -59,8 +61,8 @@ class MLP(Model):
 
     @staticmethod
     def _shape_of(problem: Problem) -> dict[str, Any]:
-        one = problem.flatten()._stand_in()
-        outputs = 2 * sum(one._shape(axes).numel() for axes in one.solution_axes.values())
+        one = problem.flatten().stand_in()
+        outputs = 2 * sum(one.shape_of(axes).numel() for axes in one.solution_axes.values())
         return {"sizes": dict(problem.sizes), "inputs": _features(one).shape[1], "outputs": outputs}
 
     def adapt(self, problem: Problem) -> None:
@@ -77,12 +79,12 @@ class MLP(Model):
             )
         super().check(problem)
 
-    def _is_plain_torch(self) -> bool:
+    def is_plain_torch(self) -> bool:
         return True
 
     def run(self, problem: Problem, start: Any) -> Outcome:
         assert self.network is not None
-        shapes = [problem._shape(axes) for axes in problem.solution_axes.values()]
+        shapes = [problem.shape_of(axes) for axes in problem.solution_axes.values()]
         entries = from_real(self.network(_features(problem)), True).split([shape.numel() for shape in shapes], 1)
         raw = [part.reshape(len(part), *shape) for part, shape in zip(entries, shapes, strict=True)]
         return Outcome(problem._project(problem._from_unconstrained(problem.solution_type(*raw))))
@@ -106,11 +108,9 @@ class WarmStart(Model):
 
     def _classical(self, problem: Problem) -> Solver:
         entry = entry_for(problem)
-        name = self.init_args["solver"] or entry.default
-        if name not in entry.solvers:
-            raise unknown("solver", name, entry.solvers)
+        options = {"history": self.history} | (self.init_args["solver_options"] or {})
         try:
-            return entry.solvers[name](**{"history": self.history} | (self.init_args["solver_options"] or {}))
+            return by_name(entry, self.init_args["solver"] or entry.default, options, entry.solvers)
         except TypeError as error:
             raise InputError(f"solver_options: {error}") from None
 
@@ -127,9 +127,9 @@ class WarmStart(Model):
     def footprint(self, problem: Problem) -> int:
         return self.model.footprint(problem) + self._classical(problem).footprint(problem)
 
-    def _solve_chunk(self, chunk: Problem, start: Any) -> tuple[Tensor, Outcome]:
-        guess = self.model._solve_chunk(chunk._in_double(), start)[1].solution
-        return self._classical(chunk)._solve_chunk(chunk, guess)
+    def solve_chunk(self, chunk: Problem, start: Any) -> tuple[Tensor, Outcome]:
+        guess = self.model.solve_chunk(chunk.in_double(), start)[1].solution
+        return self._classical(chunk).solve_chunk(chunk, guess)
 
 
 class Custom(Model):
@@ -148,14 +148,14 @@ class Custom(Model):
         # `double()` would leave complex weights in single precision.
         self.module = module._apply(lambda x: x.cdouble() if x.is_complex() else x).double()
 
-    def _is_plain_torch(self) -> bool:
+    def is_plain_torch(self) -> bool:
         return True
 
     def run(self, problem: Problem, start: Any) -> Outcome:
         answer = self.module(problem)
-        solution = problem._with_solution(getattr(answer, "solution", answer), "the module's output")[1]
+        solution = problem.with_solution(getattr(answer, "solution", answer), "the module's output")[1]
         solution = tree_map(lambda x: x.to(torch.complex128 if x.is_complex() else torch.float64), solution)
-        return Outcome(problem._in_double(any(x.is_complex() for x in solution))._project(solution))
+        return Outcome(problem.in_double(any(x.is_complex() for x in solution))._project(solution))
 
 
 def as_model(module: nn.Module) -> Model:

@@ -9,7 +9,7 @@ from torchsec.algorithms.sca.model import Subproblem
 from torchsec.algorithms.sca.solvers import CentralisedSCA, MultiuserProblem
 from torchsec.convex.layer import BACKENDS
 from torchsec.core.errors import check_choice, check_count
-from torchsec.core.solver import Outcome
+from torchsec.core.method import Outcome
 from torchsec.models.base import Model
 from torchsec.models.layers import Cell, schedule, soft_log, softly_within
 from torchsec.problems.multiuser.ofdma import OFDMAJamming
@@ -28,7 +28,7 @@ class JammingPredictor(Model):
     """
 
     problem_type = OFDMAJamming
-    _prefers_inference = True
+    prefers_inference = True
 
     def __init__(self, layers: int = 8, width: int = 16, **options: Any) -> None:
         super().__init__(
@@ -42,7 +42,7 @@ class JammingPredictor(Model):
         return 256 * self.width * problem.sizes["Q"] * problem.sizes["J"]
 
     def run(self, problem: OFDMAJamming, start: Any) -> Outcome:
-        near, far = (gains / problem.subcarriers for gains in problem._gains())
+        near, far = (gains / problem.subcarriers for gains in problem.gains())
         signal, leak, harming, helping = near[..., :1], far[..., :1], near[..., 1:], far[..., 1:]
         fixed = [x.log1p() / 4 for x in (signal, leak, harming, helping)] + [(signal.log1p() - leak.log1p()) / 3]
         logs = (-1.5 * harming.log1p()).log_softmax(1) - 0.5
@@ -66,7 +66,7 @@ class JammingPredictor(Model):
             price = softly_within(price + softly_within(demand, 3) + repricing.mean(1, True), 24)
             logs = (logs - demand.relu()).clamp(min=-30)
         point = torch.nn.functional.pad(logs.exp(), (1, 0), value=1.0) / problem.subcarriers
-        return Outcome(problem._decode(point.repeat(1, 1, problem.subcarriers)))
+        return Outcome(problem.decode(point.repeat(1, 1, problem.subcarriers)))
 
 
 class UnrolledSCA(Model):
@@ -90,9 +90,9 @@ class UnrolledSCA(Model):
         return self.classical.footprint(problem)
 
     def run(self, problem: MultiuserProblem, start: Any) -> Outcome:
-        model, x = problem._model(), problem._first_point(start)
+        model, x = problem.model(), problem.first_point(start)
         mu = torch.full_like(model.limit[:, 0], steps.LEAST_MU)
         for weight, length in zip(self.log_tangent_weight.exp(), self.logit_length.sigmoid(), strict=True):
             sub = Subproblem.at(model, x, self.classical.proximal)
             x = x + length * (self.classical.respond(sub._replace(linear=weight * sub.linear), mu)[0] - x)
-        return Outcome(problem._decode(x))
+        return Outcome(problem.decode(x))

@@ -11,7 +11,7 @@ from torchsec.algorithms.gqmp.successive import GQMP
 from torchsec.convex.layer import BACKENDS
 from torchsec.core.errors import check_choice, check_count
 from torchsec.core.linalg import safe_divide, safe_sqrt
-from torchsec.core.solver import Outcome
+from torchsec.core.method import Outcome
 from torchsec.core.tree import best_rows, repeat, take
 from torchsec.models.base import Model
 from torchsec.models.layers import Cell, linear, schedule, soft_log, softly_within
@@ -39,7 +39,7 @@ class _Starts(nn.Module):
     def forward(self, problem: Precoding, program: Program) -> Tensor:
         """The points [B·count, size]."""
         rows, columns = (torch.arange(size, device=problem.device) for size in program.layout[:2])
-        rows, columns = rows % problem.sizes["Nt"], columns % (len(columns) // problem._messages)
+        rows, columns = rows % problem.sizes["Nt"], columns % (len(columns) // problem.message_count)
         x = torch.view_as_complex(self.table)[:, rows % _TABLE][:, :, columns % _TABLE]
         # The turn keeps the repeated columns of a large precoder independent.
         x = x * torch.exp(1j * (rows[:, None] * (columns // _TABLE)).double())
@@ -70,10 +70,10 @@ class PrecoderPredictor(Model):
         self.sharpness, self.log_length = schedule(layers, 1.0, 2.5), schedule(layers, -0.7, -2.5)
 
     def footprint(self, problem: Precoding) -> int:
-        return self.count * self.layers * problem._footprint(coarse=True)
+        return self.count * self.layers * problem.step_bytes(coarse=True)
 
     def run(self, problem: Precoding, start: Any) -> Outcome:
-        exact = problem._model()
+        exact = problem.model()
         # With rate constraints, the final scaling sets the power, so the steps raise the worst margin.
         program = repeat(exact, self.count).coarse()._replace(seeking=exact.constraints > 0)
         z = self.starts(problem, program)
@@ -109,7 +109,7 @@ class PrecoderPredictor(Model):
             functions = program.functions(z.detach()).detach()
             losses = program.to_losses(functions).amax(1) if program.seeking else merit(program, functions)
             z = take(z, best_rows(losses.view(-1, self.count)))
-        return Outcome(problem._finish(exact, z))
+        return Outcome(problem.finish(exact, z))
 
 
 class UnrolledGQMP(Model):
@@ -129,7 +129,7 @@ class UnrolledGQMP(Model):
         self.classical, self.starts, self.log_relaxation = GQMP(backend=backend), _Starts(1), schedule(layers, 0.0)
 
     def footprint(self, problem: Precoding) -> int:
-        return problem._footprint()
+        return problem.step_bytes()
 
     def run(self, problem: Precoding, start: Any) -> Outcome:
         task = Task.of(problem)
@@ -137,4 +137,4 @@ class UnrolledGQMP(Model):
         for relaxation in self.log_relaxation.exp():
             stepped = self.classical.step(task, self.classical.state_at(task, z), None).z
             z = task.model.shrink(z + relaxation * (stepped - z))
-        return Outcome(problem._finish(task.model, z))
+        return Outcome(problem.finish(task.model, z))

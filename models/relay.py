@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsec.core.errors import check_count
 from torchsec.core.linalg import abs2, add_diagonal, outer, safe_divide, safe_sqrt
-from torchsec.core.solver import Outcome
+from torchsec.core.method import Outcome
 from torchsec.core.tree import best_rows, repeat, select, take
 from torchsec.models.base import Model
 from torchsec.models.layers import Cell, linear, schedule, soft_log, softly_within
@@ -43,16 +43,16 @@ def _on_average(rows: Tensor, x: Tensor, prices: Tensor, level: Tensor) -> Tenso
     return x * safe_sqrt(safe_divide(level.clamp(max=1)[:, None, None], shared.maximum(own)))
 
 
-def _softly_nulled(pull: Tensor, prices: Tensor, beams: Tensor, costs: Tensor) -> Tensor:
+def _softly_nulled(matched: Tensor, prices: Tensor, beams: Tensor, costs: Tensor) -> Tensor:
     """(diag(prices) + Σ costs·bᴴb)⁻¹ pull, up to a factor, by Woodbury's identity."""
     scale = safe_divide(torch.ones_like(prices), safe_sqrt(prices))[:, None]
-    pull = pull * scale
+    matched = matched * scale
     if beams.shape[1]:
         beams = beams * (scale * safe_sqrt(costs)[..., None])
-        heard, overlaps = beams @ pull.mT, add_diagonal(outer(beams), 1.0)
-        heard = heard / overlaps if beams.shape[1] == 1 else torch.linalg.solve_ex(overlaps, heard)[0]
-        pull = pull - heard.mT @ beams.conj()
-    return pull * scale
+        received, overlaps = beams @ matched.mT, add_diagonal(outer(beams), 1.0)
+        received = received / overlaps if beams.shape[1] == 1 else torch.linalg.solve_ex(overlaps, received)[0]
+        matched = matched - received.mT @ beams.conj()
+    return matched * scale
 
 
 class _Memory(NamedTuple):
@@ -81,7 +81,7 @@ class RelayPredictor(Model):
     """
 
     problem_type = (SecrecyRelay, MulticastRelay)
-    _prefers_inference = True
+    prefers_inference = True
 
     def __init__(self, layers: int = 6, width: int = 24, starts: int = 1, **options: Any) -> None:
         sizes = {"layers": layers, "width": width, "starts": starts}
@@ -95,7 +95,7 @@ class RelayPredictor(Model):
         return 256 * self.starts * (self.width + max(problem.sizes.values())) * sum(problem.sizes.values())
 
     def run(self, problem: RelayProblem, start: Any) -> Outcome:
-        network = problem._network()
+        network = problem.network()
         several = network.is_multicast or bool(network.ratios.jamming)
         count = self.starts if several and not self.training else 1
         many = repeat(network, count)
@@ -124,7 +124,7 @@ class RelayPredictor(Model):
     def _update(self, layer: int, network: Network, memory: _Memory, several: bool) -> _Memory:
         (served, nulled), ratios, x = _roles(network), network.ratios, memory.x
         rows = network.budgets.rows_at(1 + memory.spare.exp())
-        amplitudes, upper, lower = (part[:, 0] for part in ratios.hear(x[:, None]))
+        amplitudes, upper, lower = (part[:, 0] for part in ratios.receive(x[:, None]))
         signal, powers = abs2(amplitudes).sum(1), abs2(x).sum(1)
         losses = network.combine((upper / lower).log())
         gaps = losses - losses.amax(1, keepdim=True)
@@ -147,7 +147,7 @@ class RelayPredictor(Model):
         )
         logits = multipliers + passing + self.sharpness[layer].exp() * gaps * is_served
         shares = logits[:, served].softmax(1)
-        pull = (amplitudes[..., served] * (shares * worth[:, served])[:, None]) @ ratios.beams[:, served].conj()
+        matched = (amplitudes[..., served] * (shares * worth[:, served])[:, None]) @ ratios.beams[:, served].conj()
         margins = shares * (signal * worth if ratios.jamming else signal * worth / lower)[:, served]
         usage = rows.sum(1)
         usage = safe_divide(usage, (usage * powers).sum(1, keepdim=True))
@@ -161,7 +161,7 @@ class RelayPredictor(Model):
         closeness = (10 * (own - 1)).exp() if several else (3 * own.clamp(min=1e-3).log()).tanh()
         features = [own.clamp(max=2), closeness, soft_log(powers * usage * powers.shape[1]), memory.prices]
         features += [safe_divide(forwarded, natural), safe_divide(masking, masking + natural), tightest * powers]
-        features += [soft_log(safe_divide(abs2(pull).sum(1), natural.square() * powers))]
+        features += [soft_log(safe_divide(abs2(matched).sum(1), natural.square() * powers))]
         relays, (lasting, passing) = self.relays(layer, features, memory.relays, context)
         prices = softly_within(memory.prices + lasting, 12)
         if not several and layer:
@@ -171,7 +171,7 @@ class RelayPredictor(Model):
         stride, momentum, level, spare = self.overall[layer](summary).unbind(1)
         spare = softly_within(memory.spare + spare, 16) if network.is_multicast else memory.spare
         rows = network.budgets.rows_at(1 + spare.exp())
-        aim = _softly_nulled(pull, natural * (prices + passing).exp(), ratios.beams[:, nulled], costs)
+        aim = _softly_nulled(matched, natural * (prices + passing).exp(), ratios.beams[:, nulled], costs)
         aim = _fitted(rows, aim)
         if several:
             stride, momentum = 2 * (stride - 1).sigmoid(), (momentum + 0.4).tanh()

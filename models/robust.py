@@ -6,7 +6,7 @@ import torch
 
 from torchsec.core.errors import check_count
 from torchsec.core.linalg import abs2, add_diagonal, identity, outer, safe_divide, safe_sqrt, solve, trace
-from torchsec.core.solver import Outcome
+from torchsec.core.method import Outcome
 from torchsec.models.base import Model
 from torchsec.models.layers import Cell, linear, soft_log, softly_within
 from torchsec.problems.robust.link import split_gain
@@ -38,7 +38,7 @@ class RobustPredictor(Model):
         return 1024 * problem.sizes["K"] * (self.width + problem.sizes["N"] ** 2)
 
     def run(self, problem: RobustModel, start: Any) -> Outcome:
-        link, most = problem._link(), problem._link().most_source_power()
+        link, most = problem.link(), problem.link().most_source_power()
         strength, aimed = abs2(link.eves).sum(2), outer(link.towards[..., None])
         directions = safe_divide(link.eves, safe_sqrt(strength)[..., None])
         cap = torch.ones_like(most) if link.limit is None else link.limit
@@ -49,12 +49,12 @@ class RobustPredictor(Model):
         own, overall = strength.new_zeros(2, *strength.shape), strength.new_zeros(len(most), 5)
         beam, noise = link.towards, 0 * aimed
         for layer in range(self.layers):
-            heard = safe_sqrt(abs2(link.eves.conj() @ beam[..., None]))[..., 0]
+            received = safe_sqrt(abs2(link.eves.conj() @ beam[..., None]))[..., 0]
             masked = ((link.eves.conj() @ noise) * link.eves).sum(2).real
-            reach = (heard + safe_sqrt(link.errors * abs2(beam).sum(1, True))).square() / (1 + masked)
-            danger = safe_divide(reach, reach.amax(1, True))
+            hop_sinr = (received + safe_sqrt(link.errors * abs2(beam).sum(1, True))).square() / (1 + masked)
+            danger = safe_divide(hop_sinr, hop_sinr.amax(1, True))
             context = torch.cat([hidden.mean(1, True), hidden.amax(1, True)], 2)
-            hidden, change = self.eves(layer, [*fixed, soft_log(reach), danger, soft_log(masked)], hidden, context)
+            hidden, change = self.eves(layer, [*fixed, soft_log(hop_sinr), danger, soft_log(masked)], hidden, context)
             own, overall = own + change, overall + self.overall[layer](torch.cat([hidden.mean(1), hidden.amax(1)], 1))
             nulling, jamming = softly_within(own, 12).exp()
             signal, spent, everywhere, sparing, source = softly_within(overall, 12).unbind(1)
@@ -66,6 +66,6 @@ class RobustPredictor(Model):
             beam = beam * (spent * signal).sqrt()[:, None]
             noise = noise * (spent * (1 - signal) / trace(noise))[:, None, None]
         source_power = most * (source + (0 if link.free_angles else 3)).sigmoid()
-        solution = problem._within_limits(physical(link, source_power, link.relay_matrix(source_power, beam), noise))
+        solution = problem.within_limits(physical(link, source_power, link.relay_matrix(source_power, beam), noise))
         # A negative secrecy rate still teaches.
-        return Outcome(solution if self.training else problem._useful(solution))
+        return Outcome(solution if self.training else problem.or_silence(solution))

@@ -5,21 +5,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsec.algorithms.dca import Iterate
 from torchsec.convex.diagonal_budgets import shrink
 from torchsec.convex.layer import BACKENDS
 from torchsec.core.errors import check_choice, check_count
 from torchsec.core.linalg import abs2, gram, identity, outer, safe_divide, safe_sqrt, trace
-from torchsec.core.solver import Outcome
+from torchsec.core.method import Outcome
 from torchsec.core.spectral import positive_part
 from torchsec.models.base import Model
 from torchsec.models.layers import linear
 from torchsec.problems.wiretap.base import transmit
 from torchsec.problems.wiretap.beams import eigenbeams, fill_budget, power_shares, start_factor, typical_stream_power
-from torchsec.problems.wiretap.dca import DCAState, convex_step
-from torchsec.problems.wiretap.link import Link, in_row_space, logdet_slope
+from torchsec.problems.wiretap.certificate import multipliers_at
+from torchsec.problems.wiretap.dca import WiretapDCA
+from torchsec.problems.wiretap.link import Link, in_row_space
 from torchsec.problems.wiretap.min_power import Target
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap, WiretapMinPower
-from torchsec.problems.wiretap.reach import gsvd_for_rate
+from torchsec.problems.wiretap.rate_targets import gsvd_for_rate
 
 
 class _WiretapModel(Model):
@@ -27,7 +29,7 @@ class _WiretapModel(Model):
 
     problem_type = (MimoWiretap, WiretapMinPower)
     transfers = True
-    _prefers_inference = True
+    prefers_inference = True
 
     def predict(self, link: Link, start: Covariance | None) -> Tensor:
         """A feasible normalised covariance."""
@@ -35,7 +37,7 @@ class _WiretapModel(Model):
 
     def run(self, problem: MimoWiretap | WiretapMinPower, start: Covariance | None) -> Outcome:
         if isinstance(problem, MimoWiretap):
-            link = in_row_space(problem._link())
+            link = in_row_space(problem.link())
             return Outcome(transmit(link, self.predict(link, start)))
         target = Target.of(problem)
         covariance = gsvd_for_rate(target.link, target.nats)[0]
@@ -113,8 +115,8 @@ class TangentPredictor(BeamPredictor):
 
     def predict(self, link: Link, start: Covariance | None) -> Tensor:
         point = super().predict(link, start)
-        step = convex_step(link, logdet_slope(link.eve, point), DCAState.at(link, point).prices, "cvxpylayers")
-        return shrink(link.weights, positive_part(step.covariance))
+        step = WiretapDCA(backend="cvxpylayers").step(link, Iterate.first(point, multipliers_at(link, point)), None)
+        return shrink(link.weights, positive_part(step.x))
 
 
 class UnrolledDCA(_WiretapModel):
@@ -139,8 +141,9 @@ class UnrolledDCA(_WiretapModel):
             covariance = outer(start_factor(link, typical_stream_power(link) * self.log_stream_power.exp()))
         else:
             covariance = link.from_physical(start.covariance)
-        prices = DCAState.at(link, covariance).prices
+        split, multipliers = WiretapDCA(backend=self.backend), multipliers_at(link, covariance)
         for weight, relaxation in zip(self.log_tangent_weight.exp(), self.log_relaxation.exp(), strict=True):
-            stepped, prices = convex_step(link, weight * logdet_slope(link.eve, covariance), prices, self.backend)
+            slope = weight * split.linearise(link, covariance, multipliers)
+            stepped, multipliers = split.minimise(link, slope, multipliers)
             covariance = shrink(link.weights, positive_part(covariance + relaxation * (stepped - covariance)))
         return covariance

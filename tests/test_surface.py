@@ -6,7 +6,7 @@ import pytest
 
 SURFACE = {
     "": "Field InputError Outcome Problem Result Solver Status algorithms channels configs information models problems "
-    "register solve solver solver_names study training",
+    "register solve solver solver_names solvers study training",
     ".algorithms": "DCProgram GQMProgram MatrixFunction MatrixTerm MultiuserProgram Product Term composite quadratic",
     ".channels": "Distribution ExponentialCorrelation Kronecker LogUniform Rayleigh Rician Scenario UncertainMean "
     "UnitSquare from_deepmimo from_sionna read_array read_problem",
@@ -18,6 +18,10 @@ SURFACE = {
     ".problems": "AFRelay Broadcast BroadcastMinPower CognitiveMimo CooperativeJamming Covariance DFRelay Interference "
     "MimoWiretap MulticastRelay MulticastWeights OFDMAJamming PointToPoint PowerProfile PrecodedWiretap Precoder "
     "RelayDesign RobustRelay RobustRelaySecrecy SecureBroadcast SecureMulticast Weights WiretapMinPower",
+    ".solvers": "AcceleratedDCA Barrier CCCP CentralisedDCA CentralisedSCA DCA DCA1 DCA2 DistributedDCA DualSCA Eigen"
+    " Eigenbeams GQMP GQMPSubsets GSVD GaussianDesign Generic Gradient Isotropic IterativeSolver Newton "
+    "NoJamming NonRobust NullSpace NullSpaceDCA NullSpaceSDR PenaltyDCA PrimalSCA Progress QuasiNewton "
+    "SDP SDR SDRSearch SubOpt UniformJamming WMMSE Waterfilling",
     ".study": "Comparison Summary compare",
     ".training": "PrecoderModule Run ScenarioData train",
 }

@@ -82,7 +82,7 @@ def test_casting_a_problem_keeps_it_complex(name):
     problem = sample(name)
     for single in (problem.to(torch.float32), problem.to("cpu", torch.complex64), problem.to(dtype=torch.float32)):
         assert single.dtype == torch.float32 and single.to(torch.float64).dtype == torch.float64
-        for before, after in zip(problem._tensors().values(), single._tensors().values(), strict=True):
+        for before, after in zip(problem.field_tensors().values(), single.field_tensors().values(), strict=True):
             assert after.dtype == (torch.complex64 if before.is_complex() else torch.float32)
     close(ts.solve(single).value, ts.solve(problem).value, 1e-3)
 

@@ -1,6 +1,5 @@
 """Finding a solver by name, and running it."""
 
-import inspect
 import os
 from collections.abc import Callable
 from functools import cache
@@ -8,14 +7,15 @@ from typing import Any
 
 import torch
 
-import torchsec.problems  # noqa: F401  (registers the problems)
-from torchsec.core.errors import InputError, unknown
+from torchsec.core.errors import InputError
+from torchsec.core.method import Outcome
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
 from torchsec.core.result import Result
-from torchsec.core.solver import Outcome, Solver
+from torchsec.core.solver import Solver
 from torchsec.core.transforms import uncompiled
 from torchsec.models import storage
+from torchsec.solvers.names import by_name, check_options
 
 LEARNED = "learned"
 
@@ -36,21 +36,19 @@ def solver(
 
     Args:
         problem: a problem, its class or its name.
-        name: one of `solver_names(problem)`, or the path of a `.safetensors` file. By default, the problem's default.
+        name: one of `solver_names(problem)`, `"generic"`, or the path of a `.safetensors` file.
+            By default, the problem's default.
         options: the solver's options, such as `steps`, `tol`, `max_steps`, `backward`, `backend` and `history`.
     """
     entry, names = entry_for(problem), solver_names(problem)
     name = entry.default if name is None else name
     if isinstance(name, os.PathLike) or str(name).endswith(".safetensors") or name == LEARNED in names:
-        _check_options(Solver, str(name), options)
+        check_options(Solver, str(name), options)
         model = storage.load(storage.SHIPPED[entry.problem.name] if name == LEARNED else name, **options)
         return model.to(problem.device) if isinstance(problem, Problem) else model
     if name == LEARNED:
         raise InputError(f"solver: there is no shipped model for {entry.problem.name}; make one with `torchsec train`")
-    if name not in names:
-        raise unknown("solver", name, names)
-    _check_options(entry.solvers[name], name, options)
-    return entry.solvers[name](**options)
+    return by_name(entry, name, options, names)
 
 
 @uncompiled
@@ -116,25 +114,10 @@ class _Projected(Solver):
         answer = self.function(problem) if init is None else self.function(problem, init)
         if isinstance(answer, Result):
             return answer
-        return super().forward(*problem._with_solution(answer, "the model's output"), progress=progress)
+        return super().forward(*problem.with_solution(answer, "the model's output"), progress=progress)
 
-    def _is_plain_torch(self) -> bool:
+    def is_plain_torch(self) -> bool:
         return True
 
     def run(self, problem: Problem, start: Any) -> Outcome:
         return Outcome(start)
-
-
-def _check_options(kind: type[Solver], name: str, options: dict[str, Any]) -> None:
-    if not options:
-        return
-    known = {
-        parameter.name: None
-        for ancestor in kind.__mro__
-        if issubclass(ancestor, Solver)
-        for parameter in inspect.signature(ancestor.__init__).parameters.values()
-        if parameter.name != "self" and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-    }
-    for option in options:
-        if option not in known:
-            raise InputError(f"solver {name!r}: {unknown('option', option, known)}")

@@ -66,9 +66,9 @@ class ScenarioData(lightning.LightningDataModule):
             check_count("validation_size", validation_size, 1),
             check_number("held_out", held_out, above=0, below=1),
         )
-        shape, seed = scenario._fixed_batch, derive_seed(seed, "validation")
+        shape, seed = scenario.fixed_batch, derive_seed(seed, "validation")
         if not shape:
-            if not scenario._random:
+            if not scenario.distributions:
                 raise InputError("fields: training needs a distribution, or files with several realisations")
             self.training_rows, self.validation = 0, scenario.sample(size, seed=seed)
             return
@@ -78,7 +78,7 @@ class ScenarioData(lightning.LightningDataModule):
         self.training_rows = total - kept * total // shape[0]
         spare = total - self.training_rows
         rows = self.training_rows + torch.arange(min(size, spare)) * spare // min(size, spare)
-        self.validation = scenario._rows(rows, seed=seed)
+        self.validation = scenario.take_rows(rows, seed=seed)
 
     def batch(self, index: int) -> Problem:
         index = index % self.distinct_batches if self.distinct_batches else index
@@ -88,7 +88,7 @@ class ScenarioData(lightning.LightningDataModule):
         size = min(self.batch_size, self.training_rows)
         lap, place = divmod(index, self.training_rows // size)
         shuffle = torch.Generator().manual_seed(derive_seed(self.seed, "order", lap))
-        return self.scenario._rows(
+        return self.scenario.take_rows(
             torch.randperm(self.training_rows, generator=shuffle)[place * size :][:size], seed=seed
         )
 

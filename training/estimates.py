@@ -38,10 +38,10 @@ def estimate(problem: Problem, error: float, seed: int) -> Problem:
 
     A power gain or a correlation matrix is that of such an estimate, so it stays valid.
     """
-    links = {name: x for name, x in problem._tensors().items() if problem.fields[name].is_link}
+    links = {name: x for name, x in problem.field_tensors().items() if problem.fields[name].is_link}
     return problem.replace(
         **{
-            name: _perturbed(problem.fields[name], x, problem._level(name), error, derive_seed(seed, name))
+            name: _perturbed(problem.fields[name], x, problem.mean_level(name), error, derive_seed(seed, name))
             for name, x in links.items()
         }
     )

@@ -25,12 +25,14 @@ from torchsec.core.errors import InputError
 from torchsec.core.files import write_text
 from torchsec.models import Model, building, load
 from torchsec.models.coverage import Coverage
-from torchsec.solving import solver
+from torchsec.solving import solver, solver_names
+from torchsec.training.best_weights import CHECKPOINT, METRICS, STATE_KEY, WEIGHTS, BestWeights, read_checkpoint
 from torchsec.training.data import ScenarioData
-from torchsec.training.keeper import CHECKPOINT, METRICS, WEIGHTS, Keeper, read_checkpoint
 from torchsec.training.module import PrecoderModule
 
 _CONFIG = "config.yaml"
+# A design that ignores the channels often does this well.
+_POOR_SHARE = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,29 +80,36 @@ def train(
     )
     folder = _choose_folder(config, out, overwrite, resume, _is_first_process(section))
     checkpoint = read_checkpoint(folder) if resume and (folder / CHECKPOINT).exists() else None
-    keeper = Keeper(folder, config.resolved(), section.validate_every, progress)
+    best_weights = BestWeights(folder, config.resolved(), section.validate_every, progress)
 
     with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
-        # Batches are drawn in microseconds, so loader processes would only add work. The keeper validates.
+        # Batches are drawn in microseconds, so loader processes would only add work. The callback validates.
         warnings.filterwarnings("ignore", ".*(does not have many workers|`IterableDataset` has `__len__`).*")
         warnings.filterwarnings(
             "ignore", ".*(LeafSpec|Experiment logs directory|lr_scheduler.step|resuming from a checkpoint).*"
         )
         warnings.filterwarnings("ignore", ".*(`srun` command is available|GPU available but not used).*")
         torch.manual_seed(derive_seed(config.seed, "model"))
-        module, trainer = _module(config, section, data, folder), _trainer(section, folder, keeper, logger)
+        module, trainer = _module(config, section, data, folder), _trainer(section, folder, best_weights, logger)
         if _is_first_process(section):
-            _prepare(folder, keeper.config, checkpoint)
+            _prepare(folder, best_weights.config, checkpoint)
         if checkpoint is None or checkpoint["global_step"] < section.steps:
             trainer.fit(module, data, ckpt_path=folder / CHECKPOINT if checkpoint else None, weights_only=True)
 
     # Under spawned processes, the files are all that this one learns of the run.
-    checkpoint = read_checkpoint(keeper.folder)
-    kept, skipped = checkpoint["callbacks"]["Keeper"], checkpoint["torchsec"]["skipped_steps"]
+    checkpoint = read_checkpoint(best_weights.folder)
+    kept, skipped = checkpoint["callbacks"][STATE_KEY], checkpoint["torchsec"]["skipped_steps"]
     if skipped:
         message = f"{skipped} of {section.steps} steps were skipped, because their loss or gradient was not finite"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    weights = keeper.folder / WEIGHTS
+    if kept["best"] < _POOR_SHARE:
+        warnings.warn(
+            f"the model has learned next to nothing: it reaches {kept['best']:.1%} of the mean of "
+            f"{solver_names(config.problem)[0]!r}. Try a model built on the problem's symmetries, or more steps",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    weights = best_weights.folder / WEIGHTS
     return Run(
         model=load(weights),
         weights=weights,
@@ -180,7 +189,9 @@ def _prepare(folder: Path, config: dict[str, Any], checkpoint: dict[str, Any] | 
     write_text(folder / _CONFIG, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
 
 
-def _trainer(section: schema.TrainSection, folder: Path, keeper: Keeper, logger: Logger | None) -> lightning.Trainer:
+def _trainer(
+    section: schema.TrainSection, folder: Path, best_weights: BestWeights, logger: Logger | None
+) -> lightning.Trainer:
     if logger is None and section.logger is not None:
         logger = schema.build(Logger, section.logger, "train.logger")  # type: ignore[type-abstract]
     defaults: dict[str, Any] = {
@@ -203,6 +214,6 @@ def _trainer(section: schema.TrainSection, folder: Path, keeper: Keeper, logger:
     if _starts_its_own_processes(section):
         defaults["plugins"] = [LightningEnvironment()]
     try:
-        return lightning.Trainer(**defaults | section.trainer, callbacks=[keeper])
+        return lightning.Trainer(**defaults | section.trainer, callbacks=[best_weights])
     except (TypeError, ValueError, MisconfigurationException) as error:
         raise InputError(f"train.trainer: {error}") from None

@@ -11,7 +11,7 @@ from torchsec.problems.wiretap.barrier import _Minimax
 @pytest.mark.parametrize("degraded", [False, True])
 @pytest.mark.parametrize("real", [False, True])
 def test_analytic_derivatives_against_autograd(degraded, real):
-    link = wiretap(1, (2, 2, 3), "both", real=real)._link()
+    link = wiretap(1, (2, 2, 3), "both", real=real).link()
     minimax, t = _Minimax(link, degraded), torch.tensor([3.0]).double()
     point = 0.02 * randn(1, minimax.dimension, real=True)
     point[:, :3] += 0.25
@@ -29,7 +29,7 @@ def test_analytic_derivatives_against_autograd(degraded, real):
 
 def test_the_papers_gap_bound_holds_at_every_centre():
     problem = wiretap(1, (3, 2, 4))
-    link, solver, capacity = problem._link(), ts.solver(problem, "barrier"), ts.solve(problem).value * math.log(2)
+    link, solver, capacity = problem.link(), ts.solver(problem, "barrier"), ts.solve(problem).value * math.log(2)
     minimax, state, centres = _Minimax(link, False), solver.init(link, None), 0
     for _ in range(40):
         state = solver.step(link, state, None)

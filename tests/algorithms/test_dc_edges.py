@@ -88,7 +88,7 @@ def secrecy_tones(gain, watt):
 def test_units_change_neither_the_answer_nor_its_gradient(gain, watt, either_solver):
     def solved(gain, watt):
         program, factor = secrecy_tones(gain, watt), torch.ones(3, 3, dtype=torch.float64, requires_grad=True)
-        result = converged(program.replace(bob=factor * program._data().bob), backward="implicit")
+        result = converged(program.replace(bob=factor * program.named_data().bob), backward="implicit")
         powers = result.solution.x / watt
         return powers, result.value, torch.autograd.grad(powers[:, 0].sum() + result.value.sum(), factor)[0]
 

@@ -231,9 +231,9 @@ def matlab(path, last, **arrays):
 def test_every_field_of_every_problem_from_a_file(name, last):
     config = next(config for x in ts.configs.names() if (config := ts.configs.load(x)).problem.name == name)
     problem = config.scenario().sample(7)
-    sources = matlab("all.mat", last, **{field: x.numpy() for field, x in problem._tensors().items()})
-    read = read_problem(name, **sources, **problem._options)
-    assert all(torch.equal(getattr(read, field), x) for field, x in problem._tensors().items())
+    sources = matlab("all.mat", last, **{field: x.numpy() for field, x in problem.field_tensors().items()})
+    read = read_problem(name, **sources, **problem.option_values)
+    assert all(torch.equal(getattr(read, field), x) for field, x in problem.field_tensors().items())
 
 
 @given(sizes=st.tuples(*[st.integers(1, 3)] * 3), count=st.sampled_from([1, 2, 3, 100]), last=st.booleans())

@@ -7,7 +7,7 @@ import torchsec as ts
 from helpers import close, randn
 from torchsec.core.implicit import solve_linear
 from torchsec.core.iterative import IterativeSolver
-from torchsec.core.loop import Verdict
+from torchsec.core.loop import Progress
 
 
 class Affine(IterativeSolver):
@@ -24,7 +24,7 @@ class Affine(IterativeSolver):
         return data * state + self.offset
 
     def terminate(self, data, state, local):
-        return Verdict(state, (data * state + self.offset - state).abs())
+        return Progress(state, (data * state + self.offset - state).abs())
 
     def output(self, data, state):
         return state

@@ -55,7 +55,7 @@ def test_any_weights_are_feasible_at_any_size_and_ignore_order(index):
     def reversed_members(name, tensor):
         return tensor.flip([i + 1 for i, axis in enumerate(problem.fields[name].axes) if axis in "MKRQJIN"])
 
-    shuffled = problem.replace(**{name: reversed_members(name, x) for name, x in problem._tensors().items()})
+    shuffled = problem.replace(**{name: reversed_members(name, x) for name, x in problem.field_tensors().items()})
     assert result.value.any()
     close(ts.solve(shuffled, model).value, result.value, 1e-9)
 

@@ -85,15 +85,12 @@ def run(problem, solver, init=None, **options):
     }.get(solver, 4)
     steps = 1 if solver.startswith(("sca", "penalty")) else steps
     limit = {"max_steps": steps} if iterative else {}
-    limit |= {"starts": 4} if solver == "quasi-newton" else {}
-    limit |= {"points": 3} if hasattr(ts.solver(problem, solver), "points") else {}
+    limit |= {"starts": 4} if solver in ("quasi-newton", "gaussian-design") else {}
+    limit |= {"points": 3} if getattr(ts.solver(problem, solver), "points", None) else {}
     limit |= {"max_inner": 50} if solver.startswith("sca") else {}
     limit |= {"points": 1} if solver == "penalty-dca" else {}
     limit |= {"points": 2, "refinements": 0} if solver == "sdr-search" else {}
-    built = ts.solver(problem, solver, **limit | options)
-    if solver == "gaussian-design":
-        built.search.starts, built.search.max_steps = 4, 60
-    return built(problem, init)
+    return ts.solver(problem, solver, **limit | options)(problem, init)
 
 
 @functools.cache
@@ -152,7 +149,7 @@ def test_path_loss_and_inference_mode_change_nothing(case, solver):
     # These problems' channels are given as powers.
     gain = 1e-14 if case.startswith(("secure", "ofdma")) else 1e-7
     near = build(case)
-    powers = {name: 1e-14 * getattr(near, name) for name in near._tensors() if name.startswith(("noise", "error"))}
+    powers = {name: 1e-14 * getattr(near, name) for name in near.field_tensors() if name.startswith(("noise", "error"))}
     with torch.inference_mode():
         far = run(build(case, lambda x: gain * x, **powers), solver)
     close(far.value, plain(case, solver).value, 1e-6)
@@ -203,7 +200,7 @@ def rearranged(problem):
     """Antennas, relays and users in reverse order, and every receive antenna with a phase of its own."""
     sent = {axis for axes in problem.solution_axes.values() for axis in axes}
     changes = {}
-    for name, tensor in problem._tensors().items():
+    for name, tensor in problem.field_tensors().items():
         field = problem.fields[name]
         for place, axis in enumerate(field.axes):
             if field.is_link and not field.is_gain and axis not in sent:
@@ -225,7 +222,9 @@ def test_order_and_phase_change_nothing(case, solver):
     )
     close(other.value(turned), problem.value(start), 1e-4 if case == QUADRATURE else 1e-9)
     options = {"starts": None} if solver == "quasi-newton" else {}
-    both = problem.replace(**{name: torch.stack([x, getattr(other, name)]) for name, x in problem._tensors().items()})
+    both = problem.replace(
+        **{name: torch.stack([x, getattr(other, name)]) for name, x in problem.field_tensors().items()}
+    )
     before, after = run(both, solver, init=tuple(map(torch.stack, zip(start, turned, strict=True))), **options).value
     # This relaxation is not tight, so its answer is the best of some random draws.
     close(after, before, 0.1 if (case, solver) == ("af", "subopt") else 2e-4)
@@ -233,8 +232,10 @@ def test_order_and_phase_change_nothing(case, solver):
 
 @EVERY
 def test_the_values_gradient_matches_finite_differences(case, solver):
-    problem = build(case)[:3]._in_double()
-    names = [name for name, field in problem.fields.items() if name in problem._tensors() and field.kind != "noise"]
+    problem = build(case)[:3].in_double()
+    names = [
+        name for name, field in problem.fields.items() if name in problem.field_tensors() and field.kind != "noise"
+    ]
 
     tight = {"tol": 1e-7, "max_steps": 900} if (case, solver) == ("cognitive", "quasi-newton") else {}
 

@@ -47,8 +47,8 @@ def test_early_stops_are_feasible(case, rounds):
     problem = CASES[case]
     for solver in ["sca-dual"] + ["dca-distributed"] * isinstance(problem, OFDMAJamming):
         assert problem.violation(ts.solve(problem, solver, steps=3, max_inner=rounds).solution).max() < 1e-9
-    flat = problem._in_double()
-    sub = Subproblem.at(flat._model(), flat._encode(None), 0.01)
+    flat = problem.in_double()
+    sub = Subproblem.at(flat.model(), flat.encode(None), 0.01)
     inner = steps.follow_path(steps.primal_round, sub, torch.full((2,), 1e-9, dtype=torch.float64), rounds)
     assert (sub.model.loads(inner.x) < inner.shares).all()
     close(inner.shares.sum(1), 1, 1e-12)

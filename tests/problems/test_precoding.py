@@ -41,8 +41,8 @@ def example(number, **fields):
 
 def test_gaussian_rates_by_the_interference_covariance():
     h, precoders = randn(3, 3, 2, 4), randn(3, 4, 2, seed=1)
-    heard = (h @ precoders).numpy()
-    powers = heard @ heard.conj().swapaxes(2, 3)
+    received = (h @ precoders).numpy()
+    powers = received @ received.conj().swapaxes(2, 3)
     total = 2 * np.eye(2) + powers.sum(1)
     expected = (np.linalg.slogdet(total)[1] - np.linalg.slogdet(total - powers[range(3), range(3)])[1]) / math.log(2)
     problem = Interference(h, 1.0, weights=[1, 2, 3], streams=2, noise=2.0)
@@ -138,7 +138,7 @@ def test_ascent_is_monotone_and_the_default_is_no_worse(case, solver):
 
 
 def through_all_fields(problem, solver, read=probe, **options):
-    fields = problem._tensors()
+    fields = problem.field_tensors()
 
     def function(*tensors):
         given = {name: (x + x.mH) / 2 if "corr" in name else x for name, x in zip(fields, tensors, strict=True)}

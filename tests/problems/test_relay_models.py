@@ -54,15 +54,15 @@ def test_the_multicast_value_against_the_four_time_slots():
     (w1, w2), p1, (p3, p4) = (part.numpy() for part in solution)
     f, h, g = problem.h_sr.numpy(), problem.h_sd.numpy()[0], problem.h_rd.numpy()[0]
 
-    def heard(s1, s2, first_noise=0, second_noise=0):
+    def received(s1, s2, first_noise=0, second_noise=0):
         r1, r2 = f * p1 * s1 + first_noise, f * p1 * np.conj(s2) + np.conj(second_noise)
         third = g @ (w1 * r1 + w2 * r2.conj()) + h * (p3 * s1 + p4 * s2)
         fourth = g @ (-w2 * r1.conj() + w1 * r2) + h * (-p4 * np.conj(s1) + p3 * np.conj(s2))
         return np.array([h * p1 * s1, np.conj(h * p1 * np.conj(s2)), third, np.conj(fourth)])
 
-    noises = np.stack([heard(0, 0, unit[:3], unit[3:]) for unit in np.eye(6)], 1)
+    noises = np.stack([received(0, 0, unit[:3], unit[3:]) for unit in np.eye(6)], 1)
     covariance = 0.5 * (np.eye(4) + noises @ noises.conj().T)
-    snr = (heard(1, 0).conj() @ np.linalg.solve(covariance, heard(1, 0))).real
+    snr = (received(1, 0).conj() @ np.linalg.solve(covariance, received(1, 0))).real
     close(problem.value(solution), np.log2(1 + snr) / 2, 1e-12)
 
 
@@ -70,7 +70,7 @@ def test_the_multicast_value_against_the_four_time_slots():
 @given(st.integers(0, 999), st.floats(-2, 2))
 def test_projection_and_the_normalised_network(name, seed, decades):
     problem = PROBLEMS[name]
-    solution, network = problem.project(random_solution(problem, seed, 10**decades)), problem._network()
+    solution, network = problem.project(random_solution(problem, seed, 10**decades)), problem.network()
     assert problem.violation(solution).max() < 1e-12
     close(problem.project(solution)[0], solution[0], 1e-12)
     point = encode(network, solution)
@@ -82,8 +82,8 @@ def test_projection_and_the_normalised_network(name, seed, decades):
 @EACH
 def test_derivatives_against_autograd(name):
     problem = PROBLEMS[name][:1]
-    network = problem._network()
-    point = encode(PROBLEMS[name]._network(), PROBLEMS[name].project(random_solution(problem, 1)))[:1]
+    network = problem.network()
+    point = encode(PROBLEMS[name].network(), PROBLEMS[name].project(random_solution(problem, 1)))[:1]
     weights = randn(*network.evaluate(point).shape, real=True).abs()
     count = network.objectives
     cases = [(network.losses, network.expand_losses(point, weights[:, :count]), weights[:, :count])]
@@ -104,7 +104,7 @@ def test_derivatives_against_autograd(name):
 @EACH
 @given(st.integers(0, 999), st.floats(-2, 1))
 def test_the_split_bounds_every_loss(name, seed, decades):
-    problem, network = PROBLEMS[name], PROBLEMS[name]._network()
+    problem, network = PROBLEMS[name], PROBLEMS[name].network()
     centre, other = (encode(network, problem.project(random_solution(problem, seed + i, 10**decades))) for i in (0, 7))
     values, slopes, _ = network.expand_losses(centre, torch.zeros(4, network.objectives).double())
     move = other - centre

@@ -166,7 +166,7 @@ def test_no_random_point_beats_the_default(make, relays, others, decibels, seed)
 
 
 def through_all_fields(problem, solver, **options):
-    fields = problem._tensors()
+    fields = problem.field_tensors()
 
     def function(*tensors):
         return probe(ts.solve(problem.replace(**dict(zip(fields, tensors, strict=True))), solver, **options))

@@ -79,7 +79,7 @@ def test_the_default_certifies_every_instance(sizes, kind, decibels, real, seed)
 @given(SIZES, st.sampled_from(KINDS), st.integers(-20, 40), st.integers(-9, 0), st.integers(0, 999))
 def test_the_certificate_holds_at_any_feasible_point(sizes, kind, decibels, nearness, seed):
     problem = wiretap(16, sizes, kind, 10 ** (decibels / 10), seed)
-    best, link = ts.solve(problem, tol=1e-9), problem._link()
+    best, link = ts.solve(problem, tol=1e-9), problem.link()
     noise = 10.0**nearness * 10 ** (decibels / 10) * randn(16, sizes[2], sizes[2], seed=seed)
     point = problem.project(best.solution.covariance + noise).covariance
     line = certify_covariance(link, link.from_physical(point))

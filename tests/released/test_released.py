@@ -13,7 +13,7 @@ import torchsec as ts
 from helpers import close
 from torchsec.cli import main
 from torchsec.study.execution import Store
-from torchsec.study.tally import Tally
+from torchsec.study.statistics import RunningStats
 from torchsec.training.teacher import Teacher
 
 V1 = Path(__file__).parent / "v1"
@@ -56,7 +56,7 @@ def test_results_and_tables_keep_their_layout(tmp_path):
 def test_chunks_give_the_numbers_of_their_comparison():
     means = {float(row["mean"]) for row in csv.DictReader((V1 / "comparison.csv").read_text().splitlines())}
     records = [run for path in (V1 / "chunks").iterdir() for run in Store(V1).read(path, {})["full"]]
-    assert {Tally(run["solver"]).add(run).summary().mean for run in records} == means
+    assert {RunningStats(run["solver"]).add(run).summary().mean for run in records} == means
 
 
 @pytest.mark.parametrize(("key", "defaults"), json.loads((V1 / "options.json").read_text()).items())

@@ -76,7 +76,7 @@ def test_outage_and_distribution_against_the_values():
     problem = wiretap(40, (2, 2, 2))
     comparison, values = ts.study.compare(problem, ["gsvd"], sweep=[], outage=1.5), ts.solve(problem, "gsvd").value
     assert 0 < comparison.rows["gsvd"].outage == (values <= 1.5).double().mean() < 1
-    counted = [value for value, count in comparison._tallies["gsvd"].value_counts() for _ in range(count)]
+    counted = [value for value, count in comparison.statistics["gsvd"].value_counts() for _ in range(count)]
     assert counted == pytest.approx(sorted(values.tolist()), rel=3e-3, abs=1e-12)
 
 

@@ -201,9 +201,9 @@ def test_the_teacher_loss_ignores_phase_and_rotation():
     finite = ts.problems.SecureMulticast(**secure_fields(3, constellation="qpsk"))
     multicast = ts.problems.MulticastRelay(**multicast_fields(3, 3, 2))
     weights, precoder, design = randn(3, 3), randn(3, 2, 2, seed=1), ts.solve(multicast, starts=1).solution
-    network = multicast._network()
-    x, p = network.budgets.split(multicast._encode(network, design))
-    mixed = multicast._decode(network, network.budgets.join(turn @ x, p))
+    network = multicast.network()
+    x, p = network.budgets.split(multicast.encode(network, design))
+    mixed = multicast.decode(network, network.budgets.join(turn @ x, p))
     close(multicast.value(mixed), multicast.value(design), 1e-12)
     same = [(relay, weights, phase * weights), (gaussian, precoder, precoder @ turn), (multicast, design, mixed)]
     for case in (*same, (finite, precoder, phase * precoder.flip(2))):

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchsec.core.linalg import EPS, add_diagonal, identity, matvec, solve, solve_lower, solve_upper
-from torchsec.core.loop import Plain, Stopping, Verdict, iterate
+from torchsec.algorithms import optimality
+from torchsec.core.linalg import EPS, add_diagonal, identity, matvec, solve_lower, solve_upper
+from torchsec.core.loop import Plain, Progress, Stopping, iterate
 from torchsec.core.search import backtrack
-from torchsec.core.tree import detach, needs_gradient, rows_of, with_gradient_of
+from torchsec.core.tree import detach, needs_gradient, rows_of
 
 
 class Smooth(Protocol):
@@ -102,17 +103,17 @@ def _newton_move(model: Smooth, point: Point) -> tuple[Point, Tensor, Tensor]:
     jacobian = pad(jacobian, (0, 1))
     jacobian[:, :count, -1] = -1
     residual = _relative(values, point.t, count) + point.slack
-    stiffness, central = point.multipliers / point.slack, point.mu[:, None] / point.slack
+    barrier_curvature, central = point.multipliers / point.slack, point.mu[:, None] / point.slack
 
     root, shift = _definite_root(
-        pad(hessian, (0, 1, 0, 1)).baddbmm_(jacobian.mT * stiffness[:, None], jacobian), point.shift
+        pad(hessian, (0, 1, 0, 1)).baddbmm_(jacobian.mT * barrier_curvature[:, None], jacobian), point.shift
     )
-    gradient = central.addcmul(stiffness, residual).unsqueeze(1).bmm(jacobian).mT
+    gradient = central.addcmul(barrier_curvature, residual).unsqueeze(1).bmm(jacobian).mT
     gradient[:, -1].add_(1)
     whitened = solve_lower(root, -gradient)
     move = solve_upper(root, whitened)
     slack = -residual - jacobian.bmm(move).squeeze(2)
-    multipliers = (central - point.multipliers).addcmul(stiffness, slack, value=-1)
+    multipliers = (central - point.multipliers).addcmul(barrier_curvature, slack, value=-1)
     x, t = move[:, :-1, 0], move[:, -1, 0]
     # Rounding in the stiff directions leaks out of the subspace.
     change = Point(x if subspace is None else matvec(subspace, x), t, slack, multipliers, point.mu, shift, point.error)
@@ -132,9 +133,9 @@ def _step_lengths(model: Smooth, point: Point, move: Point, residual: Tensor) ->
         _LONGEST_MOVE / torch.linalg.vector_norm(move.x, dim=1)
     )
     dual = _to_boundary(point.multipliers, move.multipliers, share)
-    prices, growth = point.multipliers.addcmul(dual.unsqueeze(1), move.multipliers), move.slack / point.slack
-    before = (residual * prices.add(residual, alpha=_PENALTY / 2)).sum(1)
-    slope = move.t - point.mu * growth.sum(1) - (residual * prices.add(residual, alpha=_PENALTY)).sum(1)
+    estimates, growth = point.multipliers.addcmul(dual.unsqueeze(1), move.multipliers), move.slack / point.slack
+    before = (residual * estimates.add(residual, alpha=_PENALTY / 2)).sum(1)
+    slope = move.t - point.mu * growth.sum(1) - (residual * estimates.add(residual, alpha=_PENALTY)).sum(1)
     allowed = slope * 1e-4 + slope.relu() * 2
     ceiling = before.add(point.mu, alpha=0.1).add(1 + point.t.abs(), alpha=1e-13)
 
@@ -149,7 +150,7 @@ def _step_lengths(model: Smooth, point: Point, move: Point, residual: Tensor) ->
 
     line = point.x, move.x, point.t, move.t, point.slack, move.slack
     return longest * backtrack(
-        improves, (model, *line, point.mu, prices, ceiling, allowed * longest, longest), tries=20
+        improves, (model, *line, point.mu, estimates, ceiling, allowed * longest, longest), tries=20
     ), dual
 
 
@@ -171,28 +172,11 @@ def advance(model: Smooth, point: Point, least_mu: float) -> Point:
 
 
 def attach_gradient(model: Smooth, point: Point) -> Point:
-    """A solution, with the gradient that the optimality conditions give its x.
-
-    They are solved with the multipliers as unknowns, since Newton's smaller matrix loses a digit for each one of mu.
-    """
-    point, count, pad = detach(point), model.objectives, torch.nn.functional.pad
-    values, jacobian, hessian = model.expand(point.x, point.multipliers)
-    normals, balance = jacobian.mT, matvec(jacobian.mT, point.multipliers)
-    if (subspace := model.subspace) is not None:
-        outside = identity(subspace) - subspace
-        normals, hessian = subspace @ normals, subspace @ hessian + outside
-        balance = matvec(subspace, balance) + matvec(outside, point.x)
-    with torch.no_grad():
-        in_t = -(torch.arange(values.shape[1], device=values.device) < count).to(values.dtype).expand_as(values)
-        # Weighting each row by its share keeps active and inactive constraints at the same size.
-        share = point.multipliers / (point.multipliers + point.slack)
-        top = torch.cat([pad(add_diagonal(hessian, 1e-10), (0, 1, 0, 1)), torch.cat([normals, in_t[:, None]], 1)], 2)
-        rows = torch.cat([jacobian, in_t[..., None]], 2) * share[..., None]
-        matrix = torch.cat(
-            [top, torch.cat([rows, (-point.slack / (point.multipliers + point.slack)).diag_embed()], 2)], 1
-        )
-    change = solve(matrix, -torch.cat([pad(balance, (0, 1)), share * values], 1))
-    return point._replace(x=with_gradient_of(point.x, change[:, : point.x.shape[1]]))
+    """A solution, with the gradient that the optimality conditions give its x."""
+    point = detach(point)
+    expansion, losses = optimality.Expansion(*model.expand(point.x, point.multipliers)), (1, model.objectives)
+    x = optimality.attach_gradient(point.x, expansion, point.multipliers, point.slack, losses, model.subspace)
+    return point._replace(x=x)
 
 
 def least_mu(point: Point, tol: float) -> float:
@@ -203,7 +187,7 @@ def least_mu(point: Point, tol: float) -> float:
 def minimise(model: Smooth, point: Point, tol: float, max_steps: int) -> Point:
     """Step until the error is within `tol`. The answer has the gradient of the optimality conditions."""
     floor = least_mu(point, tol)
-    method = Plain(lambda data, state: advance(data, state, floor), lambda state: Verdict(state.t, state.error))
+    method = Plain(lambda data, state: advance(data, state, floor), lambda state: Progress(state.t, state.error))
     with torch.no_grad():
         point = iterate(method, detach(model), detach(point), Stopping(tol, max_steps)).state
     return attach_gradient(model, point) if needs_gradient(model) else point

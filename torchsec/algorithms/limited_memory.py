@@ -10,6 +10,8 @@ from torchsec.core.linalg import safe_divide
 from torchsec.core.tree import put, rows_of, select, take
 
 _MEMORY = 6
+# Variables are of size 1, and the first step knows no curvature.
+_FIRST_STEP = 0.1
 
 
 class Smooth(Protocol):
@@ -17,21 +19,32 @@ class Smooth(Protocol):
         """The loss [B] at y [B, n], and its gradient."""
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     y: Tensor
     loss: Tensor
     gradient: Tensor
-    scale: Tensor
-    length: Tensor
+    scale: Tensor  # [B, 1], the first guess of the inverse curvature
+    length: Tensor  # [B, 1], the share of a full step that the next one takes
     # Steps, changes of the gradient, and the reciprocals of their products.
     pairs: tuple[tuple[Tensor, Tensor, Tensor], ...]
+
+    def is_done(self, tol: float | Tensor) -> Tensor:
+        return ~((self.gradient.abs().amax(1) > tol) & (self.length[:, 0] > 1e-10))
+
+
+def begin(function: Smooth, y: Tensor, padded: bool = False) -> State:
+    """A `padded` state has all its pairs from the start, so that it can join a batch that is under way."""
+    loss, gradient = function.expand(y)
+    scale = _FIRST_STEP / gradient.abs().amax(1, keepdim=True).clamp(min=1e-12)
+    nothing = torch.zeros_like(y), torch.zeros_like(y), torch.zeros_like(scale)
+    return State(y, loss, gradient, scale, torch.ones_like(scale), (nothing,) * (_MEMORY * padded))
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.vecdot(a, b)[:, None]
 
 
-def _direction(state: _State) -> Tensor:
+def _direction(state: State) -> Tensor:
     direction, shares = -state.gradient, []
     for step, change, weight in reversed(state.pairs):
         shares.append(weight * _dot(step, direction))
@@ -42,7 +55,7 @@ def _direction(state: _State) -> Tensor:
     return direction
 
 
-def _advance(function: Smooth, state: _State) -> _State:
+def advance(function: Smooth, state: State) -> State:
     """A refused step still teaches its curvature, and shortens the next. So no instance waits for a line search."""
     step = _direction(state)
     step = step * state.length.minimum(1 / step.abs().amax(1, keepdim=True))
@@ -55,23 +68,21 @@ def _advance(function: Smooth, state: _State) -> _State:
     scale = (curvature / size).where(useful, state.scale * torch.where(accepted[:, None], 3.0, 1.0))
     length = (4 * state.length).clamp(max=1).where(accepted[:, None], state.length / 4)
     pair = step, change, safe_divide(useful.double(), curvature)
-    return _State(*point, scale, length, (*state.pairs[1 - _MEMORY :], pair))
+    return State(*point, scale, length, (*state.pairs[1 - _MEMORY :], pair))
 
 
-@torch.inference_mode()
+@torch.no_grad()
 def minimise(function: Smooth, y: Tensor, steps: int, tol: float) -> tuple[Tensor, Tensor, Tensor]:
     """The last point, its loss, and the steps taken. An instance stops once no entry of its gradient passes `tol`."""
-    loss, gradient = function.expand(y)
-    scale = 0.1 / gradient.abs().amax(1, keepdim=True).clamp(min=1e-12)
-    state, rows = _State(y, loss, gradient, scale, torch.ones_like(scale), ()), torch.arange(len(y), device=y.device)
-    answer = y, loss, torch.zeros_like(loss)
+    state, rows = begin(function, y), torch.arange(len(y), device=y.device)
+    answer = y, state.loss, torch.zeros_like(state.loss)
     for count in range(1, steps + 1):
         check_deadline()
-        state = _advance(function, state)
+        state = advance(function, state)
         if count % 5 and count < steps:
             continue
         answer = put(answer, rows, (state.y, state.loss, torch.full_like(state.loss, count)))
-        going = rows_of((state.gradient.abs().amax(1) > tol) & (state.length[:, 0] > 1e-10))
+        going = rows_of(~state.is_done(tol))
         if not len(going):
             break
         if len(going) < len(rows):

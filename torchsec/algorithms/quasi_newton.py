@@ -9,7 +9,7 @@ from torchsec.algorithms import interior_point
 from torchsec.algorithms.interior_point import Point
 from torchsec.core.derivatives import hessian
 from torchsec.core.linalg import add_diagonal, identity, matvec, safe_divide
-from torchsec.core.loop import Plain, Stopping, Verdict, iterate
+from torchsec.core.loop import Plain, Progress, Stopping, iterate
 from torchsec.core.tree import detach
 
 
@@ -84,7 +84,7 @@ def advance(model: Differentiable, state: Secant, least_mu: float) -> Secant:
 def minimise(model: Differentiable, state: Secant, tol: float, max_steps: int) -> Secant:
     """Step until the error is within `tol`. The answer carries no gradient."""
     floor = interior_point.least_mu(state.point, tol)
-    method = Plain(lambda data, at: advance(data, at, floor), lambda at: Verdict(at.point.t, at.point.error))
+    method = Plain(lambda data, at: advance(data, at, floor), lambda at: Progress(at.point.t, at.point.error))
     return iterate(method, detach(model), detach(state), Stopping(tol, max_steps)).state
 
 

@@ -45,7 +45,7 @@ def read_scenario(kind: type[Problem], given: Mapping[str, Any], folder: Path, r
     }
     arranged, moved = arrange(kind.fields, arrays, others, realisations)
     scenario = Scenario(kind, **values | arranged)
-    scenario._notes = [f"Read {' and '.join(moved)} with the realisations last."] * bool(moved)
+    scenario.notes = [f"Read {' and '.join(moved)} with the realisations last."] * bool(moved)
     return scenario
 
 

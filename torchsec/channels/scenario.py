@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import torchsec.problems  # noqa: F401  (registers the problems)
 from torchsec.channels.distributions import Distribution, as_shape
 from torchsec.core.errors import InputError, check_count, unknown
 from torchsec.core.fields import batch_shape, convert
@@ -37,7 +36,7 @@ class Scenario:
 
     def __init__(self, problem: type[Problem] | str, **fields: Any) -> None:
         self.problem = entry_for(problem).problem if isinstance(problem, str) else problem
-        self.fields, self._notes = fields, list[str]()
+        self.fields, self.notes = fields, list[str]()
         parameters = inspect.signature(self.problem).parameters
         for name in fields:
             if name not in parameters:
@@ -46,24 +45,24 @@ class Scenario:
             if parameter.default is parameter.empty and name not in fields:
                 raise InputError(f"{name}: is required by {self.problem.name}")
         declared = self.problem.fields
-        self._random = {name: value for name, value in fields.items() if isinstance(value, Distribution)}
+        self.distributions = {name: value for name, value in fields.items() if isinstance(value, Distribution)}
         self._fixed = {
             name: convert(name, declared[name], value)
             for name, value in fields.items()
-            if name in declared and name not in self._random and value is not None
+            if name in declared and name not in self.distributions and value is not None
         }
-        self._fixed_batch = tuple(batch_shape(declared, self._fixed))
+        self.fixed_batch = tuple(batch_shape(declared, self._fixed))
 
     def sample(self, batch: int | Sequence[int] = (), *, seed: int = 0) -> Problem:
         """A batch of problems. Where the fixed fields have batch axes, these follow the ones asked for."""
-        return self._with_draws(self.fields, as_shape("batch", batch, 0) + self._fixed_batch, seed)
+        return self._with_draws(self.fields, as_shape("batch", batch, 0) + self.fixed_batch, seed)
 
-    def _rows(self, rows: Tensor, *, seed: int = 0) -> Problem:
+    def take_rows(self, rows: Tensor, *, seed: int = 0) -> Problem:
         """The fixed fields' instances at these positions of their flattened batch, each with draws of its own."""
-        picked, index = {}, torch.unravel_index(rows, self._fixed_batch)
+        picked, index = {}, torch.unravel_index(rows, self.fixed_batch)
         for name, tensor in self._fixed.items():
             if (rank := tensor.ndim - len(self.problem.fields[name].axes)) > 0:
-                picked[name] = tensor.expand(self._fixed_batch + tensor.shape[rank:])[index]
+                picked[name] = tensor.expand(self.fixed_batch + tensor.shape[rank:])[index]
         return self._with_draws(self.fields | picked, (len(rows),), seed)
 
     def resized(self, sizes: Mapping[str, int]) -> "Scenario":
@@ -71,15 +70,15 @@ class Scenario:
 
         Fixed fields stay as they are.
         """
-        axes = {name: self.problem.fields[name].axes for name in self._random}
+        axes = {name: self.problem.fields[name].axes for name in self.distributions}
         return Scenario(
-            self.problem, **self.fields | {x: self._random[x].resized(axes[x], sizes) for x in self._random}
+            self.problem, **self.fields | {x: self.distributions[x].resized(axes[x], sizes) for x in self.distributions}
         )
 
     def _with_draws(self, given: dict[str, Any], shape: tuple[int, ...], seed: int) -> Problem:
         drawn = {
             name: source.sample(shape, seed=derive_seed(seed, source.stream or name))
-            for name, source in self._random.items()
+            for name, source in self.distributions.items()
         }
         for name, tensor in drawn.items():
             field, own = self.problem.fields[name], tuple(tensor.shape[len(shape) :])
@@ -91,4 +90,4 @@ class Scenario:
                 )
         fields: dict[str, Any] = given | drawn
         problem = self.problem(**fields)
-        return problem._map(lambda field, tensor: tensor.expand(shape + tuple(problem._shape(field.axes))))
+        return problem.map_fields(lambda field, tensor: tensor.expand(shape + tuple(problem.shape_of(field.axes))))

@@ -2,14 +2,19 @@
 
 import argparse
 import inspect
+import textwrap
 
 from torchsec import configs
-from torchsec.core.registry import ENTRIES
-from torchsec.solving import solver_names
+from torchsec.cli.solver_options import flag_for, options_by_solver
+from torchsec.core.registry import ENTRIES, Entry, entry_for
+from torchsec.solvers.names import BY_NAME
+from torchsec.solving import LEARNED, solver_names
 
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
-    parser.parse_args(words)
+    parser.add_argument("problem", nargs="?", help="show this problem's solvers, with their options")
+    if (chosen := parser.parse_args(words).problem) is not None:
+        return _show_solvers(entry_for(chosen))
     print("Problems")
     for name, entry in ENTRIES.items():
         default, *others = solver_names(name)
@@ -18,7 +23,29 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
         print(f"    {(inspect.getdoc(entry.problem) or '').partition(chr(10))[0]}")
         print(f"    fields:  {flags}")
         print(f"    solvers: {', '.join([f'{default} (default)', *others])}")
+    print("\n`torchsec list PROBLEM` shows the options of its solvers.")
     print("\nConfigs, for train and compare")
     width = max(map(len, configs.names()))
     for name in configs.names():
         print(f"  {name:{width}}  {configs.load(name).description}")
+
+
+def _show_solvers(entry: Entry) -> None:
+    texts = {}
+    print(f"Solvers of {entry.problem.name}, with their options and defaults")
+    for name, options in options_by_solver(entry.problem).items():
+        kind = entry.solvers.get(name) or BY_NAME[name]
+        flags = {flag_for(key, entry.problem): option for key, option in options.items()}
+        texts |= {flag: option.text for flag, option in flags.items() if flag not in texts}
+        shown = [
+            flag + ("" if x.default in (None, inspect.Parameter.empty) else f"={x.default}")
+            for flag, x in flags.items()
+        ]
+        print(f"  {name} ({kind.__name__})" + ", the default" * (name == entry.default))
+        for line in ((inspect.getdoc(kind) or "").partition("\n")[0], " ".join(shown)):
+            print(textwrap.fill(line, 118, initial_indent=" " * 4, subsequent_indent=" " * 4, break_on_hyphens=False))
+    if LEARNED in solver_names(entry.problem):
+        print(f"  {LEARNED}\n    The shipped model.")
+    print("\nOptions")
+    for flag, text in texts.items():
+        print(textwrap.fill(f"  {flag:18}{text}", 118, subsequent_indent=" " * 20))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from torchsec.channels.reading import files_in, read_scenario
 from torchsec.cli import arguments as shared
+from torchsec.cli import solver_options
 from torchsec.cli.progress import counting_bar
 from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
@@ -15,22 +16,13 @@ from torchsec.core.result_files import check_suffix
 from torchsec.core.status import Status
 from torchsec.solving import as_solver, solver_names
 
-_OPTIONS = {
-    "steps": (int, "run exactly this many steps"),
-    "tol": (float, "stop an instance at this gap or residual"),
-    "max_steps": (int, "stop an instance after this many steps"),
-    "backend": (str, "native or cvxpylayers, for a solver with a convex step"),
-    "seed": (int, "fixes any random start"),
-}
-
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument("problem", help=f"one of {', '.join(ENTRIES)}; put --help after it for its fields")
     entry = entry_for(shared.subject(parser, words))
     shared.add_fields(parser, entry.problem)
     parser.add_argument("--solver", help=f"{', '.join(solver_names(entry.problem))}, or a .safetensors file")
-    for name, (kind, text) in _OPTIONS.items():
-        parser.add_argument("--" + name.replace("_", "-"), type=kind, help=text)
+    solver_options.add_options(parser, entry.problem)
     shared.add_device(parser)
     parser.add_argument("--out", type=Path, help="the .npz, .mat or .csv file to write")
     arguments = parser.parse_args(words)
@@ -40,7 +32,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
         _check_out(arguments.out, {name: text for name, text in given.items() if isinstance(text, str)})
     scenario = read_scenario(entry.problem, given, Path(), arguments.realisations)
     problem = scenario.sample().to(shared.checked_device(arguments.device))
-    options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
+    options = solver_options.given_options(arguments)
     solver, name = as_solver(problem, arguments.solver, **options), arguments.solver or entry.default
 
     began = time.perf_counter()
@@ -49,7 +41,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     seconds = time.perf_counter() - began
     if arguments.out is not None:
         result.save(arguments.out)
-    print(*scenario._notes, _describe(problem, result, f"{name} took {seconds:.3g} s"), sep="\n")
+    print(*scenario.notes, _describe(problem, result, f"{name} took {seconds:.3g} s"), sep="\n")
     print(f"wrote {arguments.out}" if arguments.out else "To keep the solutions, add --out result.npz")
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from torchsec import configs
 from torchsec.cli import arguments as shared
 from torchsec.cli.progress import counting_bar
+from torchsec.solving import solver_names
 
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
@@ -29,6 +30,6 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
         outcome = train(config, arguments.out, overwrite=arguments.overwrite, resume=arguments.resume, progress=advance)
     print(
         f"On held-out channels the model reaches {outcome.share:.3%} of the default solver's mean "
-        f"({outcome.untrained_share:.3%} before training)."
+        f"({outcome.untrained_share:.3%} before training). That solver is {solver_names(config.problem)[0]}."
     )
     print(f"wrote {outcome.weights}")

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsec.core.linalg import add_diagonal, cholesky, diagonal, gram, hermitian_part, identity, solve_lower
-from torchsec.core.loop import Stopping, Verdict, iterate
+from torchsec.core.loop import Progress, Stopping, iterate
 from torchsec.core.spectral import eigenvalues
 from torchsec.core.tree import all_finite, detach, needs_gradient, select, spread, tree_map, with_gradient_of
 
@@ -135,15 +135,15 @@ def _direction(
 class PathFollowing:
     """The iteration. Its error is the duality gap and the residuals' worth, relative to the cost."""
 
-    def survey(self, data: Inequalities, state: Point) -> Blocks:
+    def evaluate(self, data: Inequalities, state: Point) -> Blocks:
         return _primal_residual(data, state)
 
-    def terminate(self, data: Inequalities, state: Point, local: Blocks) -> Verdict:
+    def terminate(self, data: Inequalities, state: Point, local: Blocks) -> Progress:
         value = torch.linalg.vecdot(data.cost, state.x)
         faults = ((data.adjoint(state.dual) - data.cost) * state.x).abs().sum(1)
         faults = faults + _inner(*tree_map(Tensor.abs, (local, state.dual)))
         # Rounding puts a floor under the residuals, and to chase it would only drive the gap into the noise.
-        return Verdict(value, state.gap().maximum(faults / 100) / value.abs().clamp(min=1e-14))
+        return Progress(value, state.gap().maximum(faults / 100) / value.abs().clamp(min=1e-14))
 
     def step(self, data: Inequalities, state: Point, local: Blocks) -> Point:
         whiteners = tree_map(_whitener, (state.slack, state.dual))

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torchsec.core.method import Method
 from torchsec.core.problem import Problem
 from torchsec.core.solver import Solver
 
@@ -12,6 +13,8 @@ from torchsec.core.solver import Solver
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, Method) and not isinstance(value, Solver):
+        return type(value).__qualname__, vars(value)
     return value.tolist() if hasattr(value, "tolist") else value
 
 
@@ -23,8 +26,8 @@ def _update(digest: Any, tensors: dict[str, torch.Tensor]) -> None:
 
 def fingerprint(problem: Problem, *context: Any) -> str:
     """A hash of the instances. Stored teacher sets are found by it, so it must never change."""
-    digest = hashlib.sha256(repr((problem.name, _plain(problem._options), context)).encode())
-    _update(digest, problem._tensors())
+    digest = hashlib.sha256(repr((problem.name, _plain(problem.option_values), context)).encode())
+    _update(digest, problem.field_tensors())
     return digest.hexdigest()[:32]
 
 

@@ -1,4 +1,4 @@
-"""Gradients of a fixed point x = T(x, θ), in memory that does not depend on how x was found."""
+"""The gradient at an optimum, from the equation that holds there. It does not depend on how the optimum was found."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,12 +7,23 @@ import torch
 from torch import Tensor
 
 from torchsec.core.linalg import from_real, safe_divide, to_real
-from torchsec.core.tree import leaves, tree_map, with_leaves
+from torchsec.core.tree import leaves, tree_map, with_gradient_of, with_leaves
 
 T = TypeVar("T")
 
 _MOST_DIRECTIONS = 128
 _TOLERANCE = 1e-9
+
+
+def attach_gradient(x: Tensor, residual: Tensor, inverse: Callable[[Tensor], Tensor]) -> Tensor:
+    """x, with the gradient that the implicit function theorem gives it as a root of r(x, θ) = 0.
+
+    Args:
+        x: the root.
+        residual: r there, with its graph in θ alone.
+        inverse: multiplies by the inverse of r's Jacobian, and returns the part of the product that belongs to x.
+    """
+    return with_gradient_of(x, -inverse(residual))
 
 
 def solve_linear(operator: Callable[[Tensor], Tensor], right: Tensor) -> Tensor:
@@ -64,14 +75,14 @@ class _Adjoint(torch.autograd.Function):
 
         def operator(packed: Tensor) -> Tensor:
             cotangents = _unpack(packed, ctx.point)
-            pulled = torch.autograd.grad(
+            products = torch.autograd.grad(
                 [ctx.image[index] for index in linked],
                 ctx.point,
                 [cotangents[index] for index in linked],
                 retain_graph=True,
                 materialize_grads=True,
             )
-            return packed - _pack(list(pulled))
+            return packed - _pack(list(products))
 
         return None, *_unpack(solve_linear(operator, _pack(list(grads))), ctx.point)
 
@@ -80,3 +91,35 @@ def attach_fixed_point(step: Callable[[T], T], point: T) -> T:
     """`point` itself, with the gradient that it has as a fixed point of `step`. All its leaves are floating-point."""
     point = tree_map(lambda tensor: tensor.detach().requires_grad_(), point)
     return with_leaves(point, _Adjoint.apply(leaves(point), *leaves(step(point))))
+
+
+class _Deferred(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Any], answer: list[Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.function = function
+        ctx.save_for_backward(*inputs)
+        return tuple(tensor.clone() for tensor in answer)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        pairs = zip(ctx.saved_tensors, ctx.needs_input_grad[2:], strict=True)
+        inputs = [tensor.detach().requires_grad_(wanted) for tensor, wanted in pairs]
+        with torch.enable_grad():
+            outputs = leaves(ctx.function(*inputs))
+            total = sum((x * grad.conj()).real.sum() for x, grad in zip(outputs, grads, strict=True))
+        if not (isinstance(total, Tensor) and total.requires_grad):
+            return None, None, *(torch.zeros_like(x) if x.requires_grad else None for x in inputs)
+        found = iter(torch.autograd.grad(total, [x for x in inputs if x.requires_grad], materialize_grads=True))
+        return None, None, *(next(found) if x.requires_grad else None for x in inputs)
+
+
+def attach_when_needed(answer: T, function: Callable[[Any], T], problem: Any) -> T:
+    """`answer`, with the gradient of `function(problem)`, which runs only if a backward pass comes this way."""
+
+    def rebuilt(*tensors: Tensor) -> T:
+        remaining = iter(tensors)
+        return function(problem.map_fields(lambda *_: next(remaining)))
+
+    plain = [tensor.detach() for tensor in leaves(answer)]
+    return with_leaves(answer, _Deferred.apply(rebuilt, plain, *problem.field_tensors().values()))

@@ -15,7 +15,7 @@ from torchsec.core.tree import all_finite, concatenate, detach, rows_of, select,
 _NOISE = 1e-13
 
 
-class Verdict(NamedTuple):
+class Progress(NamedTuple):
     """How good an iterate is: its objective, the error that is held against `tol`, and a proven bound if any."""
 
     value: Tensor
@@ -23,27 +23,30 @@ class Verdict(NamedTuple):
     bound: Tensor | None = None
 
 
+Verdict = Progress  # its name in release 0.1
+
+
 class Iteration(Protocol):
-    def survey(self, data: Any, state: Any) -> Any: ...
+    def evaluate(self, data: Any, state: Any) -> Any: ...
 
     def step(self, data: Any, state: Any, local: Any) -> Any: ...
 
-    def terminate(self, data: Any, state: Any, local: Any) -> Verdict: ...
+    def terminate(self, data: Any, state: Any, local: Any) -> Progress: ...
 
 
 class Plain(NamedTuple):
-    """An iteration that needs no survey, from its step and its verdict."""
+    """An iteration that shares no work between its step and its test."""
 
     advance: Callable[[Any, Any], Any]
-    judge: Callable[[Any], Verdict]
+    judge: Callable[[Any], Progress]
 
-    def survey(self, data: Any, state: Any) -> None:
+    def evaluate(self, data: Any, state: Any) -> None:
         return None
 
     def step(self, data: Any, state: Any, local: None) -> Any:
         return self.advance(data, state)
 
-    def terminate(self, data: Any, state: Any, local: None) -> Verdict:
+    def terminate(self, data: Any, state: Any, local: None) -> Progress:
         return self.judge(state)
 
 
@@ -58,12 +61,12 @@ class Stopping(NamedTuple):
 
 class Trace(NamedTuple):
     state: Any
-    verdict: Verdict
+    progress: Progress
     status: Tensor
     iterations: Tensor
 
 
-class _Progress(NamedTuple):
+class _Stagnation(NamedTuple):
     """Progress is a new least error, or a value outside the range seen so far."""
 
     least_error: Tensor
@@ -71,44 +74,46 @@ class _Progress(NamedTuple):
     highest: Tensor
     idle: Tensor
 
-    def after(self, verdict: Verdict) -> "_Progress":
-        value, margin = verdict.value, _NOISE * verdict.value.abs()
+    def after(self, progress: Progress) -> "_Stagnation":
+        value, margin = progress.value, _NOISE * progress.value.abs()
         moved = (value > self.highest + margin) | (value < self.lowest - margin)
-        idle = (self.idle + 1).masked_fill(moved | (verdict.error < 0.99 * self.least_error), 0)
-        return _Progress(self.least_error.fmin(verdict.error), self.lowest.fmin(value), self.highest.fmax(value), idle)
+        idle = (self.idle + 1).masked_fill(moved | (progress.error < 0.99 * self.least_error), 0)
+        return _Stagnation(
+            self.least_error.fmin(progress.error), self.lowest.fmin(value), self.highest.fmax(value), idle
+        )
 
 
-Observer = Callable[[Tensor, Any, Any, Verdict], None]
+Observer = Callable[[Tensor, Any, Any, Progress], None]
 
 
 def iterate(method: Iteration, data: Any, state: Any, stopping: Stopping, observe: Observer | None = None) -> Trace:
-    """Step every instance until it stops. `observe(rows, data, state, verdict)` sees the working set of each round."""
+    """Step every instance until it stops. `observe(rows, data, state, progress)` sees the working set of each round."""
     failed = ~all_finite(state)
     rows = torch.arange(len(failed), device=failed.device)
     unknown = torch.full_like(failed, torch.inf, dtype=torch.float64)
-    progress = _Progress(unknown, unknown, -unknown, torch.zeros_like(rows))
+    stagnation = _Stagnation(unknown, unknown, -unknown, torch.zeros_like(rows))
     finished: list[tuple[Tensor, Trace]] = []
 
     # Between two polls, an instance that has stopped is stepped along, and `ended` keeps its answer.
     interval, ended, done = 1 if observe else poll_interval(rows), None, torch.zeros_like(failed)
     for count in range(stopping.steps + 1):
         check_deadline()
-        local, last = method.survey(data, state), count == stopping.steps
+        local, last = method.evaluate(data, state), count == stopping.steps
         # A start that is already optimal still takes one step, since the step carries the true gradient.
         may_stop = last or (count > 0 and not stopping.exact)
         if may_stop or observe is not None:
             with torch.no_grad():
-                verdict = detach(method.terminate(data, state, local))
+                progress = detach(method.terminate(data, state, local))
                 if observe is not None:
-                    observe(rows, data, state, verdict)
+                    observe(rows, data, state, progress)
         if may_stop:
-            progress = progress.after(verdict)
-            converged, stalled = verdict.error <= stopping.tol, progress.idle >= stopping.patience
+            stagnation = stagnation.after(progress)
+            converged, stalled = progress.error <= stopping.tol, stagnation.idle >= stopping.patience
             stops = converged | stalled | failed | last
             if interval > 1 or stops.any():
                 status = torch.full_like(rows, Status.MAX_STEPS).masked_fill(stalled, Status.STALLED)
                 status = status.masked_fill(failed, Status.NUMERICAL_ERROR).masked_fill(converged, Status.CONVERGED)
-                now = Trace(state, verdict, status, torch.full_like(rows, count))
+                now = Trace(state, progress, status, torch.full_like(rows, count))
                 ended, done = (now, stops) if ended is None else (select(done, ended, now), done | stops)
             if ended is not None and (last or count % interval == 0):
                 if not len(going := rows_of(~done)):
@@ -116,8 +121,8 @@ def iterate(method: Iteration, data: Any, state: Any, stopping: Stopping, observ
                     break
                 if len(going) < len(rows):
                     finished.append(take((rows, ended), rows_of(done)))
-                    rows, data, state, local, progress, failed = take(
-                        (rows, data, state, local, progress, failed), going
+                    rows, data, state, local, stagnation, failed = take(
+                        (rows, data, state, local, stagnation, failed), going
                     )
                 ended = None
         stepped = method.step(data, state, local)

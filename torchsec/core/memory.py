@@ -32,18 +32,18 @@ def fitting_chunk(footprint: int, device: torch.device) -> int:
 def _needs(solver: "Solver", problem: Problem) -> tuple[int, dict[str, float]]:
     """One instance's footprint, and the bytes for each purpose."""
     count, rank = problem.batch_shape.numel(), len(problem.batch_shape)
-    first = problem._map(lambda _, x: x[(0,) * rank][None]) if count else problem._stand_in()
+    first = problem.map_fields(lambda _, x: x[(0,) * rank][None]) if count else problem.stand_in()
     footprint = max(1, solver.footprint(first))
-    entries = sum(problem._shape(axes).numel() for axes in problem.solution_axes.values())
+    entries = sum(problem.shape_of(axes).numel() for axes in problem.solution_axes.values())
     # The chunks' answers and the joined one exist together.
     answer = 2 * 2 * problem.dtype.itemsize * (entries + 4) * count
     if solver.history:
         answer *= 1 + (getattr(solver, "steps", None) or 1)
     needs = {"work": footprint * min(solver.chunk_size or 1, max(count, 1)), "answers": answer, "gradient": 0.0}
     if rank > 1:
-        needs["answers"] += sum(x.numel() * x.element_size() for x in problem._tensors().values())
-    if needs_gradient((*problem._tensors().values(), *solver.parameters())):
-        needs["gradient"] = _KEPT_SHARE * footprint * solver._kept_steps() * count
+        needs["answers"] += sum(x.numel() * x.element_size() for x in problem.field_tensors().values())
+    if needs_gradient((*problem.field_tensors().values(), *solver.parameters())):
+        needs["gradient"] = _KEPT_SHARE * footprint * solver.method_for(problem).kept_steps() * count
     return footprint, needs
 
 

@@ -41,6 +41,11 @@ class Problem(ABC, Generic[SolutionT]):
     value_name: ClassVar[str] = "secrecy rate"
     value_unit: ClassVar[str] = "bit/s/Hz"
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if not hasattr(cls, "name") and not cls.__module__.startswith("torchsec."):
+            cls.name = cls.__name__
+
     @uncompiled
     def __init__(self, tensors: Mapping[str, Any], **options: Any) -> None:
         for name, value in tensors.items():
@@ -55,27 +60,27 @@ class Problem(ABC, Generic[SolutionT]):
         kinds = {name: self.fields[name].kind for name in converted}
         precisions = {x.dtype.to_real() for name, x in converted.items() if kinds[name] in ("channel", "data")}
         self.dtype = torch.float32 if precisions == {torch.float32} else torch.float64
-        self._is_complex = any(x.is_complex() and kinds[name] == "channel" for name, x in converted.items())
-        self._options = options
+        self.has_complex_channels = any(x.is_complex() and kinds[name] == "channel" for name, x in converted.items())
+        self.option_values = options
         vars(self).update(dict.fromkeys(tensors), **options)
         for name, tensor in converted.items():
-            setattr(self, name, tensor.to(self.device).expand(self.batch_shape + self._shape(self.fields[name].axes)))
+            setattr(self, name, tensor.to(self.device).expand(self.batch_shape + self.shape_of(self.fields[name].axes)))
 
     def value(self, solution: SolutionT | Tensor) -> Tensor:
         """The objective of each instance at `solution`, feasible or not."""
-        return self._apply(type(self)._value, solution)
+        return self.apply_flat(type(self)._value, solution)
 
     def violation(self, solution: SolutionT | Tensor) -> Tensor:
         """The worst relative constraint violation of each instance: 0 for a feasible solution."""
-        return self._apply(type(self)._violation, solution)
+        return self.apply_flat(type(self)._violation, solution)
 
     def project(self, solution: SolutionT | Tensor) -> SolutionT:
         """A feasible solution near the one given, though not always the nearest. A feasible one stays as it is."""
-        return self._apply(type(self)._project, solution)
+        return self.apply_flat(type(self)._project, solution)
 
     def replace(self, **changes: Any) -> Self:
         """The same problem with some fields changed."""
-        arguments = {name: getattr(self, name) for name in self.fields} | self._options
+        arguments = {name: getattr(self, name) for name in self.fields} | self.option_values
         for name in changes:
             if name not in arguments:
                 raise unknown("field", name, arguments)
@@ -90,13 +95,13 @@ class Problem(ABC, Generic[SolutionT]):
         device, dtype, non_blocking, _ = torch._C._nn._parse_to(*arguments, **options)
         if dtype not in (None, torch.float32, torch.float64, torch.complex64, torch.complex128):
             raise InputError(f"dtype: a problem is in single or double precision, not {dtype}")
-        moved = self._map(lambda _, tensor: tensor.to(device, non_blocking=non_blocking))
-        moved.device = next(iter(moved._tensors().values())).device
+        moved = self.map_fields(lambda _, tensor: tensor.to(device, non_blocking=non_blocking))
+        moved.device = next(iter(moved.field_tensors().values())).device
         if dtype is None:
             return moved
-        cast = moved._map(lambda _, tensor: with_precision(tensor, dtype.to_real()))
+        cast = moved.map_fields(lambda _, tensor: with_precision(tensor, dtype.to_real()))
         cast.dtype = dtype.to_real()
-        for (name, before), after in zip(moved._tensors().items(), cast._tensors().values(), strict=True):
+        for (name, before), after in zip(moved.field_tensors().items(), cast.field_tensors().values(), strict=True):
             if not after.isfinite().all() or (before.any() and after.abs().max() < torch.finfo(cast.dtype).tiny):
                 raise InputError(f"{name}: its size, {before.abs().max():.3g}, is outside the range of {dtype}")
         return cast
@@ -104,7 +109,7 @@ class Problem(ABC, Generic[SolutionT]):
     def flatten(self) -> Self:
         """The same instances along one batch axis."""
         count, rank = self.batch_shape.numel(), len(self.batch_shape)
-        return self._map(lambda _, tensor: tensor.reshape(count, *tensor.shape[rank:]))
+        return self.map_fields(lambda _, tensor: tensor.reshape(count, *tensor.shape[rank:]))
 
     def __getitem__(self, rows: int | slice | Tensor) -> Self:
         """The instances at these positions of the first batch axis."""
@@ -112,7 +117,7 @@ class Problem(ABC, Generic[SolutionT]):
             raise IndexError("the problem has no batch axis")
         if isinstance(rows, tuple):
             raise IndexError("index one batch axis at a time, or flatten the problem first")
-        return self._map(lambda _, tensor: tensor[rows])
+        return self.map_fields(lambda _, tensor: tensor[rows])
 
     def __len__(self) -> int:
         """The length of the first batch axis."""
@@ -136,6 +141,14 @@ class Problem(ABC, Generic[SolutionT]):
     @abstractmethod
     def _project(self, solution: SolutionT) -> SolutionT: ...
 
+    def _worst_case_terms(self, solution: SolutionT) -> Tensor | None:
+        """Smooth terms [B, K] whose worst is the value, or [B, G, K] where it is the sum of G such worst cases."""
+        return None
+
+    def _constraints(self, solution: SolutionT) -> Tensor | None:
+        """Smooth functions [B, C] of size 1, none of which is positive at a feasible solution."""
+        return None
+
     def _infeasible(self) -> Tensor | None:
         """The instances that provably have no solution, where the problem can tell whatever the solver."""
         return None
@@ -153,57 +166,61 @@ class Problem(ABC, Generic[SolutionT]):
 
     def _from_unconstrained(self, raw: SolutionT) -> SolutionT:
         """A solution of the right kind and about the right size, from any complex tensors of its shapes."""
-        return raw if self._is_complex else tree_map(lambda x: x.real, raw)
+        return raw if self.has_complex_channels else tree_map(lambda x: x.real, raw)
 
-    def _level(self, name: str) -> Tensor:
+    def mean_level(self, name: str) -> Tensor:
         """Each instance's mean of a field, as a power."""
         field, tensor = self.fields[name], getattr(self, name)
         powers = abs2(tensor) if field.kind == "channel" and not field.is_gain else tensor.abs()
-        return powers.double().reshape(*self.batch_shape, self._shape(field.axes).numel()).mean(-1)
+        return powers.double().reshape(*self.batch_shape, self.shape_of(field.axes).numel()).mean(-1)
 
-    def _amplitude(self) -> Tensor:
+    def budget_amplitude(self) -> Tensor:
         """The root of the first budget, or 1 without one."""
-        budgets = [name for name in self._tensors() if self.fields[name].kind == "budget" and self.fields[name].swept]
+        budgets = [
+            name for name in self.field_tensors() if self.fields[name].kind == "budget" and self.fields[name].swept
+        ]
         return (
-            safe_sqrt(self._level(budgets[0])) if budgets else torch.ones(self.batch_shape, device=self.device).double()
+            safe_sqrt(self.mean_level(budgets[0]))
+            if budgets
+            else torch.ones(self.batch_shape, device=self.device).double()
         )
 
-    def _shape(self, axes: tuple[str | int, ...]) -> torch.Size:
+    def shape_of(self, axes: tuple[str | int, ...]) -> torch.Size:
         return torch.Size(axis if isinstance(axis, int) else self.sizes[axis] for axis in axes)
 
-    def _tensors(self) -> dict[str, Tensor]:
+    def field_tensors(self) -> dict[str, Tensor]:
         return {name: tensor for name in self.fields if (tensor := getattr(self, name)) is not None}
 
-    def _map(self, function: Callable[[Field, Tensor], Tensor]) -> Self:
+    def map_fields(self, function: Callable[[Field, Tensor], Tensor]) -> Self:
         """A copy with every field transformed and nothing checked again."""
         changed = copy.copy(self)
-        for name, tensor in self._tensors().items():
+        for name, tensor in self.field_tensors().items():
             tensor = function(self.fields[name], tensor)
             setattr(changed, name, tensor)
             changed.batch_shape = tensor.shape[: tensor.ndim - len(self.fields[name].axes)]
         return changed
 
-    def _in_double(self, is_complex: bool = False) -> Self:
+    def in_double(self, is_complex: bool = False) -> Self:
         """A copy in double precision, with all channels complex if one is."""
-        is_complex = is_complex or self._is_complex
+        is_complex = is_complex or self.has_complex_channels
         channel_dtype = torch.complex128 if is_complex else torch.float64
-        changed = self._map(
+        changed = self.map_fields(
             lambda field, x: x.to(channel_dtype) if field.kind == "channel" else with_precision(x, torch.float64)
         )
-        changed.dtype, changed._is_complex = torch.float64, is_complex
+        changed.dtype, changed.has_complex_channels = torch.float64, is_complex
         return changed
 
-    def _identity(self) -> Any:
+    def batch_key(self) -> Any:
         """What problems must share to be stacked into one batch."""
-        options = {name: x.tolist() if hasattr(x, "tolist") else x for name, x in self._options.items()}
-        return type(self), options, {name: x.shape for name, x in self._tensors().items()}
+        options = {name: x.tolist() if hasattr(x, "tolist") else x for name, x in self.option_values.items()}
+        return type(self), options, {name: x.shape for name, x in self.field_tensors().items()}
 
-    def _stand_in(self) -> Self:
+    def stand_in(self) -> Self:
         """One instance of the same sizes, in double precision and with every entry 1."""
         rank = len(self.batch_shape)
-        return self._map(lambda _, tensor: tensor.new_ones(1, *tensor.shape[rank:]))._in_double()
+        return self.map_fields(lambda _, tensor: tensor.new_ones(1, *tensor.shape[rank:])).in_double()
 
-    def _with_solution(self, solution: Any, label: str = "solution") -> tuple[Self, SolutionT]:
+    def with_solution(self, solution: Any, label: str = "solution") -> tuple[Self, SolutionT]:
         """The problem and a checked solution, broadcast to one batch shape."""
         names = list(self.solution_axes)
         parts = list(solution) if isinstance(solution, tuple) else [solution]
@@ -211,35 +228,35 @@ class Problem(ABC, Generic[SolutionT]):
             raise InputError(f"{label}: expected the fields ({', '.join(names)}), got {len(parts)} values")
         batch, tensors = self.batch_shape, []
         for name, part in zip(names, parts, strict=True):
-            tensor, shape = checks.as_tensor(f"{label}.{name}", part), self._shape(self.solution_axes[name])
+            tensor, shape = checks.as_tensor(f"{label}.{name}", part), self.shape_of(self.solution_axes[name])
             leading = tensor.shape[: tensor.ndim - len(shape)]
             fits = all(a == b or 1 in (a, b) for a, b in zip(reversed(batch), reversed(leading), strict=False))
             if leading + shape != tensor.shape or not fits:
                 raise InputError(f"{label}.{name}: expected shape {tuple(batch + shape)}, got {tuple(tensor.shape)}")
             batch = checks.broadcast(batch, leading)
             tensors.append((tensor.to(self.device), shape))
-        problem = self._map(lambda field, tensor: tensor.expand(batch + self._shape(field.axes)))
+        problem = self.map_fields(lambda field, tensor: tensor.expand(batch + self.shape_of(field.axes)))
         return problem, self.solution_type(*(tensor.expand(batch + shape) for tensor, shape in tensors))
 
     @uncompiled
-    def _apply(self, method: Callable[[Any, SolutionT], Any], solution: Any) -> Any:
-        problem, checked = self._with_solution(solution)
+    def apply_flat(self, method: Callable[[Any, SolutionT], Any], solution: Any) -> Any:
+        problem, checked = self.with_solution(solution)
         batch = problem.batch_shape
         flat = tree_map(
             lambda x: with_precision(x.reshape(batch.numel(), *x.shape[len(batch) :]), torch.float64), checked
         )
-        answer = method(problem.flatten()._in_double(any(part.is_complex() for part in flat)), flat)
+        answer = method(problem.flatten().in_double(any(part.is_complex() for part in flat)), flat)
         return tree_map(lambda x: with_precision(x.reshape(batch + x.shape[1:]), self.dtype), answer)
 
 
 def _collate(problems: Sequence[Problem], **_: Any) -> Problem:
     """The problems along a new first batch axis, as a `DataLoader` joins them."""
     first = problems[0]
-    if any(problem._identity() != first._identity() for problem in problems):
+    if any(problem.batch_key() != first.batch_key() for problem in problems):
         raise InputError("problems: only those of one kind, with the same sizes and options, can form a batch")
-    columns = zip(*(problem._tensors().values() for problem in problems), strict=True)
-    stacked = first._map(lambda _, tensor: torch.stack(next(columns)))
-    stacked._is_complex = any(problem._is_complex for problem in problems)
+    columns = zip(*(problem.field_tensors().values() for problem in problems), strict=True)
+    stacked = first.map_fields(lambda _, tensor: torch.stack(next(columns)))
+    stacked.has_complex_channels = any(problem.has_complex_channels for problem in problems)
     stacked.dtype = torch.float64 if any(x.dtype == torch.float64 for x in problems) else torch.float32
     return stacked
 

@@ -3,6 +3,7 @@
 import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchsec.core.errors import InputError, unknown
@@ -27,20 +28,38 @@ ENTRIES: dict[str, Entry] = {}
 _BY_CLASS: dict[type, Entry] = {}
 
 
-def register(problem: type[Problem], solvers: Mapping[str, type["Solver"]], *, listed: bool = True) -> None:
-    """Make a problem known to `solve`, with its default solver first. If `listed`, configs and the CLI know it too."""
-    if not solvers:
-        raise InputError(f"solvers: {problem.__name__} needs at least one, which is its default")
+def _catalogue() -> Any:
+    """Importing the solvers registers our own problems.
+
+    They are built on this module, so it cannot do so at the top.
+    """
+    return import_module("torchsec.solvers")
+
+
+def _or_generic(solvers: Mapping[str, type["Solver"]] | None) -> dict[str, type["Solver"]]:
+    return dict(solvers) if solvers else {"generic": _catalogue().Generic}
+
+
+def register(
+    problem: type[Problem], solvers: Mapping[str, type["Solver"]] | None = None, *, listed: bool = True
+) -> None:
+    """Give a problem its solvers, the default first, or else `generic`.
+
+    If `listed`, configs and the CLI know its name.
+    """
+    _catalogue()
     taken = ENTRIES.get(problem.name)
     if listed and taken and taken.problem.__qualname__ != problem.__qualname__:
         raise InputError(f"name: {problem.name!r} already belongs to {taken.problem.__name__}; give the class its own")
-    _BY_CLASS[problem] = Entry(problem, dict(solvers))
+    _BY_CLASS[problem] = Entry(problem, _or_generic(solvers))
     if listed:
         ENTRIES[problem.name] = _BY_CLASS[problem]
 
 
 def entry_for(problem: Any) -> Entry:
     """The entry of a problem, of its class, of its name in either spelling, or of its import path."""
+    if not _BY_CLASS:
+        _catalogue()
     if isinstance(problem, str):
         for name, entry in ENTRIES.items():
             if problem in (name, entry.problem.__name__):
@@ -55,6 +74,6 @@ def entry_for(problem: Any) -> Entry:
     for ancestor in kind.__mro__:
         if ancestor in _BY_CLASS:
             return _BY_CLASS[ancestor]
-    raise InputError(
-        f"problem: expected one of torchsec.problems, or one given to torchsec.register; got {kind.__name__}"
-    )
+    if not issubclass(kind, Problem):
+        raise InputError(f"problem: expected one of torchsec.problems, or a subclass of Problem; got {kind.__name__}")
+    return Entry(kind, _or_generic(None))

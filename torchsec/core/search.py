@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchsec.core.device import poll_interval
+from torchsec.core.implicit import attach_gradient
 from torchsec.core.linalg import safe_divide
-from torchsec.core.tree import leaves, needs_gradient, rows_of, take, with_gradient_of
+from torchsec.core.tree import leaves, needs_gradient, rows_of, take
 
 Curve = Callable[[Any, Tensor], Tensor]
 
@@ -80,5 +81,4 @@ def attach_root(curve: Curve, data: Any, root: Tensor, delta: float = 1e-5) -> T
         return root
     with torch.no_grad():
         slope = (curve(data, root + delta) - curve(data, root - delta)) / (2 * delta)
-    miss = curve(data, root)
-    return with_gradient_of(root, -safe_divide(miss, slope))
+    return attach_gradient(root, curve(data, root), lambda miss: safe_divide(miss, slope))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from operator import itemgetter
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -12,31 +12,19 @@ from torchsec.core.errors import InputError, check_count
 from torchsec.core.fields import check_finite
 from torchsec.core.first_order import first_order_only
 from torchsec.core.memory import check_memory, fitting_chunk
+from torchsec.core.method import Method, Outcome
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.result import History, Result
 from torchsec.core.status import Status
 from torchsec.core.transforms import in_transform, opaque, uncompiled, with_state
-from torchsec.core.tree import concatenate, detach, needs_gradient, tree_map
+from torchsec.core.tree import concatenate, detach, needs_gradient, tree_map, with_gradient_of
 
 FEASIBILITY_TOLERANCE = 1e-6
 # What a converged solution may lose to single precision: bits of a rate, or a share of a power to minimise.
 _ROUNDING_TOLERANCE = 1e-4
 
 
-class Outcome(NamedTuple):
-    """What `Solver.run` found for one chunk. By default a solution is claimed to be feasible and no more."""
-
-    solution: Any
-    status: Tensor | None = None
-    iterations: Tensor | None = None
-    bound: Tensor | None = None
-    history: History | None = None
-    prices: Tensor | None = None
-    inner_iterations: Tensor | None = None
-    infeasibility: Tensor | None = None
-
-
-class Solver(torch.nn.Module):
+class Solver(torch.nn.Module, Method):
     """A module that maps a problem to a `Result`.
 
     Args:
@@ -46,10 +34,6 @@ class Solver(torch.nn.Module):
     """
 
     problem_type: ClassVar[type[Problem] | tuple[type[Problem], ...]] = Problem
-    # Whether the forward pass itself calls autograd, which inference mode forbids.
-    calls_autograd: ClassVar[bool] = False
-    # Whether it may run in inference mode when no gradient is wanted. That saves a fifth of a small batch's time.
-    _prefers_inference: ClassVar[bool] = False
 
     def __init__(self, *, history: bool = False, seed: int = 0, chunk_size: int | None = None) -> None:
         super().__init__()
@@ -57,13 +41,8 @@ class Solver(torch.nn.Module):
         self.seed = check_count("seed", seed)
         self.chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size, 1)
 
-    def run(self, problem: Any, start: Any) -> Outcome:
-        """Solve one chunk. `problem` and `start` are in double precision, with one batch axis that is not empty."""
-        raise NotImplementedError
-
-    def footprint(self, problem: Any) -> int:
-        """Roughly how many bytes of working memory one instance takes."""
-        return 512 * max(problem.sizes.values(), default=1) ** 2
+    def method_for(self, problem: Problem) -> Method:
+        return self
 
     def check(self, problem: Any) -> None:
         """Raise `InputError` if this solver does not apply to the problem."""
@@ -77,13 +56,13 @@ class Solver(torch.nn.Module):
         """Solve every instance, from the solution `init` if one is given. `progress` gets each chunk's size."""
         if init is not None:
             init = init.solution if isinstance(init, Result) else init
-        if self._is_plain_torch():
-            value, outcome = self._solve_batch(problem, init, progress)
+        if self.is_plain_torch():
+            value, outcome = self.solve_batch(problem, init, progress)
         else:
             value, outcome = self._solve_to_first_order(problem, init, progress)
-        return Result(value=value, **outcome._asdict())
+        return Result(**outcome._replace(value=value)._asdict())
 
-    def _is_plain_torch(self) -> bool:
+    def is_plain_torch(self) -> bool:
         """Whether autograd can be left to itself, as for a user's own `run`. Ours attach gradients by hand."""
         return not type(self).run.__module__.startswith("torchsec.")
 
@@ -93,11 +72,11 @@ class Solver(torch.nn.Module):
 
         def mapped(change: Callable[[Tensor], Tensor]) -> tuple[Solver, Problem, Any]:
             solver = self if next(self.parameters(), None) is None else with_state(self, change)
-            return solver, problem._map(lambda _, tensor: change(tensor)), tree_map(change, init)
+            return solver, problem.map_fields(lambda _, tensor: change(tensor)), tree_map(change, init)
 
         if not in_transform():
             solver, guarded, start = mapped(first_order_only)
-            value, outcome = solver._solve_batch(guarded, start, progress)
+            value, outcome = solver.solve_batch(guarded, start, progress)
             # Tensors that the user's functions have captured are reached through the answer alone.
             return first_order_only(value), outcome._replace(solution=tree_map(first_order_only, outcome.solution))
         tensors: list[Tensor] = []
@@ -105,14 +84,14 @@ class Solver(torch.nn.Module):
 
         def solve(plain: Iterator[Tensor]) -> tuple[Tensor, Outcome]:
             solver, unwrapped, start = mapped(lambda _: next(plain))
-            return solver._solve_batch(unwrapped, start, progress)
+            return solver.solve_batch(unwrapped, start, progress)
 
         return opaque(solve, tensors)
 
-    def _solve_batch(self, problem: Problem, init: Any, progress: Any) -> tuple[Tensor, Outcome]:
+    def solve_batch(self, problem: Problem, init: Any, progress: Any) -> tuple[Tensor, Outcome]:
         self.check(problem)
         if init is not None:
-            problem, init = problem._with_solution(init, "init")
+            problem, init = problem.with_solution(init, "init")
             for name, part in zip(problem.solution_axes, init, strict=True):
                 check_finite(f"init.{name}", part)
         footprint = check_memory(self, problem)
@@ -124,14 +103,10 @@ class Solver(torch.nn.Module):
         for first in range(0, count, size):
             check_deadline()
             rows = slice(first, first + size)
-            parts.append(self._solve_chunk(flat[rows], tree_map(itemgetter(rows), init)))
+            parts.append(self.solve_chunk(flat[rows], tree_map(itemgetter(rows), init)))
             if progress is not None:
                 progress(min(size, count - first))
         return tree_map(lambda x: x.reshape(batch + x.shape[1:]), _join(parts))
-
-    def _kept_steps(self) -> int:
-        """How many steps' working memory a backward pass is sure to need."""
-        return 1
 
     def _solve_nothing(self, empty: Problem, start: Any) -> tuple[Tensor, Outcome]:
         """An empty answer with the right fields and shapes, cut from the answer to a stand-in instance."""
@@ -139,30 +114,33 @@ class Solver(torch.nn.Module):
         def one(tensor: Tensor) -> Tensor:
             return tensor.new_ones(1, *tensor.shape[1:])
 
-        answer = self._solve_chunk(empty._map(lambda _, tensor: one(tensor)), tree_map(one, start))
+        answer = self.solve_chunk(empty.map_fields(lambda _, tensor: one(tensor)), tree_map(one, start))
         return tree_map(lambda tensor: tensor[:0], answer)
 
-    def _solve_chunk(self, chunk: Problem, start: Any) -> tuple[Tensor, Outcome]:
-        if self.calls_autograd and torch.is_inference_mode_enabled():
+    def solve_chunk(self, chunk: Problem, start: Any) -> tuple[Tensor, Outcome]:
+        method = self.method_for(chunk)
+        if method.calls_autograd and torch.is_inference_mode_enabled():
             with torch.inference_mode(False), torch.no_grad():
-                return self._solve_chunk(chunk._map(lambda _, x: x.clone()), tree_map(Tensor.clone, start))
-        if self._prefers_inference and not torch.is_inference_mode_enabled():
-            given = (*chunk._tensors().values(), start, *self.parameters())
+                return self.solve_chunk(chunk.map_fields(lambda _, x: x.clone()), tree_map(Tensor.clone, start))
+        if method.prefers_inference and not torch.is_inference_mode_enabled():
+            given = (*chunk.field_tensors().values(), start, *self.parameters())
             if not needs_gradient(given):
                 with torch.inference_mode():
-                    answer = self._solve_chunk(chunk, start)
+                    answer = self.solve_chunk(chunk, start)
                 return tree_map(Tensor.clone, answer)
         dtype = chunk.dtype
         start = tree_map(lambda x: with_precision(x, torch.float64), start)
-        problem = chunk._in_double(start is not None and any(part.is_complex() for part in start))
+        problem = chunk.in_double(start is not None and any(part.is_complex() for part in start))
         outcome = self.run(problem, None if start is None else problem._project(start))
-        solution, value = outcome.solution, problem._value(outcome.solution)
+        solution = outcome.solution
+        value = problem._value(solution) if outcome.value is None else outcome.value
         status = _earned_status(problem, outcome, value.detach())
 
         if dtype != torch.float64:
-            solution, exact = problem._rounded(solution, dtype), value.detach()
+            solution, exact = problem._rounded(solution, dtype), value
             value = problem._value(tree_map(lambda x: with_precision(x, torch.float64), solution))
-            spoilt = (value.detach() - exact).abs() > _ROUNDING_TOLERANCE * (exact.abs() if problem.minimise else 1)
+            value = value if outcome.value is None else with_gradient_of(value, exact)
+            spoilt = (value - exact).abs() > _ROUNDING_TOLERANCE * (exact.abs() if problem.minimise else 1)
             status = status.masked_fill(spoilt & (status == Status.CONVERGED), Status.STALLED)
 
         unsolved = (status == Status.INFEASIBLE) | (status == Status.NOT_FOUND)
@@ -179,7 +157,9 @@ class Solver(torch.nn.Module):
         iterations = torch.zeros_like(status) if outcome.iterations is None else outcome.iterations
         reports: dict[str, Any] = {"history": history, "prices": outcome.prices, "infeasibility": outcome.infeasibility}
         reports = {name: tree_map(lambda x: with_precision(x, dtype), report) for name, report in reports.items()}
-        finished = outcome._replace(solution=solution, status=status, iterations=iterations, bound=bound, **reports)
+        finished = outcome._replace(
+            solution=solution, status=status, iterations=iterations, bound=bound, value=None, **reports
+        )
         return value.to(dtype), finished
 
 

@@ -1,6 +1,7 @@
 """Numbers as people write them: `10`, `1e-3`, `10 dB`, `30 dBm`."""
 
 import re
+from typing import Any
 
 _QUANTITY = re.compile(r"([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|nan))\s*(db|dbw|dbm)?", re.IGNORECASE)
 
@@ -28,3 +29,11 @@ def parse_complex(text: str) -> complex | None:
         return None if "_" in text or ("(" in text and "j" not in text) else complex(text)
     except ValueError:
         return None
+
+
+def numbers_in_text(value: Any) -> Any:
+    """A value from YAML, which takes a number like 1e-3 for text, with such numbers read."""
+    if isinstance(value, list):
+        return [numbers_in_text(item) for item in value]
+    quantity = parse_quantity(value) if isinstance(value, str) else None
+    return quantity[0] if quantity and not quantity[1] else value

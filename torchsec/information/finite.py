@@ -70,8 +70,8 @@ class Finite(Measure):
         nodes, weights = (
             part.to(sent.device) for part in noise_rule(sent.shape[1], self.is_coarse, self.samples, self.seed)
         )
-        heard, expected = sent @ vectors[:, self.alphabet.leaders], assumed @ vectors
-        by_pair = 2 * _real_products(heard, expected) - abs2(expected).sum(1)[:, None]
+        received, expected = sent @ vectors[:, self.alphabet.leaders], assumed @ vectors
+        by_pair = 2 * _real_products(received, expected) - abs2(expected).sum(1)[:, None]
         own = by_pair.gather(2, constant(self.alphabet.leaders).to(sent.device).expand(len(sent), -1)[..., None])
         return by_pair - own, 2 * _real_products(expected, nodes), weights
 
@@ -140,15 +140,15 @@ class Finite(Measure):
         return self.information(terms.matrices @ x)
 
     def anchor(self, terms: Terms, x: Tensor, differentiable: bool) -> tuple[Tensor, ...]:
-        heard = terms.matrices @ x
+        received = terms.matrices @ x
         if terms.sign < 0:
-            return (self.mmse(heard),)
-        assumed = heard if differentiable else heard.detach()
-        return value_and_gradient(lambda sent: self._average(sent, assumed, self._decoded), heard, differentiable)
+            return (self.mmse(received),)
+        assumed = received if differentiable else received.detach()
+        return value_and_gradient(lambda sent: self._average(sent, assumed, self._decoded), received, differentiable)
 
     def remainder(self, terms: Terms, x: Tensor, anchor: tuple[Tensor, ...], move: Tensor) -> Tensor:
         change = terms.matrices @ move
         if terms.sign < 0:
             return -squared_change(anchor[0], change)
-        heard, (value, slope) = terms.matrices @ x, anchor
-        return self._average(heard + change, heard, self._decoded) - value - inner(slope, change)
+        received, (value, slope) = terms.matrices @ x, anchor
+        return self._average(received + change, received, self._decoded) - value - inner(slope, change)

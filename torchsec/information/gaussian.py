@@ -28,9 +28,16 @@ from torchsec.information.nodes import normal_draws
 _DRAWS, _COARSE_DRAWS = 256, 32
 
 
+def log_det_rate(signal: Tensor, interference: Tensor | None = None) -> Tensor:
+    """The rate in nats, from the covariances [..., n, n] of what is received, each over the noise."""
+    if interference is not None:
+        return log_det_rate(signal + interference) - log_det_rate(interference)
+    return torch.linalg.slogdet(add_diagonal(signal, 1.0))[1]
+
+
 def gaussian_information(channel: Tensor) -> Tensor:
-    smaller = gram(channel) if channel.shape[-1] <= channel.shape[-2] else outer(channel)
-    return logdet_from_cholesky(cholesky(add_diagonal(smaller, 1.0)))
+    """The rate in nats of unit-power streams through `channel` [..., outputs, streams]."""
+    return log_det_rate(gram(channel) if channel.shape[-1] <= channel.shape[-2] else outer(channel))
 
 
 def error_root(channel: Tensor) -> Tensor:
@@ -44,23 +51,23 @@ class Gaussian(Measure):
 
     rooted = True
 
-    def heard(self, terms: Terms, x: Tensor) -> Tensor:
+    def received(self, terms: Terms, x: Tensor) -> Tensor:
         """M, with one more leading axis for the channels to average over."""
         return (terms.matrices @ x)[..., None, :, :]
 
     def value(self, terms: Terms, x: Tensor) -> Tensor:
-        return gaussian_information(self.heard(terms, x)).mean(-1)
+        return gaussian_information(self.received(terms, x)).mean(-1)
 
     def anchor(self, terms: Terms, x: Tensor, differentiable: bool) -> tuple[Tensor, ...]:
-        return (error_root(self.heard(terms, x)),)
+        return (error_root(self.received(terms, x)),)
 
     def _relative_change(self, terms: Terms, x: Tensor, root: Tensor, move: Tensor) -> Tensor:
         """U2 − W0, in the basis where I + W0 is the identity."""
-        return gram_change(self.heard(terms, x) @ root.mH, self.heard(terms, move) @ root.mH)
+        return gram_change(self.received(terms, x) @ root.mH, self.received(terms, move) @ root.mH)
 
     def remainder(self, terms: Terms, x: Tensor, anchor: tuple[Tensor, ...], move: Tensor) -> Tensor:
         if terms.sign < 0:
-            return -squared_change(gram(anchor[0]), self.heard(terms, move)).mean(-1)
+            return -squared_change(gram(anchor[0]), self.received(terms, move)).mean(-1)
         change = self._relative_change(terms, x, anchor[0], move)
         return (logdet_from_cholesky(cholesky(add_diagonal(change, 1.0))) - inner(identity(change), change)).mean(-1)
 
@@ -96,7 +103,7 @@ class ErgodicGaussian(Gaussian):
     def cost(self) -> int:
         return 2048 * self.draws
 
-    def heard(self, terms: Terms, x: Tensor) -> Tensor:
+    def received(self, terms: Terms, x: Tensor) -> Tensor:
         assert terms.extras is not None
         draws = _fading_draws(terms.extras.shape[-1], terms.matrices.shape[-2], self.draws).to(x.device)
         return safe_sqrt(terms.extras)[..., None, :, None] * torch.einsum(

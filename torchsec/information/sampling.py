@@ -42,9 +42,9 @@ def sample_information(root: Tensor, gains: Tensor, points: Points | None, count
         channel = amplitudes[rows] * (fading[draws] @ root[rows])
         if vectors is None:
             return gaussian_information(channel)
-        heard = channel @ vectors
-        received = heard.gather(2, sent[draws, None, None].expand(-1, receivers, 1)) + noise[draws]
-        evidence = (abs2(noise[draws]).sum(1) - abs2(received - heard).sum(1)).logsumexp(1)
+        received = channel @ vectors
+        noisy = received.gather(2, sent[draws, None, None].expand(-1, receivers, 1)) + noise[draws]
+        evidence = (abs2(noise[draws]).sum(1) - abs2(noisy - received).sum(1)).logsumexp(1)
         return math.log(vectors.shape[1]) - evidence
 
     entries = 4 * receivers * (streams if vectors is None else vectors.shape[1])

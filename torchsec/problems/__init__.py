@@ -1,8 +1,6 @@
-"""The problems. Importing a family registers it."""
+"""The problems."""
 
-# isort: off
-from torchsec.problems.wiretap import Covariance, MimoWiretap, WiretapMinPower
-from torchsec.problems.relay import AFRelay, CooperativeJamming, DFRelay, MulticastRelay, MulticastWeights, Weights
+from torchsec.problems.multiuser import CognitiveMimo, OFDMAJamming, PowerProfile
 from torchsec.problems.precoding import (
     Broadcast,
     BroadcastMinPower,
@@ -13,8 +11,9 @@ from torchsec.problems.precoding import (
     SecureBroadcast,
     SecureMulticast,
 )
-from torchsec.problems.multiuser import CognitiveMimo, OFDMAJamming, PowerProfile
+from torchsec.problems.relay import AFRelay, CooperativeJamming, DFRelay, MulticastRelay, MulticastWeights, Weights
 from torchsec.problems.robust import RelayDesign, RobustRelay, RobustRelaySecrecy
+from torchsec.problems.wiretap import Covariance, MimoWiretap, WiretapMinPower
 
 __all__ = [
     "AFRelay",

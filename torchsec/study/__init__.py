@@ -1,6 +1,6 @@
 """Comparing solvers on the same channels."""
 
 from torchsec.study.comparison import Comparison, compare
-from torchsec.study.tally import Summary
+from torchsec.study.statistics import Summary
 
 __all__ = ["Comparison", "Summary", "compare"]

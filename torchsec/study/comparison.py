@@ -4,7 +4,7 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +16,18 @@ from torchsec.core.problem import Problem
 from torchsec.study.execution import Record, Store, measure_all
 from torchsec.study.instances import Instances
 from torchsec.study.measure import Chunk
+from torchsec.study.measurements import Measurements
 from torchsec.study.solvers import labelled
-from torchsec.study.sweep import Sweep, at_point, place_text, plan
-from torchsec.study.tally import Summary, Tally
+from torchsec.study.statistics import RunningStats, Summary
+from torchsec.study.sweep import at_point, place_text, plan
+from torchsec.study.table import as_text
 
 Progress = Callable[[str, float], None]
 TIME_LIMIT = 30.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Comparison:
+class Comparison(Measurements):
     """The outcome of `compare`. Print it for a table, or `save` it for a report.
 
     Attributes:
@@ -41,33 +43,12 @@ class Comparison:
         settings: what the report records of how it was made.
     """
 
-    problem: Problem
-    rows: dict[str, Summary]
-    sweep: dict[Any, dict[str, Summary]]
-    timed: dict[str, Summary]
-    early: list[Summary]
-    rivals: dict[str, Summary]
-    skipped: dict[str, str]
-    notes: list[str]
-    reused_chunks: int
-    settings: dict[str, Any]
-    _plan: Sweep | None = field(repr=False)
-    _tallies: dict[str, Tally] = field(repr=False)
-    _outage: float | None = field(repr=False)
-    _swept_tallies: dict[Any, dict[str, Tally]] = field(repr=False, default_factory=dict)
-
-    @property
-    def swept_field(self) -> str | None:
-        return None if self._plan is None else self._plan.name
-
     def __str__(self) -> str:
-        from torchsec.study.table import as_text
-
         return as_text(self)
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write `report.html`, the numbers as CSV and LaTeX, and the figures as PDF and PNG. Returns their paths."""
-        from torchsec.study.report import write_report
+        from torchsec.study.report import write_report  # matplotlib takes a while to load
 
         return write_report(self, Path(folder))
 
@@ -144,14 +125,14 @@ def compare(
             for place, changes in points.items():
                 yield chunk(at_point(part.to(one.device), sizes | changes), place, False)
 
-    tallies: dict[Any, dict[str, Tally]] = defaultdict(dict)
+    statistics: dict[Any, dict[str, RunningStats]] = defaultdict(dict)
     left_out: dict[Any, dict[str, str]] = defaultdict(dict)
     kept, first, notes, done = Store(store), Record(), set(), 0
     for (place, count, is_first), record in measure_all(chunks(), kept, workers):
         if is_first and not (first := record)["full"]:
             raise InputError(next(iter(record["skipped"].values())))
         for run in record["full"]:
-            tallies[place].setdefault(run["solver"], Tally(run["solver"], run["steps"])).add(run)
+            statistics[place].setdefault(run["solver"], RunningStats(run["solver"], run["steps"])).add(run)
         notes.update(record["warnings"])
         left_out[place] |= record["skipped"]
         for name, seconds in record.get("late", {}).items():
@@ -168,20 +149,22 @@ def compare(
     for place in (None, *points):
         left_out[place] |= late[place]
         # A mean over some of the chunks would not compare with the others.
-        tallies[place] = {name: x for name, x in tallies[place].items() if name not in left_out[place] | late[None]}
+        statistics[place] = {
+            name: x for name, x in statistics[place].items() if name not in left_out[place] | late[None]
+        }
         if place is not None and swept is not None:
             new = {name: reason for name, reason in left_out[place].items() if name not in left_out[None]}
             remarks += [f"Left out {name} at {swept.name} = {place_text(place)}: {x}" for name, x in new.items()]
     timed, early = (
-        [Tally(x["solver"], x["steps"]).add(x).summary() for x in first[key] if x["solver"] in tallies[None]]
+        [RunningStats(x["solver"], x["steps"]).add(x).summary() for x in first[key] if x["solver"] in statistics[None]]
         for key in ("full", "early")
     )
     learned = [row for row in timed if list(chosen[row.solver].parameters())]
     classical = [row for row in (*timed, *early) if not list(chosen[row.solver].parameters())]
     return Comparison(
         problem=one,
-        rows={name: tally.summary() for name, tally in tallies[None].items()},
-        sweep={place: {name: tally.summary() for name, tally in tallies[place].items()} for place in points},
+        rows={name: running.summary() for name, running in statistics[None].items()},
+        sweep={place: {name: running.summary() for name, running in statistics[place].items()} for place in points},
         timed={row.solver: row for row in timed},
         early=early,
         rivals={row.solver: _rival(one, row, classical) for row in learned if classical},
@@ -189,10 +172,10 @@ def compare(
         notes=[*remarks, *(f"Warning: {note}" for note in sorted(notes))],
         reused_chunks=kept.reused,
         settings={"problem": one.name, "seed": seed, "compare": {"channels": instances.count, "chunk_size": size}},
-        _plan=swept,
-        _tallies=tallies[None],
-        _outage=outage,
-        _swept_tallies={place: tallies[place] for place in points},
+        plan=swept,
+        statistics=statistics[None],
+        outage=outage,
+        swept_statistics={place: statistics[place] for place in points},
     )
 
 

@@ -29,7 +29,7 @@ def run_config(config: Config, out: Path, **options: Any) -> tuple[Comparison, l
     comparison = dataclasses.replace(
         comparison,
         settings=settings,
-        notes=[*scenario._notes, *(f"Warning: {x}" for x in sorted(doubts)), *comparison.notes],
+        notes=[*scenario.notes, *(f"Warning: {x}" for x in sorted(doubts)), *comparison.notes],
     )
     written = comparison.save(out)
     write_text(out / "comparison.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))

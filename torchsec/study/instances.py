@@ -17,9 +17,9 @@ class Instances:
         if isinstance(source, Problem):
             self.count, self.is_drawn = source.batch_shape.numel(), False
         elif isinstance(source, Scenario):
-            self.is_drawn = bool(source._random) and not source._fixed_batch
+            self.is_drawn = bool(source.distributions) and not source.fixed_batch
             self.count = (
-                check_count("channels", channels, 1) if self.is_drawn else torch.Size(source._fixed_batch).numel()
+                check_count("channels", channels, 1) if self.is_drawn else torch.Size(source.fixed_batch).numel()
             )
         if not isinstance(source, Problem | Scenario) or not self.count:
             raise InputError(
@@ -40,7 +40,7 @@ class Instances:
             seed = derive_seed(self.seed, "compare", index)
             if isinstance(self.source, Problem):
                 yield self.source[rows.to(self.source.device)]
-            elif self.source._fixed_batch:
-                yield self.source._rows(rows, seed=seed)
+            elif self.source.fixed_batch:
+                yield self.source.take_rows(rows, seed=seed)
             else:
                 yield self.source.sample(len(rows), seed=seed)

@@ -15,7 +15,8 @@ from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.solver import FEASIBILITY_TOLERANCE, Solver
 from torchsec.core.status import Status
-from torchsec.study.tally import histogram, value_bins
+from torchsec.solvers.base import Iterative
+from torchsec.study.statistics import histogram, value_bins
 
 # A detailed run shorter than this is repeated, and its fastest time counts.
 _SHORT_SECONDS, _MOST_RUNS = 0.5, 5
@@ -72,7 +73,7 @@ def timed_run(
 
 def stopped_early(solver: Solver, problem: Problem, full: Run) -> list[Run]:
     runs, steps = list[Run](), 0
-    while isinstance(solver, IterativeSolver) and steps < full.iterations.double().mean():
+    while isinstance(solver, Iterative | IterativeSolver) and steps < full.iterations.double().mean():
         limited = copy.copy(solver)
         limited.steps = steps
         runs.append(timed_run(full.name, limited, problem))

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
-from torchsec.study.comparison import Comparison
+from torchsec.study.measurements import Measurements
+from torchsec.study.statistics import Summary
 from torchsec.study.table import solver_order
-from torchsec.study.tally import Summary
 
 # Type 42 fonts are what publishers' checks accept.
 STYLE: Any = {"font.size": 8, "pdf.fonttype": 42, "text.usetex": False, "axes.formatter.useoffset": False}
@@ -55,7 +55,7 @@ def cumulative(axes: Axes, counts: Sequence[tuple[float, int]], total: int, styl
 
 
 class Figures:
-    def __init__(self, comparison: Comparison) -> None:
+    def __init__(self, comparison: Measurements) -> None:
         self.comparison, self.problem, self.solvers = comparison, comparison.problem, solver_order(comparison)
         self.bounded = any(row.mean_gap >= 0 for row in comparison.rows.values())
         self.quantity = f"{self.problem.value_name} ({self.problem.value_unit})"
@@ -64,8 +64,8 @@ class Figures:
     def all(self) -> dict[str, tuple[Figure, str]]:
         """By file name, each figure and its caption."""
         value, figures = self.problem.value_name.split()[-1].lower(), {}
-        if self.comparison._plan is not None:
-            across = "".join(filter(str.isalnum, self.comparison._plan.name.split("_")[-1]))
+        if self.comparison.plan is not None:
+            across = "".join(filter(str.isalnum, self.comparison.plan.name.split("_")[-1]))
             figures[f"{value}-vs-{across}"] = (
                 self.sweep(),
                 "Means with 95% confidence bands, and the probability of any outage.",
@@ -97,7 +97,7 @@ class Figures:
             _logarithmic(axes)
 
     def sweep(self) -> Figure:
-        plan, points = self.comparison._plan, self.comparison.sweep
+        plan, points = self.comparison.plan, self.comparison.sweep
         assert plan is not None
         across = plan.name.replace("_", " ") + f" ({plan.unit})" * bool(plan.unit)
         has_outage = any(row.outage for at in points.values() for row in at.values())
@@ -129,7 +129,7 @@ class Figures:
         names = (self.quantity, "share of the instances at or below"), (f"target {self.quantity}", "outage probability")
         figure, (left, right) = panels(self.solvers, *names)
         for solver, style in self._styled(self.comparison.rows):
-            counts, total = self.comparison._tallies[solver].value_counts(), self.comparison.rows[solver].instances
+            counts, total = self.comparison.statistics[solver].value_counts(), self.comparison.rows[solver].instances
             cumulative(left, counts, total, style)
             served = list(itertools.accumulate(count for _, count in counts))
             missed = [total - x if self.problem.minimise else total - served[-1] + x for x in served]
@@ -146,7 +146,7 @@ class Figures:
         iterative = dict.fromkeys(row.solver for row in self.comparison.early)
         figure, (left, right) = panels(self.solvers, *names, only=iterative)
         for solver, style in self._styled(iterative):
-            runs, counts = self._runs(solver), sorted(self.comparison._tallies[solver].iterations.items())
+            runs, counts = self._runs(solver), sorted(self.comparison.statistics[solver].iterations.items())
             left.plot([row.iterations for row in runs], self._gaps(runs), **style)
             cumulative(right, counts, self.comparison.rows[solver].instances, style)
         for axes in (left, right):

@@ -23,7 +23,7 @@ class Samples(NamedTuple):
 def random_starts(config: Config) -> Samples:
     """The value that each solver reaches on one instance, from Gaussian starts at full power."""
     problem = config.scenario().sample()
-    drawn = Rayleigh(problem._shape(problem.solution_axes["precoder"])).sample(
+    drawn = Rayleigh(problem.shape_of(problem.solution_axes["precoder"])).sample(
         config.compare.channels, seed=config.seed
     )
     starts, solvers = problem.project(1e3 * drawn), labelled(problem, config.compare.solvers)

@@ -15,17 +15,17 @@ from matplotlib.figure import Figure
 
 from torchsec import __version__
 from torchsec.core.files import atomic_writer, write_csv, write_text
-from torchsec.study.comparison import Comparison
+from torchsec.study.measurements import Measurements
 from torchsec.study.plots import STYLE, Figures
+from torchsec.study.statistics import Summary
 from torchsec.study.table import Table, remarks, tables
-from torchsec.study.tally import Summary
 
 FORMAT_VERSION = 1
 
 _MEDIA = {".csv": "text/csv", ".tex": "text/plain", ".pdf": "application/pdf", ".png": "image/png"}
 
 
-def _csv_rows(comparison: Comparison) -> Iterator[list[Any]]:
+def _csv_rows(comparison: Measurements) -> Iterator[list[Any]]:
     yield ["section", "swept_field", "swept_value", *(x.name for x in dataclasses.fields(Summary)), "format_version"]
     sections: list[tuple[str, Any, Any, Iterable[Summary]]] = [("full", None, None, comparison.rows.values())]
     sections += [("timed", None, None, comparison.timed.values()), ("early", None, None, comparison.early)]
@@ -75,7 +75,7 @@ def write_page(
     return [folder / "report.html", numbers, latex, *(Path(x[kind]) for x in pictures for kind in ("png", "pdf"))]
 
 
-def write_report(comparison: Comparison, folder: Path) -> list[Path]:
+def write_report(comparison: Measurements, folder: Path) -> list[Path]:
     numbers, title = folder / "comparison.csv", comparison.settings.get("description") or comparison.problem.name
     write_csv(numbers, _csv_rows(comparison))
     with matplotlib.rc_context(STYLE):

@@ -12,7 +12,7 @@ import matplotlib
 from torchsec.configs import Config
 from torchsec.configs.papers import Experiment
 from torchsec.core.files import write_csv
-from torchsec.core.iterative import IterativeSolver
+from torchsec.solvers.base import Iterative
 from torchsec.solving import solver
 from torchsec.study.comparison import Comparison
 from torchsec.study.configured import run_config
@@ -30,7 +30,7 @@ def _shortened(config: Config) -> Config:
     def limited(given: Any) -> Any:
         settings = given if isinstance(given, dict) else {"name": given}
         built = solver(config.problem, settings["name"])
-        is_slow = isinstance(built, IterativeSolver) and type(built) is not type(solver(config.problem))
+        is_slow = isinstance(built, Iterative) and type(built) is not type(solver(config.problem))
         return settings | {"max_steps": 5} if is_slow else given
 
     section = config.compare

@@ -8,6 +8,7 @@ from typing import Any
 from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
 from torchsec.core.solver import Solver
+from torchsec.core.units import numbers_in_text
 from torchsec.solving import as_solver, solver_names
 
 
@@ -25,7 +26,11 @@ def _label(given: Any, default: str) -> str:
 def _built(problem: Problem, given: Any) -> Solver:
     if not isinstance(given, Mapping):
         return as_solver(problem, given)
-    return as_solver(problem, given.get("name"), **{key: x for key, x in given.items() if key not in ("name", "label")})
+    return as_solver(
+        problem,
+        given.get("name"),
+        **{key: numbers_in_text(x) for key, x in given.items() if key not in ("name", "label")},
+    )
 
 
 def labelled(problem: Problem, solvers: Sequence[Any] | Mapping[str, Any] | None) -> dict[str, Solver]:

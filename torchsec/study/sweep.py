@@ -34,14 +34,14 @@ def place_text(place: Any) -> str:
 
 def _together(problem: Problem) -> list[str]:
     """The targets if the problem has any, and otherwise its budgets. The first names the sweep."""
-    given = [name for name in problem._tensors() if problem.fields[name].swept]
+    given = [name for name in problem.field_tensors() if problem.fields[name].swept]
     targets, budgets = ([n for n in given if problem.fields[n].kind == kind] for kind in ("target", "budget"))
     return targets or budgets
 
 
 def _choices(problem: Problem) -> list[str]:
     axes = {axis for field in problem.fields.values() for axis in field.axes}
-    return [TOGETHER, *problem.fields, *(axis for axis in problem.sizes if axis in axes), *problem._options]
+    return [TOGETHER, *problem.fields, *(axis for axis in problem.sizes if axis in axes), *problem.option_values]
 
 
 def plan(problem: Problem, over: str | None, values: Sequence[Any] | None) -> Sweep | None:
@@ -100,7 +100,7 @@ def at_point(problem: Problem, changes: Mapping[str, Any]) -> Problem:
     A number for a channel is a power gain that multiplies it. Budgets that move together keep their proportions.
     """
     fields: dict[str, Any] = {}
-    for name, tensor in problem._tensors().items():
+    for name, tensor in problem.field_tensors().items():
         for position, axis in enumerate(problem.fields[name].axes, 1):
             length = changes.get(axis, tensor.shape[position])
             if length > tensor.shape[position]:
@@ -118,7 +118,9 @@ def at_point(problem: Problem, changes: Mapping[str, Any]) -> Problem:
         field = problem.fields.get(name)
         if field and field.kind == "channel" and isinstance(value, str | int | float) and name in fields:
             fields[name] = fields[name] * convert(name, Field("budget"), value).item() ** (1 if field.is_gain else 0.5)
-        elif field or name in problem._options:
+        elif field or name in problem.option_values:
             fields[name] = value
     changed = problem.replace(**fields)
-    return changed._map(lambda field, x: x.expand(*problem.batch_shape, *changed._shape(field.axes))).to(problem.device)
+    return changed.map_fields(lambda field, x: x.expand(*problem.batch_shape, *changed.shape_of(field.axes))).to(
+        problem.device
+    )

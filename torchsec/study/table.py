@@ -11,9 +11,9 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from torchsec.core.status import Status
-from torchsec.study.comparison import Comparison
+from torchsec.study.measurements import Measurements
+from torchsec.study.statistics import RunningStats, Summary
 from torchsec.study.sweep import place_text
-from torchsec.study.tally import Summary, Tally
 
 _LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -71,17 +71,17 @@ def _share(value: float) -> str:
     return f"{math.floor(1000 * value + 1e-9) / 10:.1f}%"
 
 
-def _converged(row: Summary, tally: Tally) -> str:
-    return _share(row.converged) if tally.claims_convergence else "-"
+def _converged(row: Summary, running: RunningStats) -> str:
+    return _share(row.converged) if running.claims_convergence else "-"
 
 
-def _cells(row: Summary, tally: Tally) -> list[str]:
+def _cells(row: Summary, running: RunningStats) -> list[str]:
     numbers = (row.mean, "#.6g"), (row.interval, ".2g"), (row.mean_gap, ".1e"), (row.worst_gap, ".1e")
     return [
         row.label,
         *(number(*pair) for pair in numbers),
         _share(row.feasible),
-        _converged(row, tally),
+        _converged(row, running),
         f"{row.outage:.1%}",
         duration(row.seconds),
     ]
@@ -92,23 +92,23 @@ def _counted(rows: dict[str, Summary]) -> str:
     return f"{count:,} instance{'s' * (count != 1)}"
 
 
-def solver_order(comparison: Comparison) -> list[str]:
+def solver_order(comparison: Measurements) -> list[str]:
     return list(dict.fromkeys([*comparison.rows, *(name for at in comparison.sweep.values() for name in at)]))
 
 
-def place_labels(comparison: Comparison) -> list[str]:
-    in_decibels = comparison._plan is not None and comparison._plan.in_decibels
+def place_labels(comparison: Measurements) -> list[str]:
+    in_decibels = comparison.plan is not None and comparison.plan.in_decibels
     return [f"{10 * math.log10(x):.4g} dB" if in_decibels else place_text(x) for x in comparison.sweep]
 
 
-def tables(comparison: Comparison) -> list[Table]:
+def tables(comparison: Measurements) -> list[Table]:
     problem = comparison.problem
     sizes = ", ".join(f"{axis}={size}" for axis, size in problem.sizes.items())
     quantity = f"{problem.value_name} ({problem.value_unit})"
     header = ["solver", "mean", "95% CI ±", "mean gap", "worst gap", "feasible", "converged", "outage", "time each"]
     caption = f"{problem.name}, {_counted(comparison.rows)} ({sizes}): {quantity}"
-    main = Table(caption, header, [_cells(row, comparison._tallies[name]) for name, row in comparison.rows.items()])
-    if comparison._plan is None or not any(comparison.sweep.values()):
+    main = Table(caption, header, [_cells(row, comparison.statistics[name]) for name, row in comparison.rows.items()])
+    if comparison.plan is None or not any(comparison.sweep.values()):
         return [main]
     rows = [
         [name, *(number(at[name].mean, "#.4g") if name in at else "-" for at in comparison.sweep.values())]
@@ -116,7 +116,7 @@ def tables(comparison: Comparison) -> list[Table]:
     ]
     counted = _counted(next(filter(None, comparison.sweep.values())))
     header, across = ["solver", *place_labels(comparison)], f"against {comparison.swept_field}, {counted}"
-    shown, points = [main, Table(f"Mean {quantity} {across}", header, rows)], comparison._swept_tallies
+    shown, points = [main, Table(f"Mean {quantity} {across}", header, rows)], comparison.swept_statistics
     shares = [
         [name, *(_converged(comparison.sweep[x][name], at[name]) if name in at else "-" for x, at in points.items())]
         for name in solver_order(comparison)
@@ -126,23 +126,23 @@ def tables(comparison: Comparison) -> list[Table]:
     return shown
 
 
-def outage_rule(comparison: Comparison) -> str:
-    threshold, problem = comparison._outage, comparison.problem
+def outage_rule(comparison: Measurements) -> str:
+    threshold, problem = comparison.outage, comparison.problem
     if threshold is None and problem.minimise:
         return "An outage is an instance that is not solved feasibly."
     side = "at least" if problem.minimise else "at most"
     return f"An outage is a {problem.value_name} of {side} {threshold or 0:g}, or no feasible solution."
 
 
-def remarks(comparison: Comparison) -> list[str]:
+def remarks(comparison: Measurements) -> list[str]:
     bounded = any(row.mean_gap >= 0 for row in comparison.rows.values())
     lines = ["Gaps are to the best proven bound." if bounded else "No bound was proven, so there are no gaps."]
     lines += [outage_rule(comparison), *(f"Left out {name}: {reason}" for name, reason in comparison.skipped.items())]
     if any(row.feasible < 1 for rows in (comparison.rows, *comparison.sweep.values()) for row in rows.values()):
         lines.append("Each mean is over the instances that its solver solved feasibly.")
-    for name, tally in comparison._tallies.items():
+    for name, running in comparison.statistics.items():
         unfinished = (Status.MAX_STEPS, Status.STALLED, Status.NUMERICAL_ERROR)
-        if counts := [f"{tally.statuses[x]:,} {x.name}" for x in unfinished if tally.statuses[x]]:
+        if counts := [f"{running.statuses[x]:,} {x.name}" for x in unfinished if running.statuses[x]]:
             lines.append(f"{name} ended with {' and '.join(counts)}.")
     for name, rival in comparison.rivals.items():
         model = comparison.timed[name]
@@ -155,5 +155,5 @@ def remarks(comparison: Comparison) -> list[str]:
     return lines + comparison.notes
 
 
-def as_text(comparison: Comparison) -> str:
+def as_text(comparison: Measurements) -> str:
     return "\n".join([*(table.as_text() for table in tables(comparison)), *remarks(comparison)])

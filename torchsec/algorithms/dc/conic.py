@@ -74,7 +74,7 @@ class ConicModel:
             if isinstance(limit, ProductLimit):
                 basis = torch.eye(unknowns.size + 1, unknowns.size, dtype=torch.float64, device="cpu")
                 limit.learn_factors({x: self._each(basis, None, _reader(limit.parts[x])) for x in ("left", "right")})
-        self.curved = [term.rho is not None for term in terms.values()]
+        self.curved = [term.is_curved for term in terms.values()]
 
     def inputs(self, data: Any) -> list[Tensor]:
         """The value of each real leaf."""

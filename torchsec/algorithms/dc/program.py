@@ -53,14 +53,14 @@ class DCProgram(Problem[Any]):
         data: Mapping[str, Any] | None = None,
     ) -> None:
         with CVXPY_LOCK, outside_transforms():
-            self._statement = Statement(variable, objective, feasible, constraints)
-        self.solution_type, self.solution_axes = self._statement.unknowns.solution_type, self._statement.unknowns.axes
+            self.statement = Statement(variable, objective, feasible, constraints)
+        self.solution_type, self.solution_axes = self.statement.unknowns.solution_type, self.statement.unknowns.axes
         self._take_data(data or {})
 
     def _take_data(self, data: Mapping[str, Any]) -> None:
         named_tuple("data", tuple(data))
         tensors = {_PREFIX + name: as_tensor(_PREFIX + name, value) for name, value in data.items()}
-        for parameter in self._statement.conic.parameters:
+        for parameter in self.statement.conic.parameters:
             _check_parameter(parameter, tensors.get(_PREFIX + parameter.name()))
         # `_one` gives a program without data something to carry the batch shape.
         self.fields = {"_one": Field("budget", swept=False)} | {
@@ -70,7 +70,7 @@ class DCProgram(Problem[Any]):
 
     def replace(self, **changes: Any) -> Self:
         """The same program with some of its data changed. It shares the compiled layers."""
-        data = self._data()._asdict()
+        data = self.named_data()._asdict()
         for name in changes:
             if name not in data:
                 raise unknown("data", name, data)
@@ -78,23 +78,23 @@ class DCProgram(Problem[Any]):
         changed._take_data(data | changes)
         return changed
 
-    def _identity(self) -> Any:
-        return super()._identity(), self._statement
+    def batch_key(self) -> Any:
+        return super().batch_key(), self.statement
 
-    def _data(self) -> Any:
+    def named_data(self) -> Any:
         names = tuple(name.removeprefix(_PREFIX) for name in self.fields if name.startswith(_PREFIX))
         return named_tuple("data", names)(*(getattr(self, _PREFIX + name) for name in names))
 
     def _value(self, solution: Any) -> Tensor:
-        return self._statement.objective(self._statement.unknowns.coordinates(solution), self._data())
+        return self.statement.objective(self.statement.unknowns.coordinates(solution), self.named_data())
 
     def _violation(self, solution: Any) -> Tensor:
-        z, data = self._statement.unknowns.coordinates(solution), self._data()
-        return self._statement.distance(z, data).maximum(self._statement.violation(z, data))
+        z, data = self.statement.unknowns.coordinates(solution), self.named_data()
+        return self.statement.distance(z, data).maximum(self.statement.violation(z, data))
 
     def _project(self, solution: Any) -> Any:
-        unknowns = self._statement.unknowns
-        return unknowns.solution(self._statement.nearest(unknowns.coordinates(solution), self._data()))
+        unknowns = self.statement.unknowns
+        return unknowns.solution(self.statement.nearest(unknowns.coordinates(solution), self.named_data()))
 
 
 def _check_parameter(parameter: Any, tensor: Tensor | None) -> None:

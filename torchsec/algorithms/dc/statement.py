@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,14 @@ from torchsec.core.linalg import safe_divide
 from torchsec.core.tree import all_finite, detach, leaves, put, rows_of, select, take
 
 Constraint = Term | MatrixTerm | Product
+
+
+class Surrogate(NamedTuple):
+    """The convex bounds that touch at `centre`: of the terms, the objective first, and of the matrix limits."""
+
+    centre: Tensor
+    terms: tuple[Tangent, ...]
+    matrices: tuple[Tensor, ...]
 
 
 class Statement:
@@ -40,22 +49,24 @@ class Statement:
         self.projection = feasible if callable(feasible) else None
         self.conic = ConicModel(self.unknowns, self.terms, limits, () if self.projection else feasible)
         if self.projection and (
-            objective.convex is not None or objective.rho is None or constraints or self.conic.feasible
+            objective.convex is not None or not objective.is_curved or constraints or self.conic.feasible
         ):
             raise InputError(
-                "feasible: a projection solves only the split rho/2·‖x‖² − h(x). Give the objective a rho and no "
-                "convex part, with no other constraints; or state the feasible set in CVXPY"
+                "feasible: a projection solves only the split rho/2·‖x‖² − h(x). Give the objective a smooth part or a "
+                "rho, and no convex part, with no other constraints; or state the feasible set in CVXPY"
             )
         if not (self.projection or constraints or self.conic.feasible):
-            if objective.rho is None and (objective.convex is None or objective.convex.is_affine()):
+            if not objective.is_curved and (objective.convex is None or objective.convex.is_affine()):
                 raise InputError(
                     "objective: its convex bound is linear, so a step is unbounded; add `feasible` or a rho"
                 )
             self.projection = (lambda x, data: x) if objective.convex is None else None
 
+    def torch_values(self, index: int, z: Tensor, data: Any) -> Tensor:
+        return torch_parts(*list(self.terms.items())[index], self.unknowns.value(z), data)
+
     def _values(self, index: int, z: Tensor, data: Any) -> Tensor:
-        label, term = list(self.terms.items())[index]
-        return torch_parts(label, term, self.unknowns.value(z), data) + self.conic.term_values(index, z, data)
+        return self.torch_values(index, z, data) + self.conic.term_values(index, z, data)
 
     def objective(self, z: Tensor, data: Any) -> Tensor:
         values = self._values(0, z, data)
@@ -105,9 +116,13 @@ class Statement:
             *map(unit_for, (z.norm(dim=1), scales[:, 0], scales[:, 1:]))
         )
 
-    def tangents(self, z: Tensor, data: Any) -> tuple[tuple[Tangent, ...], tuple[Tensor, ...]]:
+    def tangents(
+        self, z: Tensor, data: Any, rhos: Sequence[Tensor | None] = ()
+    ) -> tuple[tuple[Tangent, ...], tuple[Tensor, ...]]:
         """Those of the terms, and those of the matrix limits."""
-        terms = tuple(tangent(label, term, z, data, self.unknowns.value) for label, term in self.terms.items())
+        terms = tuple(
+            tangent(*item, z, data, self.unknowns.value, rho) for item, rho in zip_longest(self.terms.items(), rhos)
+        )
         return terms, tuple(part for limit in self.conic.limits for part in limit.tangent(z, data, self.unknowns.value))
 
     def is_defined(self, z: Tensor, data: Any) -> Tensor:
@@ -134,21 +149,21 @@ class Statement:
         projected = self.conic.nearest(given, own)
         return put(z, outside, select(all_finite(projected), projected, given))
 
-    def step(
-        self, z: Tensor, inside: Tensor, slacks: str, penalty: Tensor, units: Units, data: Any
-    ) -> tuple[Tensor, Multipliers, Tangent]:
-        """The minimiser of the convex bound that touches at z, its multipliers, and the objective's bound.
+    def surrogate(self, z: Tensor, inside: Tensor, data: Any, rhos: Sequence[Tensor | None]) -> Surrogate:
+        """`inside` is a point of the functions' domains."""
+        tangents = self.tangents(z, data, rhos)
+        if not (finite := all_finite(tangents)).all():
+            tangents = self.tangents(off_the_edge(z, inside, finite), data, rhos)
+        return Surrogate(z, *tangents)
 
-        `inside` is a point of the functions' domains.
-        """
-        terms, matrices = self.tangents(z, data)
-        if not (finite := all_finite((terms, matrices))).all():
-            terms, matrices = self.tangents(off_the_edge(z, inside, finite), data)
+    def minimise(
+        self, surrogate: Surrogate, slacks: str, penalty: Tensor, units: Units, data: Any
+    ) -> tuple[Tensor, Multipliers]:
+        _, terms, matrices = surrogate
         if self.projection:
-            point = self.nearest(-terms[0].slope[:, 0] / terms[0].rho, data)
-            return point, Multipliers(0 * penalty, 0 * penalty), terms[0]
+            return self.nearest(-terms[0].slope[:, 0] / terms[0].rho, data), Multipliers(0 * penalty, 0 * penalty)
         point, multipliers = self.conic.step(list(terms), list(matrices), slacks, penalty, units, data)
-        return point.where(self.distance(*detach((point, data)))[:, None] <= 1e-6, torch.nan), multipliers, terms[0]
+        return point.where(self.distance(*detach((point, data)))[:, None] <= 1e-6, torch.nan), multipliers
 
 
 def off_the_edge(z: Tensor, inside: Tensor, is_defined: Tensor) -> Tensor:

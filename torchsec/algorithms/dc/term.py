@@ -24,12 +24,21 @@ class Term:
         subtracted: a convex torch function, which every step replaces by its tangent.
         smooth: a torch function for which rho/2·‖x‖² − smooth(x) is convex. That difference is replaced by its tangent.
         rho: a number, or a function from `data` to [B] or [B, m]. Without `smooth`, it adds a proximal term.
+            If `smooth` has none, it is found by backtracking.
     """
 
     convex: Any = None
     subtracted: Callable[[Any, Any], Tensor] | None = None
     smooth: Callable[[Any, Any], Tensor] | None = None
     rho: float | Callable[[Any], Tensor] | None = None
+
+    @property
+    def backtracks(self) -> bool:
+        return self.smooth is not None and self.rho is None
+
+    @property
+    def is_curved(self) -> bool:
+        return self.smooth is not None or self.rho is not None
 
 
 class Tangent(NamedTuple):
@@ -48,8 +57,6 @@ def check_term(label: str, term: Any) -> None:
             raise InputError(f"{label}.{part}: expected a torch function of (x, data)")
     if term.convex is None and term.subtracted is None and term.smooth is None:
         raise InputError(f"{label}: is empty; give convex, subtracted or smooth")
-    if term.smooth is not None and term.rho is None:
-        raise InputError(f"{label}.rho: is needed with smooth; a Lipschitz constant of its gradient will do")
     if term.rho is not None and not callable(term.rho):
         check_number(f"{label}.rho", term.rho, above=0)
 
@@ -80,19 +87,21 @@ def jacobian(function: Callable[[Tensor, Any], Tensor], z: Tensor, data: Any) ->
     # Lightning validates in inference mode, whose tensors autograd refuses.
     with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
         z, data = tree_map(Tensor.clone, (z, data)) if inference else (z, data)
-        values, pull = torch.func.vjp(lambda point: function(point, data), z)[:2]
+        values, pullback = torch.func.vjp(lambda point: function(point, data), z)[:2]
         rows = torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
-        return values, torch.stack([pull(row.expand_as(values))[0] for row in rows], 1)
+        return values, torch.stack([pullback(row.expand_as(values))[0] for row in rows], 1)
 
 
-def tangent(label: str, term: Term, z: Tensor, data: Any, as_variable: Callable[[Tensor], Any]) -> Tangent:
-    """The bound that touches at z."""
+def tangent(
+    label: str, term: Term, z: Tensor, data: Any, as_variable: Callable[[Tensor], Any], found: Tensor | None
+) -> Tangent:
+    """The bound that touches at z, with the rho that backtracking has `found`, if any."""
     values, slope = jacobian(lambda point, own: torch_parts(label, term, as_variable(point), own), z, data)
     if callable(term.rho):
         rho = _rows(f"{label}.rho", term.rho(data), len(z)).expand_as(values)
         if (rho <= 0).any():
             raise InputError(f"{label}.rho: must be positive, got {rho.min().item():g}")
     else:
-        rho = torch.full_like(values, term.rho or 0.0)
+        rho = torch.full_like(values, term.rho or 0.0) if found is None else found
     constant = values - matvec(slope, z) + rho / 2 * z.square().sum(1, keepdim=True)
     return Tangent(constant, slope - rho[..., None] * z[:, None], rho)

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from torchsec.algorithms.gqmp.model import Model
 from torchsec.algorithms.gqmp.problem import MatrixProblem
-from torchsec.core.iterative import IterativeSolver
-from torchsec.core.linalg import TINY, matvec, safe_divide
+from torchsec.algorithms.multistart import draw
+from torchsec.convex.diagonal_budgets import within_budget
+from torchsec.core.iterative import IterativeMethod
+from torchsec.core.linalg import matvec, safe_divide
 from torchsec.core.tree import detach
 
 
@@ -21,17 +23,17 @@ class Task(NamedTuple):
 
     @classmethod
     def of(cls, problem: MatrixProblem, lean: bool = False) -> "Task":
-        return cls(problem._model(lean), problem, torch.arange(problem.batch_shape[0], device=problem.device))
+        return cls(problem.model(lean), problem, torch.arange(problem.batch_shape[0], device=problem.device))
 
     def encode(self, solution: Any) -> Tensor:
-        model, x = self.model, self.problem[self.rows]._to_matrix(solution).to(torch.complex128)
+        model, x = self.model, self.problem[self.rows].to_matrix(solution).to(torch.complex128)
         # The transform is triangular, and its rows are zero where the power is.
         silent = model.transform.diagonal(dim1=1, dim2=2) == 0
         x = torch.linalg.solve_triangular(model.transform + silent.diag_embed(), x, upper=True)
         return model.layout.coordinates(x) / model.scale[:, None]
 
     def reported(self, functions: Tensor) -> Tensor:
-        return self.problem[self.rows]._reported(self.model.utility(functions))
+        return self.problem[self.rows].reported(self.model.utility(functions))
 
 
 def merit(model: Model, functions: Tensor) -> Tensor:
@@ -45,15 +47,15 @@ def random_points(model: Model, count: int, seed: int, unevenness: float = 0.0) 
     `unevenness` is the deviation of the logarithm of each column's size. Many optima favour some streams over others.
     """
     generator = torch.Generator().manual_seed(seed)
-    drawn = torch.randn(count, model.layout.size, generator=generator, dtype=torch.float64, device="cpu")
-    sizes = torch.randn(count, 1, model.layout.columns, generator=generator, dtype=torch.float64, device="cpu")
+    drawn = draw(generator, model.scale, count, model.layout.size)
+    sizes = draw(generator, model.scale, count, 1, model.layout.columns)
     drawn = model.layout.coordinates(model.layout.matrix(drawn) * (unevenness * sizes).exp())
-    drawn = (drawn / drawn.norm(dim=1, keepdim=True)).to(model.scale.device).expand(len(model.scale), -1, -1)
+    drawn = (drawn / drawn.norm(dim=1, keepdim=True)).expand(len(model.scale), -1, -1)
     if not model.limits.shape[1]:
         return drawn
     x = model.layout.matrix(drawn)[:, :, None]
     loads = (x.conj() * (model.limits[:, None] @ x)).real.sum((3, 4)).amax(2, keepdim=True)
-    return drawn * loads.clamp(min=TINY).rsqrt()
+    return within_budget(drawn, loads, fill=True)
 
 
 def at_best_level(model: Model, z: Tensor) -> Tensor:
@@ -86,12 +88,11 @@ def rescaled(model: Model, z: Tensor) -> tuple[Model, Tensor]:
     return model._replace(scale=model.scale * length), safe_divide(z, length[:, None])
 
 
-class MatrixSolver(IterativeSolver):
-    problem_type = MatrixProblem
+class MatrixMethod(IterativeMethod):
     calls_autograd = True
 
     def footprint(self, problem: MatrixProblem) -> int:
-        return problem._footprint()
+        return problem.step_bytes()
 
     def prepare(self, problem: MatrixProblem) -> Task:
         return Task.of(problem)
@@ -102,4 +103,4 @@ class MatrixSolver(IterativeSolver):
         return at_best_level(data.model, random_points(data.model, 1, self.seed)[:, 0])
 
     def output(self, data: Task, state: Any) -> Any:
-        return data.problem[data.rows]._finish(data.model, state.z)
+        return data.problem[data.rows].finish(data.model, state.z)

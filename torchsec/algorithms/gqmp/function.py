@@ -70,7 +70,7 @@ class MatrixFunction:
     def __rsub__(self, other: Any) -> "MatrixFunction":
         return -self + other
 
-    def _weighted(self, weights: Tensor) -> "MatrixFunction":
+    def weighted(self, weights: Tensor) -> "MatrixFunction":
         """The function times weights that are not negative, one for each instance."""
         summands = tuple(summand._replace(weight=weights * summand.weight) for summand in self.summands)
         return MatrixFunction(summands, weights * self.constant)

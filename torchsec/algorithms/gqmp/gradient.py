@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.algorithms.gqmp.base import MatrixSolver, Task
+from torchsec.algorithms.gqmp.base import MatrixMethod, Task
 from torchsec.algorithms.gqmp.model import Model
 from torchsec.convex.nonnegative_qp import nonnegative_qp
 from torchsec.core.linalg import matvec
-from torchsec.core.loop import Verdict
+from torchsec.core.loop import Progress
 from torchsec.core.search import backtrack
 
 # The least of several functions is smoothed as in (34), with β = −1 / this.
@@ -36,13 +36,13 @@ def _descends(trial: tuple[Model, Tensor, Tensor, Tensor, Tensor], length: Tenso
     return _loss(model, model.evaluate(model.shrink(z + length[:, None] * move)))[0] <= before - 1e-2 * length * promise
 
 
-class Gradient(MatrixSolver):
+class Gradient(MatrixMethod):
     """Steepest ascent along the edge of the budgets, with Armijo's line search. `tol` is on the gradient's square.
 
     Constraints other than the budgets are penalised, so they are met only roughly unless the problem can restore them.
     """
 
-    default_max_steps = 1000
+    max_steps = 1000
 
     def init(self, data: Task, start: Any) -> _State:
         z = self.first_point(data, start)
@@ -63,9 +63,9 @@ class Gradient(MatrixSolver):
                 normals @ normals.mT, matvec(normals, move) + values[:, count:] / state.length.detach()[:, None]
             )
             move = move - matvec(normals.mT, pushes)
-        promise, reach = move.detach().square().sum(1), state.length.detach()
-        taken = reach * backtrack(_descends, (model, z, reach[:, None] * move, before, reach * promise), tries=30)
+        promise, longest = move.detach().square().sum(1), state.length.detach()
+        taken = longest * backtrack(_descends, (model, z, longest[:, None] * move, before, longest * promise), tries=30)
         return _State(model.shrink(z + taken[:, None] * move), (2 * taken).clamp(1e-12, 1e3), promise)
 
-    def terminate(self, data: Task, state: _State, local: None) -> Verdict:
-        return Verdict(data.reported(data.model.functions(state.z)), state.change)
+    def terminate(self, data: Task, state: _State, local: None) -> Progress:
+        return Progress(data.reported(data.model.functions(state.z)), state.change)

@@ -123,9 +123,9 @@ class Trace(Measure):
         return False
 
 
-def gram_change(heard: Tensor, change: Tensor) -> Tensor:
+def gram_change(received: Tensor, change: Tensor) -> Tensor:
     """The first-order change in Mᴴ M."""
-    return 2 * hermitian_part(heard.mH @ change)
+    return 2 * hermitian_part(received.mH @ change)
 
 
 def squared_change(weight: Tensor, change: Tensor) -> Tensor:

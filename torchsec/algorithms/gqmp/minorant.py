@@ -55,8 +55,8 @@ class Minorant(NamedTuple):
         steps = (x - self.centre)[:, None].expand_as(self.gradients)
         remainders, gradients = value_and_gradient(self._remainders, steps, needs_gradient((self, x)))
         jacobian = self.model.assemble_jacobian(x, self.gradients + gradients)
-        pull = self.proximal * (x - self.centre)[:, None] * self._is_objective(jacobian)[:, None]
-        return self._assemble(x, remainders), jacobian + pull
+        proximal_gradient = self.proximal * (x - self.centre)[:, None] * self._is_objective(jacobian)[:, None]
+        return self._assemble(x, remainders), jacobian + proximal_gradient
 
 
 def _quadratic_forms(minorant: Minorant, index: int, moves: Tensor) -> Tensor:

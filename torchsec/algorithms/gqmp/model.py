@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsec.algorithms.gqmp.function import Atom, MatrixFunction
 from torchsec.algorithms.gqmp.measures import Terms
+from torchsec.convex.diagonal_budgets import within_budget
 from torchsec.core.derivatives import value_and_gradient
 from torchsec.core.errors import InputError
 from torchsec.core.linalg import from_real, inner, matvec, to_real
@@ -153,7 +154,7 @@ class Model(NamedTuple):
 
     def shrink(self, z: Tensor) -> Tensor:
         """z, scaled down just enough to meet every limit."""
-        return z * torch.nn.functional.pad(self.loads(z), (0, 1), value=1.0).amax(1, keepdim=True).rsqrt()
+        return within_budget(z, torch.nn.functional.pad(self.loads(z), (0, 1)).amax(1))
 
     def expand_terms(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The signed terms [B, T] and their gradients [B, T, size], from one backward pass."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.gqmp.model import Layout, Model, Statement, stack
-from torchsec.convex.diagonal_budgets import overspend, shrinkage
+from torchsec.convex.diagonal_budgets import overspend, shrinkage, within_budget
 from torchsec.core.linalg import (
     abs2,
     add_diagonal,
@@ -46,36 +46,36 @@ class MatrixProblem(Problem[SolutionT]):
     """A problem in one complex matrix X, stated by GQMP functions of it."""
 
     @abstractmethod
-    def _statement(self, layout: Layout) -> Statement: ...
+    def statement(self, layout: Layout) -> Statement: ...
 
     @abstractmethod
-    def _budget(self) -> Budget: ...
+    def budget(self) -> Budget: ...
 
     @abstractmethod
-    def _layout(self, lean: bool = False) -> Layout:
+    def layout(self, lean: bool = False) -> Layout:
         """X's shape. A `lean` one may drop columns that no optimum needs."""
 
     @abstractmethod
-    def _to_matrix(self, solution: SolutionT) -> Tensor: ...
+    def to_matrix(self, solution: SolutionT) -> Tensor: ...
 
     @abstractmethod
-    def _from_matrix(self, x: Tensor) -> SolutionT: ...
+    def from_matrix(self, x: Tensor) -> SolutionT: ...
 
-    def _starts(self) -> int:
+    def default_starts(self) -> int:
         """How many starts the default solver tries."""
         return 32
 
-    def _finish(self, model: Model, z: Tensor) -> SolutionT:
+    def finish(self, model: Model, z: Tensor) -> SolutionT:
         """The solution at a solver's point."""
-        return self._from_matrix(model.transform @ model.matrix(model.shrink(z)))
+        return self.from_matrix(model.transform @ model.matrix(model.shrink(z)))
 
-    def _reported(self, utility: Tensor) -> Tensor:
+    def reported(self, utility: Tensor) -> Tensor:
         """The problem's value, given the utility of its statement."""
         return utility
 
-    def _model(self, lean: bool = False) -> Model:
+    def model(self, lean: bool = False) -> Model:
         """In coordinates in which the feasible set is about a unit ball."""
-        budget, layout = self._budget(), self._layout(lean)
+        budget, layout = self.budget(), self.layout(lean)
         parts = budget.power.shape[1]
         transform = safe_sqrt(budget.power).repeat_interleave(layout.rows // parts, 1).diag_embed() + 0j
         limits = identity(budget.power).repeat_interleave(layout.rows // parts, 1).diag_embed() + 0j
@@ -90,31 +90,31 @@ class MatrixProblem(Problem[SolutionT]):
                 whitener.mH[:, None] @ torch.cat([limits, forms], 1) @ whitener[:, None],
                 transform @ whitener,
             )
-        model = stack(self._statement(layout), layout, limits, transform)
+        model = stack(self.statement(layout), layout, limits, transform)
         squares = [(abs2(b.terms.matrices).sum((2, 3)), b.terms.measure.rooted) for b in model.blocks]
         sizes = torch.cat([square if rooted else safe_sqrt(square) for square, rooted in squares], 1)
         strength = (model.weights[:, : model.groups * model.members] * sizes[:, None]).amax((1, 2))
         return model._replace(unit=strength.clamp(1e-6, 1))
 
-    def _plain_model(self) -> Model:
+    def plain_model(self) -> Model:
         """In the physical X, without its limits."""
-        layout = self._layout()
+        layout = self.layout()
         eye = torch.eye(layout.rows, dtype=torch.complex128, device=self.device).expand(self.batch_shape[0], -1, -1)
-        return stack(self._statement(layout), layout, eye[:, None][:, :0], eye)
+        return stack(self.statement(layout), layout, eye[:, None][:, :0], eye)
 
-    def _functions(self, solution: SolutionT) -> tuple[Model, Tensor]:
-        model = self._plain_model()
-        return model, model.functions(model.layout.coordinates(self._to_matrix(solution).to(torch.complex128)))
+    def function_values(self, solution: SolutionT) -> tuple[Model, Tensor]:
+        model = self.plain_model()
+        return model, model.functions(model.layout.coordinates(self.to_matrix(solution).to(torch.complex128)))
 
     def _value(self, solution: SolutionT) -> Tensor:
-        model, functions = self._functions(solution)
-        return self._reported(model.utility(functions))
+        model, functions = self.function_values(solution)
+        return self.reported(model.utility(functions))
 
     def _part_powers(self, x: Tensor, budget: Budget) -> Tensor:
         return abs2(x).sum(2).unflatten(1, (budget.power.shape[1], -1)).sum(2)
 
     def _violation(self, solution: SolutionT) -> Tensor:
-        x, budget = self._to_matrix(solution).to(torch.complex128), self._budget()
+        x, budget = self.to_matrix(solution).to(torch.complex128), self.budget()
         worst = overspend(self._part_powers(x, budget), budget.power).amax(1)
         if budget.forms is not None:
             used = inner(x[:, None], (budget.forms + 0j) @ x[:, None])
@@ -124,17 +124,17 @@ class MatrixProblem(Problem[SolutionT]):
         return worst
 
     def _project(self, solution: SolutionT) -> SolutionT:
-        x, budget = self._to_matrix(solution), self._budget()
-        gains = safe_sqrt(shrinkage(self._part_powers(x, budget), budget.power))
-        x = x * gains.repeat_interleave(x.shape[1] // gains.shape[1], 1)[..., None]
+        x, budget = self.to_matrix(solution), self.budget()
+        parts = x.unflatten(1, (budget.power.shape[1], -1))
+        x = within_budget(parts, self._part_powers(x, budget), budget.power).flatten(1, 2)
         if budget.forms is not None:
             used = inner(x[:, None] + 0j, (budget.forms + 0j) @ (x[:, None] + 0j))
             x = x * safe_sqrt(shrinkage(used, budget.effective_levels()).amin(1))[:, None, None]
-        return self._from_matrix(x)
+        return self.from_matrix(x)
 
-    def _footprint(self, coarse: bool = False) -> int:
+    def step_bytes(self, coarse: bool = False) -> int:
         """Roughly the bytes for one step on one start."""
-        model = self._stand_in()._model()
+        model = self.stand_in().model()
         size, functions = model.layout.size, model.objectives + model.constraints + model.weights.shape[2]
         blocks = (model.coarse() if coarse else model).blocks
         return sum(b.terms.measure.cost() * len(b.columns) for b in blocks) + 100 * size * (size + functions)

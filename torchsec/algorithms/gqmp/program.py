@@ -101,10 +101,10 @@ class GQMProgram(MatrixProblem[Matrix]):
     def replace(self, **changes: Any) -> "GQMProgram":
         raise InputError("a GQMProgram cannot be changed; state a new one, which costs next to nothing")
 
-    def _identity(self) -> Any:
-        return super()._identity(), self._names
+    def batch_key(self) -> Any:
+        return super().batch_key(), self._names
 
-    def _statement(self, layout: Layout) -> Statement:
+    def statement(self, layout: Layout) -> Statement:
         atoms = {
             atom: replace(atom, matrix=getattr(self, name), extra=getattr(self, f"{name}.extra", None))
             for atom, name in self._names.items()
@@ -118,7 +118,7 @@ class GQMProgram(MatrixProblem[Matrix]):
         groups = [list(map(current, group)) for group in self._given.groups]
         return Statement(groups, self._given.optional, list(map(current, self._given.constraints)))
 
-    def _budget(self) -> Budget:
+    def budget(self) -> Budget:
         power = vars(self)["power"][:, None]
         if not self._limits:
             return Budget(power)
@@ -126,15 +126,15 @@ class GQMProgram(MatrixProblem[Matrix]):
         levels = [getattr(self, f"limits[{index}].level") for index in range(self._limits)]
         return Budget(power, torch.stack(forms, 1), torch.stack(levels, 1))
 
-    def _layout(self, lean: bool = False) -> Layout:
-        return Layout(*self._shape(self.solution_axes["x"]))
+    def layout(self, lean: bool = False) -> Layout:
+        return Layout(*self.shape_of(self.solution_axes["x"]))
 
-    def _to_matrix(self, solution: Matrix) -> Tensor:
+    def to_matrix(self, solution: Matrix) -> Tensor:
         return solution.x
 
-    def _from_matrix(self, x: Tensor) -> Matrix:
+    def from_matrix(self, x: Tensor) -> Matrix:
         return Matrix(x)
 
     def _violation(self, solution: Matrix) -> Tensor:
-        model, functions = self._functions(solution)
+        model, functions = self.function_values(solution)
         return super()._violation(solution).maximum(model.shortfall(functions))

@@ -1,24 +1,27 @@
 """The default solver for GQMP problems: many starts, thinned out in rounds of quasi-Newton steps."""
 
 import copy
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsec.algorithms import interior_point, quasi_newton
-from torchsec.algorithms.gqmp.base import MatrixSolver, Task, at_best_level, merit, random_points, rescaled, subsets
+from torchsec.algorithms import interior_point, multistart, quasi_newton
+from torchsec.algorithms.gqmp.base import MatrixMethod, Task, at_best_level, merit, random_points, rescaled, subsets
 from torchsec.algorithms.gqmp.model import Model
 from torchsec.algorithms.gqmp.problem import MatrixProblem
+from torchsec.algorithms.multistart import Stage
 from torchsec.algorithms.quasi_newton import Secant
-from torchsec.core.errors import check_count
-from torchsec.core.loop import Verdict
-from torchsec.core.solver import Outcome
+from torchsec.core.loop import Progress
+from torchsec.core.method import Outcome
 from torchsec.core.status import Status
-from torchsec.core.tree import best_rows, detach, needs_gradient, repeat, select, take, with_gradient_of
+from torchsec.core.tree import detach, needs_gradient, repeat, select, with_gradient_of
 
 # Below this, the steps would only chase the quadrature's own error.
 _QUADRATURE_TOL = 1e-5
+# The first barrier parameter is the smaller, the nearer a start should be to its optimum.
+_RANDOM_MU, _GIVEN_MU, _SCREENED_MU = 1e-2, 1e-3, 1e-5
 
 
 class _State(NamedTuple):
@@ -35,32 +38,24 @@ def _judged(model: Model, z: Tensor) -> tuple[Tensor, Tensor]:
     return z, model.functions(z)
 
 
-class Search(MatrixSolver):
+class Search(MatrixMethod):
     """A local optimum from the best of several starts. `tol` bounds the error of the optimality conditions, in bits.
 
     The search for the start is not counted in `steps`. Quasi-Newton steps cannot be unrolled usefully, so in every
     backward mode the gradient is that of the optimality conditions at the answer.
-
-    Args:
-        starts: how many random starts to try; by default 32, or fewer where local optima are rare.
-            With `init`, none are tried unless this is given.
     """
 
-    default_tol = 1e-7
-    default_max_steps = 500
+    tol = 1e-7
+    max_steps = 500
     patience = 20
-
-    def __init__(self, *, starts: int | None = None, **options: Any) -> None:
-        super().__init__(**options)
-        self.tol_was_given = options.get("tol") is not None
-        self.starts = None if starts is None else check_count("starts", starts, 1)
+    starts: int | None = None
 
     def footprint(self, problem: MatrixProblem) -> int:
-        return max(problem._footprint(), (self.starts or problem._starts()) * problem._footprint(coarse=True))
+        return max(problem.step_bytes(), (self.starts or problem.default_starts()) * problem.step_bytes(coarse=True))
 
     def run(self, problem: MatrixProblem, start: Any) -> Outcome:
         task, tuned = Task.of(problem, lean=start is None), copy.copy(self)
-        if not self.tol_was_given and not all(block.terms.measure.exact for block in task.model.blocks):
+        if self.tol == Search.tol and not all(block.terms.measure.exact for block in task.model.blocks):
             tuned.tol = _QUADRATURE_TOL
         with torch.no_grad():
             trace, history = tuned.follow(task._replace(model=detach(task.model)), detach(start))
@@ -70,8 +65,8 @@ class Search(MatrixSolver):
             settled = quasi_newton.attach_gradient(model, state.secant.point, ridge=1e-7) * state.scale[:, None]
             state = state._replace(z=with_gradient_of(state.z, settled))
         # Without a positive value there is no isolated optimum to converge on, and more steps would not help.
-        unsettled = (trace.status == Status.STALLED) | (trace.status == Status.MAX_STEPS)
-        hopeless = unsettled & (task.model.utility(state.functions) <= 1e-12) & (task.model.constraints == 0)
+        unfinished = (trace.status == Status.STALLED) | (trace.status == Status.MAX_STEPS)
+        hopeless = unfinished & (task.model.utility(state.functions) <= 1e-12) & (task.model.constraints == 0)
         status = trace.status.masked_fill(hopeless, Status.FEASIBLE)
         return Outcome(self.output(task, state), status, trace.iterations, None, history)
 
@@ -80,9 +75,9 @@ class Search(MatrixSolver):
         if given is not None and self.starts is None:
             moving = select(given.any(1), given, self.first_point(data, None))
             model, z = rescaled(data.model.serving_positive(data.model.functions(moving)), moving)
-            secant = quasi_newton.begin(model, z, 1e-3)
+            secant = quasi_newton.begin(model, z, _GIVEN_MU)
         else:
-            model, secant = self._search(data.model, given, self.starts or data.problem._starts())
+            model, secant = self._search(data.model, given, self.starts or data.problem.default_starts())
         best = _judged(data.model, secant.point.x * model.scale[:, None] if given is None else given)
         return _State(secant, model.scale, model.served, *best)
 
@@ -96,14 +91,17 @@ class Search(MatrixSolver):
             many = many._replace(served=choices[torch.arange(count, device=z.device) % len(choices)].repeat(batch, 1))
         z = at_best_level(many, z.flatten(0, 1)).view(z.shape)
         many, z = rescaled(many, (z if given is None else torch.cat([given[:, None], z[:, 1:]], 1)).flatten(0, 1))
-        secant, steps = quasi_newton.begin(many, z, 1e-2), (20 if model.groups > 1 else 8) + z.shape[1] // 2
-        for survivors, tol in ((max(count // 4, 1), 1e-3), (1, 1e-4)):
-            secant, steps = quasi_newton.minimise(many, secant, tol, steps), 2 * steps
-            merits = merit(many, _judged(many, secant.point.x)[1])
-            many, secant = take((many, secant), best_rows(merits.view(batch, -1), survivors))
+        steps = (20 if model.groups > 1 else 8) + z.shape[1] // 2
+
+        def refine(tol: float, steps: int, candidates: tuple[Model, Secant]) -> tuple[tuple[Model, Secant], Tensor]:
+            part, secant = candidates[0], quasi_newton.minimise(*candidates, tol, steps)
+            return (part, secant), merit(part, _judged(part, secant.point.x)[1])
+
+        stages = Stage(partial(refine, 1e-3, steps), max(count // 4, 1)), Stage(partial(refine, 1e-4, 2 * steps))
+        many, secant = multistart.search((many, quasi_newton.begin(many, z, _RANDOM_MU)), batch, stages)
         model = model._replace(scale=many.scale, served=many.served)
         point = secant.point
-        return model, quasi_newton.begin(model, point.x, 1e-5, point.multipliers, secant.curvature)
+        return model, quasi_newton.begin(model, point.x, _SCREENED_MU, point.multipliers, secant.curvature)
 
     def step(self, data: Task, state: _State, local: None) -> _State:
         model = data.model._replace(scale=state.scale, served=state.served)
@@ -115,5 +113,5 @@ class Search(MatrixSolver):
         )
         return _State(secant, state.scale, state.served, *select(better, trial, (state.z, state.functions)))
 
-    def terminate(self, data: Task, state: _State, local: None) -> Verdict:
-        return Verdict(data.reported(state.functions), state.secant.point.error)
+    def terminate(self, data: Task, state: _State, local: None) -> Progress:
+        return Progress(data.reported(state.functions), state.secant.point.error)

@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.algorithms import quasi_newton
-from torchsec.algorithms.gqmp.base import MatrixSolver, Task, merit, subsets
+from torchsec.algorithms import multistart, quasi_newton
+from torchsec.algorithms.gqmp.base import MatrixMethod, Task, merit, subsets
 from torchsec.algorithms.gqmp.minorant import Minorant, minimise_with_layer
 from torchsec.algorithms.gqmp.model import Model
 from torchsec.algorithms.gqmp.problem import MatrixProblem
-from torchsec.convex.layer import BACKENDS
-from torchsec.core.errors import InputError, check_choice, check_number
+from torchsec.core.errors import InputError
 from torchsec.core.linalg import identity
-from torchsec.core.loop import Verdict
+from torchsec.core.loop import Progress
+from torchsec.core.method import Outcome
 from torchsec.core.search import backtrack
-from torchsec.core.solver import Outcome
-from torchsec.core.tree import best_rows, by_group, detach, needs_gradient, repeat, take
+from torchsec.core.tree import by_group, detach, needs_gradient, repeat
 
 # A point that misses a constraint by less than this counts as feasible.
 _SLACK = 1e-8
@@ -33,23 +32,16 @@ class _State(NamedTuple):
     curvature: Tensor  # the last subproblem's, as a first guess
 
 
-class GQMP(MatrixSolver):
+class GQMP(MatrixMethod):
     """Maximise a concave lower bound again and again. `tol` is on the change of the value, as in the paper.
 
     From an infeasible point, the steps first raise the worst constraint. Where the utility is a sum of positive parts,
     each step serves the groups that are positive (Algorithm 2), or the best one if none is.
-
-    Args:
-        backend: `"native"`, or `"cvxpylayers"` where every concave term has a conic form.
-        proximal: the weight of ½‖step‖² in each subproblem, which makes its solution unique.
     """
 
-    default_max_steps = 300
-
-    def __init__(self, *, backend: str = "native", proximal: float = 1e-3, **options: Any) -> None:
-        super().__init__(**options)
-        self.backend = check_choice("backend", backend, BACKENDS)
-        self.proximal = check_number("proximal", proximal, above=0)
+    max_steps = 300
+    backend = "native"
+    proximal = 1e-3
 
     def init(self, data: Task, start: Any) -> _State:
         return self.state_at(data, self.first_point(data, start))
@@ -83,8 +75,8 @@ class GQMP(MatrixSolver):
             functions = model.functions(z)
         return _State(z, functions, (before - _worst(model, functions)).abs(), curvature)
 
-    def terminate(self, data: Task, state: _State, local: None) -> Verdict:
-        return Verdict(data.reported(state.functions), state.change.maximum(data.model.shortfall(state.functions)))
+    def terminate(self, data: Task, state: _State, local: None) -> Progress:
+        return Progress(data.reported(state.functions), state.change.maximum(data.model.shortfall(state.functions)))
 
 
 def _minimise_natively(minorant: Minorant, curvature: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,8 +101,7 @@ class GQMPSubsets(GQMP):
     """Run Algorithm 1 once for each non-empty set of served groups, as one batch, and keep the best."""
 
     def check(self, problem: MatrixProblem) -> None:
-        super().check(problem)
-        model = problem._stand_in()._model()
+        model = problem.stand_in().model()
         if not model.optional:
             raise InputError("objective: 'gqmp-subsets' is for a sum of positive parts; use 'gqmp'")
         if model.groups > _MOST_GROUPS:
@@ -119,7 +110,7 @@ class GQMPSubsets(GQMP):
             )
 
     def footprint(self, problem: MatrixProblem) -> int:
-        return 2 ** problem._stand_in()._model().groups * super().footprint(problem)
+        return 2 ** problem.stand_in().model().groups * super().footprint(problem)
 
     def serving(self, model: Model, functions: Tensor) -> Model:
         return model
@@ -131,5 +122,5 @@ class GQMPSubsets(GQMP):
         many = many._replace(model=many.model._replace(served=choices.repeat(len(task.rows), 1)))
         outcome = self.run_prepared(many, repeat(start, len(choices)))
         with torch.no_grad():
-            merits = merit(*problem[many.rows]._functions(outcome.solution))
-        return take(outcome, best_rows(merits.view(len(task.rows), -1)))
+            merits = merit(*problem[many.rows].function_values(outcome.solution))
+        return multistart.best(outcome, len(task.rows), merits)

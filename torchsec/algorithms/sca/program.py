@@ -125,9 +125,9 @@ class MultiuserProgram(MultiuserProblem[Strategies]):
         self.fields, self._objective, self._convex = fields, objective, convex
         self.solution_axes = {"x": ("I", "n")}
         super().__init__(tensors)
-        if self._is_complex:
+        if self.has_complex_channels:
             raise InputError("coupling: must be real")
-        flat = self.flatten()._in_double()
+        flat = self.flatten().in_double()
         inside = flat._interior()
         if not (self.lower < self.upper).all():
             raise InputError("lower, upper: each lower bound must be below its upper bound")
@@ -137,8 +137,8 @@ class MultiuserProgram(MultiuserProblem[Strategies]):
     def replace(self, **changes: Any) -> "MultiuserProgram":
         raise InputError("a MultiuserProgram cannot be changed; state a new one, which costs next to nothing")
 
-    def _identity(self) -> Any:
-        return super()._identity(), self._objective, self._convex
+    def batch_key(self) -> Any:
+        return super().batch_key(), self._objective, self._convex
 
     def _slack(self, x: Tensor) -> Tensor:
         return self.limit - matvec(self.coupling, x).sum(1)
@@ -150,24 +150,24 @@ class MultiuserProgram(MultiuserProblem[Strategies]):
         overload = ((room - self._slack(self.upper)) / room).amax(1).clamp(min=1)
         return self.lower + (self.upper - self.lower) / (2 * overload[:, None, None])
 
-    def _model(self) -> Model:
+    def model(self) -> Model:
         tensors = tuple(getattr(self, f"data[{name}]") for name in self._names)
         slopes = torch.cat([identity(self.lower), -identity(self.lower)]).expand(*self.lower.shape[:2], -1, -1)
         box = Logs(torch.cat([-self.lower, self.upper], 2), slopes)
         given = _Given(self._objective, self._convex, self._names, tensors)
         return Model(given, box, self.coupling, self.limit, self._interior())
 
-    def _encode(self, solution: Strategies | None) -> Tensor:
+    def encode(self, solution: Strategies | None) -> Tensor:
         return self._interior() if solution is None else solution.x
 
-    def _decode(self, x: Tensor) -> Strategies:
+    def decode(self, x: Tensor) -> Strategies:
         return Strategies(x)
 
-    def _prices(self, prices: Tensor) -> Tensor:
+    def physical_prices(self, prices: Tensor) -> Tensor:
         return prices
 
     def _value(self, solution: Strategies) -> Tensor:
-        return self._model().objective.value(solution.x)
+        return self.model().objective.value(solution.x)
 
     def _violation(self, solution: Strategies) -> Tensor:
         outside = (self.lower - solution.x).maximum(solution.x - self.upper) / (self.upper - self.lower)
@@ -175,4 +175,4 @@ class MultiuserProgram(MultiuserProblem[Strategies]):
         return outside.amax((1, 2)).maximum(overload.amax(1)).relu()
 
     def _project(self, solution: Strategies) -> Strategies:
-        return Strategies(self._model().restore(solution.x.clamp(self.lower, self.upper)))
+        return Strategies(self.model().restore(solution.x.clamp(self.lower, self.upper)))

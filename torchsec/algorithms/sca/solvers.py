@@ -9,10 +9,8 @@ from torch import Tensor
 from torchsec.algorithms.sca import steps
 from torchsec.algorithms.sca.conic import minimise_with_layer
 from torchsec.algorithms.sca.model import Model, Subproblem
-from torchsec.convex.layer import BACKENDS
-from torchsec.core.errors import InputError, check_choice, check_count, check_number
-from torchsec.core.iterative import IterativeSolver
-from torchsec.core.loop import Verdict
+from torchsec.core.iterative import IterativeMethod
+from torchsec.core.loop import Progress
 from torchsec.core.problem import Problem
 from torchsec.core.result import SolutionT
 from torchsec.core.tree import detach, needs_gradient, with_gradient_of
@@ -22,20 +20,20 @@ class MultiuserProblem(Problem[SolutionT]):
     """A problem that best-response SCA can solve."""
 
     @abstractmethod
-    def _model(self) -> Model: ...
+    def model(self) -> Model: ...
 
     @abstractmethod
-    def _encode(self, solution: SolutionT | None) -> Tensor:
+    def encode(self, solution: SolutionT | None) -> Tensor:
         """The model's point for a feasible solution, or for an even allocation."""
 
-    def _first_point(self, start: SolutionT | None) -> Tensor:
-        return self._encode(start)
+    def first_point(self, start: SolutionT | None) -> Tensor:
+        return self.encode(start)
 
     @abstractmethod
-    def _decode(self, x: Tensor) -> SolutionT: ...
+    def decode(self, x: Tensor) -> SolutionT: ...
 
     @abstractmethod
-    def _prices(self, prices: Tensor) -> Tensor:
+    def physical_prices(self, prices: Tensor) -> Tensor:
         """The model's prices, in units of the value for each unit of a shared limit."""
 
 
@@ -48,7 +46,7 @@ class Task(NamedTuple):
 
     @classmethod
     def of(cls, problem: MultiuserProblem) -> "Task":
-        model = problem._model()
+        model = problem.model()
         return cls(model, torch.arange(len(model.limit), device=problem.device), problem)
 
     def remaining(self) -> MultiuserProblem:
@@ -70,74 +68,47 @@ class State(NamedTuple):
         return cls(x, prices, zeros + length, zeros, zeros, zeros + 1e9)
 
 
-class PricedSolver(IterativeSolver):
+class PricedMethod(IterativeMethod):
     """What the solvers with prices and an inner loop share."""
 
-    problem_type: ClassVar[type[Problem]] = MultiuserProblem  # type: ignore[type-abstract]
     calls_autograd = True
 
-    def prepare(self, problem: Any) -> Any:
+    def prepare(self, problem: MultiuserProblem) -> Task:
         return Task.of(problem)
 
-    def terminate(self, data: Any, state: State, local: None) -> Verdict:
+    def terminate(self, data: Task, state: State, local: None) -> Progress:
         problem = data.remaining()
-        return Verdict(problem._value(problem._decode(state.x)), state.error)
+        return Progress(problem._value(problem.decode(state.x)), state.error)
 
-    def output(self, data: Any, state: State) -> Any:
-        return data.remaining()._decode(state.x)
+    def output(self, data: Task, state: State) -> Any:
+        return data.remaining().decode(state.x)
 
-    def details(self, data: Any, state: State) -> dict[str, Tensor]:
-        return {"prices": data.remaining()._prices(state.prices).detach(), "inner_iterations": state.rounds.long()}
+    def details(self, data: Task, state: State) -> dict[str, Tensor]:
+        return {
+            "prices": data.remaining().physical_prices(state.prices).detach(),
+            "inner_iterations": state.rounds.long(),
+        }
 
 
-class SCA(PricedSolver):
-    """Move part of the way to the users' best response, again and again. `tol` is on the distance to that response.
+class SCA(PricedMethod):
+    """Move part of the way to the users' best response, again and again. `tol` is on the distance to that response."""
 
-    Args:
-        proximal: τ, the weight of ½‖step‖² in each subproblem.
-        rule: the step length γ is `"constant"`, or diminishes by the paper's `"rule1"` (12) or `"rule2"` (13).
-        step_size: the first γ.
-        epsilon: ε of rule 1.
-        betas: β1 and β2 of rule 2.
-        inexact: solve each subproblem only roughly at first, and more exactly as the steps go on.
-        max_inner: the most rounds spent on one subproblem. The iterates are feasible however few they are.
-    """
-
-    default_tol = 1e-4
-    default_max_steps = 300
+    tol = 1e-4
+    max_steps = 300
     patience = 20
     advance: ClassVar[steps.Round]
-
-    def __init__(
-        self,
-        *,
-        proximal: float = 1e-2,
-        rule: str = "rule1",
-        step_size: float = 1.0,
-        epsilon: float = 1e-2,
-        betas: tuple[float, float] = (1e-6, 1e-4),
-        inexact: bool = False,
-        max_inner: int = 200,
-        **options: Any,
-    ) -> None:
-        super().__init__(**options)
-        self.proximal, self.inexact = check_number("proximal", proximal, above=0), bool(inexact)
-        self.rule = check_choice("rule", rule, ("constant", "rule1", "rule2"))
-        self.step_size, self.epsilon = _share("step_size", step_size), _share("epsilon", epsilon)
-        if (
-            not isinstance(betas, tuple | list)
-            or len(betas) != 2
-            or _share("betas", betas[0]) > _share("betas", betas[1])
-        ):
-            raise InputError(f"betas: expected (β1, β2) with β1 ≤ β2, got {betas!r}")
-        self.betas, self.max_inner = tuple(betas), check_count("max_inner", max_inner, 1)
+    proximal = 1e-2
+    rule = "rule1"
+    step_size, epsilon, betas = 1.0, 1e-2, (1e-6, 1e-4)
+    inexact = False
+    max_inner = 200
 
     def footprint(self, problem: MultiuserProblem) -> int:
-        users, size = problem._stand_in()._encode(None).shape[1:]
+        users, size = problem.stand_in().encode(None).shape[1:]
         return 256 * users * size**2
 
     def init(self, data: Task, start: Any) -> State:
-        return State.first(data.problem._first_point(start), torch.zeros_like(data.model.limit), self.step_size)
+        return State.first(data.problem.first_point(start), torch.zeros_like(data.model.limit), self.step_size)
 
     def respond(self, sub: Subproblem, mu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The subproblem's solution, its prices, and the number of rounds taken."""
@@ -164,14 +135,8 @@ class SCA(PricedSolver):
         return length * (1 - self.epsilon * length) if self.rule == "rule1" else length
 
 
-def _share(name: str, value: float) -> float:
-    if check_number(name, value, above=0) > 1:
-        raise InputError(f"{name}: must be at most 1, got {value}")
-    return float(value)
-
-
 class DualSCA(SCA):
-    """SCA whose users answer to common prices for the shared limits. Its options are those of `SCA`."""
+    """SCA whose users answer to common prices for the shared limits."""
 
     advance = steps.dual_round
 
@@ -183,23 +148,13 @@ class PrimalSCA(SCA):
 
 
 class CentralisedSCA(SCA):
-    """SCA that solves each subproblem for all users at once.
-
-    Args:
-        backend: `"native"` or `"cvxpylayers"`.
-    """
+    """SCA that solves each subproblem for all users at once."""
 
     advance = steps.centralised_round
-
-    def __init__(self, *, backend: str = "native", **options: Any) -> None:
-        super().__init__(**options)
-        self.backend = check_choice("backend", backend, BACKENDS)
+    backend = "native"
 
     def respond(self, sub: Subproblem, mu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if self.backend == "native":
             return super().respond(sub, mu)
         x, prices = minimise_with_layer(sub)
         return with_gradient_of(sub.model.restore(x), x), prices.detach(), torch.ones_like(mu)
-
-
-SOLVERS = {"sca-dual": DualSCA, "sca-primal": PrimalSCA, "sca-centralised": CentralisedSCA}

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.sca.model import Subproblem
+from torchsec.core import implicit
 from torchsec.core.deadline import check_deadline
 from torchsec.core.linalg import add_diagonal, matvec, solve
 from torchsec.core.search import backtrack
-from torchsec.core.tree import put, rows_of, take, with_gradient_of
+from torchsec.core.tree import put, rows_of, take
 
 LEAST_MU = 1e-9
 _SHRINK = 0.1
@@ -170,6 +171,12 @@ def attach_gradient(sub: Subproblem, point: Point) -> Tensor:
         softness = point.mu[:, None] / prices.square().clamp(min=1e-30)
         elasticity = add_diagonal((model.coupling @ response).sum(1), softness)
     miss = sub.gradient(x, point.mu) + matvec(model.coupling.mT, prices[:, None])
-    free = -_solve_blocks(hessian, miss[..., None])[..., 0]
-    change = solve(elasticity, matvec(model.coupling.detach(), free).sum(1) - model.slack(x))
-    return with_gradient_of(x, free - matvec(response, change[:, None]))
+
+    def inverse(residual: Tensor) -> Tensor:
+        """By blocks: first each user's own system, then that of the prices."""
+        own, slack = residual.tensor_split([x[0].numel()], 1)
+        free = _solve_blocks(hessian, own.reshape(*x.shape, 1))[..., 0]
+        change = solve(elasticity, matvec(model.coupling.detach(), free).sum(1) + slack)
+        return free - matvec(response, change[:, None])
+
+    return implicit.attach_gradient(x, torch.cat([miss.flatten(1), model.slack(x)], 1), inverse)

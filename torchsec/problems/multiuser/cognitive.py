@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsec.algorithms.sca.model import Logs, Model, Pencil
 from torchsec.algorithms.sca.solvers import MultiuserProblem
+from torchsec.convex.diagonal_budgets import within_budget
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.hermitian import Coordinates
@@ -18,7 +19,6 @@ from torchsec.core.linalg import (
     hermitian_part,
     identity,
     inner,
-    logdet_from_cholesky,
     outer,
     safe_divide,
     safe_sqrt,
@@ -28,6 +28,7 @@ from torchsec.core.linalg import (
 from torchsec.core.matrices import hermitian
 from torchsec.core.spectral import eigenvalues, matrix_function, positive_part
 from torchsec.core.tree import spread
+from torchsec.information.gaussian import log_det_rate
 from torchsec.problems.wiretap import Covariance
 
 
@@ -50,15 +51,14 @@ class Links(NamedTuple):
 
     h: Tensor
 
-    def _heard(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """Each receiver's noise with interference, and its signal."""
-        heard = self.h @ covariance[:, None] @ self.h.mH
-        others = ~torch.eye(heard.shape[1], dtype=torch.bool, device=heard.device)[..., None, None]
-        return add_diagonal((heard * others).sum(2), 1.0), heard.diagonal(dim1=1, dim2=2).movedim(3, 1)
+    def _received(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """Each receiver's signal and interference, [B, I, Nr, Nr]."""
+        received = self.h @ covariance[:, None] @ self.h.mH
+        others = ~torch.eye(received.shape[1], dtype=torch.bool, device=received.device)[..., None, None]
+        return received.diagonal(dim1=1, dim2=2).movedim(3, 1), (received * others).sum(2)
 
     def rates(self, covariance: Tensor) -> Tensor:
-        noise, signal = self._heard(covariance)
-        return logdet_from_cholesky(cholesky(noise + signal)) - logdet_from_cholesky(cholesky(noise))
+        return log_det_rate(*self._received(covariance))
 
     def value(self, x: Tensor) -> Tensor:
         return -self.rates(as_matrix(x, self.h)).sum(1)
@@ -66,7 +66,7 @@ class Links(NamedTuple):
     def kept(self, centre: Tensor) -> Logs:
         """(37): each user's own rate, under the interference of the others at `centre`."""
         own, nothing = self.h.diagonal(dim1=1, dim2=2).movedim(3, 1)[:, :, None], centre[:, :, None][:, :, :0]
-        pencil = Pencil(self._heard(as_matrix(centre, self.h))[0], own @ _basis(own) @ own.mH)
+        pencil = Pencil(add_diagonal(self._received(as_matrix(centre, self.h))[1], 1.0), own @ _basis(own) @ own.mH)
         return Logs(nothing[..., 0], nothing, (pencil,))
 
 
@@ -84,8 +84,8 @@ class Network(NamedTuple):
         """X, scaled down user by user and then as a whole, just enough to meet every limit."""
         load = inner(self.own, x[:, :, None]).amax(2)
         load = load if self.peak is None else load.maximum(eigenvalues(self.peak @ x @ self.peak.mH)[..., -1])
-        x = x / load.clamp(min=1)[..., None, None]
-        return x / inner(self.shared, x[:, :, None]).sum(1).amax(1).clamp(min=1)[:, None, None, None]
+        x = within_budget(x, load, is_power=True)
+        return within_budget(x, inner(self.shared, x[:, :, None]).sum(1).amax(1), is_power=True)
 
     def even_point(self) -> Tensor:
         return _coordinates(self.shrink(identity(self.transform).expand_as(self.transform)))
@@ -166,16 +166,16 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
                 raise InputError(f"{name}, {name}_limit: give both or neither")
         given = {"h": h, "h_primary": h_primary, "power": power, "interference": interference}
         super().__init__(given | shaping | {"noise": noise, "noise_covariance": noise_covariance})
-        self._is_complex, self.solution_axes = True, {"covariance": ("I", "Nt", "Nt")}
+        self.has_complex_channels, self.solution_axes = True, {"covariance": ("I", "Nt", "Nt")}
         colour = self.noise_covariance
         if colour is not None and not cholesky(hermitian("noise_covariance", colour.detach())).isfinite().all():
             raise InputError("noise_covariance: must be Hermitian and positive definite")
 
     def rates(self, solution: Covariance | Tensor) -> Tensor:
         """Each user's rate in bit/s/Hz, [..., I]."""
-        return self._apply(CognitiveMimo._rates, solution)
+        return self.apply_flat(CognitiveMimo._rates, solution)
 
-    def _whitened(self) -> Tensor:
+    def whitened(self) -> Tensor:
         h = self.h * self.noise.rsqrt()[:, None, None, None, None]
         return h if self.noise_covariance is None else solve_lower(cholesky(self.noise_covariance)[:, :, None], h)
 
@@ -198,7 +198,7 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
         assert isinstance(forbidden, Tensor)
         return matrix_function(forbidden, lambda value: (value < 1e-12).double(), torch.zeros_like)[0]
 
-    def _network(self) -> Network:
+    def network(self) -> Network:
         amplitude, allowed = safe_sqrt(self.power)[..., None, None], self._allowed()
         scaled = {
             name: safe_divide(rows, safe_sqrt(level)[..., None, None]) @ (amplitude * allowed)[:, :, None]
@@ -210,11 +210,11 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
         scaled = {name: rows @ shrink[:, :, None] for name, rows in scaled.items()}
         own = torch.cat([gram(shrink)[:, :, None]] + ([gram(scaled["soft"])] if "soft" in scaled else []), 2)
         transform, peak = amplitude * allowed @ shrink, scaled["peak"][:, :, 0] if "peak" in scaled else None
-        links, inverse = Links(self._whitened() @ transform[:, None]), safe_divide(root.mH, amplitude) @ allowed
+        links, inverse = Links(self.whitened() @ transform[:, None]), safe_divide(root.mH, amplitude) @ allowed
         return Network(links, transform, own, gram(scaled["interference"]), peak, inverse)
 
-    def _model(self) -> Model:
-        network = self._network()
+    def model(self) -> Model:
+        network = self.network()
         basis, own = _basis(network.transform), -_coordinates(network.own)
         pencils = [Pencil(torch.zeros_like(network.transform), basis.expand(*own.shape[:2], -1, -1, -1))]
         if network.peak is not None:
@@ -223,28 +223,28 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
         private, limit = Logs(torch.ones_like(own[..., 0]), own, tuple(pencils)), torch.ones_like(self.interference)
         return Model(network.links, private, _coordinates(network.shared), limit, network.even_point() / 2)
 
-    def _encode(self, solution: Covariance | None) -> Tensor:
-        network = self._network()
+    def encode(self, solution: Covariance | None) -> Tensor:
+        network = self.network()
         if solution is None:
             return network.even_point()
         return _coordinates(network.inverse @ solution.covariance.to(self.h.dtype) @ network.inverse.mH)
 
-    def _decode(self, x: Tensor) -> Covariance:
-        transform = self._network().transform
+    def decode(self, x: Tensor) -> Covariance:
+        transform = self.network().transform
         return Covariance(hermitian_part(transform @ as_matrix(x, transform) @ transform.mH))
 
-    def _from_factor(self, factor: Tensor) -> Tensor:
-        return _coordinates(self._network().shrink(outer(factor)))
+    def from_factor(self, factor: Tensor) -> Tensor:
+        return _coordinates(self.network().shrink(outer(factor)))
 
     def _from_unconstrained(self, raw: Covariance) -> Covariance:
         factor = super()._from_unconstrained(raw).covariance
-        return Covariance(outer(factor * spread(self._amplitude(), factor)))
+        return Covariance(outer(factor * spread(self.budget_amplitude(), factor)))
 
-    def _prices(self, prices: Tensor) -> Tensor:
+    def physical_prices(self, prices: Tensor) -> Tensor:
         return safe_divide(prices, self.interference) / math.log(2)
 
     def _rates(self, solution: Covariance) -> Tensor:
-        return Links(self._whitened()).rates(hermitian_part(solution.covariance.to(self.h.dtype))) / math.log(2)
+        return Links(self.whitened()).rates(hermitian_part(solution.covariance.to(self.h.dtype))) / math.log(2)
 
     def _value(self, solution: Covariance) -> Tensor:
         return self._rates(solution).sum(1)
@@ -254,12 +254,12 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
         shape = (q - q.mH).abs().amax((2, 3)).maximum(-eigenvalues(hermitian_part(q))[..., 0])
         worst = [(trace(q) - self.power).maximum(shape) / unit]
         for name, (rows, level) in self._limits().items():
-            heard, most = rows @ hermitian_part(q)[:, :, None] @ rows.mH, inner(rows, rows) * unit[..., None]
-            load = eigenvalues(heard)[..., -1] if name == "peak" else trace(heard)
+            received, most = rows @ hermitian_part(q)[:, :, None] @ rows.mH, inner(rows, rows) * unit[..., None]
+            load = eigenvalues(received)[..., -1] if name == "peak" else trace(received)
             load, most = (load.sum(1, True), most.sum(1, True)) if name == "interference" else (load, most)
             worst.append(safe_divide(load - level, level.where(level > 0, most)).flatten(1))
         return torch.cat(worst, 1).amax(1).relu()
 
     def _project(self, solution: Covariance) -> Covariance:
-        network, q = self._network(), positive_part(hermitian_part(solution.covariance.to(self.h.dtype)))
-        return self._decode(_coordinates(network.shrink(network.inverse @ q @ network.inverse.mH)))
+        network, q = self.network(), positive_part(hermitian_part(solution.covariance.to(self.h.dtype)))
+        return self.decode(_coordinates(network.shrink(network.inverse @ q @ network.inverse.mH)))

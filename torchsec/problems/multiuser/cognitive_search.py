@@ -1,22 +1,23 @@
 """The default solver of `CognitiveMimo`: an augmented Lagrangian in the covariances' factors."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsec.algorithms import newton
+from torchsec.algorithms import multistart
 from torchsec.algorithms.limited_memory import minimise
+from torchsec.algorithms.multistart import Stage
+from torchsec.algorithms.restarts import Lap
 from torchsec.core.linalg import abs2, add_diagonal, inner, outer
 from torchsec.core.spectral import eigh, positive_part
-from torchsec.core.tree import best_rows, put, repeat, rows_of, take
+from torchsec.core.tree import put, repeat, rows_of, take
 from torchsec.problems.multiuser.cognitive import CognitiveMimo, Network, as_matrix
-from torchsec.problems.multiuser.search import Found, MultiStart
+from torchsec.problems.multiuser.search import MultiuserSearch
 
 _PENALTY = 10.0
 _STAGES, _STAGE_STEPS = (1e3, 1e4, 1e5, 1e6), 80
-# The curvature grows with the SNR. Instances that this many laps of limited memory leave open get Newton steps.
-_CHEAP_LAPS, _MOST_NEWTON_VARIABLES = 4, 512
 
 
 def _invert(matrix: Tensor) -> Tensor:
@@ -54,7 +55,7 @@ class _Lagrangian(NamedTuple):
 
     network: Network
     # Each transmitter's channels to all receivers, [B, I, I·Nr, Nt].
-    reach: Tensor
+    channels: Tensor
     unit: Tensor
     own: Tensor
     shared: Tensor
@@ -82,16 +83,16 @@ class _Lagrangian(NamedTuple):
         """The sum rate, and half its gradient."""
         users = factor.shape[1]
         # The batch axis goes last: [Nr, streams, transmitter, receiver, B].
-        heard = (self.reach @ factor).unflatten(2, (users, -1)).permute(3, 4, 1, 2, 0).contiguous()
-        is_other = (1 - torch.eye(users, dtype=heard.dtype, device=heard.device))[..., None]
-        others, own = (heard * is_other).flatten(1, 2), heard.diagonal(dim1=2, dim2=3).mT
+        received = (self.channels @ factor).unflatten(2, (users, -1)).permute(3, 4, 1, 2, 0).contiguous()
+        is_other = (1 - torch.eye(users, dtype=received.dtype, device=received.device))[..., None]
+        others, own = (received * is_other).flatten(1, 2), received.diagonal(dim1=2, dim2=3).mT
         noise = _summed(others[:, None], others[None].conj_physical(), 2)
         noise.diagonal().add_(1)
         both = torch.stack([noise + _summed(own[:, None], own[None].conj(), 2), noise], 2)
         logdets = _invert(both)
         weights = both[:, :, 0, None, None].addcmul(both[:, :, 1, None, None], is_other, value=-1)
-        pull = _summed(weights, heard[None], 1).conj_physical_().permute(4, 2, 3, 0, 1).flatten(2, 3)
-        return (logdets[0] - logdets[1]).sum(0), (self.reach.mT @ pull).conj_physical_()
+        whitened = _summed(weights, received[None], 1).conj_physical_().permute(4, 2, 3, 0, 1).flatten(2, 3)
+        return (logdets[0] - logdets[1]).sum(0), (self.channels.mT @ whitened).conj_physical_()
 
     def expand(self, y: Tensor) -> tuple[Tensor, Tensor]:
         factor, network = self.factor(y), self.network
@@ -109,61 +110,85 @@ class _Lagrangian(NamedTuple):
         return self.rate(self.factor(y) * shares[..., None, None])[0]
 
 
-class CognitiveSearch(MultiStart):
-    """The best of several starts. See `MultiStart` for the options."""
+class _Task(NamedTuple):
+    loss: _Lagrangian
+    rows: Tensor
+    problem: CognitiveMimo
 
-    problem_type = CognitiveMimo
-    default_starts = 6
+    def remaining(self) -> CognitiveMimo:
+        return self.problem[self.rows]
+
+
+class _Candidates(NamedTuple):
+    loss: _Lagrangian
+    y: Tensor
+    steps: Tensor
+
+
+class CognitiveSearch(MultiuserSearch):
+    """A lap's settings are the multipliers."""
 
     def footprint(self, problem: CognitiveMimo) -> int:
         antennas = max(problem.sizes["Nr"], problem.sizes["Nt"])
-        return 128 * (self.starts or self.default_starts) * problem.sizes["I"] ** 2 * antennas**3
+        return 128 * self.start_count(None) * problem.sizes["I"] ** 2 * antennas**3
 
-    def _begin(self, problem: CognitiveMimo, start: Tensor | None, count: int) -> tuple[_Lagrangian, Tensor]:
-        network, (users, antennas) = problem._network(), (problem.sizes["I"], problem.sizes["Nt"])
+    def prepare(self, problem: CognitiveMimo) -> _Task:
+        network = problem.network()
+        channels, own = network.links.h.transpose(1, 2).flatten(2, 3), torch.zeros_like(network.own[..., 0, 0].real)
+        unit = inner(network.links.h, network.links.h).diagonal(dim1=1, dim2=2).amax(1).clamp(1e-30, 1)
+        peak = None if network.peak is None else torch.zeros_like(outer(network.peak))
+        loss = _Lagrangian(network, channels, unit, own, torch.zeros_like(problem.interference), peak)
+        return _Task(loss, torch.arange(len(unit), device=unit.device), problem)
+
+    def loss(self, data: _Task, settings: tuple[Any, ...]) -> _Lagrangian:
+        return _Lagrangian(*data.loss[:3], *settings)
+
+    def _starts(self, data: _Task, start: Tensor | None) -> _Candidates:
+        problem, count = data.problem, self.start_count(start)
+        users, antennas = problem.sizes["I"], problem.sizes["Nt"]
         # Limits on traces never call for more streams than receive antennas.
-        streams = min(problem.sizes["Nr"], antennas) if network.peak is None and start is None else antennas
-        factor = self.normal(problem.h, count, users, antennas, streams) / (users * antennas * streams) ** 0.5
-        factor = factor.repeat(len(problem.h), 1, 1, 1, 1)
+        streams = min(problem.sizes["Nr"], antennas) if data.loss.peak is None and start is None else antennas
+        factor = multistart.draw(self.seed, problem.h, count, users, antennas, streams)
+        factor = factor.repeat(len(problem.h), 1, 1, 1, 1) / (users * antennas * streams) ** 0.5
         if start is not None:
             powers, beams = eigh(as_matrix(start, problem.h))
             factor[:, 0] = 1e-3 * factor[:, 0] + beams * powers.relu().sqrt()[..., None, :]
-        reach, own = network.links.h.transpose(1, 2).flatten(2, 3), torch.zeros_like(network.own[..., 0, 0].real)
-        unit = inner(network.links.h, network.links.h).diagonal(dim1=1, dim2=2).amax(1).clamp(1e-30, 1)
-        peak = None if network.peak is None else torch.zeros_like(outer(network.peak))
-        loss = _Lagrangian(network, reach, unit, own, torch.zeros_like(problem.interference), peak)
-        return repeat(loss, count), torch.view_as_real(factor.flatten(0, 1)).flatten(1)
+        loss = repeat(data.loss, count)
+        return _Candidates(loss, torch.view_as_real(factor.flatten(0, 1)).flatten(1), torch.zeros_like(loss.unit))
 
-    def search(self, problem: CognitiveMimo, start: Tensor | None, count: int) -> Found:
-        (loss, y), batch = self._begin(problem, start, count), len(problem.h)
-        searched = torch.zeros_like(loss.unit)
-        snr, channels = abs2(loss.reach).sum((2, 3)).amax(1), loss.reach
-        # At a high SNR the optimum lies along a narrow, curved valley. Raising the SNR in stages follows it cheaply.
-        for ceiling in _STAGES if start is None else ():
-            if len(rows := rows_of(snr > ceiling)):
-                quiet = take(loss, rows)._replace(
-                    reach=channels[rows] * (ceiling / snr[rows]).sqrt()[:, None, None, None]
-                )
-                moved, _, more = minimise(quiet, y[rows], _STAGE_STEPS, self.tol)
-                staged = quiet.updated(quiet.factor(moved))._replace(reach=channels[rows]), moved, searched[rows] + more
-                loss, y, searched = put((loss, y, searched), rows, staged)
-        for steps, survivors in ((20, max(count // 3, 1)), (20, 1)):
-            y, _, more = minimise(loss, y, steps, self.tol)
-            best = best_rows(-loss.feasible_rate(y).view(batch, -1), survivors)
-            loss, y, searched = take((loss.updated(loss.factor(y)), y, searched + more), best)
-        rows, taken = torch.arange(batch, device=y.device), torch.zeros_like(searched)
-        answer, unit, factor_of = (y, loss.shared, taken, taken), loss.unit, loss.factor
-        for lap in range(self.max_steps):
-            method = newton.minimise if lap >= _CHEAP_LAPS and y.shape[1] <= _MOST_NEWTON_VARIABLES else minimise
-            y, _, more = method(loss, y, min(60, self.max_steps), max(self.tol, 1e-2 * 0.1**lap))
-            priced, taken = loss.updated(loss.factor(y)), taken + more
-            drift = (priced.multipliers() - loss.multipliers()).abs().amax(1) / _PENALTY
-            error = loss.expand(y)[1].abs().amax(1).maximum(drift)
-            answer = put(answer, rows, (y, priced.shared, error, taken))
-            rows, loss, y, taken = take(
-                (rows, priced, y, taken), rows_of((error > self.tol) & (taken < self.max_steps))
-            )
-            if not len(rows):
-                break
-        y, shared, error, taken = answer
-        return Found(problem._from_factor(factor_of(y)), shared * unit[:, None], error, taken, searched)
+    def _refine(self, steps: int, candidates: _Candidates) -> tuple[_Candidates, Tensor]:
+        loss = candidates.loss
+        y, _, taken = minimise(loss, candidates.y, steps, self.tol)
+        return _Candidates(loss.updated(loss.factor(y)), y, candidates.steps + taken), -loss.feasible_rate(y)
+
+    def _refine_below(self, ceiling: float, candidates: _Candidates) -> tuple[_Candidates, Tensor]:
+        """At a high SNR the optimum lies along a narrow, curved valley.
+
+        Raising the SNR in stages follows it cheaply.
+        """
+        snr = abs2(candidates.loss.channels).sum((2, 3)).amax(1)
+        if len(rows := rows_of(snr > ceiling)):
+            strong = take(candidates, rows)
+            channels = strong.loss.channels
+            quiet = strong.loss._replace(channels=channels * (ceiling / snr[rows]).sqrt()[:, None, None, None])
+            moved = self._refine(_STAGE_STEPS, strong._replace(loss=quiet))[0]
+            candidates = put(candidates, rows, moved._replace(loss=moved.loss._replace(channels=channels)))
+        return candidates, torch.zeros_like(snr)
+
+    def init(self, data: _Task, start: Tensor | None) -> Lap:
+        count = self.start_count(start)
+        stages = [Stage(partial(self._refine_below, ceiling), count) for ceiling in _STAGES if start is None]
+        stages += [Stage(partial(self._refine, 20), max(count // 3, 1)), Stage(partial(self._refine, 20))]
+        best = multistart.search(self._starts(data, start), len(data.rows), stages)
+        return self.first_lap(data, best.loss[3:], best.y, best.steps)
+
+    def renew(self, data: _Task, lap: Lap) -> tuple[tuple[Any, ...], Tensor, Tensor]:
+        loss = self.loss(data, lap.settings)
+        updated = loss.updated(loss.factor(lap.search.y))
+        return updated[3:], lap.search.y, (updated.multipliers() - loss.multipliers()).abs().amax(1) / _PENALTY
+
+    def point(self, data: _Task, state: Lap) -> Tensor:
+        return data.remaining().from_factor(data.loss.factor(state.search.y))
+
+    def prices(self, data: _Task, state: Lap) -> Tensor:
+        return self.renew(data, state)[0][1] * data.loss.unit[:, None]

@@ -1,16 +1,16 @@
 """DCAD and DCAC (Tran, chapter 3): each step projects a gradient step on the budgets and the half-spaces (26)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsec.algorithms.sca.solvers import PricedSolver, State
+from torchsec.algorithms.dca import DCA, Iterate
 from torchsec.convex.layer import Program, solve_program
-from torchsec.core.errors import check_count, check_number
 from torchsec.core.linalg import safe_divide
-from torchsec.core.tree import select, with_gradient_of
-from torchsec.problems.multiuser.ofdma import Gains, OFDMAJamming, within_budgets
+from torchsec.core.loop import Progress
+from torchsec.core.tree import detach, select, with_gradient_of
+from torchsec.problems.multiuser.ofdma import JammingTask, OFDMAJamming, PowerProfile, within_budgets
 
 
 def project_on_box_and_half_space(point: Tensor, normal: Tensor, level: Tensor) -> Tensor:
@@ -28,81 +28,86 @@ def project_on_box_and_half_space(point: Tensor, normal: Tensor, level: Tensor) 
     return (point + shift[..., None] * normal).clamp(0, 1)
 
 
-class _Task(NamedTuple):
-    gains: Gains
-    rows: Tensor
-    problem: Any
+class _Projection(NamedTuple):
+    """The convex step: the nearest shares to `target` [B, Q, N, 1 + J] with normal·shares ≥ level."""
 
-    def remaining(self) -> OFDMAJamming:
-        return self.problem[self.rows]
+    centre: Tensor
+    target: Tensor
+    normal: Tensor
+    level: Tensor
 
 
-class _ProjectedDCA(PricedSolver):
-    """`tol` is on the step, times ρ where that is above 1.
+class _Memory(NamedTuple):
+    prices: Tensor  # [B, J]
+    length: Tensor  # 1/ρ
+    rounds: Tensor
 
-    Args:
-        rho: the first ρ. It falls after a step that gains, and rises in place of one that would lose.
-    """
 
-    problem_type = OFDMAJamming
-    default_tol = 1e-4
-    default_max_steps = 500
+class _ProjectedDCA(DCA):
+    """`tol` is on the step, times ρ where that is above 1. ρ falls after a gain, and rises in place of a loss."""
+
+    tol = 1e-4
     patience = 30
-
-    def __init__(self, *, rho: float = 30.0, **options: Any) -> None:
-        super().__init__(**options)
-        self.rho = check_number("rho", rho, above=0)
+    rho = 30.0
 
     def footprint(self, problem: OFDMAJamming) -> int:
         return 1024 * problem.sizes["Q"] * problem.subcarriers * (1 + problem.sizes["J"])
 
-    def prepare(self, problem: OFDMAJamming) -> _Task:
-        return _Task(problem._gains(), torch.arange(len(problem.noise), device=problem.device), problem)
+    def prepare(self, problem: OFDMAJamming) -> JammingTask:
+        return JammingTask.of(problem)
 
-    def init(self, data: _Task, start: Any) -> State:
-        return State.first(data.problem._first_point(start), torch.zeros_like(data.problem.jammer_power), 1 / self.rho)
+    def init(self, data: JammingTask, start: PowerProfile | None) -> Iterate:
+        prices = torch.zeros_like(data.problem.jammer_power)
+        return Iterate.first(
+            data.problem.first_point(start), _Memory(prices, prices[:, 0] + 1 / self.rho, prices[:, 0])
+        )
+
+    def linearise(self, data: JammingTask, centre: Tensor, memory: _Memory) -> _Projection:
+        gains = data.gains
+        near, far = (side[:, :, None] for side in gains)
+        normal, level = near[..., :1] * far - far[..., :1] * near, far[..., 0] - near[..., 0]
+        size = normal.detach().abs().amax(3)
+        # Only users who gain secrecy now are held to their half-space, so the step is always feasible.
+        held = (gains.rates(centre) > 0) & (size > 0)
+        normal = safe_divide(normal, size[..., None]).where(held[..., None], 0.0)
+        target = gains.by_subcarrier(centre) + memory.length.detach()[:, None, None, None] * gains.slopes(centre)
+        return _Projection(centre, target, normal, safe_divide(level, size).where(held, -1.0))
 
     def project(self, point: Tensor, normal: Tensor, level: Tensor, prices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The projection of shares [B, Q, N, 1 + J], the jammers' multipliers, and the rounds taken."""
         raise NotImplementedError
 
-    def step(self, data: _Task, state: State, local: None) -> State:
-        gains, length = data.gains, state.length.detach()
-        shares, (near, far) = gains.by_subcarrier(state.x), (side[:, :, None] for side in gains)
-        normal, level = near[..., :1] * far - far[..., :1] * near, far[..., 0] - near[..., 0]
-        size = normal.detach().abs().amax(3)
-        # Only users who gain secrecy now are held to their half-space, so the step is always feasible.
-        held = (gains.rates(state.x) > 0) & (size > 0)
-        normal = safe_divide(normal, size[..., None]).where(held[..., None], 0.0)
-        target = shares + length[:, None, None, None] * gains.slopes(state.x)
-        level, guess = safe_divide(level, size).where(held, -1.0), length[:, None] * state.prices.detach()
-        moved, prices, rounds = self.project(target, normal, level, guess)
+    def minimise(self, data: JammingTask, surrogate: _Projection, memory: _Memory) -> tuple[Tensor, _Memory]:
+        prices, length, earlier = detach(memory)
+        moved, prices, rounds = self.project(*surrogate[1:], length[:, None] * prices)
         x = with_gradient_of(within_budgets(moved.relu()), moved).flatten(2)
+        return x, _Memory(prices.detach() / length[:, None], length, earlier + rounds)
+
+    def accept(
+        self, data: JammingTask, state: Iterate, surrogate: _Projection, x: Tensor, multipliers: _Memory
+    ) -> Iterate:
         with torch.no_grad():
-            gained = ~(gains.value(x) > gains.value(state.x) + 1e-9)
-            error = (x - state.x).abs().amax((1, 2)) / length.clamp(max=1)
-        next_length = length * torch.where(gained, 1.5, 0.25)
-        rounds = state.rounds.detach() + rounds
-        return State(
-            select(gained, x, state.x),
-            prices.detach() / length[:, None],
-            next_length,
-            state.taken.detach() + 1,
-            rounds,
-            error,
-        )
+            gained = ~(data.gains.value(x) > data.gains.value(state.x) + 1e-9)
+            residual = (x - surrogate.centre).abs().amax((1, 2)) / multipliers.length.clamp(max=1)
+        memory = multipliers._replace(length=multipliers.length * torch.where(gained, 1.5, 0.25))
+        return Iterate(select(gained, x, state.x), memory, residual)
+
+    def terminate(self, data: JammingTask, state: Iterate, local: None) -> Progress:
+        return Progress(data.remaining()._value(self.output(data, state)), state.residual)
+
+    def output(self, data: JammingTask, state: Iterate) -> PowerProfile:
+        return data.remaining().decode(state.x)
+
+    def details(self, data: JammingTask, state: Iterate) -> dict[str, Tensor]:
+        prices = data.remaining().physical_prices(state.memory.prices).detach()
+        return {"prices": prices, "inner_iterations": state.memory.rounds.long()}
 
 
 class DistributedDCA(_ProjectedDCA):
-    """DCAD: the jammers set prices by accelerated gradient steps, and each user projects on a box and a half-space.
+    """DCAD: the jammers set prices by accelerated gradient steps, and each user projects on a box and a half-space."""
 
-    Args:
-        max_inner: the most price updates in one step. The iterates are feasible however few they are.
-    """
-
-    def __init__(self, *, max_inner: int = 100, **options: Any) -> None:
-        super().__init__(**options)
-        self.max_inner = check_count("max_inner", max_inner, 1)
+    max_inner = 100
+    backend = "native"
 
     def project(self, point: Tensor, normal: Tensor, level: Tensor, prices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         # With several subcarriers, a source's budget has a price too.
@@ -141,6 +146,8 @@ def _program(users: int, subcarriers: int, width: int) -> Program:
 
 class CentralisedDCA(_ProjectedDCA):
     """DCAC: each projection is one quadratic program, solved by a cvxpylayer."""
+
+    backend = "cvxpylayers"
 
     def project(self, point: Tensor, normal: Tensor, level: Tensor, prices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         x, prices = solve_program(

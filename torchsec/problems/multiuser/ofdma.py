@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsec.algorithms.sca.model import Logs, Model
 from torchsec.algorithms.sca.solvers import MultiuserProblem
+from torchsec.convex.diagonal_budgets import within_budget
 from torchsec.core.errors import check_count
 from torchsec.core.fields import Field, convert
 from torchsec.core.linalg import matvec, safe_divide
@@ -32,20 +33,20 @@ class Gains(NamedTuple):
     def by_subcarrier(self, x: Tensor) -> Tensor:
         return x.unflatten(2, (-1, self.destination.shape[2]))
 
-    def heard(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def received(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """At the destination and at the eavesdropper: the signal, and the noise with jamming, [B, Q, N]."""
         shares = self.by_subcarrier(x)
         return [(g[..., :1] * shares[..., 0], 1 + matvec(shares[..., 1:], g[..., 1:])) for g in self]
 
     def rates(self, x: Tensor) -> Tensor:
         """In nats, [B, Q, N], and negative where the eavesdropper hears better."""
-        wanted, leaked = ((signal / noise).log1p() for signal, noise in self.heard(x))
+        wanted, leaked = ((signal / noise).log1p() for signal, noise in self.received(x))
         return wanted - leaked
 
     def slopes(self, x: Tensor) -> Tensor:
         """Each rate's gradient in its own subcarrier's shares, [B, Q, N, 1 + J]."""
         sides = []
-        for g, (signal, noise) in zip(self, self.heard(x), strict=True):
+        for g, (signal, noise) in zip(self, self.received(x), strict=True):
             jamming = -g[..., None, 1:] * (signal / noise)[..., None]
             sides.append(
                 torch.cat([g[..., None, :1].expand(*signal.shape, 1), jamming], 3) / (signal + noise)[..., None]
@@ -66,7 +67,9 @@ class Gains(NamedTuple):
 def within_budgets(shares: Tensor) -> Tensor:
     """Shares [B, Q, N, 1 + J], with each source's and each jammer's scaled down to a sum of at most 1."""
     source, jam = shares[..., :1], shares[..., 1:]
-    return torch.cat([source / source.sum(2, True).clamp(min=1), jam / jam.sum((1, 2), True).clamp(min=1)], 3)
+    return torch.cat(
+        [within_budget(x, x.sum(axes, True), is_power=True) for x, axes in ((source, (2,)), (jam, (1, 2)))], 3
+    )
 
 
 class OFDMAJamming(MultiuserProblem[PowerProfile]):
@@ -131,23 +134,23 @@ class OFDMAJamming(MultiuserProblem[PowerProfile]):
 
     def rates(self, solution: PowerProfile) -> Tensor:
         """Each user's secrecy rate in bit/s/Hz, [..., Q]."""
-        return self._apply(OFDMAJamming._rates, solution)
+        return self.apply_flat(OFDMAJamming._rates, solution)
 
     def equilibrium_residual(self, solution: PowerProfile) -> Tensor:
         """The most that one user gains to first order, in bits, by changing its own powers: 0 at a B-QGNE (29)."""
-        return self._apply(OFDMAJamming._residual, solution)
+        return self.apply_flat(OFDMAJamming._residual, solution)
 
     def _residual(self, solution: PowerProfile) -> Tensor:
-        gains, x = self._gains(), self._encode(solution)
+        gains, x = self.gains(), self.encode(solution)
         shares, slopes = gains.by_subcarrier(x), gains.slopes(x) * (gains.rates(x) >= 0)[..., None]
         jam = shares[..., 1:].sum(2)
-        reach = torch.nn.functional.pad(jam + (1 - jam.sum(1, True)).relu(), (1, 0), value=1.0)
-        return (slopes.amax(2).relu() * reach - (slopes * shares).sum(2)).sum(2).amax(1).relu() / math.log(2)
+        available = torch.nn.functional.pad(jam + (1 - jam.sum(1, True)).relu(), (1, 0), value=1.0)
+        return (slopes.amax(2).relu() * available - (slopes * shares).sum(2)).sum(2).amax(1).relu() / math.log(2)
 
     def _budgets(self) -> Tensor:
         return torch.cat([self.power[..., None], self.jammer_power[:, None].expand(-1, self.sizes["Q"], -1)], 2)
 
-    def _gains(self, at_full_power: bool = True) -> Gains:
+    def gains(self, at_full_power: bool = True) -> Gains:
         scale = (self._budgets() if at_full_power else 1) / self.noise[:, None, None]
         leaked = torch.cat([self.g_se[..., None], self.g_je[:, None].expand_as(self.g_jd.mT)], 2)
         return Gains(torch.cat([self.g_sd[..., None], self.g_jd.mT], 2) * scale, leaked * scale)
@@ -160,33 +163,33 @@ class OFDMAJamming(MultiuserProblem[PowerProfile]):
     def _profile(self, powers: Tensor) -> PowerProfile:
         return PowerProfile(powers[..., 0].squeeze(2), powers[..., 1:].movedim(3, 1).squeeze(3))
 
-    def _encode(self, solution: PowerProfile | None) -> Tensor:
+    def encode(self, solution: PowerProfile | None) -> Tensor:
         budgets = self._budgets()[:, :, None]
         if solution is not None:
             return safe_divide(self._powers(solution), budgets).flatten(2)
         return within_budgets(torch.ones_like(budgets).expand(-1, -1, self.subcarriers, -1)).flatten(2)
 
-    def _first_point(self, start: PowerProfile | None) -> Tensor:
+    def first_point(self, start: PowerProfile | None) -> Tensor:
         """A jammer starts on the users whose destinations it disturbs least."""
         if start is not None:
-            return self._encode(start)
-        gains = self._gains()
+            return self.encode(start)
+        gains = self.gains()
         gentleness = torch.nn.functional.pad(10 / (1 + gains.destination[:, :, None, 1:]).square(), (1, 0), value=1.0)
-        return within_budgets(gains.by_subcarrier(self._encode(None)) * gentleness).flatten(2)
+        return within_budgets(gains.by_subcarrier(self.encode(None)) * gentleness).flatten(2)
 
-    def _decode(self, x: Tensor) -> PowerProfile:
-        gains, x = self._gains(), x.relu()
+    def decode(self, x: Tensor) -> PowerProfile:
+        gains, x = self.gains(), x.relu()
         shares = gains.by_subcarrier(x).masked_fill((gains.rates(x) <= 0)[..., None], 0.0)
         return self._profile(shares * self._budgets()[:, :, None])
 
-    def _model(self) -> Model:
-        start, width = self._encode(None), 1 + self.sizes["J"]
+    def model(self) -> Model:
+        start, width = self.encode(None), 1 + self.sizes["J"]
         each = torch.eye(start.shape[2], dtype=start.dtype, device=self.device)
         totals, users = each[:width, :width].repeat(1, self.subcarriers), start.shape[:2]
         offsets = torch.nn.functional.pad(torch.zeros_like(start), (0, 1), value=1.0)
         private = Logs(offsets, torch.cat([each, -totals[:1]]).expand(*users, -1, -1))
         return Model(
-            self._gains(), private, totals[1:].expand(*users, -1, -1), torch.ones_like(self.jammer_power), start / 2
+            self.gains(), private, totals[1:].expand(*users, -1, -1), torch.ones_like(self.jammer_power), start / 2
         )
 
     def _from_unconstrained(self, raw: PowerProfile) -> PowerProfile:
@@ -194,11 +197,11 @@ class OFDMAJamming(MultiuserProblem[PowerProfile]):
         shares = torch.cat([(shares[..., :1] + 2).sigmoid(), (shares[..., 1:] - 3).sigmoid()], 3)
         return self._profile(shares * self._budgets()[:, :, None])
 
-    def _prices(self, prices: Tensor) -> Tensor:
+    def physical_prices(self, prices: Tensor) -> Tensor:
         return safe_divide(prices, self.jammer_power) / math.log(2)
 
     def _rates(self, solution: PowerProfile) -> Tensor:
-        return self._gains(at_full_power=False).rates(self._powers(solution).flatten(2)).relu().sum(2) / math.log(2)
+        return self.gains(at_full_power=False).rates(self._powers(solution).flatten(2)).relu().sum(2) / math.log(2)
 
     def _value(self, solution: PowerProfile) -> Tensor:
         return self._rates(solution).sum(1)
@@ -212,3 +215,18 @@ class OFDMAJamming(MultiuserProblem[PowerProfile]):
     def _project(self, solution: PowerProfile) -> PowerProfile:
         budgets = self._budgets()[:, :, None]
         return self._profile(within_budgets(safe_divide(self._powers(solution).clamp(min=0), budgets)) * budgets)
+
+
+class JammingTask(NamedTuple):
+    """The problem stays whole while finished instances leave, so `rows` says which remain."""
+
+    gains: Gains
+    rows: Tensor
+    problem: OFDMAJamming
+
+    @classmethod
+    def of(cls, problem: OFDMAJamming) -> "JammingTask":
+        return cls(problem.gains(), torch.arange(len(problem.noise), device=problem.device), problem)
+
+    def remaining(self) -> OFDMAJamming:
+        return self.problem[self.rows]

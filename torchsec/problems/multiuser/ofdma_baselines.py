@@ -4,24 +4,20 @@ from typing import Any
 
 import torch
 
-from torchsec.core.solver import Outcome, Solver
+from torchsec.core.method import Method, Outcome
 from torchsec.problems.multiuser.ofdma import OFDMAJamming
 
 
-class UniformJamming(Solver):
+class UniformJamming(Method):
     """Every source at full power, and each jammer's power shared equally among all users."""
 
-    problem_type = OFDMAJamming
-
     def run(self, problem: OFDMAJamming, start: Any) -> Outcome:
-        return Outcome(problem._decode(problem._encode(None)))
+        return Outcome(problem.decode(problem.encode(None)))
 
 
-class NoJamming(Solver):
+class NoJamming(Method):
     """Every source that gains secrecy on its own, at full power."""
 
-    problem_type = OFDMAJamming
-
     def run(self, problem: OFDMAJamming, start: Any) -> Outcome:
-        sources = problem._gains().by_subcarrier(problem._encode(None))[..., :1]
-        return Outcome(problem._decode(torch.nn.functional.pad(sources, (0, problem.sizes["J"])).flatten(2)))
+        sources = problem.gains().by_subcarrier(problem.encode(None))[..., :1]
+        return Outcome(problem.decode(torch.nn.functional.pad(sources, (0, problem.sizes["J"])).flatten(2)))

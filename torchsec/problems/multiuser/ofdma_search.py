@@ -1,14 +1,24 @@
 """The default solver of `OFDMAJamming`. A step costs a fixed multiple of users × jammers."""
 
+import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsec.algorithms import multistart
 from torchsec.algorithms.limited_memory import minimise
-from torchsec.core.tree import best_rows, put, repeat, rows_of, select, take
-from torchsec.problems.multiuser.ofdma import Gains, OFDMAJamming
-from torchsec.problems.multiuser.search import Found, MultiStart
+from torchsec.algorithms.multistart import Stage
+from torchsec.algorithms.restarts import Lap
+from torchsec.core.tree import repeat, select
+from torchsec.problems.multiuser.ofdma import Gains, JammingTask, OFDMAJamming
+from torchsec.problems.multiuser.search import MultiuserSearch
+
+# The deviation of the logarithm of a random start's shares. Good shares span decades.
+START_SPREAD = 1.4
+# The least share during the search, which lets it grow again, and afterwards, when it must cost nothing.
+_SEARCH_FLOOR, _FINAL_FLOOR = 1e-8, 1e-14
 
 
 class _Amplitudes(NamedTuple):
@@ -20,6 +30,11 @@ class _Amplitudes(NamedTuple):
     gains: Gains
     leak: Tensor
     unit: Tensor
+
+    @classmethod
+    def of(cls, gains: Gains) -> "_Amplitudes":
+        unit = gains.destination[..., 0].amax(1).clamp(1e-30, 1)
+        return cls(gains, torch.zeros_like(unit), unit)
 
     def _parts(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The sources' and the jammers' shares, and the slope of each share in its own amplitude at a fixed total."""
@@ -63,7 +78,7 @@ class _Amplitudes(NamedTuple):
         served = (self.gains.rates(x) > 0)[..., None]
         bends = sum(
             g[:, :, None, 1:].square() * (noise**-2 - (noise + signal) ** -2)[..., None]
-            for g, (signal, noise) in zip(self.gains, self.gains.heard(x), strict=True)
+            for g, (signal, noise) in zip(self.gains, self.gains.received(x), strict=True)
         )
         jam = 2 * (slopes - prices[:, None, None]).abs() + 4 * shares[..., 1:] * bends * served
         jam = torch.cat([jam.flatten(1, 2), 2 * prices[:, None]], 1) / self.unit[:, None, None]
@@ -104,65 +119,75 @@ def _recruited(loss: _Amplitudes, y: Tensor) -> Tensor:
     shares[..., 1:] = (
         shares[..., 1:] * ~unserved[..., None] + (chosen * levels.flatten()[level])[:, :, None] / shares.shape[2]
     )
-    return _amplitudes(shares, 1e-8)
+    return _amplitudes(shares, _SEARCH_FLOOR)
 
 
-def _lap(loss: _Amplitudes, y: Tensor, steps: int, tol: float, floor: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Steps under a fresh preconditioner: the new point, its loss and error, and the steps taken."""
+def _preconditioned(loss: _Amplitudes, y: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    """Fresh scales, and the renewed point in their units."""
     y = loss.renewed(y, floor)
-    scaled = _Scaled(loss, loss.curvatures(y).rsqrt())
-    z, values, taken = minimise(scaled, y / scaled.scales, steps, tol)
-    return z * scaled.scales, values, scaled.expand(z)[1].abs().amax(1), taken
+    scales = loss.curvatures(y).rsqrt()
+    return scales, y / scales
 
 
-class JammingSearch(MultiStart):
-    """The best of several starts, which between them choose the users to serve. See `MultiStart` for the options."""
+class _Candidates(NamedTuple):
+    loss: _Amplitudes
+    y: Tensor
+    steps: Tensor
 
-    problem_type = OFDMAJamming
-    default_starts = 6
+
+class JammingSearch(MultiuserSearch):
+    """Several starts, which between them choose the users to serve. A lap's settings are its preconditioner."""
+
+    lap_steps = 30
+    first_lap_tol = 0.0
+    cheap_laps = math.inf
 
     def footprint(self, problem: OFDMAJamming) -> int:
-        return (
-            256
-            * (self.starts or self.default_starts)
-            * problem.sizes["Q"]
-            * problem.subcarriers
-            * (1 + problem.sizes["J"])
-        )
+        return 256 * self.start_count(None) * problem.sizes["Q"] * problem.subcarriers * (1 + problem.sizes["J"])
 
-    def search(self, problem: OFDMAJamming, start: Tensor | None, count: int) -> Found:
-        gains, batch = problem._gains(), len(problem.noise)
-        unit = gains.destination[..., 0].amax(1).clamp(1e-30, 1)
-        shares = gains.by_subcarrier(problem._first_point(None))
-        spreads = (1.4 * self.normal(shares, count, *shares.shape[1:])).exp()
+    def prepare(self, problem: OFDMAJamming) -> JammingTask:
+        return JammingTask.of(problem)
+
+    def loss(self, data: JammingTask, settings: Tensor) -> _Scaled:
+        return _Scaled(_Amplitudes.of(data.gains), settings)
+
+    def _starts(self, data: JammingTask, start: Tensor | None) -> _Candidates:
+        gains, count = data.gains, self.start_count(start)
+        shares = gains.by_subcarrier(data.problem.first_point(None))
+        spreads = (START_SPREAD * multistart.draw(self.seed, shares, count, *shares.shape[1:])).exp()
         # The first start is SCA's own. With several subcarriers it is perturbed too, since it would keep them equal.
-        spreads[0] **= problem.subcarriers > 1
+        spreads[0] **= data.problem.subcarriers > 1
         shares = shares[:, None] * spreads
         if start is not None:
             shares[:, 0] = gains.by_subcarrier(start)
-        loss = repeat(_Amplitudes(gains, torch.zeros_like(unit), unit), count)
-        leaks = torch.tensor([0.5 * (start is None), 1.0, 0.2], dtype=unit.dtype, device=unit.device)
-        leaky = loss._replace(leak=leaks[torch.arange(count, device=unit.device) % 3].repeat(batch))
-        y, _, searched = minimise(leaky, _amplitudes(shares.flatten(0, 1), 1e-8), 20, self.tol)
-        for steps, survivors in ((12, max(count // 3, 1)), (15, 1)):
-            y, values, _, more = _lap(loss, y, steps, self.tol, 1e-8)
-            loss, y, searched = take((loss, y, searched + more), best_rows(values.view(batch, -1), survivors))
-        values = loss.expand(y)[0]
-        for _ in range(2):
-            trial, reached, _, more = _lap(loss, _recruited(loss, y), 15, self.tol, 1e-8)
-            (y, values), searched = select(reached < values, (trial, reached), (y, values)), searched + more
-        y, error, taken = self._converge(loss, y)
-        x = problem._encode(problem._decode(loss.point(y)))
-        return Found(x, _marginals(gains, x)[1], error, taken, searched)
+        loss = repeat(_Amplitudes.of(gains), count)
+        leaks = shares.new_tensor([0.5 * (start is None), 1.0, 0.2])
+        leaky = loss._replace(leak=leaks[torch.arange(count, device=shares.device) % 3].repeat(len(shares)))
+        y, _, steps = minimise(leaky, _amplitudes(shares.flatten(0, 1), _SEARCH_FLOOR), 20, self.tol)
+        return _Candidates(loss, y, steps)
 
-    def _converge(self, loss: _Amplitudes, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rows, taken = torch.arange(len(y), device=y.device), torch.zeros_like(loss.unit)
-        answer, steps = (y, taken, taken), min(30, self.max_steps)
-        for _ in range(0, self.max_steps, steps):
-            y, _, error, more = _lap(loss, y, steps, self.tol, 1e-14)
-            taken = taken + more
-            answer = put(answer, rows, (y, error, taken))
-            rows, loss, y, taken = take((rows, loss, y, taken), rows_of(error > self.tol))
-            if not len(rows):
-                break
-        return answer
+    def _refine(self, steps: int, candidates: _Candidates) -> tuple[_Candidates, Tensor]:
+        scales, z = _preconditioned(candidates.loss, candidates.y, _SEARCH_FLOOR)
+        z, losses, taken = minimise(_Scaled(candidates.loss, scales), z, steps, self.tol)
+        return _Candidates(candidates.loss, z * scales, candidates.steps + taken), losses
+
+    def _recruit(self, best: _Candidates) -> tuple[_Candidates, Tensor]:
+        trial, reached = self._refine(15, best._replace(y=_recruited(best.loss, best.y)))
+        return trial._replace(y=select(reached < best.loss.expand(best.y)[0], trial.y, best.y)), reached
+
+    def init(self, data: JammingTask, start: Tensor | None) -> Lap:
+        stages = [Stage(partial(self._refine, 12), max(self.start_count(start) // 3, 1))]
+        stages += [Stage(partial(self._refine, 15)), Stage(self._recruit), Stage(self._recruit)]
+        best = multistart.search(self._starts(data, start), len(data.rows), stages)
+        return self.first_lap(data, *_preconditioned(best.loss, best.y, _FINAL_FLOOR), best.steps)
+
+    def renew(self, data: JammingTask, lap: Lap) -> tuple[Tensor, Tensor, Tensor]:
+        scales, y = _preconditioned(_Amplitudes.of(data.gains), lap.search.y * lap.settings, _FINAL_FLOOR)
+        return scales, y, torch.zeros_like(lap.drift)
+
+    def point(self, data: JammingTask, state: Lap) -> Tensor:
+        problem = data.remaining()
+        return problem.encode(problem.decode(_Amplitudes.of(data.gains).point(state.search.y * state.settings)))
+
+    def prices(self, data: JammingTask, state: Lap) -> Tensor:
+        return _marginals(data.gains, self.point(data, state))[1]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsec.algorithms.gqmp.search import Search
 from torchsec.convex.water_filling import share_power
 from torchsec.core.linalg import gram, outer, phase_of, safe_divide, safe_sqrt, trace
-from torchsec.core.solver import Outcome, Solver
+from torchsec.core.method import Method, Outcome
 from torchsec.core.spectral import eigh, matrix_function
 from torchsec.core.tree import detach, spread
 from torchsec.problems.precoding.base import Precoder, Precoding
@@ -24,13 +24,11 @@ def strongest(matrix: Tensor, streams: int) -> tuple[Tensor, Tensor]:
     return torch.nn.functional.pad(values, (0, missing)), torch.nn.functional.pad(vectors, (0, missing))
 
 
-class Waterfilling(Solver):
+class Waterfilling(Method):
     """The channel's strongest eigenbeams, with the power shared as is best for Gaussian input."""
 
-    problem_type = PointToPoint
-
     def run(self, problem: PointToPoint, start: Any) -> Outcome:
-        gains, beams = strongest(gram(problem._whitened(problem.h)), problem._streams)
+        gains, beams = strongest(gram(problem.whitened(problem.h)), problem.stream_count)
         return Outcome(Precoder(beams * safe_sqrt(share_power(gains, torch.zeros_like(gains), problem.power))[:, None]))
 
 
@@ -39,34 +37,34 @@ def _root(values: Tensor) -> Tensor:
     return values.where(values > 1e-6, 0.0).sqrt()
 
 
-class GaussianDesign(Solver):
+class GaussianDesign(Method):
     """Optimise for Gaussian input, and use the square root of each message's covariance as its precoder.
 
     With fewer or more streams than antennas, the covariance's scaled eigenvectors take the root's place.
     """
 
-    problem_type = Precoding
     calls_autograd = True
 
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.search = Search(seed=self.seed, tol=1e-9)
+    starts: int | None = None
+
+    def _search(self) -> Search:
+        return Search(seed=self.seed, starts=self.starts, tol=1e-9)
 
     def footprint(self, problem: Precoding) -> int:
-        return max(problem._footprint(), self.search.footprint(problem._with_gaussian_input()))
+        return max(problem.step_bytes(), self._search().footprint(problem.with_gaussian_input()))
 
     def run(self, problem: Precoding, start: Any) -> Outcome:
-        covariance = outer(self.search.run(problem._with_gaussian_input(), None).solution.precoder)
-        if problem._streams == problem.sizes["Nt"]:
+        covariance = outer(self._search().run(problem.with_gaussian_input(), None).solution.precoder)
+        if problem.stream_count == problem.sizes["Nt"]:
             size = trace(covariance).reshape(len(covariance), -1).sum(1).reshape((-1,) + (1,) * (covariance.ndim - 1))
             root = matrix_function(
                 safe_divide(covariance, size), _root, lambda x: safe_divide(torch.ones_like(x), 2 * _root(x))
             )[0]
             solution = Precoder(root * safe_sqrt(size))
         else:
-            powers, beams = strongest(covariance, problem._streams)
+            powers, beams = strongest(covariance, problem.stream_count)
             solution = Precoder(beams * safe_sqrt(powers)[..., None, :])
         if isinstance(problem, BroadcastMinPower):
-            return Outcome(problem._scaled_to_rates(solution))
+            return Outcome(problem.scaled_to_rates(solution))
         useless = problem._value(detach(solution)) <= 1e-14
         return Outcome(Precoder(solution.precoder.masked_fill(spread(useless, solution.precoder), 0.0)))

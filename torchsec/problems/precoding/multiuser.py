@@ -26,18 +26,18 @@ class Multiuser(Precoding):
 
     h: Tensor
 
-    def _useful_streams(self) -> int:
+    def useful_streams(self) -> int:
         return self.sizes["Nr"]
 
     def _channels(self) -> Tensor:
         """What each receiver hears of X's rows, [B, I, Nr, n]."""
-        return self._whitened(self.h)
+        return self.whitened(self.h)
 
     def _rates(self, layout: Layout) -> list[MatrixFunction]:
         """By the chain rule, (20): all the messages' information, less the others' once this one is known."""
         return [
-            known_channel(channel, self._points, range(layout.columns))
-            - known_channel(channel, self._points, self._others(layout, i))
+            known_channel(channel, self.symbols, range(layout.columns))
+            - known_channel(channel, self.symbols, self.other_columns(layout, i))
             for i, channel in enumerate(self._channels().unbind(1))
         ]
 
@@ -45,9 +45,9 @@ class Multiuser(Precoding):
         """Each receiver's rate in bit/s/Hz, [..., I]."""
 
         def each(problem: Multiuser, flat: Precoder) -> Tensor:
-            return torch.stack([rate.value(problem._to_matrix(flat)) for rate in problem._rates(problem._layout())], 1)
+            return torch.stack([rate.value(problem.to_matrix(flat)) for rate in problem._rates(problem.layout())], 1)
 
-        return self._apply(each, solution)
+        return self.apply_flat(each, solution)
 
 
 class WeightedSumRate(Multiuser):
@@ -66,13 +66,13 @@ class WeightedSumRate(Multiuser):
     ) -> None:
         super().__init__({"h": h, "power": power, "weights": weights, "noise": noise}, constellation, streams)
 
-    def _statement(self, layout: Layout) -> Statement:
+    def statement(self, layout: Layout) -> Statement:
         rates = (
-            rate._weighted(weight) for rate, weight in zip(self._rates(layout), self.weights.unbind(1), strict=True)
+            rate.weighted(weight) for rate, weight in zip(self._rates(layout), self.weights.unbind(1), strict=True)
         )
         return Statement([[sum(rates, MatrixFunction(()))]])
 
-    def _budget(self) -> Budget:
+    def budget(self) -> Budget:
         return Budget(self.power.reshape(len(self.power), -1))
 
 
@@ -113,25 +113,25 @@ class Interference(WeightedSumRate):
     }
 
     def _channels(self) -> Tensor:
-        return self._whitened(self.h).movedim(2, 3).flatten(3)
+        return self.whitened(self.h).movedim(2, 3).flatten(3)
 
-    def _layout(self, lean: bool = False) -> Layout:
+    def layout(self, lean: bool = False) -> Layout:
         """X is block diagonal."""
-        antennas, columns = super()._layout(lean)[:2]
-        rows, streams = self._messages * antennas, columns // self._messages
+        antennas, columns = super().layout(lean)[:2]
+        rows, streams = self.message_count * antennas, columns // self.message_count
         return Layout(
             rows,
             columns,
             [r * columns + c for r in range(rows) for c in range(columns) if r // antennas == c // streams],
         )
 
-    def _to_matrix(self, solution: Precoder) -> Tensor:
-        own = torch.eye(self._messages, dtype=torch.float64, device=self.device)[:, None, :, None]
+    def to_matrix(self, solution: Precoder) -> Tensor:
+        own = torch.eye(self.message_count, dtype=torch.float64, device=self.device)[:, None, :, None]
         return (solution.precoder[:, :, :, None] * own).flatten(3).flatten(1, 2)
 
-    def _from_matrix(self, x: Tensor) -> Precoder:
-        blocks = x.unflatten(2, (self._messages, -1)).unflatten(1, (self._messages, -1))
-        return self._padded(blocks.diagonal(dim1=1, dim2=3).movedim(3, 1))
+    def from_matrix(self, x: Tensor) -> Precoder:
+        blocks = x.unflatten(2, (self.message_count, -1)).unflatten(1, (self.message_count, -1))
+        return self.padded(blocks.diagonal(dim1=1, dim2=3).movedim(3, 1))
 
 
 class BroadcastMinPower(Multiuser):
@@ -162,7 +162,7 @@ class BroadcastMinPower(Multiuser):
         super().__init__({"h": h, "rate": rate, "noise": noise}, constellation, streams)
 
     def _infeasible(self) -> Tensor:
-        ceiling = math.inf if self._points is None else self._streams * math.log2(len(self._points))
+        ceiling = math.inf if self.symbols is None else self.stream_count * math.log2(len(self.symbols))
         return ((self.rate >= ceiling) | ((self.rate > 0) & ~self.h.flatten(2).any(2))).any(1)
 
     def _targets(self) -> Tensor:
@@ -170,22 +170,22 @@ class BroadcastMinPower(Multiuser):
 
     def _typical_power(self) -> Tensor:
         """What Gaussian input would need if each receiver had a share of the antennas to itself."""
-        streams = min(self._streams, self.sizes["Nr"], max(self.sizes["Nt"] / self._messages, 1))
+        streams = min(self.stream_count, self.sizes["Nr"], max(self.sizes["Nt"] / self.message_count, 1))
         gains = abs2(self._channels()).mean((2, 3))
         return safe_divide(streams * (self._targets() * math.log(2) / streams).expm1(), gains).sum(1)
 
-    def _statement(self, layout: Layout) -> Statement:
+    def statement(self, layout: Layout) -> Statement:
         spent = MatrixFunction.of(Atom(Trace(), identity(self._channels()).expand(len(self.rate), -1, -1)))
         share = safe_divide(torch.ones_like(self.noise), self._typical_power())
         targets = self._targets()
         # A receiver that asks for nothing gets a constraint that always holds.
         limits = [rate - targets[:, i] + (targets[:, i] == 0).double() for i, rate in enumerate(self._rates(layout))]
-        return Statement([[-spent._weighted(share)]], constraints=limits)
+        return Statement([[-spent.weighted(share)]], constraints=limits)
 
-    def _budget(self) -> Budget:
+    def budget(self) -> Budget:
         return Budget(self._typical_power()[:, None], binding=False)
 
-    def _reported(self, utility: Tensor) -> Tensor:
+    def reported(self, utility: Tensor) -> Tensor:
         return -utility * self._typical_power()
 
     def _value(self, solution: Precoder) -> Tensor:
@@ -194,18 +194,18 @@ class BroadcastMinPower(Multiuser):
     def _violation(self, solution: Precoder) -> Tensor:
         return ((self.rate - self.rates(solution)).relu() / self.rate.clamp(min=1e-6)).amax(1)
 
-    def _finish(self, model: Model, z: Tensor) -> Precoder:
-        return self._scaled_to_rates(MatrixProblem._finish(self, model, z))
+    def finish(self, model: Model, z: Tensor) -> Precoder:
+        return self.scaled_to_rates(MatrixProblem.finish(self, model, z))
 
     def _project(self, solution: Precoder) -> Precoder:
         """Scales the precoders up together. Where that cannot reach the rates, they stay as they are."""
         short = self._violation(solution) > 1e-12
-        return Precoder(self._scaled_to_rates(solution).precoder.where(short[:, None, None, None], solution.precoder))
+        return Precoder(self.scaled_to_rates(solution).precoder.where(short[:, None, None, None], solution.precoder))
 
-    def _scaled_to_rates(self, solution: Precoder) -> Precoder:
+    def scaled_to_rates(self, solution: Precoder) -> Precoder:
         """Every rate rises with a common gain, so there is one least gain that meets them all, if any does."""
-        x, layout = self._to_matrix(solution).to(torch.complex128), self._layout()
-        model = self._plain_model()
+        x, layout = self.to_matrix(solution).to(torch.complex128), self.layout()
+        model = self.plain_model()
         z, wanted = layout.coordinates(x), self._targets().any(1)
 
         def margin(data: tuple[Model, Tensor], log_gain: Tensor) -> Tensor:

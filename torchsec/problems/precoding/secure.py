@@ -101,25 +101,25 @@ class SecurePrecoding(Precoding):
     def _secrecy_rates(self, layout: Layout, bobs: list[Any], eves: list[Any]) -> list[list[Any]]:
         """The groups of the utility, from each listener's information as a function of a list of columns."""
 
-    def _statement(self, layout: Layout) -> Statement:
+    def statement(self, layout: Layout) -> Statement:
         def informed(listener: _Listener) -> Any:
             known: dict[tuple[int, ...], MatrixFunction] = {}
-            return lambda columns: known.setdefault(tuple(columns), faded_channel(*listener, self._points, columns))
+            return lambda columns: known.setdefault(tuple(columns), faded_channel(*listener, self.symbols, columns))
 
         bobs, eves = ([informed(listener) for listener in self._listeners(side)] for side in ("bob", "eve"))
         return Statement(self._secrecy_rates(layout, bobs, eves), optional=True)
 
-    def _budget(self) -> Budget:
+    def budget(self) -> Budget:
         forms = None if self.corr_primary is None else hermitian_part(self.corr_primary)
         return Budget(self.power[:, None], forms, self.interference)
 
     def average_rate(self, solution: Precoder | Tensor, *, samples: int = 20_000, seed: int = 0) -> Estimate:
         """The true average secrecy rate, which `value` approximates, by Monte Carlo: `mean` and `standard_error`."""
         samples, seed = check_count("samples", samples, 2), check_count("seed", seed)
-        return self._apply(lambda problem, flat: problem._sampled(flat, samples, seed), solution)
+        return self.apply_flat(lambda problem, flat: problem._sampled(flat, samples, seed), solution)
 
     def _sampled(self, solution: Precoder, samples: int, seed: int) -> Estimate:
-        x, step = self._to_matrix(solution).to(torch.complex128), max(1, 2**21 // samples)
+        x, step = self.to_matrix(solution).to(torch.complex128), max(1, 2**21 // samples)
         if len(x) > step:
             pieces = (slice(first, first + step) for first in range(0, len(x), step))
             return concatenate(
@@ -127,16 +127,16 @@ class SecurePrecoding(Precoding):
             )
 
         def informed(listener: _Listener) -> Any:
-            gains, heard = listener.receivers, correlation_root(listener.correlation) @ x
+            gains, received = listener.receivers, correlation_root(listener.correlation) @ x
             gains = gains if isinstance(gains, Tensor) else x.real.new_ones(len(x), gains)
             # All listeners see the same random numbers, which steadies their differences.
             return lambda columns: (
-                sample_information(heard[..., columns], gains, self._points, samples, seed) if columns else 0
+                sample_information(received[..., columns], gains, self.symbols, samples, seed) if columns else 0
             )
 
         bobs, eves = ([informed(listener) for listener in self._listeners(side)] for side in ("bob", "eve"))
         total = x.real.new_zeros(len(x), samples)
-        for group in self._secrecy_rates(self._layout(), bobs, eves):
+        for group in self._secrecy_rates(self.layout(), bobs, eves):
             drawn = torch.stack(group, 1)
             least, worst = drawn.mean(2).min(1)
             total = total + drawn[torch.arange(len(x), device=x.device), worst] * (least > 0)[:, None]
@@ -162,12 +162,12 @@ class SecureMulticast(SecurePrecoding):
 
     name = "secure-multicast"
 
-    def _starts(self) -> int:
+    def default_starts(self) -> int:
         return min(2 * self.sizes["Nt"] ** 2, 32)
 
     def _secrecy_rates(self, layout: Layout, bobs: list[Any], eves: list[Any]) -> list[list[Any]]:
-        heard, leaked = ([listener(list(range(layout.columns))) for listener in side] for side in (bobs, eves))
-        return [[bob - eve for bob in heard for eve in leaked]]
+        received, leaked = ([listener(list(range(layout.columns))) for listener in side] for side in (bobs, eves))
+        return [[bob - eve for bob in received for eve in leaked]]
 
 
 class SecureBroadcast(SecurePrecoding):
@@ -186,7 +186,7 @@ class SecureBroadcast(SecurePrecoding):
         everything, groups = list(range(layout.columns)), []
         totals = [eve(everything) for eve in eves]
         for message, bob in enumerate(bobs):
-            others = self._others(layout, message)
-            heard = bob(everything) - bob(others)
-            groups.append([heard - (total - eve(others)) for total, eve in zip(totals, eves, strict=True)])
+            others = self.other_columns(layout, message)
+            received = bob(everything) - bob(others)
+            groups.append([received - (total - eve(others)) for total, eve in zip(totals, eves, strict=True)])
         return groups

@@ -36,13 +36,13 @@ class PointToPoint(Precoding):
     ) -> None:
         super().__init__({"h": h, "power": power, "noise": noise}, constellation, streams)
 
-    def _useful_streams(self) -> int:
+    def useful_streams(self) -> int:
         return self.sizes["Nr"]
 
-    def _statement(self, layout: Layout) -> Statement:
-        return Statement([[known_channel(self._whitened(self.h), self._points, range(layout.columns))]])
+    def statement(self, layout: Layout) -> Statement:
+        return Statement([[known_channel(self.whitened(self.h), self.symbols, range(layout.columns))]])
 
-    def _budget(self) -> Budget:
+    def budget(self) -> Budget:
         return Budget(self.power[:, None])
 
 
@@ -81,14 +81,14 @@ class PrecodedWiretap(Precoding):
     ) -> None:
         super().__init__({"h_bob": h_bob, "h_eve": h_eve, "power": power, "noise": noise}, constellation, streams)
 
-    def _useful_streams(self) -> int:
+    def useful_streams(self) -> int:
         return self.sizes["Nb"]
 
-    def _statement(self, layout: Layout) -> Statement:
+    def statement(self, layout: Layout) -> Statement:
         bob, eve = (
-            known_channel(self._whitened(h), self._points, range(layout.columns)) for h in (self.h_bob, self.h_eve)
+            known_channel(self.whitened(h), self.symbols, range(layout.columns)) for h in (self.h_bob, self.h_eve)
         )
         return Statement([[bob - eve]])
 
-    def _budget(self) -> Budget:
+    def budget(self) -> Budget:
         return Budget(self.power[:, None])

@@ -6,27 +6,28 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsec.convex.diagonal_budgets import within_budget
 from torchsec.core.errors import InputError
-from torchsec.core.iterative import IterativeSolver
+from torchsec.core.iterative import IterativeMethod
 from torchsec.core.linalg import (
     TINY,
     abs2,
     add_diagonal,
     cholesky,
     gram,
-    logdet_from_cholesky,
     outer,
     safe_divide,
     safe_sqrt,
     solve_lower,
     solve_upper,
 )
-from torchsec.core.loop import Verdict
+from torchsec.core.loop import Progress
 from torchsec.core.search import attach_root, bracketed_root
 from torchsec.core.spectral import eigh
+from torchsec.information.gaussian import gaussian_information
 from torchsec.problems.precoding.base import Precoder
 from torchsec.problems.precoding.designs import strongest
-from torchsec.problems.precoding.multiuser import Broadcast, Interference, WeightedSumRate
+from torchsec.problems.precoding.multiuser import Interference, WeightedSumRate
 
 
 class _Links(NamedTuple):
@@ -53,59 +54,57 @@ def _spent(links: _Links, precoders: Tensor) -> Tensor:
     return abs2(precoders).reshape(*links.amplitudes.shape, -1).sum(2)
 
 
-class WMMSE(IterativeSolver):
+class WMMSE(IterativeMethod):
     """Alternate between MMSE receivers and precoders, from each user's eigenbeams. `tol` is on the value's change."""
 
-    problem_type = (Broadcast, Interference)
-    default_tol = 1e-7
-    default_max_steps = 2000
+    tol = 1e-7
+    max_steps = 2000
 
     def check(self, problem: WeightedSumRate) -> None:
-        super().check(problem)
-        if problem._points is not None:
+        if problem.symbols is not None:
             raise InputError(
                 "constellation: 'wmmse' is for Gaussian input; use 'gaussian-design' or the default solver"
             )
 
     def prepare(self, problem: WeightedSumRate) -> _Links:
-        channels, amplitudes = problem._whitened(problem.h), safe_sqrt(problem._budget().power)
+        channels, amplitudes = problem.whitened(problem.h), safe_sqrt(problem.budget().power)
         channels = channels if isinstance(problem, Interference) else channels[:, :, None]
-        return _Links(channels * amplitudes[:, None, :, None, None], problem.weights, amplitudes, problem._streams)
+        return _Links(channels * amplitudes[:, None, :, None, None], problem.weights, amplitudes, problem.stream_count)
 
     def init(self, data: _Links, start: Precoder | None) -> _State:
         if start is None:
             own = data.channels.expand(-1, -1, data.weights.shape[1], -1, -1).diagonal(dim1=1, dim2=2).movedim(3, 1)
             precoders = strongest(gram(own), data.streams)[1]
             precoders = precoders * (torch.arange(data.streams, device=own.device) < own.shape[2])
-            precoders = precoders * _spent(data, precoders).rsqrt()[..., None, None]
+            precoders = within_budget(precoders, _spent(data, precoders), fill=True)
         else:
             precoders = safe_divide(start.precoder.to(torch.complex128), data.amplitudes[..., None, None])
         return _State(precoders, torch.full_like(data.weights[:, 0], -1e9))
 
-    def survey(self, data: _Links, state: _State) -> _Receivers:
-        heard = data.channels @ state.precoders[:, None]
-        own = heard.diagonal(dim1=1, dim2=2).movedim(3, 1)
-        others = 1 - torch.eye(heard.shape[1], dtype=torch.float64, device=heard.device)[..., None, None]
-        root = cholesky(add_diagonal((outer(heard) * others).sum(2), 1.0))
+    def evaluate(self, data: _Links, state: _State) -> _Receivers:
+        received = data.channels @ state.precoders[:, None]
+        own = received.diagonal(dim1=1, dim2=2).movedim(3, 1)
+        others = 1 - torch.eye(received.shape[1], dtype=torch.float64, device=received.device)[..., None, None]
+        root = cholesky(add_diagonal((outer(received) * others).sum(2), 1.0))
         whitened = solve_lower(root, own)
         weights = add_diagonal(gram(whitened), 1.0)
         filters = torch.linalg.solve_ex(weights, solve_upper(root, whitened), left=False)[0]
-        return _Receivers(logdet_from_cholesky(cholesky(weights)) / math.log(2), filters, weights)
+        return _Receivers(gaussian_information(whitened) / math.log(2), filters, weights)
 
     def step(self, data: _Links, state: _State, local: _Receivers) -> _State:
         back = data.channels.mH @ local.filters[:, :, None]
-        pulls = back @ (data.weights[..., None, None] * local.weights)[:, :, None]
-        cost = (pulls @ back.mH).sum(1)
-        own = pulls.expand(-1, -1, pulls.shape[1], -1, -1).diagonal(dim1=1, dim2=2).movedim(3, 1)
+        weighted = back @ (data.weights[..., None, None] * local.weights)[:, :, None]
+        cost = (weighted @ back.mH).sum(1)
+        own = weighted.expand(-1, -1, weighted.shape[1], -1, -1).diagonal(dim1=1, dim2=2).movedim(3, 1)
         wanted = own.reshape(*cost.shape[:2], -1, *own.shape[2:]).movedim(2, 3).flatten(3)
         price = _price(cost.flatten(0, 1), wanted.flatten(0, 1)).view(cost.shape[:2])
         precoders = torch.linalg.solve_ex(add_diagonal(cost, price[..., None]).expand(-1, own.shape[1], -1, -1), own)[0]
-        precoders = precoders * _spent(data, precoders.detach()).clamp(min=1).rsqrt()[..., None, None]
+        precoders = within_budget(precoders, _spent(data, precoders.detach()))
         return _State(precoders, (data.weights * local.rates).sum(1).detach())
 
-    def terminate(self, data: _Links, state: _State, local: _Receivers) -> Verdict:
+    def terminate(self, data: _Links, state: _State, local: _Receivers) -> Progress:
         value = (data.weights * local.rates).sum(1)
-        return Verdict(value, (value - state.last_value).abs() / value.clamp(1e-6, 1))
+        return Progress(value, (value - state.last_value).abs() / value.clamp(1e-6, 1))
 
     def output(self, data: _Links, state: _State) -> Precoder:
         return Precoder(state.precoders * data.amplitudes[..., None, None])

@@ -1,26 +1,27 @@
 """What the relay solvers share."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 from torch import Tensor
 
 from torchsec.core.errors import InputError
-from torchsec.core.iterative import IterativeSolver
-from torchsec.core.solver import Outcome, Solver
-from torchsec.problems.relay.multicast import MulticastRelay
+from torchsec.core.iterative import IterativeMethod
+from torchsec.core.method import Method, Outcome
+from torchsec.problems.relay.multicast import MulticastRelay, MulticastWeights
 from torchsec.problems.relay.network import Network
-from torchsec.problems.relay.secrecy import AFRelay, CooperativeJamming, SecrecyRelay
+from torchsec.problems.relay.secrecy import AFRelay, CooperativeJamming, SecrecyRelay, Weights
 
 RelayProblem = SecrecyRelay | MulticastRelay
+RelaySolution = Weights | MulticastWeights
 
 
-def decode(network: Network, point: Tensor) -> Any:
+def decode(network: Network, point: Tensor) -> RelaySolution:
     """The problem's solution at a point, which is first made feasible."""
-    return (MulticastRelay if network.is_multicast else SecrecyRelay)._decode(network, network.budgets.shrink(point))
+    return (MulticastRelay if network.is_multicast else SecrecyRelay).decode(network, network.budgets.shrink(point))
 
 
 def encode(network: Network, solution: Any) -> Tensor:
-    return (MulticastRelay if network.is_multicast else SecrecyRelay)._encode(network, solution)
+    return (MulticastRelay if network.is_multicast else SecrecyRelay).encode(network, solution)
 
 
 def has_null_space(problem: RelayProblem) -> bool:
@@ -30,9 +31,8 @@ def has_null_space(problem: RelayProblem) -> bool:
     return isinstance(problem, AFRelay) and problem.sizes["M"] > problem.sizes["K"]
 
 
-class NeedsNullSpace(Solver):
-    def check(self, problem: Any) -> None:
-        super().check(problem)
+class NeedsNullSpace(Method):
+    def check(self, problem: RelayProblem) -> None:
         if has_null_space(problem):
             return
         if isinstance(problem, CooperativeJamming):
@@ -56,18 +56,17 @@ def forms_bytes(problem: RelayProblem) -> int:
     return 128 * (receivers + 1) * (elements + 1) ** 2
 
 
-class RelaySolver(IterativeSolver):
-    problem_type: ClassVar[Any] = (SecrecyRelay, MulticastRelay)
-    _prefers_inference = True
+class RelayMethod(IterativeMethod):
+    prefers_inference = True
 
     def prepare(self, problem: RelayProblem) -> Any:
-        return problem._network()
+        return problem.network()
 
     def footprint(self, problem: RelayProblem) -> int:
         return working_bytes(problem)
 
 
-class RelayDesign(Solver):
+class RelayDesign(Method):
     """A solver that finds its point in one go."""
 
     def design(self, problem: Any, network: Network) -> tuple[Tensor, Tensor | None]:
@@ -75,6 +74,6 @@ class RelayDesign(Solver):
         raise NotImplementedError
 
     def run(self, problem: RelayProblem, start: Any) -> Outcome:
-        network = problem._network()
+        network = problem.network()
         point, bound = self.design(problem, network)
         return Outcome(decode(network, point), bound=bound)

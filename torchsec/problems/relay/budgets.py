@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.core.linalg import TINY, abs2, matvec
+from torchsec.convex.diagonal_budgets import within_budget
+from torchsec.core.linalg import abs2, matvec
 from torchsec.problems.relay.ratios import pack, unpack
 
 
@@ -52,7 +53,7 @@ class Budgets(NamedTuple):
         z, p = self.packed(point)
         p = None if p is None else p.clamp(min=1)
         loads = self._loads(self.fixed if p is None else self.rows_at(p[:, 0]), z)
-        z = z * loads.amax(1, keepdim=True).clamp(min=1).rsqrt()
+        z = within_budget(z, loads.amax(1))
         return z if p is None else torch.cat([z, p], 1)
 
     @property
@@ -63,7 +64,7 @@ class Budgets(NamedTuple):
     def nearest(self, point: Tensor) -> Tensor:
         """The Euclidean projection onto separable budgets: onto a ball, or onto a disc for each relay."""
         x = unpack(point, 1)
-        return pack(x * matvec(self.fixed, abs2(x[:, 0])).clamp(min=1).rsqrt()[:, None])
+        return pack(within_budget(x, matvec(self.fixed, abs2(x[:, 0]))[:, None]))
 
     def excess(self, point: Tensor) -> Tensor:
         """Each load less one."""
@@ -72,19 +73,19 @@ class Budgets(NamedTuple):
             return self._loads(self.fixed, z) - 1
         return self._loads(self.fixed.addcdiv(self.scaled, p[..., None]), z).addcdiv(self.source, p) - 1
 
-    def expand(self, point: Tensor, prices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each load less one, their Jacobian, and the sum of their Hessians at these prices."""
-        (z, p), prices = self.packed(point), prices.unsqueeze(1)
+    def expand(self, point: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each load less one, their Jacobian, and the sum of their Hessians at these multipliers."""
+        (z, p), multipliers = self.packed(point), multipliers.unsqueeze(1)
         rows = self.fixed if self.scaled is None or p is None else self.fixed.addcdiv(self.scaled, p[..., None])
         doubled = self._by_element(2 * z)
         jacobian = (rows[:, :, None, :, None] * doubled).flatten(2)
-        curvature = (2 * prices).bmm(rows)[:, :, None, :, None].expand_as(doubled).flatten(1)
+        curvature = (2 * multipliers).bmm(rows)[:, :, None, :, None].expand_as(doubled).flatten(1)
         excess = self._loads(rows, z) - 1
         if self.scaled is None or self.source is None or p is None:
             return excess, jacobian, curvature.diag_embed()
         in_p = (self._loads(self.scaled, z) + self.source) / -(p * p)
-        mixed = (prices.bmm(self.scaled)[:, :, None, :, None] * doubled).flatten(1) / -(p * p)
-        hessian = torch.cat([curvature, prices.bmm(in_p.unsqueeze(2)).squeeze(2) * -2 / p], 1).diag_embed()
+        mixed = (multipliers.bmm(self.scaled)[:, :, None, :, None] * doubled).flatten(1) / -(p * p)
+        hessian = torch.cat([curvature, multipliers.bmm(in_p.unsqueeze(2)).squeeze(2) * -2 / p], 1).diag_embed()
         hessian[:, -1, :-1] = hessian[:, :-1, -1] = mixed
         return excess.addcdiv(self.source, p), torch.cat([jacobian, in_p.unsqueeze(2)], 2), hessian
 
@@ -96,4 +97,4 @@ def largest_load(rows: Tensor, x: Tensor) -> Tensor:
 
 def fill(rows: Tensor, x: Tensor) -> Tensor:
     """Many weights [B, S, r, n], each scaled until its tightest budget is used up. Zero stays zero."""
-    return x * largest_load(rows, x).clamp(min=TINY).rsqrt()[..., None, None]
+    return within_budget(x, largest_load(rows, x), fill=True)

@@ -17,10 +17,7 @@ from torchsec.problems.relay.starts import steered
 class Eigen(RelayDesign):
     """The optimum for one eavesdropper under a total budget: the top generalised eigenvector."""
 
-    problem_type = DFRelay
-
     def check(self, problem: DFRelay) -> None:
-        super().check(problem)
         if problem.sizes["K"] != 1:
             raise InputError(
                 f"h_re: 'eigen' needs one eavesdropper, got K={problem.sizes['K']}; use the default solver"
@@ -29,16 +26,14 @@ class Eigen(RelayDesign):
             raise InputError("relay_power: 'eigen' handles a total budget alone; use the default solver")
 
     def design(self, problem: DFRelay, network: Network) -> tuple[Tensor, Tensor]:
-        heard, leaked = gram(network.ratios.beams[:, :1]), gram(network.ratios.beams[:, 1:])
-        advantage, beams = generalised_eigh(heard - leaked, add_diagonal(leaked, 1.0))
+        received, leaked = gram(network.ratios.beams[:, :1]), gram(network.ratios.beams[:, 1:])
+        advantage, beams = generalised_eigh(received - leaked, add_diagonal(leaked, 1.0))
         x = fill(network.budgets.fixed, beams[:, None, None, :, -1])[:, 0]
         return network.in_standard_phase(pack(x)), (1 + advantage[:, -1].relu()).log2()
 
 
 class JammingSubOpt(NeedsNullSpace, RelayDesign):
     """Aim all the jamming at one eavesdropper while sparing the destination, and take the best of those K beams."""
-
-    problem_type = CooperativeJamming
 
     def design(self, problem: CooperativeJamming, network: Network) -> tuple[Tensor, None]:
         aimed = steered(network.ratios.beams[:, 1:].conj(), null_projector(network.to_null))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.convex.diagonal_budgets import overspend, share_of, shrinkage
+from torchsec.convex.diagonal_budgets import excess, overspend, share_of, within_budget
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, gram, phase_of, safe_divide, safe_sqrt
@@ -103,32 +103,41 @@ class MulticastRelay(Problem[MulticastWeights]):
         super().__init__(tensors, rank=int(rank))
 
     def _value(self, solution: MulticastWeights) -> Tensor:
+        return self._worst_case_terms(solution).amin(1)
+
+    def _worst_case_terms(self, solution: MulticastWeights) -> Tensor:
         weights, gain, direct = solution[0].to(torch.complex128), solution[1].real[:, None], solution[2]
         first_hop = torch.stack([self.h_sr, self.h_sr.conj()], 1) * gain[..., None]
-        heard = (weights * first_hop) @ self.h_rd.to(weights.dtype).mT + direct[..., None] * self.h_sd[:, None]
+        received = (weights * first_hop) @ self.h_rd.to(weights.dtype).mT + direct[..., None] * self.h_sd[:, None]
         forwarded = (abs2(self.h_rd) * abs2(weights).sum(1, keepdim=True)).sum(2)
-        snr = (gain**2 * abs2(self.h_sd) + abs2(heard).sum(1) / (1 + forwarded)) / self.noise[:, None]
-        return snr.amin(1).log1p() / (2 * math.log(2))
+        snr = (gain**2 * abs2(self.h_sd) + abs2(received).sum(1) / (1 + forwarded)) / self.noise[:, None]
+        return snr.log1p() / (2 * math.log(2))
 
     def _invariants(self, solution: MulticastWeights) -> tuple[Tensor, ...]:
         """The two streams may be mixed by any unitary matrix."""
-        network = self._network()
-        return gram(network.budgets.split(self._encode(network, solution))[0]), solution.source_gain
+        network = self.network()
+        return gram(network.budgets.split(self.encode(network, solution))[0]), solution.source_gain
 
     def _from_unconstrained(self, raw: MulticastWeights) -> MulticastWeights:
-        size = self._amplitude()
+        size = self.budget_amplitude()
         return MulticastWeights(raw.weights, size * raw.source_gain.real.exp() / 2, size[:, None] * raw.direct_weights)
 
     def _spent(self, solution: MulticastWeights) -> tuple[Tensor, Tensor]:
         """The powers of the source [B] and of each relay [B, R]."""
         sent = abs2(solution.source_gain)
-        heard = sent[:, None] * abs2(self.h_sr) + self.noise[:, None]
-        return 2 * (sent + abs2(solution.direct_weights).sum(1)), abs2(solution.weights).sum(1) * heard
+        received = sent[:, None] * abs2(self.h_sr) + self.noise[:, None]
+        return 2 * (sent + abs2(solution.direct_weights).sum(1)), abs2(solution.weights).sum(1) * received
 
-    def _violation(self, solution: MulticastWeights) -> Tensor:
+    def _against_budgets(self, solution: MulticastWeights) -> list[tuple[Tensor, Tensor | None]]:
         source, relays = self._spent(solution)
         pairs = [(source + 2 * relays.sum(1), self.power), (source, self.source_power)]
-        pairs += [(relays.sum(1), self.relay_sum_power), (relays, self.relay_power)]
+        return [*pairs, (relays.sum(1), self.relay_sum_power), (relays, self.relay_power)]
+
+    def _constraints(self, solution: MulticastWeights) -> Tensor:
+        return excess(*self._against_budgets(solution))
+
+    def _violation(self, solution: MulticastWeights) -> Tensor:
+        source, pairs = self._spent(solution)[0], self._against_budgets(solution)
         faults = [overspend(x, most).reshape(len(x), -1) for x, most in pairs if most is not None]
         if self.rank == 1:
             faults.append(safe_divide(abs2(solution.weights[:, 1]).sum(1), abs2(solution.weights).sum((1, 2)))[:, None])
@@ -145,19 +154,19 @@ class MulticastRelay(Problem[MulticastWeights]):
             return self._spent(MulticastWeights(weights, gain, direct))
 
         if self.source_power is not None:
-            cut = safe_sqrt(shrinkage(spent()[0], self.source_power))
-            gain, direct = gain * cut, direct * cut[:, None]
+            source = spent()[0]
+            gain, direct = (within_budget(x, source, self.source_power) for x in (gain, direct))
         if self.relay_power is not None:
-            weights = weights * safe_sqrt(shrinkage(spent()[1], self.relay_power))[:, None]
+            weights = within_budget(weights, spent()[1][:, None], self.relay_power[:, None])
         if self.relay_sum_power is not None:
-            weights = weights * safe_sqrt(shrinkage(spent()[1].sum(1), self.relay_sum_power))[:, None, None]
+            weights = within_budget(weights, spent()[1].sum(1), self.relay_sum_power)
         if self.power is not None:
             source, relays = spent()
-            cut = safe_sqrt(shrinkage(source + 2 * relays.sum(1), self.power))
-            weights, gain, direct = weights * cut[:, None, None], gain * cut, direct * cut[:, None]
+            total = source + 2 * relays.sum(1)
+            weights, gain, direct = (within_budget(x, total, self.power) for x in (weights, gain, direct))
         return MulticastWeights(weights, gain, direct)
 
-    def _network(self) -> Network:
+    def network(self) -> Network:
         """A relay's weight is its amplitude as a share of its largest. At rank 2, a last weight is p3 or p4 over p1."""
         half = None if self.power is None else self.power / 2
         source = _least(half, None if self.source_power is None else self.source_power / 2)
@@ -198,7 +207,7 @@ class MulticastRelay(Problem[MulticastWeights]):
         return Budgets((shares - scaled)[..., :width], self.rank, scaled[..., :width], shares[..., -1])
 
     @staticmethod
-    def _decode(network: Network, point: Tensor) -> MulticastWeights:
+    def decode(network: Network, point: Tensor) -> MulticastWeights:
         assert network.source_gain is not None
         (x, p), relays = network.budgets.split(point), network.scale.shape[2]
         gain, weights = network.source_gain * p.rsqrt(), x[..., :relays] * network.scale
@@ -207,7 +216,7 @@ class MulticastRelay(Problem[MulticastWeights]):
         return MulticastWeights(torch.cat([weights, torch.zeros_like(weights)], 1), gain, x.new_zeros(len(x), 2))
 
     @staticmethod
-    def _encode(network: Network, solution: MulticastWeights) -> Tensor:
+    def encode(network: Network, solution: MulticastWeights) -> Tensor:
         assert network.source_gain is not None
         streams, gain = network.scale.shape[1], solution.source_gain
         x = safe_divide(solution.weights[:, :streams].to(torch.complex128), network.scale)

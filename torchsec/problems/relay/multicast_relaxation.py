@@ -1,12 +1,9 @@
 """The two-dimensional search of the multicast relaxation (Tran, section 2.4.1.2)."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchsec.convex.semidefinite import Semidefinite, solve_semidefinite
-from torchsec.core.errors import check_count
 from torchsec.core.linalg import inner
 from torchsec.core.tree import best_rows, repeat, select
 from torchsec.problems.relay.base import RelayProblem
@@ -21,16 +18,9 @@ class MulticastRelaxation(Relaxation):
     """A grid over the source's power, a search over the SNR at each point, and randomisation at the best.
 
     The optimum may lie between the grid's points, so there is no `bound`.
-
-    Args:
-        points: the size of the grid.
     """
 
-    problem_type = MulticastRelay
-
-    def __init__(self, *, points: int = 10, **options: Any) -> None:
-        super().__init__(**options)
-        self.points = check_count("points", points, 1)
+    points = 10
 
     def footprint(self, problem: RelayProblem) -> int:
         return self.points * super().footprint(problem)

@@ -57,13 +57,13 @@ class Network(NamedTuple):
         """
         (x, p), beams = self.budgets.split(point), self.ratios.beams
         served = beams if self.is_multicast else beams[:, 1:] if self.ratios.jamming else beams[:, :1]
-        heard = matvec(x, served.sum(1))
-        size = safe_sqrt(abs2(heard).sum(1, keepdim=True))
-        heard = safe_divide(heard, size).where(size > 0, identity(x)[0, : x.shape[1]])
-        first = matvec(x.mT, heard.conj())
+        received = matvec(x, served.sum(1))
+        size = safe_sqrt(abs2(received).sum(1, keepdim=True))
+        received = safe_divide(received, size).where(size > 0, identity(x)[0, : x.shape[1]])
+        first = matvec(x.mT, received.conj())
         if x.shape[1] == 1:
             return self.budgets.join(first[:, None], p)
-        second = heard[:, :1] * x[:, 1] - heard[:, 1:] * x[:, 0]
+        second = received[:, :1] * x[:, 1] - received[:, 1:] * x[:, 0]
         return self.budgets.join(
             torch.stack([first, second * phase_of((second * served[:, 0]).sum(1, keepdim=True)).conj()], 1), p
         )
@@ -85,7 +85,7 @@ class Network(NamedTuple):
 
     def losses(self, point: Tensor) -> Tensor:
         z, p = self.budgets.packed(point)
-        losses = self.combine(self.real.hear(z.unsqueeze(1)).ratios.squeeze(1))
+        losses = self.combine(self.real.receive(z.unsqueeze(1)).ratios.squeeze(1))
         return losses if p is None else losses + p.log()
 
     def in_bits(self, worst: Tensor) -> Tensor:
@@ -139,5 +139,5 @@ def _turns(z: Tensor, streams: int) -> Tensor:
 def null_projector(beams: Tensor) -> Tensor:
     """The orthogonal projector onto the weights that none of the beams [B, K, n] hears."""
     unit = beams * abs2(beams).sum(2, keepdim=True).clamp(min=TINY).rsqrt()
-    heard = matrix_function(gram(unit), lambda values: (values > 1e-13).to(values.dtype), torch.zeros_like)[0]
-    return identity(heard) - heard
+    received = matrix_function(gram(unit), lambda values: (values > 1e-13).to(values.dtype), torch.zeros_like)[0]
+    return identity(received) - received

@@ -42,7 +42,7 @@ class Ratios(NamedTuple):
     noise_weight: Tensor  # [B, K]
     jamming: float
 
-    def hear(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def receive(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For many weights x [B, S, r, n]: the amplitudes [B, S, r, K], and the two logarithms' arguments."""
         amplitudes = (x.flatten(1, 2) @ self.beams.mT).unflatten(1, x.shape[1:3])
         coherent, incoherent = abs2(amplitudes).sum(2), abs2(x).sum(2) @ self.noise.mT
@@ -51,7 +51,7 @@ class Ratios(NamedTuple):
 
     def values(self, x: Tensor) -> Tensor:
         """The ratios [B, S, K] at many weights [B, S, r, n]."""
-        _, upper, lower = self.hear(x)
+        _, upper, lower = self.receive(x)
         return (upper / lower).log()
 
     def forms(self) -> tuple[Tensor, Tensor]:

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec.convex.diagonal_budgets import largest_trace
+from torchsec.algorithms import multistart
+from torchsec.convex.diagonal_budgets import largest_trace, within_budget
 from torchsec.convex.semidefinite import Semidefinite, solve_semidefinite
-from torchsec.core.errors import check_count
 from torchsec.core.linalg import TINY, abs2, add_diagonal, identity, safe_sqrt
 from torchsec.core.spectral import eigh
 from torchsec.core.tree import best_rows, select
@@ -16,7 +16,6 @@ from torchsec.problems.relay.base import NeedsNullSpace, RelayDesign, RelayProbl
 from torchsec.problems.relay.budgets import fill, largest_load
 from torchsec.problems.relay.network import Network, null_projector
 from torchsec.problems.relay.secrecy import AFRelay, DFRelay
-from torchsec.problems.relay.starts import gaussian
 
 
 def bordered(matrices: Tensor, corner: Tensor | float) -> Tensor:
@@ -27,15 +26,9 @@ def bordered(matrices: Tensor, corner: Tensor | float) -> Tensor:
 
 
 class Relaxation(RelayDesign):
-    """A relaxation followed by randomisation.
+    """A relaxation followed by randomisation."""
 
-    Args:
-        draws: how many Gaussian vectors are drawn from the relaxed solution, beside its leading eigenvectors.
-    """
-
-    def __init__(self, *, draws: int = 200, **options: Any) -> None:
-        super().__init__(**options)
-        self.draws = check_count("draws", draws)
+    draws = 200
 
     def footprint(self, problem: RelayProblem) -> int:
         size = sum(problem.sizes.values())
@@ -52,10 +45,10 @@ class Relaxation(RelayDesign):
         # What lies below this share is only the distance that an interior-point method keeps from the cone's edge.
         factor = beams * safe_sqrt(powers.where(powers > 1e-6 * powers[:, -1:], 0.0))[:, None]
         # The Hermitian root, unlike the eigenvectors, has no arbitrary phases that would change the draws.
-        drawn = gaussian(network, self.seed, self.draws * streams, matrix.shape[2]) @ (factor @ beams.mH).mT
+        drawn = multistart.draw(self.seed, matrix, self.draws * streams, matrix.shape[2]) @ (factor @ beams.mH).mT
         x = torch.cat([factor.mT.flip(1)[:, :streams], drawn / math.sqrt(streams)], 1)
         x = x.unflatten(1, (-1, streams))
-        x = torch.cat([fill(rows, x), x * largest_load(rows, x).clamp(min=1).rsqrt()[..., None, None]], 1)
+        x = torch.cat([fill(rows, x), within_budget(x, largest_load(rows, x))], 1)
         best = x.flatten(0, 1)[best_rows(network.worst_losses(x).detach())]
         return network.in_standard_phase(network.budgets.join(best, p)), bound
 
@@ -71,8 +64,8 @@ def _fraction_program(top: Tensor, bottoms: Tensor, cone: Tensor) -> Semidefinit
 
 def _best_fraction(network: Network, program: Semidefinite, quiet: Tensor) -> tuple[Tensor, Tensor]:
     """X without its border, and a proven bound on the fraction. The forms `quiet` [B, ·, n, n] will stay near 1."""
-    scaled, prices = solve_semidefinite(program, metric=add_diagonal(quiet.sum(1), 1.0))
-    bound = program.bound(prices, 1 + largest_trace(network.budgets.fixed))
+    scaled, multipliers = solve_semidefinite(program, metric=add_diagonal(quiet.sum(1), 1.0))
+    bound = program.bound(multipliers, 1 + largest_trace(network.budgets.fixed))
     return scaled[:, :-1, :-1] / scaled[:, -1:, -1:].real.clamp(min=TINY), bound
 
 
@@ -89,8 +82,6 @@ def _total_power_ratio(network: Network) -> tuple[Tensor, Tensor]:
 class DFRelaxation(Relaxation):
     """The relaxation of (4.6), as one program. `bound` is its proven value."""
 
-    problem_type = DFRelay
-
     def relax(self, problem: DFRelay, network: Network) -> tuple[Tensor, Tensor, Tensor]:
         matrix, bound = _total_power_ratio(network)
         return matrix, torch.ones_like(bound), bound.clamp(min=1).log2()
@@ -99,16 +90,12 @@ class DFRelaxation(Relaxation):
 class AFSubOpt(Relaxation):
     """The relaxation of (4.2), which treats the forwarded noise as if it were signal."""
 
-    problem_type = AFRelay
-
     def relax(self, problem: AFRelay, network: Network) -> tuple[Tensor, Tensor, None]:
         return _total_power_ratio(network)[0], torch.ones_like(network.unit), None
 
 
 class AFNullSpaceRelaxation(NeedsNullSpace, Relaxation):
     """The relaxation of (5.34), which is exact for the null-space design. It bounds nothing outside the null space."""
-
-    problem_type = AFRelay
 
     def relax(self, problem: AFRelay, network: Network) -> tuple[Tensor, Tensor, None]:
         (upper, lower), projector = network.ratios.forms(), null_projector(network.to_null)
@@ -126,16 +113,9 @@ class AFRelaxation(Relaxation):
 
     The destination's best rate g(cap) never falls as the cap rises, so over an interval of caps the secrecy rate is at
     most g(upper end) − lower end. The search halves the interval where that is largest, which also gives `bound`.
-
-    Args:
-        points: how many caps are tried.
     """
 
-    problem_type = AFRelay
-
-    def __init__(self, *, points: int = 24, **options: Any) -> None:
-        super().__init__(**options)
-        self.points = check_count("points", points, 1)
+    points = 24
 
     def relax(self, problem: AFRelay, network: Network) -> tuple[Tensor, Tensor, Tensor]:
         (upper, lower), rows = network.ratios.forms(), network.budgets.fixed
@@ -145,9 +125,9 @@ class AFRelaxation(Relaxation):
             bordered(_budget_forms(network), -1.0),
         )
         # The destination's SNR is below both that of all the power without noise, and that of the first hop.
-        heard = abs2(network.ratios.beams[:, 0])
-        first_hop = (heard / network.ratios.noise[:, 0].clamp(min=TINY)).sum(1)
-        ceiling = first_hop.minimum(largest_trace(rows) * heard.sum(1)).log1p()[:, None]
+        received = abs2(network.ratios.beams[:, 0])
+        first_hop = (received / network.ratios.noise[:, 0].clamp(min=TINY)).sum(1)
+        ceiling = first_hop.minimum(largest_trace(rows) * received.sum(1)).log1p()[:, None]
         lows, highs, rates = torch.zeros_like(ceiling), ceiling, ceiling
         best = torch.full_like(network.unit, -torch.inf), torch.zeros_like(upper[:, 0])
         for _ in range(self.points):

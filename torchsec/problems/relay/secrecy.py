@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.convex.diagonal_budgets import largest_trace, normalise_budgets, overspend, shrinkage
+from torchsec.convex.diagonal_budgets import excess, largest_trace, normalise_budgets, overspend, within_budget
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.linalg import EPS, abs2, outer, safe_divide, safe_sqrt
@@ -60,36 +60,43 @@ class SecrecyRelay(Problem[Weights]):
         links = torch.cat([self.h_rd[:, None], self.h_re], 1).to(torch.complex128)
         return links * self.noise.rsqrt()[:, None, None]
 
-    def _network(self) -> Network:
+    def network(self) -> Network:
         most, rows = normalise_budgets(self.power, self.relay_power, self.sizes["M"])
         scale = safe_sqrt(most)[:, None]
         ratios = self._ratios(self._links() * scale)
-        reach = (largest_trace(rows)[:, None] * abs2(ratios.beams).sum(2)).clamp(max=1)
-        unit = (reach * (ratios.floor - 1).clamp(max=1)).amax(1) if ratios.jamming else reach[:, 0]
+        peak_snr = (largest_trace(rows)[:, None] * abs2(ratios.beams).sum(2)).clamp(max=1)
+        unit = (peak_snr * (ratios.floor - 1).clamp(max=1)).amax(1) if ratios.jamming else peak_snr[:, 0]
         return Network(
             ratios, RealRatios.of(ratios, 1, self._forwards_noise), Budgets(rows), scale, unit.detach().clamp(min=1e-6)
         )
 
     @staticmethod
-    def _decode(network: Network, point: Tensor) -> Weights:
+    def decode(network: Network, point: Tensor) -> Weights:
         """The physical weights, or silence where the secrecy rate would not be positive."""
         useless = network.losses(point.detach()).amax(1) * network.unit >= -64 * EPS
         weights = (network.budgets.split(point)[0] * network.scale)[:, 0]
         return Weights(weights if network.ratios.jamming else weights.masked_fill(useless[:, None], 0.0))
 
     @staticmethod
-    def _encode(network: Network, solution: Weights) -> Tensor:
+    def encode(network: Network, solution: Weights) -> Tensor:
         return pack(safe_divide(solution.weights[:, None].to(torch.complex128), network.scale))
 
-    def _value(self, solution: Weights) -> Tensor:
+    def _worst_case_terms(self, solution: Weights) -> Tensor:
         rates = self._ratios(self._links()).values(solution.weights[:, None, None].to(torch.complex128))[:, 0]
-        return (rates[:, 0] - rates[:, 1:].amax(1)) / math.log(2)
+        return (rates[:, :1] - rates[:, 1:]) / math.log(2)
+
+    def _value(self, solution: Weights) -> Tensor:
+        return self._worst_case_terms(solution).amin(1)
+
+    def _constraints(self, solution: Weights) -> Tensor:
+        used = abs2(solution.weights)
+        return excess((used.sum(1), self.power), (used, self.relay_power))
 
     def _invariants(self, solution: Weights) -> tuple[Tensor, ...]:
         return (outer(solution.weights[..., None]),)
 
     def _from_unconstrained(self, raw: Weights) -> Weights:
-        return Weights(raw.weights * self._amplitude()[:, None])
+        return Weights(raw.weights * self.budget_amplitude()[:, None])
 
     def _violation(self, solution: Weights) -> Tensor:
         used = abs2(solution.weights)
@@ -99,9 +106,9 @@ class SecrecyRelay(Problem[Weights]):
     def _project(self, solution: Weights) -> Weights:
         weights = solution.weights
         if self.relay_power is not None:
-            weights = weights * safe_sqrt(shrinkage(abs2(weights), self.relay_power))
+            weights = within_budget(weights, abs2(weights), self.relay_power)
         if self.power is not None:
-            weights = weights * safe_sqrt(shrinkage(abs2(weights).sum(1), self.power))[:, None]
+            weights = within_budget(weights, abs2(weights).sum(1), self.power)
         return Weights(weights)
 
 

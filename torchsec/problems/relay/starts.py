@@ -1,19 +1,17 @@
 """Where the relay solvers start, and the cheap search that picks the promising starts out of many."""
 
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torchsec.algorithms import multistart
 from torchsec.core.linalg import TINY, abs2, add_diagonal, gram, safe_divide, safe_sqrt
-from torchsec.core.tree import best_rows, select, take
+from torchsec.core.tree import select
 from torchsec.problems.relay.budgets import fill
 from torchsec.problems.relay.network import Network
 from torchsec.problems.relay.ratios import pack, real_operator, spread_over, unpack
-
-
-def gaussian(network: Network, seed: int, *shape: int) -> Tensor:
-    """Complex normal draws. Every instance gets the same ones, so that its answer does not depend on its batch."""
-    generator = torch.Generator().manual_seed(seed)
-    return torch.randn(shape, generator=generator, dtype=torch.complex128, device="cpu").to(network.unit.device)
 
 
 def soft_null(network: Network) -> Tensor:
@@ -42,9 +40,9 @@ def matched_starts(network: Network, count: int, seed: int, steer: Tensor) -> Te
     if network.is_multicast or network.ratios.jamming:
         served = beams if network.is_multicast else beams[:, 1:]
         served = safe_divide(served.conj(), safe_sqrt(abs2(served).sum(2, keepdim=True)))
-        x = gaussian(network, seed, count * streams, served.shape[1]) @ served
+        x = multistart.draw(seed, beams, count * streams, served.shape[1]) @ served
     else:
-        weights = gaussian(network, seed, count, beams.shape[2])
+        weights = multistart.draw(seed, beams, count, beams.shape[2])
         x = beams[:, :1].conj() * torch.cat([torch.ones_like(weights[:1]), 1 + 2 * weights[1:]])
     return steered(x, steer).unflatten(1, (count, streams))
 
@@ -69,10 +67,10 @@ def _climb(
         loads = (z * z).bmm(columns)
         inverse = loads.amax(2, keepdim=True).clamp_(min=TINY).reciprocal_()
         z = z * inverse.sqrt()
-        heard = real.hear(z)
+        received = real.receive(z)
         # Softmax is several times slower along a short last axis.
-        weights = left_out.addcmul(heard.ratios, sharpness, value=1 / temperature).mT.softmax(1).mT - shared
-        gradient = real.half_gradient(z, heard, weights)
+        weights = left_out.addcmul(received.ratios, sharpness, value=1 / temperature).mT.softmax(1).mT - shared
+        gradient = real.half_gradient(z, received, weights)
         normal = loads.mul_(inverse.div_(temperature)).exp_().bmm(rows).mul_(z)
         gradient.addcmul_(_dot(gradient, z) / _dot(normal, z).add_(TINY), normal, value=-1)
         if steer is not None:
@@ -83,7 +81,7 @@ def _climb(
 
 
 def _worst(network: Network, z: Tensor) -> Tensor:
-    return network.combine(network.real.hear(z).ratios.mT).amax(1)
+    return network.combine(network.real.receive(z).ratios.mT).amax(1)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -124,13 +122,18 @@ def screen(network: Network, p: Tensor, starts: int, keep: int, steps: int, seed
     steer, rows = soft_null(network), network.budgets.rows_at(p)
     z = pack(fill(rows, matched_starts(network, starts, seed, steer)))
     steering = None if network.is_multicast else real_operator(steer).mT
-    rows, losses = spread_over(rows, network.budgets.streams), _worst(network, z)
-    for schedule, survivors in zip(_rounds(steps), (max(keep, starts // 4), keep), strict=True):
+    rows = spread_over(rows, network.budgets.streams)
+
+    def refine(schedule: list[tuple[float, float]], candidates: tuple[Tensor, Tensor]) -> tuple[Any, Tensor]:
+        z, losses = (part.unflatten(0, (len(p), -1)) for part in candidates)
         climbed = _climb(network, rows, steering, z, schedule)
         reached = _worst(network, climbed)
         # At a high SNR, steps of a fixed length can spoil a good null.
         z, losses = select(reached <= losses, (climbed, reached), (z, losses))
-        kept = take((z.flatten(0, 1), losses.flatten()), best_rows(losses, survivors))
-        z, losses = (part.unflatten(0, (-1, survivors)) for part in kept)
+        return (z.flatten(0, 1), losses.flatten()), losses
+
+    rounds = zip(_rounds(steps), (max(keep, starts // 4), keep), strict=True)
+    stages = [multistart.Stage(partial(refine, schedule), survivors) for schedule, survivors in rounds]
+    z = multistart.search((z.flatten(0, 1), _worst(network, z).flatten()), len(p), stages)[0].unflatten(0, (-1, keep))
     x = unpack(z, network.budgets.streams)
     return network.budgets.join(at_best_level(network, x).flatten(0, 1), p.repeat_interleave(keep))

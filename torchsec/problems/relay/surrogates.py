@@ -70,10 +70,13 @@ class Fractions(NamedTuple):
     @classmethod
     def at(cls, network: Network, centre: Tensor) -> "Fractions":
         z, p = centre[:, None, :-1], centre[:, -1:]
-        heard = network.real.hear(z)
+        received = network.real.receive(z)
         # Dividing by the least SNR makes the worst fraction 1.
-        level = (heard.upper / heard.lower).amin(2).detach() * (p / p.detach())
-        values, in_weights = heard.upper[:, 0] / level, network.real.half_slopes(z, heard)[0] * (2 / level[..., None])
+        level = (received.upper / received.lower).amin(2).detach() * (p / p.detach())
+        values, in_weights = (
+            received.upper[:, 0] / level,
+            network.real.half_slopes(z, received)[0] * (2 / level[..., None]),
+        )
         slopes = torch.cat([in_weights, (-values / p)[..., None]], 2)
         return cls(network, centre, values, slopes)
 

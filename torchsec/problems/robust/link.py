@@ -1,8 +1,9 @@
 """The robust relay with noise and the relay's budget divided out, and the settings that fix its convex part.
 
 An optimal relay forwards only what it hears along `h_sr`, on one beam f. With the SNR s at the relay, a receiver whose
-*reach* is x = |gᴴf|² / (gᴴΨg + 1) gets the SINR s·x / (x + 1 + s). A `Setting` fixes s, and caps each eavesdropper's
-SINR on the second hop. That caps its reach at 1/θ, and what remains is to maximise the destination's reach.
+second-hop SINR is x = |gᴴf|² / (gᴴΨg + 1) gets the SINR s·x / (x + 1 + s). A `Setting` fixes s, and caps each
+eavesdropper's SINR on the second hop. That caps its second-hop SINR at 1/θ, and what remains is to maximise the
+destination's second-hop SINR.
 """
 
 from typing import NamedTuple
@@ -35,14 +36,14 @@ def combine(combining: str, first: Tensor, second: Tensor) -> Tensor:
     return first + second + (first * second if combining == "sum" else 0)
 
 
-def _sinr(snr: Tensor, reach: Tensor) -> Tensor:
-    return snr * reach / (reach + 1 + snr)
+def _sinr(snr: Tensor, hop_sinr: Tensor) -> Tensor:
+    return snr * hop_sinr / (hop_sinr + 1 + snr)
 
 
 class Link(NamedTuple):
     """Channels from the relay are conjugated, so that a receiver gets gᴴ·(what the relay sends)."""
 
-    heard: Tensor  # the direction of h_sr [B, N]
+    source_direction: Tensor  # of h_sr [B, N]
     first_gain: Tensor  # the relay's SNR for a unit of source power
     towards: Tensor  # the direction of the destination [B, N]
     second_gain: Tensor  # the destination's SNR from the relay's whole budget
@@ -54,7 +55,7 @@ class Link(NamedTuple):
     amplitude: Tensor  # what turns a normalised relay matrix into the physical one
     limit: Tensor | None  # γ, or None where the objective is the secrecy rate
     combining: str
-    # The largest reach that each eavesdropper can get from the designs that are searched [B, K].
+    # The largest second-hop SINR that each eavesdropper can get from the designs that are searched [B, K].
     loudest: Tensor
 
     @property
@@ -100,19 +101,19 @@ class Link(NamedTuple):
         snr = (setting.source_power * self.first_gain[:, None])[..., None]
         return safe_divide((snr - setting.caps).relu(), setting.caps.maximum(1e-12 * snr) * (1 + snr))
 
-    def sinr(self, source_power: Tensor, reach: Tensor) -> Tensor:
-        """The destination's SINR [B, S], given its reach over `second_gain`."""
-        return _sinr(source_power * self.first_gain[:, None], reach * self.second_gain[:, None])
+    def sinr(self, source_power: Tensor, hop_sinr: Tensor) -> Tensor:
+        """The destination's SINR [B, S], given its second-hop SINR over `second_gain`."""
+        return _sinr(source_power * self.first_gain[:, None], hop_sinr * self.second_gain[:, None])
 
-    def loss(self, setting: Setting, reach: Tensor) -> Tensor:
+    def loss(self, setting: Setting, hop_sinr: Tensor) -> Tensor:
         """The objective [B, S], negated and scaled to about 1."""
-        sinr = self.sinr(setting.source_power, reach)
+        sinr = self.sinr(setting.source_power, hop_sinr)
         if self.limit is not None:
             return -(sinr + TINY).log()
-        unit = self.sinr(self.source_power[:, None], torch.ones_like(reach[:, :1])).detach().clamp(TINY, 1)
+        unit = self.sinr(self.source_power[:, None], torch.ones_like(hop_sinr[:, :1])).detach().clamp(TINY, 1)
         return (setting.cost - sinr.log1p()) / unit
 
     def relay_matrix(self, source_power: Tensor, beam: Tensor) -> Tensor:
         """The normalised matrix that forwards on this beam."""
         spent = (1 + source_power * self.first_gain).rsqrt()
-        return (spent[:, None] * beam)[..., None] * self.heard.conj()[:, None]
+        return (spent[:, None] * beam)[..., None] * self.source_direction.conj()[:, None]

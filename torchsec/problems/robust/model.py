@@ -61,7 +61,7 @@ class RobustModel(Problem[RelayDesign]):
 
     def worst_leakage(self, solution: RelayDesign) -> Tensor:
         """Each eavesdropper's exact largest rate over its error balls, in bits, [..., K]."""
-        return self._apply(type(self)._leaked_bits, solution)
+        return self.apply_flat(type(self)._leaked_bits, solution)
 
     def _leaked_bits(self, solution: RelayDesign) -> Tensor:
         return self._leaked(solution).log1p() / math.log(2)
@@ -72,7 +72,7 @@ class RobustModel(Problem[RelayDesign]):
     def _direct(self) -> Tensor:
         return (safe_sqrt(abs2(self.h_se)) + safe_sqrt(self.error_se)).square() / self.noise_eve
 
-    def _link(self) -> Link:
+    def link(self) -> Link:
         h_sr, h_rd, h_re = (h.to(torch.complex128) for h in (self.h_sr, self.h_rd, self.h_re))
         at_eves = self.power[:, None] / self.noise_eve
         return Link(
@@ -90,7 +90,7 @@ class RobustModel(Problem[RelayDesign]):
             (safe_sqrt(abs2(h_re).sum(2)) + safe_sqrt(self.error_re)).square() * at_eves,
         )
 
-    def _only_estimates(self) -> "RobustModel":
+    def without_errors(self) -> "RobustModel":
         """The same problem as a designer sees it who trusts the estimates."""
         trusting = copy.copy(self)
         trusting.error_se, trusting.error_re = 0 * self.error_se, 0 * self.error_re
@@ -106,7 +106,7 @@ class RobustModel(Problem[RelayDesign]):
         beam, noise = self._sent(solution)
         return solution.source_power.real * abs2(beam).sum(1) + trace(noise)
 
-    def _sinr(self, solution: RelayDesign) -> Tensor:
+    def sinr(self, solution: RelayDesign) -> Tensor:
         beam, noise = self._sent(solution)
         masking = (matvec(noise, self.h_rd.conj()) * self.h_rd).sum(1).real
         return solution.source_power.real * abs2((self.h_rd * beam).sum(1)) / (masking + self.noise_dest)
@@ -135,11 +135,9 @@ class RobustModel(Problem[RelayDesign]):
         power, noise = solution.source_power.real, solution.noise_covariance.to(torch.complex128)
         noise = select(eigenvalues(hermitian_part(noise.detach()))[:, 0] < 0, positive_part(noise), noise)
         power = power.relu().minimum(self.source_power)
-        return self._within_limits(
-            RelayDesign(power, solution.relay_matrix.to(torch.complex128), hermitian_part(noise))
-        )
+        return self.within_limits(RelayDesign(power, solution.relay_matrix.to(torch.complex128), hermitian_part(noise)))
 
-    def _within_limits(self, solution: RelayDesign) -> RelayDesign:
+    def within_limits(self, solution: RelayDesign) -> RelayDesign:
         """Scale the relay down to its budget. Then scale the source down, to which all leakage is proportional."""
         share = spread(shrinkage(self._spent(solution), self.power), solution.relay_matrix)
         solution = RelayDesign(solution[0], safe_sqrt(share) * solution[1], share * solution[2])
@@ -152,7 +150,7 @@ class RobustModel(Problem[RelayDesign]):
         return solution.source_power, outer(beam[..., None]), noise
 
     def _from_unconstrained(self, raw: RelayDesign) -> RelayDesign:
-        link = self._link()
+        link = self.link()
         source_power = link.most_source_power() * raw.source_power.real.sigmoid()
         matrix = raw.relay_matrix * (1 + source_power * link.first_gain).rsqrt()[:, None, None]
         return physical(link, source_power, matrix, outer(raw.noise_covariance))
@@ -164,21 +162,21 @@ class RobustModel(Problem[RelayDesign]):
         power = rounded.source_power * (1 if self._limit() is None else allowed.detach())
         return super()._rounded(rounded._replace(source_power=power), dtype)
 
-    def _useful(self, solution: RelayDesign) -> RelayDesign:
+    def or_silence(self, solution: RelayDesign) -> RelayDesign:
         """The solution, or silence where its value is not positive."""
         return select(self._value(detach(solution)) <= 0, tree_map(torch.zeros_like, solution), solution)
 
     @torch.no_grad()
-    def _valued(self, history: History) -> History:
+    def with_values(self, history: History) -> History:
         """The history with this problem's values, in place of those of the program that was solved for it."""
         frames = zip(*(part.unbind(1) for part in history.solution), strict=True)
         return detach(history._replace(value=torch.stack([self._value(RelayDesign(*x)) for x in frames], 1)))
 
-    def _finish(self, link: Link, source_power: Tensor, matrix: Tensor, noise: Tensor) -> RelayDesign:
+    def finish(self, link: Link, source_power: Tensor, matrix: Tensor, noise: Tensor) -> RelayDesign:
         """The physical solution of a normalised one, made exactly feasible without touching its gradient."""
         solution = physical(link, source_power, matrix, noise)
         with torch.no_grad():
-            fitted = self._useful(self._project(solution))
+            fitted = self.or_silence(self._project(solution))
             kept = safe_divide(fitted.source_power, solution.source_power)
         return tree_map(lambda exact, x: with_gradient_of(exact, spread(kept, x) * x), fitted, solution)
 
@@ -249,7 +247,7 @@ class RobustRelay(RobustModel):
         return super()._leaked_bits(solution) / 2
 
     def _value(self, solution: RelayDesign) -> Tensor:
-        return self._sinr(solution)
+        return self.sinr(solution)
 
 
 class RobustRelaySecrecy(RobustModel):
@@ -286,4 +284,4 @@ class RobustRelaySecrecy(RobustModel):
         super().__init__({name: given[name] for name in self.fields}, combining=combining)
 
     def _value(self, solution: RelayDesign) -> Tensor:
-        return self._sinr(solution).log1p() / math.log(2) - self._leaked_bits(solution).amax(1)
+        return self.sinr(solution).log1p() / math.log(2) - self._leaked_bits(solution).amax(1)

@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsec.algorithms import multistart
 from torchsec.algorithms.dc import solvers as engine
+from torchsec.algorithms.dca import Iterate
 from torchsec.convex.layer import CVXPY_LOCK
-from torchsec.core.errors import check_count
-from torchsec.core.solver import Outcome
+from torchsec.core.method import Outcome
 from torchsec.core.status import Status
-from torchsec.core.tree import best_rows, detach, take, tree_map
+from torchsec.core.tree import detach, tree_map
 from torchsec.problems.robust.model import RelayDesign, RobustModel, physical
 from torchsec.problems.robust.statement import Scaled, dc_program
 
@@ -23,7 +24,7 @@ def _held_to(problem: RobustModel, snr: Tensor) -> RobustModel:
 
     The secrecy rate levels off with the power, whereas its steps grow too badly scaled to solve.
     """
-    link, held = problem._link(), copy.copy(problem)
+    link, held = problem.link(), copy.copy(problem)
     first = link.source_power * link.first_gain.maximum(link.direct.amax(1))
     second = link.second_gain.maximum(link.loudest.amax(1))
     held.source_power = problem.source_power / (first / snr).clamp(min=1)
@@ -35,31 +36,22 @@ class PenaltyDCA(engine.PenaltyDCA):
     """Algorithm 2. Any leakage past the limit that the last iterate leaves is removed by lowering the source's power.
 
     `tol` is on the constraints and on the objective's relative change, since the auxiliary variables are not unique.
-
-    Args:
-        points: where the source's power is a trade-off it moves slowly, so the method has this many starts (Remark 4).
-            For the secrecy rate, the first runs at SNRs of at most 10 and 20 dB, and each later one 10 dB higher.
     """
 
-    problem_type = RobustModel
-    default_tol = 1e-5
-    default_max_steps = 100
-
-    def __init__(self, *, penalty: float = 2.0, increment: float = 0.5, points: int = 3, **options: Any) -> None:
-        super().__init__(penalty=penalty, increment=increment, **options)
-        self.points = check_count("points", points, 1)
+    tol = 1e-5
+    max_steps = 100
+    penalty, increment, points = 2.0, 0.5, 3
 
     def footprint(self, problem: Any) -> int:
         return 2**14 * self.points * problem.sizes["K"] * (problem.sizes["N"] + 1) ** 4
 
-    def step(self, data: Any, state: Any, local: None) -> Any:
+    def step(self, data: Any, state: Iterate, local: None) -> Iterate:
         after = super().step(data, state, local)
-        return after._replace(
-            residual=(after.objective - state.objective).abs() / after.objective.abs().clamp(min=1e-3)
-        )
+        old, new = state.memory.objective, after.memory.objective
+        return after._replace(residual=(new - old).abs() / new.abs().clamp(min=1e-3))
 
     def run(self, problem: Any, start: RelayDesign | None) -> Outcome:
-        searched = bool(problem._link().free_angles)
+        searched = bool(problem.link().free_angles)
         count = self.points if start is None and searched else 1
         rows = torch.arange(len(problem.power) * count, device=problem.device)
         given, places = problem[rows // count], (rows % count).double()
@@ -70,16 +62,16 @@ class PenaltyDCA(engine.PenaltyDCA):
         assert outcome.status is not None
         status = outcome.status.masked_fill(held & (outcome.status == Status.CONVERGED), Status.STALLED)
         outcome = outcome._replace(status=status)
-        return take(outcome, best_rows(-many._value(detach(outcome.solution)).view(-1, count)))
+        return multistart.best(outcome, len(problem.power), -many._value(detach(outcome.solution)))
 
     def _run_from(self, problem: RobustModel, shares: Tensor, start: RelayDesign | None) -> Outcome:
-        link = problem._link()
+        link = problem.link()
         scaled = Scaled(link)
         with CVXPY_LOCK, torch.inference_mode(False):
             program = dc_program(problem.sizes["N"], problem.sizes["K"], link.combining, link.limit is None)
         data = {name: x for name, x in scaled.data().items() if f"data.{name}" in program.fields}
         sound = torch.stack([x.detach().reshape(len(x), -1).sum(1).isfinite() for x in data.values()]).all(0)
-        program = program.replace(**{name: x.where(x.isfinite(), 0.0) for name, x in data.items()})._in_double()
+        program = program.replace(**{name: x.where(x.isfinite(), 0.0) for name, x in data.items()}).in_double()
         outcome = super().run(program, scaled.start(program.solution_type, shares, start))
         design = scaled.design(outcome.solution)
         solution = problem._project(RelayDesign(design[1].where(sound, torch.nan), *physical(*design)[1:]))
@@ -87,5 +79,5 @@ class PenaltyDCA(engine.PenaltyDCA):
         if history is not None:
             frames = zip(*(part.unbind(1) for part in history.solution), strict=True)
             designs = [physical(*scaled.design(program.solution_type(*frame))) for frame in frames]
-            history = problem._valued(history._replace(solution=tree_map(lambda *x: torch.stack(x, 1), *designs)))
-        return outcome._replace(solution=problem._useful(solution), history=history)
+            history = problem.with_values(history._replace(solution=tree_map(lambda *x: torch.stack(x, 1), *designs)))
+        return outcome._replace(solution=problem.or_silence(solution), history=history)

@@ -10,16 +10,15 @@ import torch
 from torch import Tensor
 
 from torchsec.convex.inequalities import Blocks, Dense, solve_inequalities, start_anywhere
-from torchsec.core.errors import check_count
 from torchsec.core.hermitian import Coordinates
 from torchsec.core.linalg import abs2, diagonal, identity, outer, phase_of, safe_sqrt
-from torchsec.core.solver import Outcome, Solver
+from torchsec.core.method import Method, Outcome
 from torchsec.core.spectral import eigh
 from torchsec.core.tree import best_rows, detach, needs_gradient, take, tree_map, with_gradient_of
 from torchsec.problems.robust.designs import best_design
+from torchsec.problems.robust.hop_program import ball_maps
 from torchsec.problems.robust.link import Link, Setting
 from torchsec.problems.robust.model import RobustModel
-from torchsec.problems.robust.reach import ball_maps
 from torchsec.problems.robust.settings import angle_grid
 
 # (73) has no interior at the optimal SINR itself, so it asks for this share of it.
@@ -42,7 +41,7 @@ class _Lifted(NamedTuple):
     def _signal(self) -> Tensor:
         """The covariance of the signal at the relay, where signal and noise add up to I."""
         snr = self.source_power * self.link.first_gain
-        return (snr / (1 + snr))[:, None, None] * outer(self.link.heard[..., None])
+        return (snr / (1 + snr))[:, None, None] * outer(self.link.source_direction[..., None])
 
     def _dual(self, target: Tensor | None) -> Dense:
         """The dual of (72), or of (73) at the SINR `target`. x holds two prices and a matrix for each ball."""
@@ -90,28 +89,19 @@ class _Lifted(NamedTuple):
         lifted, noise = (x[:, 0] for x in solve_inequalities(program, start_anywhere(program), 1e-9).dual[:2])
         values, vectors = eigh(lifted)
         matrix = (safe_sqrt(values[:, -1:]) * vectors[..., -1]).view_as(noise)
-        through = (link.towards.conj()[:, None] @ matrix @ link.heard[..., None]).conj()
-        along = matrix @ outer(link.heard[..., None])
+        through = (link.towards.conj()[:, None] @ matrix @ link.source_direction[..., None]).conj()
+        along = matrix @ outer(link.source_direction[..., None])
         matrix = matrix - along + along * (1 + self.source_power * link.first_gain).rsqrt()[:, None, None]
         return tree_map(lambda x: x.where(sinr[:, None, None] > 0, 0.0), (matrix * phase_of(through), noise))
 
 
-class RelaxationSearch(Solver):
+class RelaxationSearch(Method):
     """The best relaxation (72) over a grid of source powers, and the rank-one solution (73) there.
 
     For the secrecy rate the grid also spans the leakage. Its gradient is that of the small program at the same point.
-
-    Args:
-        points: the grid's size along each axis.
-        refinements: where the best source power is not at its cap, how often the grid is laid again around the best
-            point.
     """
 
-    problem_type = RobustModel
-
-    def __init__(self, *, points: int = 8, refinements: int = 2, **options: Any) -> None:
-        super().__init__(**options)
-        self.points, self.refinements = check_count("points", points, 1), check_count("refinements", refinements)
+    points, refinements = 8, 2
 
     def footprint(self, problem: RobustModel) -> int:
         size, eves = problem.sizes["N"], problem.sizes["K"]
@@ -140,10 +130,10 @@ class RelaxationSearch(Solver):
         return link.setting(best), sinr
 
     def run(self, problem: RobustModel, start: Any) -> Outcome:
-        link = problem._link()
+        link = problem.link()
         setting, sinr = self._search(link)
         source_power = setting.source_power[:, 0]
         design = detach(_Lifted(link, source_power, setting.caps[:, 0])).recover(sinr)
         if needs_gradient(link):
             design = tree_map(with_gradient_of, design, best_design(link, source_power, link.strictness(setting)[:, 0]))
-        return Outcome(problem._finish(link, source_power, *design))
+        return Outcome(problem.finish(link, source_power, *design))

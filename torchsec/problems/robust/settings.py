@@ -1,7 +1,7 @@
 """Searching the source's power and the leakage, where no closed form fixes them.
 
-Each convex program solved gives a bound on the reach at every setting. A grid is searched with those bounds until its
-best point is known, and a quasi-Newton method then refines that point.
+Each convex program solved gives a bound on the second-hop SINR at every setting. A grid is searched with those bounds
+until its best point is known, and a quasi-Newton method then refines that point.
 """
 
 import math
@@ -12,15 +12,17 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.limited_memory import minimise
+from torchsec.core.implicit import attach_gradient
 from torchsec.core.linalg import identity, matvec, safe_divide
 from torchsec.core.spectral import matrix_function
-from torchsec.core.tree import detach, needs_gradient, repeat, rows_of, take, with_gradient_of
+from torchsec.core.tree import detach, needs_gradient, repeat, rows_of, take
 from torchsec.problems.robust.link import Link
 
-# From a link, θ [B, K] and a tolerance, to an object whose `reach` bounds the reach at other θ and touches it here.
+# From a link, θ [B, K] and a tolerance, to an object whose `hop_sinr` bounds the second-hop SINR at other θ and touches
+# it here.
 Cutter = Callable[[Link, Tensor, float], Any]
-# From a link and θ [B, K] to the reach [B], with its gradient.
-Reach = Callable[[Link, Tensor], Tensor]
+# From a link and θ [B, K] to the second-hop SINR [B], with its gradient.
+HopSinr = Callable[[Link, Tensor], Tensor]
 
 STATIONARY = 1e-3
 _GRID_SIDE = {1: 48, 2: 16}
@@ -37,7 +39,7 @@ def angle_grid(link: Link, side: int) -> Tensor:
 
 def _losses(link: Link, cut: Any, angles: Tensor) -> Tensor:
     setting = link.setting(angles)
-    return link.loss(setting, cut.reach(link.strictness(setting)))
+    return link.loss(setting, cut.hop_sinr(link.strictness(setting)))
 
 
 def _cut_at(link: Link, cutter: Cutter, angles: Tensor, tol: float) -> Any:
@@ -84,7 +86,7 @@ def best_angles(link: Link, cutter: Cutter) -> Tensor:
     return minimise(_Landscape(link, cutter), _best_on_grid(link, cutter), _MOST_STEPS, STATIONARY / 20)[0].clone()
 
 
-def attach_angles(link: Link, reach: Reach, angles: Tensor, delta: float = 7e-4) -> Tensor:
+def attach_angles(link: Link, hop_sinr: HopSinr, angles: Tensor, delta: float = 7e-4) -> Tensor:
     """The best angles, with the gradient that they have as a stationary point, from differences of the loss."""
     count = link.free_angles
     if not count or not needs_gradient(link):
@@ -92,8 +94,8 @@ def attach_angles(link: Link, reach: Reach, angles: Tensor, delta: float = 7e-4)
     ticks = torch.arange(-1, 2, device=angles.device).double()
     stencil = torch.cartesian_prod(*[ticks] * count).view(-1, count)
     setting = link.setting(angles[:, None] + delta * stencil)
-    reaches = reach(repeat(link, len(stencil)), link.strictness(setting).flatten(0, 1))
-    losses = link.loss(setting, reaches.view(len(angles), -1))
+    hop_sinrs = hop_sinr(repeat(link, len(stencil)), link.strictness(setting).flatten(0, 1))
+    losses = link.loss(setting, hop_sinrs.view(len(angles), -1))
     on_axis = (stencil.abs().sum(1, keepdim=True) == 1) * stencil
     gradient = losses @ on_axis / (2 * delta)
     with torch.no_grad():
@@ -102,4 +104,4 @@ def attach_angles(link: Link, reach: Reach, angles: Tensor, delta: float = 7e-4)
         hessian += (losses @ stencil.prod(1) / 4)[:, None, None] * (1 - identity(angles))
         curved = 1e-4 * delta**2
         inverse = matrix_function(hessian, lambda x: safe_divide(delta**2 * (x > curved).double(), x), torch.zeros_like)
-    return with_gradient_of(angles, -matvec(inverse[0].nan_to_num(0.0), gradient))
+    return attach_gradient(angles, gradient, lambda miss: matvec(inverse[0].nan_to_num(0.0), miss))

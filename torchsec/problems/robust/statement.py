@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchsec.algorithms.dc import DCProgram, MatrixTerm, Product, Term
 from torchsec.core.linalg import abs2, identity, matvec, outer, phase_of, safe_divide, safe_sqrt
+from torchsec.problems.robust.hop_program import ball_maps
 from torchsec.problems.robust.link import Link, combine
 from torchsec.problems.robust.model import RelayDesign
-from torchsec.problems.robust.reach import ball_maps
 
 
 def _sent_noise(x: Any, data: Any) -> Tensor:
@@ -66,7 +66,7 @@ def dc_program(size: int, eves: int, combining: str, secrecy: bool) -> DCProgram
         masked = parameter(f"lifted{k}", (size + 1) ** 2, size**2, complex=True) @ cp.vec(psi, order="C")
         room = rho[k] * (np.eye(size + 1) - 2 * corner) + parameter("shares", eves, nonneg=True)[k] * corner
 
-        def heard(x: Any, data: Any, k: int = k) -> Tensor:
+        def received(x: Any, data: Any, k: int = k) -> Tensor:
             return data.maps[:, k].mH @ _sent_noise(x, data) @ data.maps[:, k]
 
         constraints.append(
@@ -74,7 +74,7 @@ def dc_program(size: int, eves: int, combining: str, secrecy: bool) -> DCProgram
                 affine=-room - cp.reshape(masked, (size + 1, size + 1), order="C"),
                 factor=parameter(f"leaks{k}", size + 1, size, complex=True) @ u,
                 divisor=d[k],
-                subtracted=heard,
+                subtracted=received,
             )
         )
 
@@ -102,7 +102,7 @@ def dc_program(size: int, eves: int, combining: str, secrecy: bool) -> DCProgram
     data |= dict.fromkeys(["maps", "spread", "towards", "unit"], 0.0)
     unknowns = [sigma, q, t, rho, d, w, u, psi, *variables]
     program = DCProgram(unknowns, objective, feasible=feasible, constraints=constraints, data=data)
-    program._statement.conic.normalised = True
+    program.statement.conic.normalised = True
     return program
 
 
@@ -111,12 +111,12 @@ class Scaled:
 
     def __init__(self, link: Link) -> None:
         self.link, self.most = link, link.most_source_power()
-        snr, eye = self.most * link.first_gain, identity(link.heard)
+        snr, eye = self.most * link.first_gain, identity(link.source_direction)
         self.quiet, self.loud = (1 + snr).rsqrt(), snr / (1 + snr)
         self.spread = eye + (self.quiet[:, None, None] - 1) * outer(eye[:, :1])
         # A reflection that takes the first basis vector to h_sr, up to a phase that u then carries.
-        self.phase = phase_of(link.heard[:, :1])
-        mirror = (link.heard + self.phase * eye[0])[..., None]
+        self.phase = phase_of(link.source_direction[:, :1])
+        mirror = (link.source_direction + self.phase * eye[0])[..., None]
         self.basis = -self.phase[..., None] * (eye - 2 * outer(mirror) / abs2(mirror).sum(1, keepdim=True))
         self.cap_unit = torch.ones_like(snr) if link.limit is None else link.limit.minimum(1e3 * (1 + snr))
         # The destination's noise is measured in what it would be with the whole budget on one beam.
@@ -149,13 +149,13 @@ class Scaled:
 
     def start(self, kind: Any, shares: Tensor, given: RelayDesign | None) -> Any:
         """Remark 3: a relay that only amplifies, with the source at these shares of its cap."""
-        link, eye = self.link, identity(self.link.heard)
+        link, eye = self.link, identity(self.link.source_direction)
         if given is None:
             matrix = eye / (self.most * link.first_gain + len(eye)).sqrt()[:, None, None]
             # That relay may not reach the destination at all, so its first column is turned towards it.
-            along = matvec(matrix, link.heard)
+            along = matvec(matrix, link.source_direction)
             turned = link.towards * safe_sqrt(abs2(along).sum(1, keepdim=True)) - along
-            matrix = matrix + turned[..., None] * link.heard.conj()[:, None]
+            matrix = matrix + turned[..., None] * link.source_direction.conj()[:, None]
             sigma, noise = shares.sqrt(), torch.zeros_like(matrix)
         else:
             sigma = safe_sqrt(safe_divide(given.source_power, self.most))

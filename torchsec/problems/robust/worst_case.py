@@ -22,9 +22,9 @@ def _least_bound(beam: Tensor, noise: Tensor, centres: Tensor, errors: Tensor) -
     """The bound at its best τ [B, K], and the direction [B, K, N] of the error that attains it."""
     levels, basis = eigh(noise)
     levels, beam, centres = levels.relu()[:, None], beam[:, None] @ basis.conj(), centres @ basis.conj()
-    crossed, heard = beam.conj() * centres, levels * abs2(centres)
-    weights = torch.stack([abs2(beam).expand_as(heard), crossed.real, crossed.imag, heard], 3)
-    low = (errors / (1 + heard.sum(2))).clamp(min=TINY).log()[..., None]
+    crossed, received = beam.conj() * centres, levels * abs2(centres)
+    weights = torch.stack([abs2(beam).expand_as(received), crossed.real, crossed.imag, received], 3)
+    low = (errors / (1 + received.sum(2))).clamp(min=TINY).log()[..., None]
     width, ticks = _LOG_RANGE, torch.arange(1, _SECTIONS, device=beam.device).double() / _SECTIONS
     for _ in range(_ROUNDS):
         logs = low + width * ticks

@@ -6,14 +6,13 @@ is concave in the covariance R and convex in the noise covariance K, whose diago
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsec.algorithms.barrier import Path, Schedule, barrier_step, newton_step
-from torchsec.convex.diagonal_budgets import element_prices, largest_trace, loads, shrink
-from torchsec.core.errors import check_number
+from torchsec.convex.diagonal_budgets import element_multipliers, largest_trace, loads, shrink
 from torchsec.core.hermitian import Coordinates
 from torchsec.core.linalg import (
     EPS,
@@ -25,13 +24,16 @@ from torchsec.core.linalg import (
     logdet_from_cholesky,
     solve_lower,
 )
-from torchsec.core.loop import Verdict
+from torchsec.core.loop import Progress
 from torchsec.core.spectral import eigenvalues
 from torchsec.core.tree import by_group, select
-from torchsec.problems.wiretap.base import WiretapSolver, verdict
+from torchsec.problems.wiretap.base import WiretapMethod, gap_progress
 from torchsec.problems.wiretap.certificate import crude_certificate
 from torchsec.problems.wiretap.link import Link
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap
+
+# Past this barrier parameter, rounding would undo the progress.
+_LAST_T = 1e10
 
 
 def _inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -43,7 +45,7 @@ def _inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
 class _Terms(NamedTuple):
     value: Tensor
     covariance: Tensor
-    prices: Tensor  # 1 / (t·slack) for each budget
+    multipliers: Tensor  # 1 / (t·slack) for each budget
     covariance_inverse: Tensor
     noise_inverse: Tensor
     received_inverse: Tensor
@@ -80,7 +82,7 @@ class _Minimax:
         return _Terms(
             value=received_nats - noise_nats - eve_nats,
             covariance=covariance,
-            prices=1 / (t[:, None] * slack.where(slack > 0, torch.nan)),
+            multipliers=1 / (t[:, None] * slack.where(slack > 0, torch.nan)),
             covariance_inverse=_inverse(covariance)[0],
             noise_inverse=noise_inverse,
             received_inverse=received_inverse,
@@ -92,7 +94,7 @@ class _Minimax:
     def _gradient(self, link: Link, terms: _Terms, t: Tensor) -> Tensor:
         weight = 1 / t[:, None, None]
         in_signal = terms.genie_slope - terms.eve_slope + weight * terms.covariance_inverse
-        in_signal = add_diagonal(in_signal, -element_prices(link.weights, terms.prices))
+        in_signal = add_diagonal(in_signal, -element_multipliers(link.weights, terms.multipliers))
         in_noise = terms.received_inverse - (1 + weight) * terms.noise_inverse
         return torch.cat([self.signal.gradient(in_signal), self.noise.gradient(in_noise)], 1)
 
@@ -102,7 +104,9 @@ class _Minimax:
     def derivatives(self, data: Link, point: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """(37) to (40), with the budgets' barrier terms added."""
         terms, signal, noise, weight = self.terms(data, point, t), self.signal, self.noise, 1 / t[:, None, None]
-        normals = torch.nn.functional.pad(data.weights, (0, self.maximised - signal.size)) * terms.prices[..., None]
+        normals = (
+            torch.nn.functional.pad(data.weights, (0, self.maximised - signal.size)) * terms.multipliers[..., None]
+        )
         xx = signal.hessian(terms.eve_slope, signal) - signal.hessian(terms.genie_slope, signal)
         xx = xx - weight * signal.hessian(terms.covariance_inverse, signal) - normals.mT @ normals / weight
         yy = (1 + weight) * noise.hessian(terms.noise_inverse, noise) - noise.hessian(terms.received_inverse, noise)
@@ -113,8 +117,13 @@ class _Minimax:
         """The tangent bound on max over R of f(R, K). At a centre it is (56), f + m/t, plus 1/t for each budget."""
         terms = self.terms(link, path.point, path.t)
         slope = terms.genie_slope - terms.eve_slope
-        excess = eigenvalues(add_diagonal(slope, -element_prices(link.weights, terms.prices)))[:, -1].relu()
-        return terms.value + terms.prices.sum(1) + excess * largest_trace(link.weights) - inner(slope, terms.covariance)
+        excess = eigenvalues(add_diagonal(slope, -element_multipliers(link.weights, terms.multipliers)))[:, -1].relu()
+        return (
+            terms.value
+            + terms.multipliers.sum(1)
+            + excess * largest_trace(link.weights)
+            - inner(slope, terms.covariance)
+        )
 
 
 class _State(NamedTuple):
@@ -122,39 +131,14 @@ class _State(NamedTuple):
     degraded: Tensor
 
 
-class Barrier(WiretapSolver):
-    """The paper's minimax Newton method. A step is one Newton step, and `tol` is the proven gap in bits.
+class Barrier(WiretapMethod):
+    """The paper's minimax Newton method. A step is one Newton step, and `tol` is the proven gap in bits."""
 
-    Args:
-        t: the first barrier parameter.
-        mu: the factor by which t grows at each centre.
-        alpha: the share of the linear decrease of the residual that the line search asks for.
-        beta: the factor by which the line search shortens a step.
-        degraded_form: leave out the noise covariance for instances with Wb ⪰ We.
-    """
-
-    default_max_steps = 400
+    max_steps = 400
     patience = 30
-    settling_steps = 5
-
-    def __init__(
-        self,
-        *,
-        t: float = 1.0,
-        mu: float = 5.0,
-        alpha: float = 0.3,
-        beta: float = 0.5,
-        degraded_form: bool = True,
-        **options: Any,
-    ) -> None:
-        super().__init__(**options)
-        self.t, self.degraded_form = check_number("t", t, above=0), degraded_form
-        self.schedule = Schedule(
-            check_number("alpha", alpha, above=0, below=0.5),
-            check_number("beta", beta, above=0, below=1),
-            check_number("mu", mu, above=1),
-            last_t=max(self.t, 1e10),
-        )
+    polishing_steps = 5
+    t, mu, alpha, beta = 1.0, 5.0, 0.3, 0.5
+    degraded_form = True
 
     def footprint(self, problem: MimoWiretap) -> int:
         return 256 * (problem.sizes["Nt"] ** 2 + 2 * problem.sizes["Nb"] * problem.sizes["Ne"]) ** 2
@@ -172,23 +156,30 @@ class Barrier(WiretapSolver):
     def step(self, data: Link, state: _State, local: None) -> _State:
         return self._advance(barrier_step, data, state)
 
-    def settle(self, data: Link, state: _State) -> _State:
+    def fixed_point_step(self, data: Link, state: _State) -> _State:
         return self._advance(newton_step, data, state)
 
     def _advance(self, step: Callable[..., Path], link: Link, state: _State) -> _State:
+        last_t = max(self.t, _LAST_T)
+
         def advance(degraded: int, group: tuple[Link, Path]) -> Path:
             part, path = group
             minimax = _Minimax(part, bool(degraded))
-            moved = step(minimax, part, path._replace(point=path.point[:, : minimax.dimension]), self.schedule)
+            moved = step(
+                minimax,
+                part,
+                path._replace(point=path.point[:, : minimax.dimension]),
+                Schedule(self.alpha, self.beta, self.mu, last_t),
+            )
             return moved._replace(
                 point=torch.nn.functional.pad(moved.point, (0, path.point.shape[1] - minimax.dimension))
             )
 
         return _State(by_group(state.degraded.detach(), advance, (link, state.path)), state.degraded.detach())
 
-    def terminate(self, data: Link, state: _State, local: None) -> Verdict:
+    def terminate(self, data: Link, state: _State, local: None) -> Progress:
         bound = by_group(state.degraded, lambda form, g: _Minimax(g[0], bool(form)).bound(*g), (data, state.path))
-        return verdict(data, data.rate(self.covariance(data, state)), bound.fmin(crude_certificate(data).bound))
+        return gap_progress(data, data.rate(self.covariance(data, state)), bound.fmin(crude_certificate(data).bound))
 
     def covariance(self, data: Link, state: _State) -> Tensor:
         """R, or R conditioned on (He − K21 Hb) x if that has the higher rate.

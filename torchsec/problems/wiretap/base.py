@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsec.core.iterative import IterativeSolver
+from torchsec.core.iterative import IterativeMethod
 from torchsec.core.linalg import EPS
-from torchsec.core.loop import Verdict
+from torchsec.core.loop import Progress
 from torchsec.problems.wiretap.link import Link
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap
 
@@ -17,21 +17,20 @@ def transmit(link: Link, covariance: Tensor) -> Covariance:
     return Covariance(link.to_physical(covariance.masked_fill(harmful[:, None, None], 0.0)))
 
 
-def verdict(link: Link, rate: Tensor, bound: Tensor) -> Verdict:
-    """The verdict in bits, from a rate and a bound in nats.
+def gap_progress(link: Link, rate: Tensor, bound: Tensor) -> Progress:
+    """The progress in bits, from a rate and a bound in nats.
 
     The error is the proven gap. Between −30 and 0 dB, where all rates are small, it is divided by the SNR.
     """
     rate, bound = link.bits_per_nat * rate.relu(), link.bits_per_nat * bound
-    return Verdict(rate, (bound - rate).relu() / link.strength().clamp(1e-3, 1), bound)
+    return Progress(rate, (bound - rate).relu() / link.strength().clamp(1e-3, 1), bound)
 
 
-class WiretapSolver(IterativeSolver):
-    problem_type = MimoWiretap
-    _prefers_inference = True
+class WiretapMethod(IterativeMethod):
+    prefers_inference = True
 
     def prepare(self, problem: MimoWiretap) -> Link:
-        return problem._link()
+        return problem.link()
 
     def covariance(self, data: Link, state: Any) -> Tensor:
         """The state's normalised covariance."""

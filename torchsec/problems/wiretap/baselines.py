@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsec.convex.diagonal_budgets import largest_trace
 from torchsec.convex.logdet import maximise_natively
 from torchsec.core.linalg import identity, outer
-from torchsec.core.solver import Outcome, Solver
+from torchsec.core.method import Method, Outcome
 from torchsec.problems.wiretap.base import transmit
 from torchsec.problems.wiretap.beams import fill_budget, start_factor
 from torchsec.problems.wiretap.link import Link
@@ -14,34 +14,28 @@ from torchsec.problems.wiretap.model import Covariance, MimoWiretap
 from torchsec.problems.wiretap.parallel import gsvd_streams, waterfilling_streams
 
 
-class Eigenbeams(Solver):
+class Eigenbeams(Method):
     """The start of `newton` and `dca`: generalised eigenbeams, with the power shared as if they did not interfere."""
 
-    problem_type = MimoWiretap
-
     def run(self, problem: MimoWiretap, start: Covariance | None) -> Outcome:
-        link = problem._link()
+        link = problem.link()
         return Outcome(transmit(link, outer(start_factor(link))))
 
 
-class Gsvd(Solver):
+class Gsvd(Method):
     """Beams from the generalised SVD with the best sharing of power, scaled to fit any per-antenna budgets."""
 
-    problem_type = MimoWiretap
-
     def run(self, problem: MimoWiretap, start: Covariance | None) -> Outcome:
-        link = problem._link()
+        link = problem.link()
         factor = gsvd_streams(link).factor(largest_trace(link.weights))
         return Outcome(transmit(link, outer(fill_budget(link, factor))))
 
 
-class Waterfilling(Solver):
+class Waterfilling(Method):
     """The covariance that maximises Bob's rate, with Eve ignored."""
 
-    problem_type = MimoWiretap
-
     def run(self, problem: MimoWiretap, start: Covariance | None) -> Outcome:
-        link = problem._link()
+        link = problem.link()
         return Outcome(transmit(link, self._design(link)))
 
     @staticmethod
@@ -51,13 +45,11 @@ class Waterfilling(Solver):
         return maximise_natively(link.bob, torch.zeros_like(link.basis), link.weights, None)[0]
 
 
-class Isotropic(Solver):
+class Isotropic(Method):
     """Independent signals of equal power on all antennas, each capped by its own budget."""
 
-    problem_type = MimoWiretap
-
     def run(self, problem: MimoWiretap, start: Covariance | None) -> Outcome:
-        link, powers = problem._link(), problem.antenna_power
+        link, powers = problem.link(), problem.antenna_power
         if problem.power is not None:
             equal = problem.power[:, None] / problem.sizes["Nt"]
             powers = equal if powers is None else powers.minimum(equal)

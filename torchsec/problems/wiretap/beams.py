@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsec.convex.diagonal_budgets import factor_loads, largest_trace
+from torchsec.convex.diagonal_budgets import factor_loads, largest_trace, within_budget
 from torchsec.convex.water_filling import share_power
-from torchsec.core.linalg import EPS, TINY, abs2, add_diagonal, gram, safe_divide, safe_sqrt
+from torchsec.core.linalg import EPS, abs2, add_diagonal, gram, safe_divide, safe_sqrt
 from torchsec.core.spectral import generalised_eigh
 from torchsec.problems.wiretap.link import Link
 
@@ -31,7 +31,7 @@ def typical_stream_power(link: Link) -> Tensor:
 
 def fill_budget(link: Link, factor: Tensor) -> Tensor:
     """F, scaled until its tightest budget is used up. Zero stays zero."""
-    return factor * factor_loads(link.weights, factor).amax(1).clamp(min=TINY).rsqrt()[:, None, None]
+    return within_budget(factor, factor_loads(link.weights, factor).amax(1), fill=True)
 
 
 def start_factor(link: Link, stream_power: Tensor | None = None) -> Tensor:

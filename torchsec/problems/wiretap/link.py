@@ -12,12 +12,12 @@ from torchsec.core.linalg import (
     cholesky,
     gram,
     hermitian_part,
-    logdet_from_cholesky,
     orthonormal_span,
     safe_divide,
     safe_sqrt,
     solve_lower,
 )
+from torchsec.information.gaussian import gaussian_information, log_det_rate
 
 
 class Link(NamedTuple):
@@ -54,8 +54,7 @@ class Link(NamedTuple):
 
     def factor_rate(self, factor: Tensor) -> Tensor:
         """The rate of Q = F Fᴴ in nats."""
-        bob, eve = (cholesky(add_diagonal(gram(channel @ factor), 1.0)) for channel in (self.bob, self.eve))
-        return logdet_from_cholesky(bob) - logdet_from_cholesky(eve)
+        return gaussian_information(self.bob @ factor) - gaussian_information(self.eve @ factor)
 
     def strength(self) -> Tensor:
         """tr Wb + tr We, the scale of all rounding errors."""
@@ -80,14 +79,10 @@ def in_row_space(link: Link) -> Link:
     return Link(link.bob @ span, link.eve @ span, link.weights[..., :size], link.basis @ span, link.bits_per_nat)
 
 
-def _received(channel: Tensor, covariance: Tensor) -> Tensor:
-    return add_diagonal(channel @ covariance @ channel.mH, 1.0)
-
-
 def rate_in_nats(bob: Tensor, eve: Tensor, covariance: Tensor) -> Tensor:
-    return torch.linalg.slogdet(_received(bob, covariance))[1] - torch.linalg.slogdet(_received(eve, covariance))[1]
+    return log_det_rate(bob @ covariance @ bob.mH) - log_det_rate(eve @ covariance @ eve.mH)
 
 
 def logdet_slope(channel: Tensor, covariance: Tensor) -> Tensor:
     """Z = (I + W Q)⁻¹ W with W = Hᴴ H: the gradient of ln det(I + H Q Hᴴ)."""
-    return gram(solve_lower(cholesky(_received(channel, covariance)), channel))
+    return gram(solve_lower(cholesky(add_diagonal(channel @ covariance @ channel.mH, 1.0)), channel))

@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.core.iterative import IterativeSolver
+from torchsec.core.iterative import IterativeMethod
 from torchsec.core.linalg import TINY, identity, safe_divide, trace
-from torchsec.core.loop import Verdict
-from torchsec.core.solver import Outcome, Solver
+from torchsec.core.loop import Progress
+from torchsec.core.method import Method, Outcome
 from torchsec.core.status import Status
 from torchsec.core.tree import select
 from torchsec.problems.wiretap.barrier import Barrier
-from torchsec.problems.wiretap.base import WiretapSolver
+from torchsec.problems.wiretap.base import WiretapMethod
 from torchsec.problems.wiretap.certificate import certify_covariance
-from torchsec.problems.wiretap.dca import DCA
+from torchsec.problems.wiretap.dca import WiretapDCA
 from torchsec.problems.wiretap.link import Link
 from torchsec.problems.wiretap.model import Covariance, WiretapMinPower
 from torchsec.problems.wiretap.newton import Newton
 from torchsec.problems.wiretap.parallel import waterfilling_streams
-from torchsec.problems.wiretap.reach import gsvd_for_rate, rate_ceiling, scale_to_rate, streams_for_rate
+from torchsec.problems.wiretap.rate_targets import gsvd_for_rate, rate_ceiling, scale_to_rate, streams_for_rate
 
 
 class Target(NamedTuple):
@@ -31,7 +31,7 @@ class Target(NamedTuple):
 
     @classmethod
     def of(cls, problem: WiretapMinPower) -> "Target":
-        link, nats = problem._link(), problem._nats()
+        link, nats = problem.link(), problem.target_nats()
         unreachable = (nats > 0) & (nats >= rate_ceiling(link))
         return cls(link, nats.masked_fill(unreachable, 0.0), unreachable)
 
@@ -45,19 +45,20 @@ class Target(NamedTuple):
         return Outcome(Covariance(covariance), status.masked_fill(self.unreachable, Status.INFEASIBLE))
 
 
-class _PowerDescent(IterativeSolver):
+class _PowerDescent(IterativeMethod):
     """Raise the rate at the current power with `improver`, then lower the power until the rate is just met.
 
     Every iterate is feasible and the power never rises. `tol` is the proven gap as a share of the power.
     """
 
-    problem_type = WiretapMinPower
-    default_max_steps = 50
+    max_steps = 50
     patience = 2
-    improver: WiretapSolver
+
+    def improver(self) -> WiretapMethod:
+        raise NotImplementedError
 
     def footprint(self, problem: Any) -> int:
-        return self.improver.footprint(problem)
+        return self.improver().footprint(problem)
 
     def run(self, problem: WiretapMinPower, start: Covariance | None) -> Outcome:
         target = Target.of(problem)
@@ -74,15 +75,17 @@ class _PowerDescent(IterativeSolver):
         return scale_to_rate(data.link, start.covariance, data.nats)[0]
 
     def step(self, data: Target, state: Tensor, local: None) -> Tensor:
-        improved = self.improver.run_prepared(data.link.amplified(trace(state)), Covariance(state)).solution.covariance
+        improved = (
+            self.improver().run_prepared(data.link.amplified(trace(state)), Covariance(state)).solution.covariance
+        )
         return data.cheaper(state, improved)
 
-    def terminate(self, data: Target, state: Tensor, local: None) -> Verdict:
+    def terminate(self, data: Target, state: Tensor, local: None) -> Progress:
         """The capacity lies below a line in the power, so the power at which that line meets the rate is a bound."""
         power = trace(state)
         line = certify_covariance(data.link.amplified(power), safe_divide(state, power[:, None, None]))
         saving = ((line.bound - data.nats) / line.slope.clamp(min=TINY)).clamp(0, 1).where(power > 0, 0.0)
-        return Verdict(power, saving, power * (1 - saving))
+        return Progress(power, saving, power * (1 - saving))
 
     def output(self, data: Target, state: Tensor) -> Covariance:
         return Covariance(state)
@@ -91,40 +94,33 @@ class _PowerDescent(IterativeSolver):
 class NewtonMinPower(_PowerDescent):
     """Newton's method to a certified least power. `tol` is the proven gap as a share of the power."""
 
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.improver = Newton(steps=3)
+    def improver(self) -> WiretapMethod:
+        return Newton(steps=3)
 
 
 class BarrierMinPower(_PowerDescent):
     """The paper's dual problem (57). A step is one whole run of the barrier method."""
 
-    default_tol = 1e-5
+    tol = 1e-5
+    t, mu, alpha, beta = Barrier.t, Barrier.mu, Barrier.alpha, Barrier.beta
 
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.improver = Barrier(tol=1e-7, backward="implicit")
+    def improver(self) -> WiretapMethod:
+        return Barrier(tol=1e-7, backward="implicit", t=self.t, mu=self.mu, alpha=self.alpha, beta=self.beta)
 
 
 class DCAMinPower(_PowerDescent):
-    """The DC algorithm. A step is one convex step at the current power, and then a cut in the power.
+    """The DC algorithm. A step is one convex step at the current power, and then a cut in the power."""
 
-    Args:
-        backend: `"native"` or `"cvxpylayers"`.
-    """
-
-    default_tol = 1e-5
-    default_max_steps = 500
+    tol = 1e-5
+    max_steps = 500
     patience = 8
+    backend = "native"
 
-    def __init__(self, *, backend: str = "native", **options: Any) -> None:
-        super().__init__(**options)
-        self.improver = DCA(steps=1, backend=backend)
+    def improver(self) -> WiretapMethod:
+        return WiretapDCA(steps=1, backend=self.backend)
 
 
-class _Design(Solver):
-    problem_type = WiretapMinPower
-
+class _Design(Method):
     def design(self, link: Link, nats: Tensor) -> Tensor:
         """The covariance at the least power that reaches the rate, or zero if none does."""
         raise NotImplementedError

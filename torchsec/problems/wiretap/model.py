@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.convex.diagonal_budgets import overspend, shrinkage
+from torchsec.convex.diagonal_budgets import excess, overspend, within_budget
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.linalg import TINY, add_diagonal, diagonal, hermitian_part, outer, safe_divide, safe_sqrt, trace
@@ -15,7 +15,7 @@ from torchsec.core.problem import Problem, with_precision
 from torchsec.core.spectral import eigenvalues, positive_part
 from torchsec.core.tree import put, rows_of, select, spread
 from torchsec.problems.wiretap.link import Link, make_link, rate_in_nats
-from torchsec.problems.wiretap.reach import gsvd_for_rate, scale_to_rate
+from torchsec.problems.wiretap.rate_targets import gsvd_for_rate, scale_to_rate
 
 
 class Covariance(NamedTuple):
@@ -50,23 +50,23 @@ class _Wiretap(Problem[Covariance]):
                 if channel.is_complex() and channel.imag.any():
                     raise InputError(f"{name}: has imaginary parts, but real_signalling=True needs real channels")
                 setattr(self, name, channel.real)
-            self._is_complex = False
+            self.has_complex_channels = False
 
     @property
     def _bits_per_nat(self) -> float:
         return (0.5 if self.real_signalling else 1.0) / math.log(2)
 
-    def _whitened(self) -> tuple[Tensor, Tensor]:
+    def whitened(self) -> tuple[Tensor, Tensor]:
         gain = self.noise.rsqrt()[:, None, None]
         return self.h_bob * gain, self.h_eve * gain
 
     def _secrecy_rate(self, solution: Covariance) -> Tensor:
-        bob, eve = self._whitened()
+        bob, eve = self.whitened()
         return self._bits_per_nat * rate_in_nats(bob, eve, solution.covariance.to(bob.dtype))
 
     def _from_unconstrained(self, raw: Covariance) -> Covariance:
         factor = super()._from_unconstrained(raw).covariance
-        return Covariance(outer(factor * spread(self._amplitude(), factor)))
+        return Covariance(outer(factor * spread(self.budget_amplitude(), factor)))
 
     def _rounded(self, solution: Covariance, dtype: torch.dtype) -> Covariance:
         """Rounding can turn zero eigenvalues negative, which a high SNR magnifies into a rate above capacity.
@@ -89,7 +89,7 @@ class _Wiretap(Problem[Covariance]):
 
 
 def _is_semidefinite(matrix: Tensor) -> Tensor:
-    """To within rounding. A Cholesky factorisation tells at a tenth of the price of the eigenvalues."""
+    """To within rounding. A Cholesky factorisation tells at a tenth of the multiplier of the eigenvalues."""
     slack = 1e-14 * diagonal(matrix.detach()).abs().sum(-1, keepdim=True) + TINY
     return torch.linalg.cholesky_ex(add_diagonal(matrix.detach(), slack))[1] == 0
 
@@ -150,11 +150,15 @@ class MimoWiretap(_Wiretap):
         tensors = {"h_bob": h_bob, "h_eve": h_eve, "power": power, "antenna_power": antenna_power, "noise": noise}
         super().__init__(tensors, real_signalling)
 
-    def _link(self) -> Link:
-        return make_link(*self._whitened(), self.power, self.antenna_power, self._bits_per_nat)
+    def link(self) -> Link:
+        return make_link(*self.whitened(), self.power, self.antenna_power, self._bits_per_nat)
 
     def _value(self, solution: Covariance) -> Tensor:
         return self._secrecy_rate(solution)
+
+    def _constraints(self, solution: Covariance) -> Tensor:
+        used = diagonal(solution.covariance)
+        return excess((used.sum(1), self.power), (used, self.antenna_power))
 
     def _violation(self, solution: Covariance) -> Tensor:
         worst, used = _cone_violation(solution.covariance), diagonal(solution.covariance)
@@ -167,10 +171,12 @@ class MimoWiretap(_Wiretap):
     def _project(self, solution: Covariance) -> Covariance:
         covariance = _into_cone(solution.covariance)
         if self.antenna_power is not None:
-            gain = safe_sqrt(shrinkage(diagonal(covariance), self.antenna_power))
-            covariance = covariance * gain[:, :, None] * gain[:, None, :]
+            used = diagonal(covariance)
+            covariance = within_budget(
+                within_budget(covariance, used, self.antenna_power).mT, used, self.antenna_power
+            ).mT
         if self.power is not None:
-            covariance = covariance * shrinkage(trace(covariance), self.power)[:, None, None]
+            covariance = within_budget(covariance, trace(covariance), self.power, is_power=True)
         return Covariance(covariance)
 
 
@@ -212,11 +218,11 @@ class WiretapMinPower(_Wiretap):
     def __init__(self, h_bob: Any, h_eve: Any, rate: Any, *, noise: Any = 1.0, real_signalling: bool = False) -> None:
         super().__init__({"h_bob": h_bob, "h_eve": h_eve, "rate": rate, "noise": noise}, real_signalling)
 
-    def _link(self) -> Link:
+    def link(self) -> Link:
         """The link at unit power, whose normalised covariances are the physical ones."""
-        return make_link(*self._whitened(), torch.ones_like(self.noise), None, self._bits_per_nat)
+        return make_link(*self.whitened(), torch.ones_like(self.noise), None, self._bits_per_nat)
 
-    def _nats(self) -> Tensor:
+    def target_nats(self) -> Tensor:
         return self.rate / self._bits_per_nat
 
     def _value(self, solution: Covariance) -> Tensor:
@@ -227,9 +233,9 @@ class WiretapMinPower(_Wiretap):
         return _cone_violation(solution.covariance).maximum(shortfall)
 
     def _project(self, solution: Covariance) -> Covariance:
-        link = self._link()
+        link = self.link()
         covariance = _into_cone(solution.covariance).to(link.bob.dtype)
-        scaled, reached = scale_to_rate(link, covariance, self._nats())
+        scaled, reached = scale_to_rate(link, covariance, self.target_nats())
         if not reached.all():
-            scaled = select(reached, scaled, gsvd_for_rate(link, self._nats())[0])
+            scaled = select(reached, scaled, gsvd_for_rate(link, self.target_nats())[0])
         return Covariance(select(self._violation(Covariance(covariance)) <= 1e-12, covariance, scaled))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.convex.diagonal_budgets import element_prices, factor_loads, shrink_factor
+from torchsec.convex.diagonal_budgets import element_multipliers, factor_loads, shrink_factor
 from torchsec.convex.nonnegative_qp import nonnegative_qp, solve_on_support
 from torchsec.core.linalg import (
     EPS,
@@ -34,26 +34,26 @@ from torchsec.core.linalg import (
     solve_upper,
     to_real,
 )
-from torchsec.core.loop import Verdict
+from torchsec.core.loop import Progress
 from torchsec.core.search import backtrack
 from torchsec.core.spectral import matrix_function
 from torchsec.core.tree import by_group
-from torchsec.problems.wiretap.base import WiretapSolver, verdict
+from torchsec.problems.wiretap.base import WiretapMethod, gap_progress
 from torchsec.problems.wiretap.beams import start_factor, stream_counts
-from torchsec.problems.wiretap.certificate import Reception, certify, estimate_prices, multiplier, reception
+from torchsec.problems.wiretap.certificate import Reception, certify, cone_multiplier, estimate_multipliers, reception
 from torchsec.problems.wiretap.link import Link, in_row_space
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap
 
 
 class _State(NamedTuple):
     factor: Tensor
-    prices: Tensor
+    multipliers: Tensor
 
 
 class _Local(NamedTuple):
     bob: Reception
     eve: Reception
-    stiffness: Tensor  # |M|
+    dual_curvature: Tensor  # |M|
     least: Tensor  # the least eigenvalue of M
 
 
@@ -61,12 +61,12 @@ class _Model(NamedTuple):
     """What the quadratic model at F is made of."""
 
     factor: Tensor
-    pull: Tensor
+    gradient: Tensor
     inverse_root: Tensor
-    prices: Tensor
+    multipliers: Tensor
     weights: Tensor
     eve_slope: Tensor
-    stiffness: Tensor
+    dual_curvature: Tensor
 
 
 class _Move(NamedTuple):
@@ -74,18 +74,18 @@ class _Move(NamedTuple):
 
     direction: Tensor
     bend: Tensor
-    prices: Tensor
+    multipliers: Tensor
 
 
-class Newton(WiretapSolver):
+class Newton(WiretapMethod):
     """Newton's method to a certified global optimum. `tol` is the proven gap in bits."""
 
-    default_tol = 5e-7
-    default_max_steps = 500
-    settling_steps = 2
+    tol = 5e-7
+    max_steps = 500
+    polishing_steps = 2
 
     def prepare(self, problem: MimoWiretap) -> Link:
-        return in_row_space(problem._link())
+        return in_row_space(problem.link())
 
     def footprint(self, problem: MimoWiretap) -> int:
         antennas = problem.sizes["Nt"]
@@ -95,28 +95,34 @@ class Newton(WiretapSolver):
         factor = start_factor(data)
         if start is not None:
             factor = shrink_factor(data.weights, _factor_of(data.from_physical(start.covariance), factor))
-        pull = reception(data.bob, factor).pull - reception(data.eve, factor).pull
-        return _State(factor, estimate_prices(data, factor, pull))
+        gradient = reception(data.bob, factor).gradient - reception(data.eve, factor).gradient
+        return _State(factor, estimate_multipliers(data, factor, gradient))
 
-    def survey(self, data: Link, state: _State) -> _Local:
+    def evaluate(self, data: Link, state: _State) -> _Local:
         bob, eve = reception(data.bob, state.factor), reception(data.eve, state.factor)
-        stiffness, spectrum = matrix_function(multiplier(data, state.prices, bob, eve), torch.abs, torch.sign)
-        return _Local(bob, eve, stiffness, spectrum[:, 0])
+        dual_curvature, spectrum = matrix_function(
+            cone_multiplier(data, state.multipliers, bob, eve), torch.abs, torch.sign
+        )
+        return _Local(bob, eve, dual_curvature, spectrum[:, 0])
 
-    def terminate(self, data: Link, state: _State, local: _Local) -> Verdict:
+    def terminate(self, data: Link, state: _State, local: _Local) -> Progress:
         certificate = certify(data, *state, local.bob, local.eve, local.least)
-        return verdict(data, local.bob.nats - local.eve.nats, certificate.bound)
+        return gap_progress(data, local.bob.nats - local.eve.nats, certificate.bound)
 
     def step(self, data: Link, state: _State, local: _Local) -> _State:
         bob, eve = local.bob, local.eve
-        pull = bob.pull - eve.pull
-        model = _Model(state.factor, pull, bob.inverse_root, state.prices, data.weights, eve.slope, local.stiffness)
+        gradient = bob.gradient - eve.gradient
+        model = _Model(
+            state.factor, gradient, bob.inverse_root, state.multipliers, data.weights, eve.slope, local.dual_curvature
+        )
         move = by_group(stream_counts(state.factor), _newton_move, model)
 
         rounding = 16 * EPS * (1 + bob.nats + data.strength())
-        promise = 2 * inner(pull, move.direction).relu()
+        promise = 2 * inner(gradient, move.direction).relu()
         length = backtrack(_ascends, (data, state.factor, move, bob.nats - eve.nats - rounding, promise))
-        return _State(_moved(data, state.factor, move, length), state.prices.lerp(move.prices, length.sqrt()[:, None]))
+        return _State(
+            _moved(data, state.factor, move, length), state.multipliers.lerp(move.multipliers, length.sqrt()[:, None])
+        )
 
     def covariance(self, data: Link, state: _State) -> Tensor:
         return outer(state.factor)
@@ -146,12 +152,14 @@ def _ascends(data: tuple[Link, Tensor, _Move, Tensor, Tensor], length: Tensor) -
 def _newton_move(streams: int, model: _Model) -> _Move:
     """The step of sequential quadratic programming, in the first `streams` columns alone."""
     if streams == 0:
-        return _Move(torch.zeros_like(model.factor), torch.zeros_like(model.factor), torch.zeros_like(model.prices))
+        return _Move(
+            torch.zeros_like(model.factor), torch.zeros_like(model.factor), torch.zeros_like(model.multipliers)
+        )
     unused = model.factor.shape[-1] - streams
-    factor, pull, weights = model.factor[..., :streams], model.pull[..., :streams], model.weights
-    elements = element_prices(weights, model.prices)
-    residual = pull - elements[..., None] * factor
-    # An antenna without a price would leave the model flat, so all get a price that fades with the residual.
+    factor, gradient, weights = model.factor[..., :streams], model.gradient[..., :streams], model.weights
+    elements = element_multipliers(weights, model.multipliers)
+    residual = gradient - elements[..., None] * factor
+    # An antenna without a multiplier would leave the model flat, so all get a multiplier that fades with the residual.
     misfit = safe_sqrt(abs2(factor.mH @ residual).sum((1, 2))) / abs2(factor).sum((1, 2))
     elements = elements + 0.1 * misfit[:, None]
     narrow = model._replace(factor=factor, inverse_root=model.inverse_root[:, :streams, :streams])
@@ -164,17 +172,17 @@ def _newton_move(streams: int, model: _Model) -> _Move:
     whitened = solve_lower(root, to_real(columns.flatten(2)).mT)
     ascent, normals = whitened[..., 0], whitened[..., 1:]
     coupling = normals.mT @ normals
-    linear = matvec(normals.mT, ascent) + matvec(coupling, model.prices) + (factor_loads(weights, factor) - 1) / 2
-    prices = nonnegative_qp(coupling, linear, model.prices > 0)
-    direction = unwhitened(ascent - matvec(normals, prices - model.prices))
+    linear = matvec(normals.mT, ascent) + matvec(coupling, model.multipliers) + (factor_loads(weights, factor) - 1) / 2
+    multipliers = nonnegative_qp(coupling, linear, model.multipliers > 0)
+    direction = unwhitened(ascent - matvec(normals, multipliers - model.multipliers))
 
     bend = torch.zeros_like(direction)
     if weights.shape[1] > 1:
         bend = unwhitened(
-            -matvec(normals, solve_on_support(coupling, factor_loads(weights, direction) / 2, prices > 0))
+            -matvec(normals, solve_on_support(coupling, factor_loads(weights, direction) / 2, multipliers > 0))
         )
     pad = torch.nn.functional.pad
-    return _Move(pad(direction, (0, unused)), pad(bend, (0, unused)), prices)
+    return _Move(pad(direction, (0, unused)), pad(bend, (0, unused)), multipliers)
 
 
 def _curvature(model: _Model, elements: Tensor) -> Tensor:
@@ -183,16 +191,16 @@ def _curvature(model: _Model, elements: Tensor) -> Tensor:
     count, antennas, streams = factor.shape
     size = antennas * streams
     eve_side = add_diagonal(2 * model.eve_slope, elements)
-    priced, heard = elements[..., None] * factor, eve_side @ factor
+    priced, received = elements[..., None] * factor, eve_side @ factor
     # Rotating F leaves Q alone. Penalising the skew part of Fᴴ D picks one of the equivalent steps.
     gauge = elements.mean(1)[:, None, None] * factor
 
-    lefts = [elements.diag_embed().to(factor.dtype), eve_side, model.stiffness, gauge @ factor.mH]
-    rights = [factor.mH @ heard / 2, factor.mH @ priced / 2, gram(model.inverse_root)]
+    lefts = [elements.diag_embed().to(factor.dtype), eve_side, model.dual_curvature, gauge @ factor.mH]
+    rights = [factor.mH @ received / 2, factor.mH @ priced / 2, gram(model.inverse_root)]
     rights.append(identity(factor).expand(count, -1, -1))
     sesquilinear = torch.stack(lefts, -1).flatten(1, 2) @ torch.stack(rights, 1).flatten(2)
     sesquilinear = sesquilinear.view(count, antennas, antennas, streams, streams).permute(0, 1, 4, 2, 3)
-    lefts, rights = [priced / 2, heard / 2, -gauge], [heard, priced, factor]
+    lefts, rights = [priced / 2, received / 2, -gauge], [received, priced, factor]
     bilinear = torch.stack(lefts, -1).flatten(1, 2) @ torch.stack(rights, 1).flatten(2)
     bilinear = bilinear.view(count, antennas, streams, antennas, streams).permute(0, 1, 4, 3, 2)
 

@@ -58,7 +58,7 @@ def value_bins(values: Tensor) -> Tensor:
 
 
 @dataclass
-class Tally:
+class RunningStats:
     """The records of one solver's chunks, as `measure.measure_chunk` makes them."""
 
     solver: str
@@ -68,7 +68,7 @@ class Tally:
     iterations: Counter[int] = field(default_factory=Counter)
     statuses: Counter[int] = field(default_factory=Counter)
 
-    def add(self, record: dict[str, Any]) -> "Tally":
+    def add(self, record: dict[str, Any]) -> "RunningStats":
         self.sums.append(record["sums"])
         self.values.update(dict(record["values"]))
         self.iterations.update(dict(record["iterations"]))

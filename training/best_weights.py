@@ -17,6 +17,8 @@ from torchsec.models import save
 from torchsec.training.module import CHECKPOINT_VERSION
 
 WEIGHTS, CHECKPOINT, METRICS = "model.safetensors", "checkpoint.ckpt", "metrics.csv"
+# The name under which checkpoints of format 1 hold the callback's state.
+STATE_KEY = "Keeper"
 
 
 def read_checkpoint(folder: Path) -> dict[str, Any]:
@@ -31,7 +33,7 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
     return checkpoint
 
 
-class Keeper(lightning.Callback):
+class BestWeights(lightning.Callback):
     """After `every` steps, saves the weights if they validate best, and then the whole state. Both are atomic."""
 
     def __init__(
@@ -40,6 +42,10 @@ class Keeper(lightning.Callback):
         self.folder, self.config, self.every, self.progress = folder, config, every, progress
         self._kept_step = self._shown_step = 0
         self.best, self.untrained, self.seconds, self._since = -math.inf, math.nan, 0.0, time.time()
+
+    @property
+    def state_key(self) -> str:
+        return STATE_KEY
 
     def __getstate__(self) -> dict[str, Any]:
         """A spawned process cannot report to this one's progress bar."""

@@ -1,4 +1,4 @@
-"""The small semidefinite program: the destination's largest reach, given a cap 1/θ on each eavesdropper's.
+"""The small semidefinite program: the destination's largest second-hop SINR, given a cap 1/θ on each eavesdropper's.
 
 After a Charnes-Cooper change, with t = 1 − gain·hᴴΨh, it is
 
@@ -36,14 +36,14 @@ def ball_maps(link: Link) -> Tensor:
 
 
 class Cut(NamedTuple):
-    """Multipliers, which bound the reach at every θ, and tightly at the θ that they came from."""
+    """Multipliers, which bound the second-hop SINR at every θ, and tightly at the θ that they came from."""
 
     towards: Tensor
     level: Tensor
     power_price: Tensor
     moments: Tensor  # [B, K, N, N]
 
-    def reach(self, strictness: Tensor) -> Tensor:
+    def hop_sinr(self, strictness: Tensor) -> Tensor:
         """The bound [B, S] at several θ [B, S, K]."""
         mixed = (strictness.to(self.moments.dtype) @ self.moments.flatten(2)).unflatten(2, self.moments.shape[2:])
         root = cholesky(add_diagonal(mixed, self.power_price[:, None, None] + 1e-15 * diagonal(mixed)))
@@ -51,7 +51,7 @@ class Cut(NamedTuple):
         return bound.nan_to_num(1.0).clamp(max=1)
 
 
-class ReachProgram(NamedTuple):
+class HopProgram(NamedTuple):
     """x holds the coordinates of F and of Ψ, and ρ. The blocks are (F, Ψ), the K balls, and the scalar rows."""
 
     towards: Tensor
@@ -65,7 +65,7 @@ class ReachProgram(NamedTuple):
     spending: Tensor
 
     @classmethod
-    def of(cls, link: Link, strictness: Tensor) -> "ReachProgram":
+    def of(cls, link: Link, strictness: Tensor) -> "HopProgram":
         (count, eves, size), frame = link.eves.shape, Coordinates.full(link.eves.shape[2], link.eves)
         aimed, pad = frame.gradient(outer(link.towards[..., None])), torch.nn.functional.pad
         masking = pad(link.second_gain[:, None] * aimed, (size**2, eves))
@@ -153,6 +153,6 @@ class ReachProgram(NamedTuple):
         short = (entries[..., :-1].sum(2) - entries[..., -1]).relu()
         moments = self.maps @ balls @ self.maps.mH + short[..., None, None] * outer(self.maps[..., -1:])
         mass, price = (entries[..., -1] + short).sum(1), dual[2][:, 0, 0, 0]
-        heard = ((price + mass) * self.gain)[:, None, None] * outer(self.towards[..., None])
-        price = price.maximum(eigenvalues(moments.sum(1) - heard)[:, -1])
+        received = ((price + mass) * self.gain)[:, None, None] * outer(self.towards[..., None])
+        price = price.maximum(eigenvalues(moments.sum(1) - received)[:, -1])
         return Cut(self.towards, price + mass, price, moments)

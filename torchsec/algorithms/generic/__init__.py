@@ -1,0 +1,1 @@
+"""A local search for any problem, by autograd."""

@@ -1,0 +1,184 @@
+"""The generic solver: several starts, then laps of quasi-Newton steps on the augmented Lagrangian."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms import multistart
+from torchsec.algorithms.generic.coordinates import Coordinates, coordinates_for
+from torchsec.algorithms.generic.gradient import envelope, solution_with_gradient
+from torchsec.algorithms.generic.lagrangian import Lagrangian, Multipliers, Program, checked
+from torchsec.algorithms.limited_memory import minimise
+from torchsec.algorithms.multistart import Stage
+from torchsec.algorithms.restarts import Lap, RestartedSearch
+from torchsec.core.errors import GradientWarning, InputError, warn
+from torchsec.core.implicit import attach_when_needed
+from torchsec.core.method import Outcome
+from torchsec.core.problem import Problem
+from torchsec.core.solver import FEASIBILITY_TOLERANCE
+from torchsec.core.status import Status
+from torchsec.core.tree import detach, leaves, needs_gradient, repeat, select, tree_map, with_gradient_of
+
+# Starts take turns at these shares of the amplitude at which the budget binds.
+_LEVELS = (0.95, 0.95, 0.5, 0.95, 0.95, 0.2, 0.95, 0.05)
+# A projection hides the gradient of whatever it clips. So a search ends only after a restart from this far inside.
+_INSIDE = 1e-3
+_SCALE_PROBES = 8
+
+
+class _Settings(NamedTuple):
+    multipliers: Multipliers
+    error: Tensor  # of the last lap's multipliers
+    loss: Tensor  # at the last restart from inside
+    centre: Any  # a solution well inside the feasible set
+
+
+class _Candidates(NamedTuple):
+    loss: Lagrangian
+    y: Tensor
+    steps: Tensor
+
+
+def _merit(program: Program, solution: Any) -> Tensor:
+    """Lower is better, and any feasible solution beats any other."""
+    problem = program.remaining()
+    violation = problem._violation(solution)
+    return program.as_loss(problem._value(solution)) + 1e6 * violation * (violation > FEASIBILITY_TOLERANCE)
+
+
+class GenericSearch(RestartedSearch):
+    """`tol` bounds the error of the optimality conditions, relative to the value."""
+
+    tol = 1e-6
+    max_steps = 1500
+    default_starts = 16
+    cheap_laps = 8
+
+    def footprint(self, problem: Problem) -> int:
+        width = 2 * sum(problem.shape_of(axes).numel() for axes in problem.solution_axes.values())
+        data = sum(problem.shape_of(problem.fields[name].axes).numel() for name in problem.field_tensors())
+        copies = width if needs_gradient(tuple(problem.field_tensors().values())) else min(width, 512)
+        return 256 * (width + data) * max(self.start_count(None), copies)
+
+    def coordinates(self, problem: Problem) -> Coordinates:
+        return coordinates_for(problem)
+
+    def points(self, program: Program, count: int, seed: int) -> Tensor:
+        """Starts [B, count, n]."""
+        levels = program.unit.new_tensor(_LEVELS).repeat(count)[:count, None]
+        drawn = multistart.draw(seed, program.unit, count, program.coordinates.width)
+        return (levels * program.coordinates.on_spheres(drawn)).expand(len(program.rows), -1, -1)
+
+    def prepare(self, problem: Problem) -> Program:
+        rows = torch.arange(len(problem), device=problem.device)
+        program = Program(problem, rows, self.coordinates(problem), torch.ones_like(rows).double(), False)
+        many, y = repeat(program, _SCALE_PROBES), self.points(program, _SCALE_PROBES, 0).flatten(0, 1)
+        with torch.enable_grad():
+            tried, solution = many.remaining(), many.solution(y.requires_grad_())
+            values = checked("_value", tried._value(solution), y, (1,))
+        if not values.requires_grad:
+            raise InputError("_value, _project: the generic solver needs torch functions that autograd can follow")
+        sizes = values.detach().abs().nan_to_num(0.0, 0.0).view(len(rows), -1)
+        unit = sizes.median(1).values if problem.minimise else sizes.amax(1)
+        violated = checked("_violation", tried._violation(solution), y, (1,)) > FEASIBILITY_TOLERANCE
+        is_constrained = tried._constraints(solution) is not None
+        return Program(*program[:3], unit.where(unit > 0, 1.0), is_constrained, bool(violated.any()))
+
+    def loss(self, data: Program, settings: _Settings) -> Lagrangian:
+        return Lagrangian(data, settings.multipliers)
+
+    def _refine(self, steps: int, candidates: _Candidates) -> tuple[_Candidates, Tensor]:
+        program, multipliers = candidates.loss
+        y, _, taken = minimise(candidates.loss, candidates.y, steps, self.tol)
+        loss = Lagrangian(program, multipliers.updated(*program.functions(y)))
+        return _Candidates(loss, y, candidates.steps + taken), _merit(program, program.solution(y))
+
+    def init(self, data: Program, start: Any) -> Lap:
+        count, probes = self.start_count(start), self.points(data, _SCALE_PROBES, 0).flatten(0, 1)
+        spread_out = repeat(data, _SCALE_PROBES).solution(probes)
+        centre = tree_map(lambda x: x.unflatten(0, (-1, _SCALE_PROBES)).mean(1), spread_out)
+        y = self.points(data, count, self.seed)
+        if start is not None:
+            # The trace of a random point lets a solution of zero, or of too low a rank, grow.
+            y = torch.cat([data.coordinates.encode(start)[:, None] + 1e-4 * y[:, :1], y[:, 1:]], 1)
+        many, y = repeat(data, count), y.flatten(0, 1)
+        candidates = _Candidates(Lagrangian(many, Multipliers.first(*many.functions(y))), y, torch.zeros_like(y[:, 0]))
+        kept = (count, max(count // 2, 1), max(count // 4, 1), 1) if count > 1 else ()
+        best = multistart.search(candidates, len(data.rows), [Stage(partial(self._refine, 25), k) for k in kept])
+        unknown = torch.full_like(data.unit, 1e9)
+        return self.first_lap(data, _Settings(best.loss.multipliers, unknown, unknown, centre), best.y, best.steps)
+
+    def renew(self, data: Program, lap: Lap) -> tuple[_Settings, Tensor, Tensor]:
+        (multipliers, last_error, last_loss, centre), y = lap.settings, lap.search.y
+        functions = data.functions(y)
+        multipliers = multipliers.updated(*functions)
+        error, is_level = multipliers.error(*functions), lap.search.is_done(10 * self.tol + 0.1 * lap.drift)
+        multipliers = multipliers.tightened(is_level & (error > 0.25 * last_error) & (error > self.tol))
+        if data.is_constrained:
+            return _Settings(multipliers, error, last_loss, centre), y, error
+        loss, restarts = functions[0].amax(2).sum(1), lap.search.is_done(max(self.tol, 1e-4))
+        inside = data.coordinates.encode(tree_map(lambda x, c: x + _INSIDE * (c - x), data.solution(y), centre))
+        settings = _Settings(
+            multipliers, error, loss.where(restarts & (last_loss - loss > self.tol), last_loss), centre
+        )
+        confirmed = (last_loss - loss).abs() <= self.tol
+        return settings, select(restarts & ~confirmed, inside, y), error.maximum((last_loss - loss).clamp(0, 1))
+
+    def output(self, data: Program, state: Lap) -> Any:
+        return data.solution(state.search.y)
+
+    def run(self, problem: Problem, start: Any) -> Outcome:
+        with torch.no_grad():
+            program = self.prepare(problem.map_fields(lambda _, tensor: tensor.detach()))
+            trace, history = self.follow(program, detach(start))
+            y, functions = trace.state.search.y, program.functions(trace.state.search.y)
+            multipliers = trace.state.settings.multipliers.updated(*functions).flat()
+            solution, status = self._checked(program, trace.state, trace.status, start)
+            is_fallback = _merit(program, solution) < _merit(program, program.solution(y))
+        outcome = Outcome(solution, status, trace.iterations, None, history, None, trace.state.screening_steps.long())
+        value = problem._value(solution)
+        if not (value.requires_grad or needs_gradient(problem._project(solution))):
+            return outcome
+        is_silent = is_fallback & torch.stack([(x == 0).reshape(len(x), -1).all(1) for x in solution]).all(0)
+        return attach(outcome._replace(value=value), program._replace(problem=problem), y, multipliers, is_silent)
+
+    def _checked(self, program: Program, state: Lap, status: Tensor, start: Any) -> tuple[Any, Tensor]:
+        """The best of the last point, silence and the start, with the status that it has earned."""
+        y = state.search.y
+        solution, promised = program.solution(y), program.functions(y)[0].amax(2).sum(1)
+        merit, converged = _merit(program, solution), status == Status.CONVERGED
+        # The projection may enforce more than the constraints say, and the terms may not add up to the value.
+        status = status.masked_fill(converged & (merit > promised + 100 * self.tol), Status.STALLED)
+        # Where nothing responds to the solution, a gradient of zero proves nothing.
+        is_flat = (state.search.gradient == 0).all(1) & (merit == 0)
+        for other in filter(None, (program.solution(0 * y), detach(start))):
+            theirs = _merit(program, other)
+            status = status.masked_fill(converged & (theirs < merit - 100 * self.tol), Status.FEASIBLE)
+            solution, merit = select(theirs < merit, other, solution), merit.fmin(theirs)
+        return solution, status.masked_fill(is_flat, Status.FEASIBLE)
+
+
+def attach(outcome: Outcome, program: Program, y: Tensor, multipliers: Tensor, is_silent: Tensor) -> Outcome:
+    """The outcome with the gradients of the optimum y. A silent instance has none."""
+    assert outcome.value is not None and outcome.status is not None
+    problem, solution = program.problem, outcome.solution
+    value = with_gradient_of(outcome.value, envelope(program, y, multipliers).where(~is_silent, outcome.value))
+
+    def moving(given: Problem) -> Any:
+        return select(is_silent, solution, solution_with_gradient(program._replace(problem=given), y, multipliers))
+
+    # A tensor that the user's functions have captured can be reached only through a graph that is built now.
+    if envelope(program._replace(problem=problem.map_fields(lambda _, x: x.detach())), y, multipliers).requires_grad:
+        solution = tree_map(with_gradient_of, solution, moving(problem))
+    else:
+        solution = attach_when_needed(solution, moving, problem)
+    if doubtful := int(((outcome.status != Status.CONVERGED) & ~is_silent).sum()):
+        message = (
+            f"{doubtful} of {len(y)} instances did not converge, so their gradients are not an optimum's. If the value "
+            "is a worst case, or several constraints bind, give the problem `_worst_case_terms` and `_constraints`"
+        )
+        for tensor in filter(lambda x: x.requires_grad, leaves((value, solution))):
+            tensor.register_hook(lambda _: warn(message, GradientWarning))
+    return outcome._replace(solution=solution, value=value)
