@@ -23,7 +23,7 @@ def objective_loss(problem: Problem, value: Tensor) -> Tensor:
 
 def teacher_loss(problem: Problem, solution: Any, taught: Any, solved: Tensor) -> Tensor:
     """The relative squared distance between what two solutions send, which no common phase or rotation changes."""
-    ours, theirs = (problem._apply(type(problem)._invariants, x) for x in (solution, taught))
+    ours, theirs = (problem.apply_flat(type(problem)._invariants, x) for x in (solution, taught))
 
     def energy(part: Tensor) -> Tensor:
         return abs2(part).reshape(*solved.shape, -1).sum(-1)

@@ -30,6 +30,20 @@ def top_singular(form, matrices):
     )
 
 
+@pytest.mark.parametrize("size", [1e-3, 1.0, 1e3])
+@pytest.mark.parametrize("solver", ["dca", "dca2", "accelerated"])
+def test_a_smooth_term_finds_its_own_rho(size, solver):
+    x, centre = cp.Variable(3), 2 + randn(4, 3, real=True).requires_grad_()
+    objective = Term(smooth=lambda x, data: size * (x - data.centre).square().sum(1).square())
+    result = ts.solve(
+        DCProgram(x, objective, feasible=[cp.norm(x) <= 1], data={"centre": centre}), solver, history=True
+    )
+    exact = centre / centre.norm(dim=1, keepdim=True)
+    assert (result.status == ts.Status.CONVERGED).all() and result.history.value.diff().max() < 1e-7 * size
+    close(result.solution[0], exact, 1e-4)
+    close(*(torch.autograd.grad(point[:, 0].sum(), centre)[0] for point in (result.solution[0], exact)), 2e-3)
+
+
 @pytest.mark.parametrize("form", ["conic", "split-conic", "split-projection"])
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize("solver", ["dca", "accelerated"])
@@ -159,7 +173,6 @@ BOWL = Term(convex=cp.sum_squares(X))
         ({"feasible": [X <= P], "data": {"p": [1.0, 2.0]}}, r"data.p: expected shape \[B, 2\]"),
         ({"data": {"p": [1.0, torch.nan]}}, "data.p: must be finite"),
         ({"objective": Term(subtracted=power)}, "objective: .* a step is unbounded"),
-        ({"objective": Term(smooth=power)}, "objective.rho: is needed"),
         (
             {"objective": Term(convex=BOWL.convex, subtracted=lambda x, data: x.sum())},
             "objective.subtracted: must return",

@@ -126,6 +126,23 @@ def test_answers_are_feasible_true_and_bounded(case, solver):
         assert (sign * (result.bound - best.value) > -1e-7).all()
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_the_default_converges_and_no_other_solver_beats_it(case):
+    problem, best = build(case), converged(case)
+    assert (best.status == ts.Status.CONVERGED)[best.value > 0].all()
+    for solver in ts.solver_names(problem):
+        other = plain(case, solver)
+        lead = (best.value - other.value) * (-1 if problem.minimise else 1)
+        assert (lead[other.status != ts.Status.VIOLATED] > -2e-4).all(), solver
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_defaults_history_ends_at_its_answer(case):
+    result = ts.solve(build(case)[:2], history=True)
+    assert result.history.value.shape == (2, result.iterations.max() + 1) and result.iterations.max() > 0
+    close(result.history.value[:, -1], result.value, 1e-3)
+
+
 @EVERY
 def test_batch_shape_and_chunks_change_nothing(case, solver):
     together = plain(case, solver)

@@ -31,7 +31,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
 
 
 def _show_solvers(entry: Entry) -> None:
-    texts = {}
+    texts: dict[str, str] = {}
     print(f"Solvers of {entry.problem.name}, with their options and defaults")
     for name, options in options_by_solver(entry.problem).items():
         kind = entry.solvers.get(name) or BY_NAME[name]

@@ -27,7 +27,8 @@ class Cones(NamedTuple):
 
     def groups(self) -> Iterator[tuple[str, Any, Array]]:
         """For the cones of each kind and size: the kind, the size or exponent, and their rows [cones, length]."""
-        listed = [("zero", 1, 1)] * self.zero + [("nonnegative", 1, 1)] * self.nonnegative
+        listed: list[tuple[str, Any, int]] = []
+        listed += [("zero", 1, 1)] * self.zero + [("nonnegative", 1, 1)] * self.nonnegative
         listed += [("second_order" if size > 1 else "nonnegative", size, size) for size in self.second_order]
         listed += [("semidefinite", size, size * (size + 1) // 2) for size in self.semidefinite]
         listed += [("exponential", 3, 3)] * self.exponential + [("power", exponent, 3) for exponent in self.power]

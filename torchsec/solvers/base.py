@@ -36,7 +36,7 @@ def option(text: str, check: Check, *, default: Any = None) -> Any:
     return dataclasses.field(default=default, metadata={"text": text, "check": check})
 
 
-@dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(option,))
+@dataclass_transform(kw_only_default=True, eq_default=False)
 def with_options(kind: C) -> C:
     """Gives a class one signature and one docstring with all its options, its own first."""
     made: Any = dataclasses.dataclass(kw_only=True, eq=False, repr=False)(kind)
@@ -58,7 +58,8 @@ def _names(serves: Mapping[type, Any]) -> str:
     def public(kind: type) -> list[str]:
         if kind is Problem:
             return ["any problem"]
-        ours = [child for child in kind.__subclasses__() if child.__module__.startswith("torchsec.")]
+        children: list[type] = kind.__subclasses__()
+        ours = [child for child in children if child.__module__.startswith("torchsec.")]
         return [kind.__name__] * ("name" in vars(kind)) + [name for child in ours for name in public(child)]
 
     return ", ".join(name for kind in serves for name in public(kind))
@@ -69,7 +70,7 @@ class Classical(Solver):
     """A method that needs no training."""
 
     # For each kind of problem, the method in that problem's terms.
-    serves: ClassVar[Mapping[type[Problem], type[Method]]] = {}
+    serves: ClassVar[Mapping[type, type[Method]]] = {}
     options: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     history: bool = option("record the iterates in `Result.history`.", flag, default=False)

@@ -4,4 +4,4 @@ from torchsec.algorithms.dc.matrix import MatrixTerm, Product
 from torchsec.algorithms.dc.program import DCProgram
 from torchsec.algorithms.dc.term import Term
 
-__all__ = ['DCProgram', 'MatrixTerm', 'Product', 'Term']
+__all__ = ["DCProgram", "MatrixTerm", "Product", "Term"]

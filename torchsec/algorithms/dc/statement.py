@@ -121,7 +121,8 @@ class Statement:
     ) -> tuple[tuple[Tangent, ...], tuple[Tensor, ...]]:
         """Those of the terms, and those of the matrix limits."""
         terms = tuple(
-            tangent(*item, z, data, self.unknowns.value, rho) for item, rho in zip_longest(self.terms.items(), rhos)
+            tangent(label, term, z, data, self.unknowns.value, rho)
+            for (label, term), rho in zip_longest(self.terms.items(), rhos)
         )
         return terms, tuple(part for limit in self.conic.limits for part in limit.tangent(z, data, self.unknowns.value))
 

@@ -3,4 +3,4 @@
 from torchsec.algorithms.gqmp.function import MatrixFunction, composite, quadratic
 from torchsec.algorithms.gqmp.program import GQMProgram
 
-__all__ = ['GQMProgram', 'MatrixFunction', 'composite', 'quadratic']
+__all__ = ["GQMProgram", "MatrixFunction", "composite", "quadratic"]

@@ -2,4 +2,4 @@
 
 from torchsec.algorithms.sca.program import MultiuserProgram
 
-__all__ = ['MultiuserProgram']
+__all__ = ["MultiuserProgram"]

@@ -3,4 +3,4 @@
 from torchsec.problems.multiuser.cognitive import CognitiveMimo
 from torchsec.problems.multiuser.ofdma import OFDMAJamming, PowerProfile
 
-__all__ = ['CognitiveMimo', 'OFDMAJamming', 'PowerProfile']
+__all__ = ["CognitiveMimo", "OFDMAJamming", "PowerProfile"]

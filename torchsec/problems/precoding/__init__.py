@@ -5,4 +5,13 @@ from torchsec.problems.precoding.multiuser import Broadcast, BroadcastMinPower, 
 from torchsec.problems.precoding.secure import SecureBroadcast, SecureMulticast
 from torchsec.problems.precoding.single_user import PointToPoint, PrecodedWiretap
 
-__all__ = ['Broadcast', 'BroadcastMinPower', 'Interference', 'PointToPoint', 'PrecodedWiretap', 'Precoder', 'SecureBroadcast', 'SecureMulticast']
+__all__ = [
+    "Broadcast",
+    "BroadcastMinPower",
+    "Interference",
+    "PointToPoint",
+    "PrecodedWiretap",
+    "Precoder",
+    "SecureBroadcast",
+    "SecureMulticast",
+]

@@ -2,4 +2,4 @@
 
 from torchsec.problems.robust.model import RelayDesign, RobustRelay, RobustRelaySecrecy
 
-__all__ = ['RelayDesign', 'RobustRelay', 'RobustRelaySecrecy']
+__all__ = ["RelayDesign", "RobustRelay", "RobustRelaySecrecy"]

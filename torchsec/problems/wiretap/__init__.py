@@ -2,4 +2,4 @@
 
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap, WiretapMinPower
 
-__all__ = ['Covariance', 'MimoWiretap', 'WiretapMinPower']
+__all__ = ["Covariance", "MimoWiretap", "WiretapMinPower"]
