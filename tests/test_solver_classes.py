@@ -53,7 +53,8 @@ def test_a_bad_option_is_named(call, message):
 
 
 def test_the_command_line_takes_and_lists_every_option(capsys, tmp_path):
-    fields = ["--h-rd", "1,2j", "--h-re", "[[1,0.5]]", "--power", "4", "--out", str(tmp_path / "r.npz")]
+    np.save(tmp_path / "eve.npy", [[1, 0.5]])
+    fields = ["--h-rd", "1,2j", "--h-re", str(tmp_path / "eve.npy"), "--power", "4", "--out", str(tmp_path / "r.npz")]
     assert main(["solve", "df-relay", *fields, "--starts", "3", "--steps", "2"]) == 0
     assert np.load(tmp_path / "r.npz")["iterations"] == 2
     assert main(["list", "ofdma-jamming"]) == 0

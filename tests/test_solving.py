@@ -23,7 +23,7 @@ from helpers import close, wiretap
         ("dca", {"init": torch.eye(3) / 0}, "init.covariance: must be finite"),
         (lambda problem: torch.eye(3), {"steps": 2}, "steps: options apply to a solver given by name"),
         (lambda problem: torch.eye(2), {}, "the model's output.covariance: expected shape"),
-        (ts.solver("wiretap-min-power"), {}, "solves WiretapMinPower, not MimoWiretap"),
+        (ts.solver("robust-relay"), {}, "SDP solves RobustRelay.*, not MimoWiretap"),
     ],
 )
 def test_bad_requests(solver, options, message):

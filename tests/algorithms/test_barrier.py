@@ -5,7 +5,7 @@ import torch
 
 import torchsec as ts
 from helpers import close, randn, wiretap
-from torchsec.problems.wiretap.barrier import _Minimax
+from torchsec.problems.wiretap.barrier import Barrier, _Minimax
 
 
 @pytest.mark.parametrize("degraded", [False, True])
@@ -29,7 +29,7 @@ def test_analytic_derivatives_against_autograd(degraded, real):
 
 def test_the_papers_gap_bound_holds_at_every_centre():
     problem = wiretap(1, (3, 2, 4))
-    link, solver, capacity = problem.link(), ts.solver(problem, "barrier"), ts.solve(problem).value * math.log(2)
+    link, solver, capacity = problem.link(), Barrier(), ts.solve(problem).value * math.log(2)
     minimax, state, centres = _Minimax(link, False), solver.init(link, None), 0
     for _ in range(40):
         state = solver.step(link, state, None)

@@ -84,7 +84,7 @@ def test_a_kink_is_not_called_converged_and_its_gradient_warns():
 @pytest.mark.parametrize("kind", [Subcarriers, StatedWeakest])
 def test_gradients_match_finite_differences(kind):
     def answer(h, power):
-        result = ts.solve(kind(h, power), tol=1e-9, starts=2)
+        result = ts.solve(kind(h, power), tol=1e-7, starts=2)
         return result.value + result.solution.powers[:, 0]
 
     close(*slopes(answer, [randn(3, 3), POWERS[2:5]], 1e-4), 1e-3)

@@ -28,14 +28,15 @@ def test_an_infeasible_start_reaches_the_known_optimum(solver, real):
     assert (result.status == ts.Status.CONVERGED).all() and result.infeasibility.max() < 1e-6
 
 
-def test_the_penalty_stops_growing_past_the_multipliers():
+def test_the_penalty_stops_growing_past_the_multipliers(monkeypatch):
     target = torch.diag(torch.tensor([0.5, 2.0])).double()[None]
     program, solver = (
         nearest_expansion(target),
         ts.solver(DCProgram, "penalty-dca", penalty=0.1, increment=0.2, steps=12),
     )
-    penalties, follow = [], solver.next_penalty
-    solver.next_penalty = lambda *state: penalties.append(follow(*state)) or penalties[-1]
+    method = solver.method_class(DCProgram)
+    penalties, follow = [], method.next_penalty
+    monkeypatch.setattr(method, "next_penalty", lambda *state: penalties.append(follow(*state)) or penalties[-1])
     solver(program, target)
     # At the optimum 2(1 − 0.5) = 2Φ, so Φ is 0.5, and 0.7 is the first τ past Φ + δ1.
     close(penalties[-1], 0.7, 1e-6)
