@@ -47,6 +47,12 @@ def _needs(solver: "Solver", problem: Problem) -> tuple[int, dict[str, float]]:
     return footprint, needs
 
 
+def is_small(problem: Problem, workspace: int) -> bool:
+    """Whether a few instances with this working memory need no closer look."""
+    room = min(_CPU_CHUNK_BYTES, bytes_from_environment(MEMORY_VARIABLE) or torch.inf)
+    return 2 * workspace * problem.batch_shape.numel() <= room
+
+
 def check_memory(solver: "Solver", problem: Problem) -> int:
     """One instance's footprint, or an `InputError` if the batch cannot be solved within the device's memory."""
     footprint, needs = _needs(solver, problem)

@@ -99,7 +99,7 @@ class Solver(torch.nn.Module, Method):
         count = batch.numel()
         init = tree_map(lambda x: x.reshape(count, *x.shape[len(batch) :]), init)
         parts = [] if count else [self._solve_nothing(flat, init)]
-        size = self.chunk_size or fitting_chunk(footprint, problem.device)
+        size = self.chunk_for(problem, init, footprint)
         for first in range(0, count, size):
             check_deadline()
             rows = slice(first, first + size)
@@ -107,6 +107,9 @@ class Solver(torch.nn.Module, Method):
             if progress is not None:
                 progress(min(size, count - first))
         return tree_map(lambda x: x.reshape(batch + x.shape[1:]), _join(parts))
+
+    def chunk_for(self, problem: Problem, init: Any, footprint: int) -> int:
+        return self.chunk_size or fitting_chunk(footprint, problem.device)
 
     def _solve_nothing(self, empty: Problem, start: Any) -> tuple[Tensor, Outcome]:
         """An empty answer with the right fields and shapes, cut from the answer to a stand-in instance."""

@@ -71,6 +71,8 @@ class Classical(Solver):
 
     # For each kind of problem, the method in that problem's terms.
     serves: ClassVar[Mapping[type, type[Method]]] = {}
+    # Those that the solver itself acts on, whatever the method.
+    own_options: ClassVar[tuple[str, ...]] = ("chunk_size",)
     options: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     history: bool = option("record the iterates in `Result.history`.", flag, default=False)
@@ -102,7 +104,7 @@ class Classical(Solver):
         method, chosen = self.method_class(kind), {}
         for name, declared in self.options.items():
             value = getattr(self, name)
-            if hasattr(method, name) or name == "chunk_size":
+            if hasattr(method, name) or name in self.own_options:
                 chosen[name] = getattr(method, name, None) if value is None else value
             elif value != declared.default:
                 raise InputError(f"{name}: is no option of {type(self).__name__} for {kind.__name__}")

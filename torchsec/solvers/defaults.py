@@ -22,12 +22,13 @@ from torchsec.problems.robust.model import RobustModel
 from torchsec.problems.wiretap import min_power
 from torchsec.problems.wiretap import newton as wiretap
 from torchsec.solvers.base import Iterative, at_least_one, option, with_options
+from torchsec.solvers.compiled import Compiled
 
 _STARTS = "how many starts to try. With `init`, no others are tried unless this is given."
 
 
 @with_options
-class Newton(Iterative):
+class Newton(Compiled):
     """Newton's method.
 
     On the wiretap channel it ends at a certified global optimum, and `tol` is the proven gap: in bits, or as a share of
@@ -48,7 +49,7 @@ class Newton(Iterative):
 
 
 @with_options
-class QuasiNewton(Iterative):
+class QuasiNewton(Compiled):
     """Quasi-Newton steps to a local optimum, from the best of several starts.
 
     `tol` bounds the error of the optimality conditions. The search for the start is not counted in `steps`. These steps

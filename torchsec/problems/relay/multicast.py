@@ -19,7 +19,7 @@ from torchsec.problems.relay.real_ratios import RealRatios
 from torchsec.problems.relay.secrecy import NOISE
 
 # A destination that cannot hear the source directly gets this SNR from it, so that its logarithm is finite.
-_FAINTEST = 1e-30
+FAINTEST = 1e-30
 
 
 class MulticastWeights(NamedTuple):
@@ -184,7 +184,7 @@ class MulticastRelay(Problem[MulticastWeights]):
         beams, noise = self.h_rd * (gain * first_hop)[:, None], abs2(self.h_rd * gain[:, None])
         if self.rank == 2:
             beams, noise = torch.cat([beams, direct[..., None]], 2), torch.nn.functional.pad(noise, (0, 1))
-        ratios = Ratios(beams, noise, abs2(direct) + _FAINTEST, abs2(direct), jamming=0.0)
+        ratios = Ratios(beams, noise, abs2(direct) + FAINTEST, abs2(direct), jamming=0.0)
         budgets = self._budgets(source, relays, abs2(first_hop) / (1 + abs2(first_hop)))
         real = RealRatios.of(ratios, self.rank, noisy=True)
         return Network(ratios, real, budgets, scale, torch.ones_like(source), safe_sqrt(source))

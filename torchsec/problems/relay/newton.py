@@ -1,8 +1,10 @@
 """The default relay solver: screen many starts, refine the best few, and converge on the winner by Newton's method."""
 
 import math
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,16 +16,28 @@ from torchsec.core.method import Outcome
 from torchsec.core.spectral import generalised_eigh
 from torchsec.core.status import Status
 from torchsec.core.tree import detach, repeat, rows_of, select, take
-from torchsec.problems.relay.base import RelayMethod, RelayProblem, RelaySolution, decode, encode, working_bytes
+from torchsec.kernels import batch
+from torchsec.kernels.method import BOUND, Answer, CompiledMethod, Part, reported
+from torchsec.problems.relay.base import (
+    RelayMethod,
+    RelayProblem,
+    RelaySolution,
+    decode,
+    encode,
+    has_null_space,
+    working_bytes,
+)
 from torchsec.problems.relay.network import Network
-from torchsec.problems.relay.starts import first_p, one_start, screen
+from torchsec.problems.relay.starts import first_p, one_start, rounds_of, screen
 
 # Screened starts are near an optimum, and a larger barrier would push them out of its basin.
-_FIRST_MU = 3e-3
+FIRST_MU = 3e-3
 # The pilot run starts far from one.
-_PILOT_MU = 3e-2
+PILOT_MU = 3e-2
 # Candidates are compared once their error, in nats, is this small.
-_ROUGH = 2e-3
+ROUGH = 2e-3
+# The problems, as the kernel knows them.
+AF, DF, JAMMING, MULTICAST = range(4)
 
 
 class _State(NamedTuple):
@@ -42,7 +56,7 @@ def _better(trial: tuple[Tensor, Tensor], best: tuple[Tensor, Tensor], margin: T
     return select(trial[1] <= best[1] + margin, trial, best)
 
 
-class RelayNewton(RelayMethod):
+class RelayNewton(RelayMethod, CompiledMethod):
     """A local optimum from the best of several starts. `tol` bounds the error of the optimality conditions, in nats.
 
     The search for the start carries no gradient, and its work is not counted in `steps`.
@@ -54,15 +68,46 @@ class RelayNewton(RelayMethod):
     polishing_steps = 0
     patience = 15
     starts: int | None = None
+    kind: ClassVar[int]
 
     def _counts(self) -> tuple[int, int]:
         """How many starts are screened, and how many of them refined."""
         starts = self.starts or self.default_starts
-        return starts, min(starts, max(1, round(math.sqrt(starts) / 2)))
+        return starts, _refined(starts)
 
     def footprint(self, problem: RelayProblem) -> int:
         starts, keep = self._counts()
         return max(keep * working_bytes(problem), 400 * starts * sum(problem.sizes.values()))
+
+    def kernel_starts(self, problem: RelayProblem) -> int:
+        return self.default_starts
+
+    def kernel_bytes(self, problem: RelayProblem) -> int:
+        return working_bytes(problem) + 64 * (self.starts or self.kernel_starts(problem)) * sum(problem.sizes.values())
+
+    def kernel_input(self, problem: Any) -> tuple[Any, tuple[Part, ...], int]:
+        from torchsec.problems.relay.kernel import Relays
+
+        h_sr = h_direct = np.empty((1, 0), complex)
+        if self.kind in (AF, MULTICAST):
+            h_sr = batch.field_rows(problem.h_sr, 1, complex)
+        if self.kind == MULTICAST:
+            h_direct, h_relays = batch.field_rows(problem.h_sd, 1, complex), batch.field_rows(problem.h_rd, 2, complex)
+        else:
+            h_relays = _stacked(problem.h_rd, problem.h_re, 1)
+            h_direct = _stacked(problem.h_sd, problem.h_se, 0) if self.kind == JAMMING else h_direct
+        names = "source_power", "power", "relay_sum_power", "relay_power"
+        budgets = [batch.optional_rows(getattr(problem, name, None), name == "relay_power") for name in names]
+        (receivers, relays), streams = h_relays.shape[1:], getattr(problem, "rank", 1)
+        starts = self.starts or self.kernel_starts(problem)
+        drawn = batch.draws(self.seed, starts, 2 * streams * max(receivers, relays + streams - 1))
+        settings = drawn, *_plan(starts, self.screening_steps), self.tol, self.max_steps
+        given = Relays(
+            self.kind, streams, h_sr, h_direct, h_relays, *budgets, batch.field_rows(problem.noise, 0), *settings
+        )
+        is_multicast = self.kind == MULTICAST
+        count = receivers - 1 + is_multicast + sum(x.shape[1] for x in budgets[not is_multicast :])
+        return given, ((complex, (1 + is_multicast) * relays), (float, 1), (complex, 2)), count
 
     def run(self, problem: RelayProblem, start: RelaySolution | None) -> Outcome:
         outcome = super().run(problem, start)
@@ -77,7 +122,7 @@ class RelayNewton(RelayMethod):
         if given is not None and self.starts is None:
             # All gradients vanish at zero, so nothing could leave it.
             moving = select(data.budgets.split(given)[0].flatten(1).ne(0).any(1), given, one_start(data, self.seed))
-            return _State(interior_point.begin(data, moving, _FIRST_MU), *_judged(data, given))
+            return _State(interior_point.begin(data, moving, FIRST_MU), *_judged(data, given))
         with torch.no_grad():
             found = self._search(detach(data))
         return found if given is None else _State(found.point, *_better(_judged(data, given), found[1:]))
@@ -86,15 +131,15 @@ class RelayNewton(RelayMethod):
         (starts, keep), p = self._counts(), first_p(network)
         if network.is_multicast and starts > 1:
             # The source's best power hardly depends on the start, so a pilot run fixes it for the screening.
-            pilot = interior_point.begin(network, one_start(network, self.seed), _PILOT_MU)
+            pilot = interior_point.begin(network, one_start(network, self.seed), PILOT_MU)
             p = interior_point.minimise(network, pilot, 1e-1, 12).x[:, -1].clamp(min=1.001)
         candidates, many = screen(network, p, starts, keep, self.screening_steps, self.seed), repeat(network, keep)
-        points, best = interior_point.begin(many, candidates, _FIRST_MU), _judged(many, candidates)
+        points, best = interior_point.begin(many, candidates, FIRST_MU), _judged(many, candidates)
         if keep == 1:
             return _State(points, *best)
 
         def refine(state: _State) -> tuple[_State, Tensor]:
-            points = interior_point.minimise(many, state.point, _ROUGH, 40)
+            points = interior_point.minimise(many, state.point, ROUGH, 40)
             x, loss = _better(_judged(many, points.x), state[1:])
             return _State(points, x, loss), loss
 
@@ -117,23 +162,52 @@ class RelayNewton(RelayMethod):
         return decode(data, data.in_standard_phase(state.best))
 
 
+def _stacked(destination: Tensor, eavesdroppers: Tensor, axes: int) -> np.ndarray:
+    first, others = batch.field_rows(destination, axes, complex), batch.field_rows(eavesdroppers, axes + 1, complex)
+    stacked = np.empty((max(len(first), len(others)), 1 + others.shape[1], *first.shape[1:]), complex)
+    stacked[:, 0], stacked[:, 1:] = first, others
+    return stacked
+
+
+def _refined(starts: int) -> int:
+    return min(starts, max(1, round(math.sqrt(starts) / 2)))
+
+
+@lru_cache(maxsize=32)
+def _plan(starts: int, steps: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """How many candidates the pilot and each round of screening have, the rounds' steps, and how many are refined."""
+    counts = [min(starts, batch.WIDTH), starts, min(starts, max(batch.WIDTH, starts // 4))]
+    return np.array([counts], np.int64), np.array([rounds_of(steps)]), _refined(starts)
+
+
 class AFNewton(RelayNewton):
+    kind = AF
     default_starts = 8
     screening_steps = 14
 
+    def kernel_starts(self, problem: RelayProblem) -> int:
+        """Without a null space to steer into, there are many local optima."""
+        return self.default_starts if has_null_space(problem) else 128
+
 
 class JammingNewton(RelayNewton):
+    kind = JAMMING
     default_starts = 32
 
 
 class MulticastNewton(RelayNewton):
+    kind = MULTICAST
     default_starts = 64
 
 
 class DFNewton(RelayNewton):
     """Newton's method to the global optimum, which one start finds because the problem hides a convex one."""
 
+    kind = DF
     screening_steps = 8
+
+    def kernel_details(self, problem: Any, answer: Answer, outcome: Outcome) -> Outcome:
+        return outcome._replace(bound=reported(answer, BOUND, problem.batch_shape))
 
     def terminate(self, data: Network, state: _State, local: None) -> Progress:
         """Only an instance without a positive rate needs the bound to know that it is done."""

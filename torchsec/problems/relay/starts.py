@@ -99,7 +99,7 @@ def _schedule(steps: int, lengths: tuple[float, float], temperatures: tuple[floa
     ]
 
 
-def _rounds(steps: int) -> list[list[tuple[float, float]]]:
+def rounds_of(steps: int) -> list[list[tuple[float, float]]]:
     """A rough and a fine round. Fewer steps have to be longer."""
     stretch = (25 / steps) ** 0.5
     rough, fine = (0.15 * stretch, 0.04 * stretch), (0.04 * stretch, 0.006 * stretch)
@@ -132,7 +132,7 @@ def screen(network: Network, p: Tensor, starts: int, keep: int, steps: int, seed
         z, losses = select(reached <= losses, (climbed, reached), (z, losses))
         return (z.flatten(0, 1), losses.flatten()), losses
 
-    rounds = zip(_rounds(steps), (max(keep, starts // 4), keep), strict=True)
+    rounds = zip(rounds_of(steps), (max(keep, starts // 4), keep), strict=True)
     stages = [multistart.Stage(partial(refine, schedule), survivors) for schedule, survivors in rounds]
     z = multistart.search((z.flatten(0, 1), _worst(network, z).flatten()), len(p), stages)[0].unflatten(0, (-1, keep))
     x = unpack(z, network.budgets.streams)

@@ -1,0 +1,127 @@
+"""Compiling a family's kernel, and keeping it on disk."""
+
+import hashlib
+import sys
+import threading
+import types as python_types
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
+from numba.extending import lower_builtin
+
+from torchsec.kernels.numbers import WIDTH
+from torchsec.kernels.views import clear, instance_of, part
+
+C = TypeVar("C", bound=type)
+
+# Nothing inside a kernel allocates, raises or is called from Python, and it compiles faster without the code for that.
+_INNER = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+_METHODS: dict[tuple[type, str], type] = {}
+_KERNELS: dict[type, Callable[..., int]] = {}
+_LOCK = threading.Lock()
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that only other compiled code calls."""
+    dispatcher = numba.njit(**_INNER)(function)
+    for_types = dispatcher.get_call_template
+    # Otherwise each constant argument would get a compiled copy of its own.
+    dispatcher.get_call_template = lambda kinds, options: for_types(tuple(map(numba.types.unliteral, kinds)), options)
+    return dispatcher
+
+
+def with_compiled_methods(kind: C) -> C:
+    """Lets compiled code call a NamedTuple's methods. An engine takes such a tuple, and is compiled for its class."""
+    for name, function in vars(kind).items():
+        if isinstance(function, python_types.FunctionType) and not name.startswith("_"):
+            _METHODS[kind, name] = _method_template(compiled(function))
+    return kind
+
+
+def _method_template(dispatcher: Any) -> type:
+    class Template(AbstractTemplate):
+        key = object()
+
+        def generic(self, kinds: tuple[Any, ...], options: Any) -> Any:
+            return numba.typeof(dispatcher).get_call_type(self.context, (self.this, *kinds), options).as_method()
+
+    @lower_builtin(Template.key, numba.types.VarArg(numba.types.Any))
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_function(numba.typeof(dispatcher), signature)(builder, values)
+
+    return Template
+
+
+@infer_getattr
+class _Methods(AttributeTemplate):
+    key = numba.types.BaseNamedTuple
+
+    def generic_resolve(self, kind: Any, name: str) -> Any:
+        template = _METHODS.get((kind.instance_class, name))
+        return template and numba.types.BoundFunction(template, kind)
+
+
+def _solve_rows(given: Any, answer: Any, memory: Any, first: int, last: int) -> int:
+    """Solves the instances in this range if the memory suffices. Returns how many doubles it needs."""
+    space = instance_of(memory, 0)
+    space[0] = WIDTH
+    model = instance_of(given, 0).allocate(space)
+    needed = int(space[0])
+    for row in range(first, last if needed <= len(space) else first):
+        # No instance can see a trace of another.
+        clear(part(space, 0, needed))
+        model.solve(instance_of(given, row), instance_of(answer, row))
+    return needed
+
+
+@cache
+def _digest(module: str) -> str:
+    """Of every source that a kernel is made from. Numba itself notices only an edit to the file that it starts in."""
+    root = Path(__file__).parents[1]
+    files = {*root.glob("kernels/*.py"), *root.glob("problems/*/*kernel*.py"), Path(sys.modules[module].__file__ or "")}
+    sources = b"".join(path.read_bytes() for path in sorted(files))
+    return hashlib.sha256(sources + bytes([bool(numba.config.BOUNDSCHECK)])).hexdigest()[:12]
+
+
+class _Announcer(event.Listener):
+    def __init__(self, kernel: Any, name: str) -> None:
+        self.kernel, self.name = kernel, name
+
+    def on_start(self, happening: Any) -> None:
+        if happening.data["dispatcher"] is self.kernel and sys.stderr is not None:
+            print(f"torchsec: compiling the {self.name} kernel, which is done once", file=sys.stderr, flush=True)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+def kernel_for(given: Any, *others: Any) -> Callable[..., int]:
+    """`_solve_rows` for arguments of these types. Numba keeps it beside the source, or else in the user's cache."""
+    family = type(given)
+    if family not in _KERNELS:
+        with _LOCK:
+            if family not in _KERNELS:
+                _KERNELS[family] = _load(family, tuple(map(numba.typeof, (given, *others))))
+    return _KERNELS[family]
+
+
+def _load(family: Any, signature: tuple[Any, ...]) -> Callable[..., int]:
+    function = python_types.FunctionType(_solve_rows.__code__, globals())
+    # The name is that of the cache's files, so families that compile at the same time never share one.
+    function.__qualname__ = f"{family.__name__}_{_digest(family.__module__)}"
+    kernel = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    try:
+        kernel.enable_caching()
+    except RuntimeError:
+        print("torchsec: no folder for compiled kernels is writable; set NUMBA_CACHE_DIR to one", file=sys.stderr)
+    with event.install_listener(
+        "numba:compile", _Announcer(kernel, family.__doc__.partition(".")[0].removeprefix("The "))
+    ):
+        kernel.compile(signature)
+    kernel.disable_compile()
+    return kernel

@@ -1,0 +1,149 @@
+"""Choosing between a method's kernel and its torch path, and giving the kernel's answer its gradient."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchsec.core.errors import GradientWarning, InputError, warn
+from torchsec.core.implicit import attach_when_needed
+from torchsec.core.memory import check_memory, fitting_chunk, is_small
+from torchsec.core.method import Method, Outcome
+from torchsec.core.problem import Problem
+from torchsec.core.result import Result
+from torchsec.core.status import Status
+from torchsec.core.transforms import in_transform, uncompiled
+from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, take, tree_map
+from torchsec.kernels.method import CompiledMethod
+from torchsec.solvers.base import Iterative, one_of, option, with_options
+
+# The torch path differentiates the kernel's solution only if it stays this near to it, relative to its size.
+_SAME_POINT = 2e-2
+
+
+@with_options
+class Compiled(Iterative):
+    """A method that runs as a compiled kernel where it can."""
+
+    own_options = ("chunk_size", "backend")
+
+    backend: str | None = option(
+        "`kernel` or `torch`. By default the kernel runs, unless the problem is on a GPU or has none, or `steps`, "
+        "`history` or `init` is given.",
+        one_of("kernel", "torch"),
+    )
+
+    def _obstacle(self, method: Method, problem: Problem, start: Any) -> str | None:
+        """Why the kernel cannot run."""
+        if problem.device.type != "cpu":
+            return f"it runs on the CPU, and the problem is on {problem.device}"
+        if self.steps is not None or self.history or start is not None:
+            return "`steps`, `history` and `init` need the torch path"
+        if not (isinstance(method, CompiledMethod) and method.has_kernel(problem)):
+            return f"this {type(problem).__name__} has none"
+        # A subclass may have changed the mathematics.
+        return None if type(problem).__module__.startswith("torchsec.") else "the problem's class is your own"
+
+    def _kernel(self, problem: Problem, start: Any = None) -> Any:
+        """The method, if its kernel is to run."""
+        if self.backend == "torch":
+            return None
+        method = self.method_for(problem)
+        obstacle = self._obstacle(method, problem, start)
+        if obstacle and self.backend == "kernel":
+            raise InputError(f"backend: the kernel cannot run, because {obstacle}")
+        return None if obstacle else method
+
+    def footprint(self, problem: Any) -> int:
+        method = self._kernel(problem)
+        return super().footprint(problem) if method is None else method.kernel_bytes(problem)
+
+    @uncompiled
+    def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
+        """As `Solver.forward`. A plain call goes straight to the kernel, which checks and values its own answers."""
+        method = self._kernel(problem, init) if isinstance(problem, Problem) else None
+        if method is None or not _is_plain(problem) or type(self).run is not Compiled.run:
+            return super().forward(problem, init, progress=progress)
+        if not is_small(problem, method.kernel_bytes(problem)):
+            check_memory(self, problem)
+        outcome = method.run_kernel(problem, progress)[0]
+        if outcome.value.numpy().sum() * 0 != 0:
+            flat = tree_map(lambda x: x.reshape(-1, *x.shape[len(problem.batch_shape) :]), outcome)
+            rows = rows_of(~flat.value.isfinite())
+            value, rest = super().solve_batch(problem.flatten()[rows], None, None)
+            flat = put(flat, rows, rest._replace(value=value))
+            outcome = tree_map(lambda x: x.reshape(problem.batch_shape + x.shape[1:]), flat)
+        return Result(**outcome._asdict())
+
+    def chunk_for(self, problem: Problem, init: Any, footprint: int) -> int:
+        """A kernel's workspace does not grow with the chunk. Only its answer does, and the checks on that."""
+        is_compiled = self._kernel(problem, init) is not None
+        return super().chunk_for(
+            problem, init, Method.footprint(self, problem) if is_compiled else super().footprint(problem)
+        )
+
+    def run(self, problem: Any, start: Any) -> Outcome:
+        if (method := self._kernel(problem, start)) is None:
+            return super().run(problem, start)
+        outcome, multipliers = method.run_kernel(problem, None)
+        is_left = ~outcome.value.isfinite()
+        if needs_gradient(tuple(problem.field_tensors().values())):
+            outcome = _with_gradients(method, problem, outcome, torch.from_numpy(multipliers))
+            # At an optimum all backward modes agree. Short of one, the steps themselves must be differentiated.
+            is_unfinished = (outcome.status == Status.MAX_STEPS) | (outcome.status == Status.STALLED)
+            is_left |= is_unfinished & (method.backward != "implicit") & (method.polishing_steps is not None)
+        if not len(rows := rows_of(is_left)):
+            return outcome
+        rest = _in_chunks(lambda chunk: _valued(chunk, method.run(chunk, None)), method, problem[rows])
+        return put(outcome, rows, rest)
+
+
+def _is_plain(problem: Problem) -> bool:
+    """Whether the answer needs no gradient, no rounding and no stand-in."""
+    if problem.dtype != torch.float64 or 0 in problem.batch_shape or in_transform() or forward_ad._current_level >= 0:
+        return False
+    return not (torch.is_grad_enabled() and any(x.requires_grad for x in problem.field_tensors().values()))
+
+
+def _valued(problem: Problem, outcome: Outcome) -> Outcome:
+    return outcome if outcome.value is not None else outcome._replace(value=problem._value(outcome.solution))
+
+
+def _in_chunks(function: Callable[..., Any], method: Method, problem: Problem, *others: Any) -> Any:
+    chunks = torch.arange(len(problem), device="cpu").split(fitting_chunk(method.footprint(problem), problem.device))
+    return concatenate([function(problem[rows], *take(others, rows)) for rows in chunks])
+
+
+def _with_gradients(method: Any, problem: Problem, outcome: Outcome, multipliers: Tensor) -> Outcome:
+    """Neither costs anything until a backward pass asks for it."""
+    assert outcome.value is not None
+    solved = rows_of(outcome.value.isfinite())
+    found, weights = take((outcome.solution, multipliers), solved)
+    implicit = type(method)(**vars(method) | {"backward": "implicit", "starts": None})
+
+    def value(given: Problem) -> Tensor:
+        return put(outcome.value, solved, method.lagrangian(given[solved], found, weights))
+
+    def resumed(chunk: Problem, start: Any) -> Any:
+        solution = implicit.run(chunk, start).solution
+        moved = [(a - b).flatten(1).norm(dim=1) / b.flatten(1).norm(dim=1) for a, b in _pairs(detach(solution), start)]
+        if strays := int((torch.stack(moved) > _SAME_POINT).any(0).sum()):
+            message = f"{strays} of {len(chunk)} optima are not isolated, so their solutions' gradients are unreliable"
+            warn(message, GradientWarning)
+        return solution
+
+    def solution(given: Problem) -> Any:
+        return put(outcome.solution, solved, _in_chunks(resumed, implicit, given[solved], found))
+
+    if not len(solved):
+        return outcome
+    return outcome._replace(
+        value=attach_when_needed(outcome.value, value, problem),
+        solution=attach_when_needed(outcome.solution, solution, problem),
+    )
+
+
+def _pairs(first: Any, second: Any) -> list[tuple[Tensor, Tensor]]:
+    return [(a[..., None], b[..., None]) for a, b in zip(first, second, strict=True)]
