@@ -15,6 +15,7 @@ from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, inf
 from numba.extending import lower_builtin
 
 from torchsec.kernels.numbers import WIDTH
+from torchsec.kernels.pipelines import InnerCompiler, KernelCompiler
 from torchsec.kernels.views import clear, instance_of, part
 
 C = TypeVar("C", bound=type)
@@ -28,7 +29,7 @@ _LOCK = threading.Lock()
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function that only other compiled code calls."""
-    dispatcher = numba.njit(**_INNER)(function)
+    dispatcher = numba.njit(pipeline_class=InnerCompiler, no_rewrites=True, **_INNER)(function)
     for_types = dispatcher.get_call_template
     # Otherwise each constant argument would get a compiled copy of its own.
     dispatcher.get_call_template = lambda kinds, options: for_types(tuple(map(numba.types.unliteral, kinds)), options)
@@ -114,7 +115,7 @@ def _load(family: Any, signature: tuple[Any, ...]) -> Callable[..., int]:
     function = python_types.FunctionType(_solve_rows.__code__, globals())
     # The name is that of the cache's files, so families that compile at the same time never share one.
     function.__qualname__ = f"{family.__name__}_{_digest(family.__module__)}"
-    kernel = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    kernel = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, pipeline_class=KernelCompiler)(function)
     try:
         kernel.enable_caching()
     except RuntimeError:

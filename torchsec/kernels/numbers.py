@@ -63,7 +63,7 @@ class _MaskModel(models.PrimitiveModel):
 
 
 def _is_number(kind: Any) -> bool:
-    return isinstance(kind, NumberType | types.Number)
+    return isinstance(kind, NumberType | types.Number | types.Boolean)
 
 
 def _is_wide(kind: Any) -> bool:
@@ -166,7 +166,12 @@ def _operator(function: Any, result: Callable[..., Any], emit: Callable[..., lis
         return code.joined(emit(code, *map(code.parts, values, signature.args)))
 
     infer_global(function)(Template)
-    pairs = (NumberType, NumberType), (NumberType, types.Number), (types.Number, NumberType)
+    pairs = (
+        (NumberType, NumberType),
+        (NumberType, types.Number),
+        (types.Number, NumberType),
+        (NumberType, types.Boolean),
+    )
     for operands in [(NumberType,)] if function in (operator.neg, abs) else pairs:
         lower_builtin(function, *operands)(lower)
 

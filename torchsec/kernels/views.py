@@ -255,4 +255,6 @@ def _row(context: Any, builder: Any, kind: Any, value: Any, row: Any) -> Any:
 @intrinsic
 def instance_of(context: Any, arrays: Any, row: Any) -> Any:
     """One row of each NumPy array in nested tuples. An array of one row is shared by all, and so is a plain number."""
-    return _row_type(arrays)(arrays, types.intp), lambda context, builder, _, values: _row(context, builder, arrays, *values)
+    return _row_type(arrays)(arrays, types.intp), lambda context, builder, _, values: _row(
+        context, builder, arrays, *values
+    )

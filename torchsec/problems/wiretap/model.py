@@ -53,7 +53,7 @@ class _Wiretap(Problem[Covariance]):
             self.has_complex_channels = False
 
     @property
-    def _bits_per_nat(self) -> float:
+    def bits_per_nat(self) -> float:
         return (0.5 if self.real_signalling else 1.0) / math.log(2)
 
     def whitened(self) -> tuple[Tensor, Tensor]:
@@ -62,7 +62,7 @@ class _Wiretap(Problem[Covariance]):
 
     def _secrecy_rate(self, solution: Covariance) -> Tensor:
         bob, eve = self.whitened()
-        return self._bits_per_nat * rate_in_nats(bob, eve, solution.covariance.to(bob.dtype))
+        return self.bits_per_nat * rate_in_nats(bob, eve, solution.covariance.to(bob.dtype))
 
     def _from_unconstrained(self, raw: Covariance) -> Covariance:
         factor = super()._from_unconstrained(raw).covariance
@@ -151,7 +151,7 @@ class MimoWiretap(_Wiretap):
         super().__init__(tensors, real_signalling)
 
     def link(self) -> Link:
-        return make_link(*self.whitened(), self.power, self.antenna_power, self._bits_per_nat)
+        return make_link(*self.whitened(), self.power, self.antenna_power, self.bits_per_nat)
 
     def _value(self, solution: Covariance) -> Tensor:
         return self._secrecy_rate(solution)
@@ -220,10 +220,10 @@ class WiretapMinPower(_Wiretap):
 
     def link(self) -> Link:
         """The link at unit power, whose normalised covariances are the physical ones."""
-        return make_link(*self.whitened(), torch.ones_like(self.noise), None, self._bits_per_nat)
+        return make_link(*self.whitened(), torch.ones_like(self.noise), None, self.bits_per_nat)
 
     def target_nats(self) -> Tensor:
-        return self.rate / self._bits_per_nat
+        return self.rate / self.bits_per_nat
 
     def _value(self, solution: Covariance) -> Tensor:
         return trace(solution.covariance)

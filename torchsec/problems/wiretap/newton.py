@@ -9,7 +9,7 @@ With |M| for M this form is never negative and is still exact at the optimum. So
 the convergence is quadratic.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,14 +35,20 @@ from torchsec.core.linalg import (
     to_real,
 )
 from torchsec.core.loop import Progress
+from torchsec.core.method import Outcome
 from torchsec.core.search import backtrack
 from torchsec.core.spectral import matrix_function
 from torchsec.core.tree import by_group
+from torchsec.kernels.batch import field_rows, optional_rows
+from torchsec.kernels.method import BOUND, Answer, CompiledMethod, Part, reported
 from torchsec.problems.wiretap.base import WiretapMethod, gap_progress
 from torchsec.problems.wiretap.beams import start_factor, stream_counts
 from torchsec.problems.wiretap.certificate import Reception, certify, cone_multiplier, estimate_multipliers, reception
 from torchsec.problems.wiretap.link import Link, in_row_space
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap
+
+# Past this size of the Newton matrix, the torch path's LAPACK is the faster.
+_MOST_COMPILED_UNKNOWNS = 1024
 
 
 class _State(NamedTuple):
@@ -77,7 +83,7 @@ class _Move(NamedTuple):
     multipliers: Tensor
 
 
-class Newton(WiretapMethod):
+class Newton(WiretapMethod, CompiledMethod):
     """Newton's method to a certified global optimum. `tol` is the proven gap in bits."""
 
     tol = 5e-7
@@ -90,6 +96,31 @@ class Newton(WiretapMethod):
     def footprint(self, problem: MimoWiretap) -> int:
         antennas = problem.sizes["Nt"]
         return super().footprint(problem) + 160 * (antennas * min(antennas, problem.sizes["Nb"])) ** 2
+
+    def _unknowns(self, problem: MimoWiretap) -> int:
+        sizes = problem.sizes
+        size = sizes["Nt"] if problem.antenna_power is not None else min(sizes["Nt"], sizes["Nb"] + sizes["Ne"])
+        return 2 * size * min(size, sizes["Nb"])
+
+    def has_kernel(self, problem: MimoWiretap) -> bool:
+        return self._unknowns(problem) <= _MOST_COMPILED_UNKNOWNS
+
+    def kernel_bytes(self, problem: MimoWiretap) -> int:
+        return 16 * self._unknowns(problem) ** 2 + 512 * max(problem.sizes.values()) ** 2
+
+    def kernel_input(self, problem: MimoWiretap) -> tuple[Any, tuple[Part, ...], int]:
+        from torchsec.problems.wiretap.kernel import Wiretap
+
+        channels = field_rows(problem.h_bob, 2, complex), field_rows(problem.h_eve, 2, complex)
+        total, each = optional_rows(problem.power, 0), optional_rows(problem.antenna_power, 1)
+        given = Wiretap(
+            *channels, total, each, field_rows(problem.noise, 0), problem.bits_per_nat, self.tol, self.max_steps
+        )
+        return given, ((complex, problem.sizes["Nt"] ** 2),), total.shape[1] + each.shape[1]
+
+    def kernel_details(self, problem: MimoWiretap, answer: Answer, outcome: Outcome) -> Outcome:
+        solution = outcome.solution if problem.has_complex_channels else Covariance(outcome.solution[0].real.clone())
+        return outcome._replace(solution=solution, bound=reported(answer, BOUND, problem.batch_shape))
 
     def init(self, data: Link, start: Covariance | None) -> _State:
         factor = start_factor(data)
