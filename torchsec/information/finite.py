@@ -13,7 +13,7 @@ from torchsec.core.derivatives import value_and_gradient
 from torchsec.core.linalg import abs2, hermitian_part, inner
 from torchsec.core.tree import by_group, needs_gradient
 from torchsec.information.alphabet import Alphabet, Points, alphabet, constant
-from torchsec.information.nodes import SAMPLES, noise_rule
+from torchsec.information.nodes import COARSE, FINE, SAMPLES, noise_rule
 
 _CHUNK_ENTRIES = 2**21
 # Up to this amplitude, the likelihoods' two factors and their second derivatives stay within double precision.
@@ -50,7 +50,7 @@ class Finite(Measure):
     streams: int
     samples: int = SAMPLES
     seed: int = 0
-    is_coarse: bool = False
+    fineness: int = FINE
     rooted = True
     exact = False
 
@@ -59,16 +59,16 @@ class Finite(Measure):
         return alphabet(self.points, self.streams)
 
     def coarse(self) -> "Finite":
-        return replace(self, is_coarse=True)
+        return replace(self, fineness=COARSE)
 
     def cost(self) -> int:
-        return 64 * self.alphabet.size * (self.alphabet.size + (SAMPLES // 32 if self.is_coarse else SAMPLES))
+        return 64 * self.alphabet.size * (self.alphabet.size + (SAMPLES // 32 if self.fineness == COARSE else SAMPLES))
 
     def _parts(self, sent: Tensor, assumed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Vector n's log-likelihood, for leader m and noise k, is by_pair[m, n] + by_noise[n, k] + const."""
         vectors = self.alphabet.vectors.to(sent.device)
         nodes, weights = (
-            part.to(sent.device) for part in noise_rule(sent.shape[1], self.is_coarse, self.samples, self.seed)
+            part.to(sent.device) for part in noise_rule(sent.shape[1], self.fineness, self.samples, self.seed)
         )
         received, expected = sent @ vectors[:, self.alphabet.leaders], assumed @ vectors
         by_pair = 2 * _real_products(received, expected) - abs2(expected).sum(1)[:, None]
@@ -83,7 +83,7 @@ class Finite(Measure):
             sent.reshape(-1, *sent.shape[-2:]),
             assumed.reshape(-1, *sent.shape[-2:]),
         )
-        size, nodes = self.alphabet.size, len(noise_rule(sent.shape[1], self.is_coarse, self.samples, self.seed)[1])
+        size, nodes = self.alphabet.size, len(noise_rule(sent.shape[1], self.fineness, self.samples, self.seed)[1])
         loud = abs2(assumed.detach() @ self.alphabet.vectors.to(sent.device)).sum(1).amax(1) > _LOUDEST**2
 
         def run(direct: int, pair: tuple[Tensor, Tensor]) -> Tensor:

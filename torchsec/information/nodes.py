@@ -10,23 +10,24 @@ from torch import Tensor
 from torchsec.core.transforms import outside_transforms
 from torchsec.information.alphabet import constant
 
-# Gauss-Hermite points on each real axis, by the number of complex dimensions: the fine rule, and the coarse one.
-_ORDERS = {1: (20, 6), 2: (12, 3)}
-SAMPLES, _COARSE_SAMPLES = 4096, 128
+COARSE, MIDDLE, FINE = range(3)
+# For each of these rules, the Gauss-Hermite points on a real axis, by the number of complex dimensions.
+_ORDERS = {1: (6, 12, 20), 2: (3, 6, 12)}
+SAMPLES, _FEWER_SAMPLES = 4096, (128, 1024)
 
 
 @lru_cache(maxsize=32)
-def noise_rule(dimensions: int, coarse: bool, samples: int, seed: int) -> tuple[Tensor, Tensor]:
+def noise_rule(dimensions: int, fineness: int, samples: int, seed: int) -> tuple[Tensor, Tensor]:
     """Nodes [dimensions, K] and weights [K] for CN(0, I): quadrature up to two dimensions, and sampling beyond."""
     if dimensions in _ORDERS:
-        line, line_weights = np.polynomial.hermite.hermgauss(_ORDERS[dimensions][coarse])
+        line, line_weights = np.polynomial.hermite.hermgauss(_ORDERS[dimensions][fineness])
         digits = np.indices((len(line),) * 2 * dimensions).reshape(2 * dimensions, -1)
         weights = line_weights[digits].prod(0) / np.pi**dimensions
         # The integrand bends along the boundaries between symbols. A grid askew to them samples each bend finely.
         askew = np.linalg.qr(np.sin(np.arange(1, 4 * dimensions**2 + 1).reshape(2 * dimensions, -1) ** 2))[0]
         nodes, weights = askew @ line[digits][:, weights > 1e-8], weights[weights > 1e-8]
     else:
-        half = normal_draws(2 * dimensions, (_COARSE_SAMPLES if coarse else samples + 1) // 2, seed).T / np.sqrt(2)
+        half = normal_draws(2 * dimensions, (*_FEWER_SAMPLES, samples + 1)[fineness] // 2, seed).T / np.sqrt(2)
         nodes = np.concatenate([half, -half], 1)
         weights = np.ones(nodes.shape[1])
     return constant(nodes[:dimensions] + 1j * nodes[dimensions:]), constant(weights / weights.sum())

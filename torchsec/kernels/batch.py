@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -29,6 +29,14 @@ def field_rows(tensor: Tensor, axes: int, dtype: type = np.float64) -> np.ndarra
         array, rank = array[(0,) * rank + (...,)], 0
     array = np.ascontiguousarray(array[None] if rank == 0 else array.reshape(-1, *array.shape[rank:]), dtype)
     return array if array.flags.writeable else array.copy()
+
+
+def stacked_rows(arrays: Sequence[np.ndarray], axis: int) -> np.ndarray:
+    """Fields joined along an axis, though some have one row for all instances."""
+    count = max(map(len, arrays))
+    return np.ascontiguousarray(
+        np.concatenate([x if len(x) == count else np.broadcast_to(x, (count, *x.shape[1:])) for x in arrays], axis)
+    )
 
 
 def optional_rows(tensor: Tensor | None, axes: int) -> np.ndarray:

@@ -84,7 +84,7 @@ def _solve_rows(given: Any, answer: Any, memory: Any, first: int, last: int) -> 
 def _digest(module: str) -> str:
     """Of every source that a kernel is made from. Numba itself notices only an edit to the file that it starts in."""
     root = Path(__file__).parents[1]
-    files = {*root.glob("kernels/*.py"), *root.glob("problems/*/*kernel*.py"), Path(sys.modules[module].__file__ or "")}
+    files = {*root.glob("kernels/*.py"), *root.glob("**/*kernel*.py"), Path(sys.modules[module].__file__ or "")}
     sources = b"".join(path.read_bytes() for path in sorted(files))
     return hashlib.sha256(sources + bytes([bool(numba.config.BOUNDSCHECK)])).hexdigest()[:12]
 

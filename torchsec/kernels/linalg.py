@@ -170,3 +170,20 @@ def row_space(basis: View, rows: View) -> None:
                 vector[k] = add_product(vector[k], -overlap, other[k])
         after = inner(vector, vector)
         scale(vector, 1.0 / sqrt(after) if after > 1e-28 * before else 0.0)
+
+
+@compiled
+def invert(a: View) -> Number:
+    """Replaces a definite matrix by its inverse, and returns its determinant. It takes no roots."""
+    determinant = 1.0
+    for k in range(len(a)):
+        determinant, inverse = determinant * a[k, k].real, 1.0 / a[k, k].real
+        a[k, k] = 1.0
+        for j in range(len(a)):
+            a[k, j] *= inverse
+        for i in range(len(a)):
+            if i != k:
+                factor, a[i, k] = -a[i, k], 0.0
+                for j in range(len(a)):
+                    a[i, j] = add_product(a[i, j], factor, a[k, j])
+    return determinant

@@ -39,6 +39,10 @@ class CompiledMethod(Method):
         """Roughly the workspace of one thread."""
         return self.footprint(problem)
 
+    def kernel_solution(self, problem: Any, answer: Answer) -> tuple[np.ndarray, ...]:
+        """The parts of the problem's solution, each with one batch axis."""
+        return answer.solution
+
     def kernel_details(self, problem: Any, answer: Answer, outcome: Outcome) -> Outcome:
         """The outcome with whatever else this method reports."""
         return outcome
@@ -50,7 +54,8 @@ class CompiledMethod(Method):
         parts = tuple(np.zeros((count, entries), dtype) for dtype, entries in layout)
         answer = Answer(parts, np.zeros((count, width)), np.zeros((count, 5)))
         batch.run(given, answer, count, progress)
-        solution = (torch.from_numpy(x.reshape(shape + own)) for x, own in zip(parts, shapes, strict=False))
+        arrays = zip(self.kernel_solution(problem, answer), shapes, strict=False)
+        solution = (torch.from_numpy(x.reshape(shape + own)) for x, own in arrays)
         outcome = Outcome(
             problem.solution_type(*solution),
             reported(answer, STATUS, shape, np.int64),

@@ -2,7 +2,7 @@
 
 from torchsec.kernels.compiler import compiled
 from torchsec.kernels.numbers import WIDTH, lane_numbers, lane_sum, lanes, sqrt, where
-from torchsec.kernels.views import View, as_lanes
+from torchsec.kernels.views import View, as_lanes, flat
 
 
 @compiled
@@ -95,3 +95,30 @@ def add_multiple(out: View, factor: float, a: View) -> None:
     out, a = as_lanes(out, len(out) // WIDTH), as_lanes(a, len(a) // WIDTH)
     for i in range(len(a)):
         out[i] += a[i] * factor
+
+
+@compiled
+def add_matrix_product(out: View, a: View, b: View, transposed: bool) -> None:
+    """out += a b, or aᵀ b. The rows of out are a multiple of 4, and all columns are padded."""
+    blocks, wide = as_lanes(out, (len(out), out.shape[1] // WIDTH)), as_lanes(b, (len(b), b.shape[1] // WIDTH))
+    entries, (down, across) = flat(a), (1, a.shape[1]) if transposed else (a.shape[1], 1)
+    for block in range(blocks.shape[1]):
+        for i in range(0, len(out), 4):
+            first, second, third, fourth = (
+                blocks[i, block],
+                blocks[i + 1, block],
+                blocks[i + 2, block],
+                blocks[i + 3, block],
+            )
+            for k in range(len(b)):
+                row, place = wide[k, block], i * down + k * across
+                first += row * entries[place]
+                second += row * entries[place + down]
+                third += row * entries[place + 2 * down]
+                fourth += row * entries[place + 3 * down]
+            blocks[i, block], blocks[i + 1, block], blocks[i + 2, block], blocks[i + 3, block] = (
+                first,
+                second,
+                third,
+                fourth,
+            )

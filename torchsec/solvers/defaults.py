@@ -16,6 +16,8 @@ from torchsec.problems import (
 )
 from torchsec.problems.multiuser.cognitive_search import CognitiveSearch
 from torchsec.problems.multiuser.ofdma_search import JammingSearch
+from torchsec.problems.precoding.base import Precoding
+from torchsec.problems.precoding.search import PrecodingSearch
 from torchsec.problems.relay import newton as relay
 from torchsec.problems.robust.designs import SmallProgram
 from torchsec.problems.robust.model import RobustModel
@@ -56,7 +58,12 @@ class QuasiNewton(Compiled):
     cannot be unrolled usefully, so in every backward mode the gradient is that of the optimum.
     """
 
-    serves = {MatrixProblem: Search, OFDMAJamming: JammingSearch, CognitiveMimo: CognitiveSearch}
+    serves = {
+        MatrixProblem: Search,
+        Precoding: PrecodingSearch,
+        OFDMAJamming: JammingSearch,
+        CognitiveMimo: CognitiveSearch,
+    }
 
     starts: int | None = option(_STARTS, at_least_one)
 

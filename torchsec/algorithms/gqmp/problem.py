@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.gqmp.model import Layout, Model, Statement, stack
-from torchsec.convex.diagonal_budgets import overspend, shrinkage, within_budget
+from torchsec.convex.diagonal_budgets import excess, overspend, shrinkage, within_budget
 from torchsec.core.linalg import (
     abs2,
     add_diagonal,
@@ -23,7 +23,7 @@ from torchsec.core.problem import Problem
 from torchsec.core.result import SolutionT
 
 # A quadratic limit of zero is taken as this share of what the power budget could put there, which keeps an interior.
-_LEAST_LIMIT = 1e-12
+LEAST_LIMIT = 1e-12
 
 
 class Budget(NamedTuple):
@@ -39,7 +39,7 @@ class Budget(NamedTuple):
 
     def effective_levels(self) -> Tensor:
         assert self.forms is not None and self.levels is not None
-        return self.levels.maximum(_LEAST_LIMIT * self.power.amax(1, keepdim=True) * trace(self.forms))
+        return self.levels.maximum(LEAST_LIMIT * self.power.amax(1, keepdim=True) * trace(self.forms))
 
 
 class MatrixProblem(Problem[SolutionT]):
@@ -109,6 +109,23 @@ class MatrixProblem(Problem[SolutionT]):
     def _value(self, solution: SolutionT) -> Tensor:
         model, functions = self.function_values(solution)
         return self.reported(model.utility(functions))
+
+    def _worst_case_terms(self, solution: SolutionT) -> Tensor | None:
+        model, functions = self.function_values(solution)
+        if model.constraints or self.minimise:
+            return None
+        terms = functions.unflatten(1, (model.groups, model.members))
+        # Where there is a choice of groups, one that is not served counts as zero.
+        return terms.where(terms.amin(2, keepdim=True) > 0, 0.0) if model.optional and model.groups > 1 else terms
+
+    def _constraints(self, solution: SolutionT) -> Tensor | None:
+        x, budget = self.to_matrix(solution).to(torch.complex128), self.budget()
+        if not budget.binding or self.statement(self.layout()).constraints:
+            return None
+        pairs = [(self._part_powers(x, budget), budget.power)]
+        if budget.forms is not None:
+            pairs.append((inner(x[:, None], (budget.forms + 0j) @ x[:, None]), budget.effective_levels()))
+        return excess(*pairs)
 
     def _part_powers(self, x: Tensor, budget: Budget) -> Tensor:
         return abs2(x).sum(2).unflatten(1, (budget.power.shape[1], -1)).sum(2)

@@ -19,7 +19,7 @@ from torchsec.core.status import Status
 from torchsec.core.tree import detach, needs_gradient, repeat, select, with_gradient_of
 
 # Below this, the steps would only chase the quadrature's own error.
-_QUADRATURE_TOL = 1e-5
+QUADRATURE_TOL = 1e-5
 # The first barrier parameter is the smaller, the nearer a start should be to its optimum.
 _RANDOM_MU, _GIVEN_MU, _SCREENED_MU = 1e-2, 1e-3, 1e-5
 
@@ -56,7 +56,7 @@ class Search(MatrixMethod):
     def run(self, problem: MatrixProblem, start: Any) -> Outcome:
         task, tuned = Task.of(problem, lean=start is None), copy.copy(self)
         if self.tol == Search.tol and not all(block.terms.measure.exact for block in task.model.blocks):
-            tuned.tol = _QUADRATURE_TOL
+            tuned.tol = QUADRATURE_TOL
         with torch.no_grad():
             trace, history = tuned.follow(task._replace(model=detach(task.model)), detach(start))
         state: _State = trace.state

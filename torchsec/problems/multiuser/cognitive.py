@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsec.algorithms.sca.model import Logs, Model, Pencil
 from torchsec.algorithms.sca.solvers import MultiuserProblem
-from torchsec.convex.diagonal_budgets import within_budget
+from torchsec.convex.diagonal_budgets import excess, within_budget
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.hermitian import Coordinates
@@ -248,6 +248,12 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
 
     def _value(self, solution: Covariance) -> Tensor:
         return self._rates(solution).sum(1)
+
+    def _constraints(self, solution: Covariance) -> Tensor | None:
+        if any(limit is not None for limit in (self.null, self.soft, self.peak)):
+            return None
+        q, links = solution.covariance.to(self.h.dtype), self.h_primary
+        return excess((trace(q), self.power), (inner(links, links @ q[:, None]).sum(2), self.interference))
 
     def _violation(self, solution: Covariance) -> Tensor:
         q, unit = solution.covariance.to(self.h.dtype), self.power.where(self.power > 0, 1.0)

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,9 @@ from torchsec.algorithms.restarts import Lap
 from torchsec.core.linalg import abs2, add_diagonal, inner, outer
 from torchsec.core.spectral import eigh, positive_part
 from torchsec.core.tree import put, repeat, rows_of, take
+from torchsec.information.links import aligned_streams, covariances, network_bytes, network_input, sum_rate
+from torchsec.kernels.batch import field_rows, stacked_rows
+from torchsec.kernels.method import Answer, Part
 from torchsec.problems.multiuser.cognitive import CognitiveMimo, Network, as_matrix
 from torchsec.problems.multiuser.search import MultiuserSearch
 
@@ -131,6 +135,32 @@ class CognitiveSearch(MultiuserSearch):
     def footprint(self, problem: CognitiveMimo) -> int:
         antennas = max(problem.sizes["Nr"], problem.sizes["Nt"])
         return 128 * self.start_count(None) * problem.sizes["I"] ** 2 * antennas**3
+
+    def has_kernel(self, problem: CognitiveMimo) -> bool:
+        return all(getattr(problem, name) is None for name in ("null", "soft", "peak", "noise_covariance"))
+
+    def kernel_bytes(self, problem: CognitiveMimo) -> int:
+        users, primaries, outputs, others, antennas = (problem.sizes[axis] for axis in ("I", "P", "Nr", "Np", "Nt"))
+        return network_bytes(
+            users * min(outputs, antennas), users * outputs + primaries * others, antennas, self.starts
+        )
+
+    def kernel_input(self, problem: CognitiveMimo) -> tuple[Any, tuple[Part, ...], int]:
+        users, primaries, outputs, others, antennas = (problem.sizes[axis] for axis in ("I", "P", "Nr", "Np", "Nt"))
+        layout = sum_rate(users, outputs, min(outputs, antennas), users, (others,) * primaries)
+        links = [field_rows(h, 4, complex).swapaxes(1, 2) for h in (problem.h, problem.h_primary)]
+        channels = stacked_rows([h.reshape(len(h), users, -1, antennas) for h in links], 2)
+        budgets = field_rows(problem.noise, 0), field_rows(problem.power, 1), self.shared_limits(problem)
+        room, tolerances = aligned_streams(users, outputs, antennas), (self.tol, self.tol / 100)
+        return network_input(self, layout, channels, budgets, np.full((1, users), -1.0), room, tolerances)
+
+    def kernel_solution(self, problem: CognitiveMimo, answer: Answer) -> tuple[np.ndarray, ...]:
+        return (
+            covariances(answer.solution[0].reshape(len(answer.report), problem.sizes["I"], -1, problem.sizes["Nt"])),
+        )
+
+    def shared_limits(self, problem: CognitiveMimo) -> np.ndarray:
+        return field_rows(problem.interference, 1)
 
     def prepare(self, problem: CognitiveMimo) -> _Task:
         network = problem.network()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsec.algorithms.sca.model import Logs, Model
 from torchsec.algorithms.sca.solvers import MultiuserProblem
-from torchsec.convex.diagonal_budgets import within_budget
+from torchsec.convex.diagonal_budgets import excess, within_budget
 from torchsec.core.errors import check_count
 from torchsec.core.fields import Field, convert
 from torchsec.core.linalg import matvec, safe_divide
@@ -205,6 +205,10 @@ class OFDMAJamming(MultiuserProblem[PowerProfile]):
 
     def _value(self, solution: PowerProfile) -> Tensor:
         return self._rates(solution).sum(1)
+
+    def _constraints(self, solution: PowerProfile) -> Tensor:
+        powers = self._powers(solution)
+        return excess((powers[..., 0].sum(2), self.power), (powers[..., 1:].sum((1, 2)), self.jammer_power))
 
     def _violation(self, solution: PowerProfile) -> Tensor:
         powers, budgets = self._powers(solution), self._budgets()

@@ -2,8 +2,9 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,13 +13,16 @@ from torchsec.algorithms.limited_memory import minimise
 from torchsec.algorithms.multistart import Stage
 from torchsec.algorithms.restarts import Lap
 from torchsec.core.tree import repeat, select
+from torchsec.kernels.batch import WIDTH, field_rows
+from torchsec.kernels.method import Part
+from torchsec.kernels.plan import Round, make_plan, thinning
 from torchsec.problems.multiuser.ofdma import Gains, JammingTask, OFDMAJamming
 from torchsec.problems.multiuser.search import MultiuserSearch
 
 # The deviation of the logarithm of a random start's shares. Good shares span decades.
 START_SPREAD = 1.4
 # The least share during the search, which lets it grow again, and afterwards, when it must cost nothing.
-_SEARCH_FLOOR, _FINAL_FLOOR = 1e-8, 1e-14
+SEARCH_FLOOR, FINAL_FLOOR = 1e-8, 1e-14
 
 
 class _Amplitudes(NamedTuple):
@@ -119,7 +123,7 @@ def _recruited(loss: _Amplitudes, y: Tensor) -> Tensor:
     shares[..., 1:] = (
         shares[..., 1:] * ~unserved[..., None] + (chosen * levels.flatten()[level])[:, :, None] / shares.shape[2]
     )
-    return _amplitudes(shares, _SEARCH_FLOOR)
+    return _amplitudes(shares, SEARCH_FLOOR)
 
 
 def _preconditioned(loss: _Amplitudes, y: Tensor, floor: float) -> tuple[Tensor, Tensor]:
@@ -145,6 +149,23 @@ class JammingSearch(MultiuserSearch):
     def footprint(self, problem: OFDMAJamming) -> int:
         return 256 * self.start_count(None) * problem.sizes["Q"] * problem.subcarriers * (1 + problem.sizes["J"])
 
+    def kernel_input(self, problem: OFDMAJamming) -> tuple[Any, tuple[Part, ...], int]:
+        from torchsec.problems.multiuser.ofdma_kernel import Jammers
+
+        fields = [field_rows(x, len(problem.fields[name].axes)) for name, x in problem.field_tensors().items()]
+        users, jammers, starts = problem.sizes["Q"], problem.sizes["J"], self.starts or WIDTH
+        channels, mutants = users * problem.subcarriers, [Round(1, WIDTH, 12), Round(WIDTH, WIDTH, 12)]
+        rounds = [Round(starts, starts, 15), *thinning(starts, 15), *mutants * (2 if starts > 1 else 0)]
+        plan = make_plan([rounds], self.seed, (channels + 1) * (jammers + 1), (self.tol, 1.0), self.max_steps)
+        return (
+            Jammers(*fields, problem.subcarriers, plan),
+            ((float, channels), (float, jammers * channels)),
+            users + jammers,
+        )
+
+    def shared_limits(self, problem: OFDMAJamming) -> np.ndarray:
+        return field_rows(problem.jammer_power, 1)
+
     def prepare(self, problem: OFDMAJamming) -> JammingTask:
         return JammingTask.of(problem)
 
@@ -163,11 +184,11 @@ class JammingSearch(MultiuserSearch):
         loss = repeat(_Amplitudes.of(gains), count)
         leaks = shares.new_tensor([0.5 * (start is None), 1.0, 0.2])
         leaky = loss._replace(leak=leaks[torch.arange(count, device=shares.device) % 3].repeat(len(shares)))
-        y, _, steps = minimise(leaky, _amplitudes(shares.flatten(0, 1), _SEARCH_FLOOR), 20, self.tol)
+        y, _, steps = minimise(leaky, _amplitudes(shares.flatten(0, 1), SEARCH_FLOOR), 20, self.tol)
         return _Candidates(loss, y, steps)
 
     def _refine(self, steps: int, candidates: _Candidates) -> tuple[_Candidates, Tensor]:
-        scales, z = _preconditioned(candidates.loss, candidates.y, _SEARCH_FLOOR)
+        scales, z = _preconditioned(candidates.loss, candidates.y, SEARCH_FLOOR)
         z, losses, taken = minimise(_Scaled(candidates.loss, scales), z, steps, self.tol)
         return _Candidates(candidates.loss, z * scales, candidates.steps + taken), losses
 
@@ -179,10 +200,10 @@ class JammingSearch(MultiuserSearch):
         stages = [Stage(partial(self._refine, 12), max(self.start_count(start) // 3, 1))]
         stages += [Stage(partial(self._refine, 15)), Stage(self._recruit), Stage(self._recruit)]
         best = multistart.search(self._starts(data, start), len(data.rows), stages)
-        return self.first_lap(data, *_preconditioned(best.loss, best.y, _FINAL_FLOOR), best.steps)
+        return self.first_lap(data, *_preconditioned(best.loss, best.y, FINAL_FLOOR), best.steps)
 
     def renew(self, data: JammingTask, lap: Lap) -> tuple[Tensor, Tensor, Tensor]:
-        scales, y = _preconditioned(_Amplitudes.of(data.gains), lap.search.y * lap.settings, _FINAL_FLOOR)
+        scales, y = _preconditioned(_Amplitudes.of(data.gains), lap.search.y * lap.settings, FINAL_FLOOR)
         return scales, y, torch.zeros_like(lap.drift)
 
     def point(self, data: JammingTask, state: Lap) -> Tensor:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,9 +13,10 @@ from torchsec.algorithms.sca.solvers import SCA, MultiuserProblem
 from torchsec.core.implicit import attach_fixed_point
 from torchsec.core.method import Outcome
 from torchsec.core.tree import detach, needs_gradient
+from torchsec.kernels.method import SCREENING_STEPS, Answer, CompiledMethod, reported
 
 
-class MultiuserSearch(RestartedSearch):
+class MultiuserSearch(RestartedSearch, CompiledMethod):
     """`iterations` counts the steps from the best start, and `inner_iterations` those of the search for it.
 
     In every backward mode the gradient is that of the answer as a fixed point of SCA.
@@ -26,6 +28,16 @@ class MultiuserSearch(RestartedSearch):
 
     def prices(self, data: Any, state: Lap) -> Tensor:
         raise NotImplementedError
+
+    def shared_limits(self, problem: Any) -> np.ndarray:
+        """The limits that have prices. They are the last of the constraints."""
+        raise NotImplementedError
+
+    def kernel_details(self, problem: Any, answer: Answer, outcome: Outcome) -> Outcome:
+        limits, shape = self.shared_limits(problem), problem.batch_shape
+        prices = answer.multipliers[:, -limits.shape[1] :] / np.where(limits > 0, limits, np.inf)
+        searched = reported(answer, SCREENING_STEPS, shape, np.int64)
+        return outcome._replace(prices=torch.from_numpy(prices.reshape(*shape, -1)), inner_iterations=searched)
 
     def output(self, data: Any, state: Lap) -> Any:
         return data.remaining().decode(self.point(data, state))

@@ -164,9 +164,7 @@ class RelayNewton(RelayMethod, CompiledMethod):
 
 def _stacked(destination: Tensor, eavesdroppers: Tensor, axes: int) -> np.ndarray:
     first, others = batch.field_rows(destination, axes, complex), batch.field_rows(eavesdroppers, axes + 1, complex)
-    stacked = np.empty((max(len(first), len(others)), 1 + others.shape[1], *first.shape[1:]), complex)
-    stacked[:, 0], stacked[:, 1:] = first, others
-    return stacked
+    return batch.stacked_rows([first[:, None], others], 1)
 
 
 def _refined(starts: int) -> int:

@@ -1,0 +1,310 @@
+"""The method of `algorithms/generic/lagrangian.py` with limited-memory BFGS, compiled, for eight starts at a time.
+
+It minimises the sum over groups of each group's worst loss, subject to constraints ≤ 0. A group whose loss is positive
+counts with the weight `leaks[g]`. If groups are optional, that weight falls to zero after the first round.
+
+A model gives these methods. Points and values are in lanes, and only the first `state.live[0]` lanes matter.
+
+- `enter(setting)`: prepares a round, or returns False to skip it.
+- `start(state, draws, first)`: sets `state.y` to the starts from number `first` on.
+- `mutate(state, draws, mask)`: changes the points in these lanes at random.
+- `precondition(state)`: chooses a matrix C at `state.y`, for which the loss in C⁻¹y is well conditioned.
+- `stretch(v, transposed)`: multiplies v by C, or by its transpose.
+- `evaluate(y, losses, constraints, live)`: the functions.
+- `differentiate(y, on_losses, on_constraints, gradient)`: the gradient of their weighted sum, where last evaluated.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from torchsec.kernels import multistart
+from torchsec.kernels.compiler import compiled
+from torchsec.kernels.interior_point import CONVERGED, MAX_STEPS, STALLED
+from torchsec.kernels.linalg import TINY
+from torchsec.kernels.multistart import Pool
+from torchsec.kernels.numbers import WIDTH, Lanes, any_lane, exp, lane, lane_numbers, lanes, larger, log, smaller, where
+from torchsec.kernels.plan import Plan
+from torchsec.kernels.views import View, as_lanes, clear, copy, flat, new_integers, new_lanes, part, shaped
+
+_MEMORY = 6
+# For losses and constraints of size 1. Larger ones need fewer laps and more steps in each.
+_FIRST_PENALTY, _MOST_PENALTY, _SHARPNESS = 10.0, 1e4, 5.0
+# A weight of zero could never grow again.
+_LEAST_WEIGHT = 1e-6
+_LAP_STEPS, _SCREENING_TOL = 40, 1e-3
+
+
+class State(NamedTuple):
+    is_optional: bool
+    # The next five lie side by side in `candidate`.
+    candidate: View
+    y: View
+    weights: View  # [G, K], adding up to 1 in each group
+    multipliers: View
+    leaks: View
+    penalty: View  # [1]
+    values: View  # [2, G·K + C]: the functions at y, and at the trial point
+    slopes: View  # [G·K + C]: the augmented Lagrangian's, in each function
+    vectors: View  # [4, n]: the gradient, the trial point, its gradient, and the step
+    pairs: View  # [2, memory, n]: steps, and the changes of the gradient
+    products: View  # [2, memory]
+    error: View  # [3]: the gradient's largest entry, the multipliers' error, and the share of a step that is taken
+    live: View  # [1]
+    pool: Pool
+
+
+@compiled
+def allocate(space: View, plan: Plan, shape: tuple[int, int, int, int], is_optional: bool) -> State:
+    """`shape` counts the variables, the groups, the losses in each, and the constraints."""
+    size, groups, members, constraints = shape
+    functions = groups * members + constraints
+    candidate = new_lanes(space, size + functions + groups + 1)
+    return State(
+        is_optional,
+        candidate,
+        part(candidate, 0, size),
+        shaped(part(candidate, size, groups * members), (groups, members)),
+        part(candidate, size + groups * members, constraints),
+        part(candidate, size + functions, groups),
+        part(candidate, size + functions + groups, 1),
+        new_lanes(space, (2, functions)),
+        new_lanes(space, functions),
+        new_lanes(space, (4, size)),
+        new_lanes(space, (2, _MEMORY, size)),
+        new_lanes(space, (2, _MEMORY)),
+        new_lanes(space, 3),
+        new_integers(space, 1),
+        multistart.allocate(space, plan.capacity, len(candidate)),
+    )
+
+
+@compiled
+def augmented(state: State, values: View) -> Lanes:
+    """The augmented Lagrangian of these functions. It leaves its slopes."""
+    (groups, members), slopes, total = state.weights.shape, state.slopes, lanes(0.0)
+    sharpness = _SHARPNESS * state.penalty[0]
+    for g in range(groups):
+        first, worst, weight = g * members, values[g * members], lanes(0.0)
+        slopes[first] = 1.0
+        if members > 1:
+            for k in range(members):
+                worst = larger(worst, values[first + k])
+            for k in range(members):
+                slopes[first + k] = larger(state.weights[g, k], _LEAST_WEIGHT) * exp(
+                    sharpness * (values[first + k] - worst)
+                )
+                weight += slopes[first + k]
+            worst += log(weight) / sharpness
+        stake = where(worst < 0, 1.0, state.leaks[g])
+        total += stake * worst
+        for k in range(members):
+            slopes[first + k] *= stake / weight if members > 1 else stake
+    for j in range(len(state.multipliers)):
+        raised = larger(state.multipliers[j] + state.penalty[0] * values[groups * members + j], 0.0)
+        slopes[groups * members + j], total = raised, total + raised * raised / (2 * state.penalty[0])
+    return total
+
+
+@compiled
+def expand(model: Any, state: State, y: View, values: View, gradient: View) -> Lanes:
+    count, rest = len(flat(state.weights)), len(state.multipliers)
+    model.evaluate(y, part(values, 0, count), part(values, count, rest), state.live[0])
+    loss = augmented(state, values)
+    model.differentiate(y, part(state.slopes, 0, count), part(state.slopes, count, rest), gradient)
+    return loss
+
+
+@compiled
+def _add_and_project(vector: View, factor: Lanes, added: View, stretch: Lanes, onto: View) -> Lanes:
+    total = lanes(0.0)
+    for i in range(len(vector)):
+        vector[i] = (vector[i] + factor * added[i]) * stretch
+        total += vector[i] * onto[i]
+    return total
+
+
+@compiled
+def _direction(state: State, count: int, scale: Lanes) -> None:
+    """The two loops of limited-memory BFGS, with one pass over the vectors for each pair."""
+    steps, changes, reciprocals, shares = state.pairs[0], state.pairs[1], state.products[0], state.products[1]
+    direction, added, factor, one = state.vectors[3], state.vectors[0], lanes(-1.0), lanes(1.0)
+    oldest = max(count - _MEMORY, 0)
+    clear(direction)
+    for number in range(count - 1, oldest - 1, -1):
+        k = number % _MEMORY
+        shares[k] = reciprocals[k] * _add_and_project(direction, factor, added, one, steps[k])
+        added, factor = changes[k], -shares[k]
+    for number in range(oldest, count + 1):
+        k = number % _MEMORY
+        overlap = _add_and_project(direction, factor, added, scale if number == oldest else one, changes[k])
+        added, factor = steps[k], shares[k] - reciprocals[k] * overlap
+
+
+@compiled
+def _descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> int:
+    """Steps until the `watched` lanes are done. A refused step still teaches its curvature, and shortens the next."""
+    y, gradient, trial, trial_gradient, step = (
+        state.y,
+        state.vectors[0],
+        state.vectors[1],
+        state.vectors[2],
+        state.vectors[3],
+    )
+    loss, length, scale, norm, count = lanes(0.0), lanes(1.0), lanes(1.0), lanes(0.0), 0
+    copy(trial, y)
+    for count in range(steps + 1):
+        if count:
+            _direction(state, count - 1, scale)
+            longest = lanes(TINY)
+            for i in range(len(y)):
+                longest = larger(longest, abs(step[i]))
+            share = smaller(length, 1.0 / longest)
+            for i in range(len(y)):
+                trial[i] = step[i] = step[i] * share
+            model.stretch(trial, False)
+            for i in range(len(y)):
+                trial[i] += y[i]
+        reached = expand(model, state, trial, state.values[1], trial_gradient)
+        model.stretch(trial_gradient, True)
+        accepted = lanes(0.0) < 1.0
+        if count:
+            k, slope, curvature, change_size, step_size = (
+                (count - 1) % _MEMORY,
+                lanes(0.0),
+                lanes(0.0),
+                lanes(0.0),
+                lanes(0.0),
+            )
+            is_defined = abs(reached) < math.inf
+            for i in range(len(y)):
+                change = where(is_defined, trial_gradient[i] - gradient[i], 0.0)
+                state.pairs[0, k, i], state.pairs[1, k, i] = step[i], change
+                slope, curvature = slope + step[i] * gradient[i], curvature + step[i] * change
+                change_size, step_size = change_size + change * change, step_size + step[i] * step[i]
+            is_useful = (
+                (curvature > 0) & (curvature * curvature > 1e-16 * change_size * step_size) & (step_size > 1e-40)
+            )
+            accepted = reached <= loss + 1e-4 * slope + 1e-14 * abs(loss)
+            state.products[0, k] = where(is_useful, 1.0 / curvature, 0.0)
+            scale = where(is_useful, curvature / change_size, where(accepted, smaller(3.0 * scale, 1e30), scale))
+            length = where(accepted, smaller(4.0 * length, 1.0), larger(length / 4, 1e-11))
+        loss, norm = where(accepted, reached, loss), lanes(0.0)
+        for i in range(len(y)):
+            y[i], gradient[i] = where(accepted, trial[i], y[i]), where(accepted, trial_gradient[i], gradient[i])
+            norm = larger(norm, abs(gradient[i]))
+        for j in range(len(state.slopes)):
+            state.values[0, j] = where(accepted, state.values[1, j], state.values[0, j])
+        if not count:
+            scale = smaller(0.3, 0.1 / (norm + TINY))
+        if not any_lane(watched & (norm > tol) & (length > 1e-10)):
+            break
+    state.error[0], state.error[2] = norm + 0.0 * loss, length
+    return count
+
+
+@compiled
+def _renew(state: State) -> Lanes:
+    """Updates the multipliers. Returns an estimate of the loss once the point is made feasible."""
+    (groups, members), values, slopes = state.weights.shape, state.values[0], state.slopes
+    merit, error, best = 0.0 * augmented(state, values), lanes(0.0), lanes(math.inf)
+    for g in range(groups):
+        worst, stake = values[g * members], lanes(0.0)
+        for k in range(members):
+            worst, stake = larger(worst, values[g * members + k]), stake + slopes[g * members + k]
+        for k in range(members if members > 1 else 0):
+            state.weights[g, k] = where(stake > 0, slopes[g * members + k] / stake, state.weights[g, k])
+            error += slopes[g * members + k] * (worst - values[g * members + k])
+        merit, best = merit + (smaller(worst, 0.0) if state.is_optional else worst), smaller(best, worst)
+    if state.is_optional:
+        merit += larger(best, 0.0)
+        for g in range(groups):
+            state.leaks[g] = where(best < 0, 0.0, state.leaks[g])
+    for j in range(len(state.multipliers)):
+        state.multipliers[j], miss = slopes[groups * members + j], values[groups * members + j]
+        merit += state.multipliers[j] * miss
+        error = larger(error, larger(miss, -state.multipliers[j] * miss))
+    state.error[1] = error
+    return merit
+
+
+@compiled
+def screen(model: Any, state: State, plan: Plan, variant: int) -> tuple[int, int]:
+    """Runs the plan's rounds. Returns the number of candidates left in the pool, and of steps taken."""
+    left, packs, steps = 0, 0, 0
+    for number in range(plan.rounds.shape[1]):
+        row = plan.rounds[variant, number]
+        parents, count = min(int(row[0]), left), int(row[1])
+        if not count or not model.enter(row[3]):
+            continue
+        for first in range(0, count, WIDTH):
+            draws, packs = as_lanes(plan.draws[packs], plan.draws.shape[1]), packs + 1
+            state.live[0] = min(WIDTH, count - first)
+            if parents:
+                multistart.load(state.pool, state.candidate, first, parents)
+                if first + state.live[0] > parents:
+                    model.mutate(state, draws, lane_numbers() >= parents - first)
+            else:
+                clear(state.candidate)
+                state.penalty[0] = _FIRST_PENALTY
+                for g in range(len(state.leaks)):
+                    state.leaks[g] = 1.0
+                    for k in range(state.weights.shape[1]):
+                        state.weights[g, k] = 1.0 / state.weights.shape[1]
+                model.start(state, draws, first)
+            model.precondition(state)
+            steps += _descend(model, state, int(row[2]), _SCREENING_TOL, lane_numbers() < state.live[0])
+            multistart.store(state.pool, state.candidate, first, _renew(state))
+        multistart.rank(state.pool, count)
+        left = count
+    return left, steps
+
+
+@compiled
+def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int, int]:
+    """Runs the pool's best until the leader has converged, and puts that in every lane. Returns its status and steps."""
+    state.live[0] = min(finalists, WIDTH)
+    multistart.load(state.pool, state.candidate, 0, state.live[0])
+    leader, steps, status, drift, idle, merit = 0, 0, MAX_STEPS, lanes(1.0), 0, lanes(0.0)
+    for _ in range(plan.max_steps + 1):
+        model.precondition(state)
+        # While the multipliers are still to change, a lap need not be exact.
+        tol = larger(
+            plan.gradient_tol, 0.03 * smaller(lane(drift, leader), 0.1) * (len(state.slopes) > len(state.leaks))
+        )
+        taken = _descend(model, state, min(_LAP_STEPS, plan.max_steps - steps), tol, lane_numbers() == leader)
+        last, merit, steps = lane(merit, leader), _renew(state), steps + max(taken, 1)
+        is_slow = (state.error[0] <= 10 * tol) & (state.error[1] > 0.25 * drift) & (state.error[1] > plan.drift_tol)
+        state.penalty[0], drift = smaller(where(is_slow, 3.0, 1.0) * state.penalty[0], _MOST_PENALTY), state.error[1]
+        for k in range(state.live[0]):
+            lead = lane(merit, leader) - lane(merit, k)
+            if lead > 1e-6 * abs(lane(merit, k)) + 10 * lane(drift * drift * state.penalty[0], k) + lane(drift, k):
+                leader = k
+        if lane(state.error[0], leader) <= plan.gradient_tol and lane(drift, leader) <= plan.drift_tol:
+            status = CONVERGED
+            break
+        idle = 0 if abs(lane(merit, leader) - last) > 1e-13 * abs(last) else idle + 1
+        if idle > 3 or steps >= plan.max_steps:
+            status = STALLED if idle > 3 else MAX_STEPS
+            break
+    for i in range(len(state.candidate)):
+        state.candidate[i] = lane(state.candidate[i], leader)
+    for j in range(len(state.slopes)):
+        state.slopes[j] = lane(state.slopes[j], leader)
+    multistart.store(state.pool, state.candidate, 0, merit)
+    multistart.rank(state.pool, 1)
+    return status, min(steps, plan.max_steps)
+
+
+@compiled
+def utility(state: State, losses: View) -> float:
+    """In the first lane, minus the sum of the groups' worst losses. Optional groups that are not served get no slope."""
+    (groups, members), total = state.weights.shape, 0.0
+    for g in range(groups):
+        worst = lane(losses[g * members], 0)
+        for k in range(members):
+            worst = larger(worst, lane(losses[g * members + k], 0)) + 0.0 * lane(losses[g * members + k], 0)
+        if state.is_optional and worst >= 0:
+            clear(part(state.slopes, g * members, members))
+        else:
+            total -= worst
+    return total

@@ -1,0 +1,125 @@
+"""A precoding problem with a finite alphabet, as its kernel takes it."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsec.information import tables
+from torchsec.information.alphabet import alphabet
+from torchsec.information.nodes import COARSE, MIDDLE
+from torchsec.kernels.batch import WIDTH, field_rows, optional_rows, stacked_rows
+from torchsec.kernels.method import Part
+from torchsec.kernels.plan import Round, make_plan, thinning
+from torchsec.problems.precoding.base import Precoding
+from torchsec.problems.precoding.multiuser import Interference, WeightedSumRate
+from torchsec.problems.precoding.secure import SecurePrecoding
+from torchsec.problems.precoding.single_user import PrecodedWiretap
+
+# A round's setting: this, or the fineness of a noise rule.
+PAIRWISE = -1
+# A term is one listener's information about all messages, or about all but one.
+ALL = -1
+# With more pairs of symbols than this, only the best few starts get the quadrature.
+_MANY_PAIRS = 1024
+
+Summand = tuple[int, int, int]
+
+
+class Terms(NamedTuple):
+    terms: np.ndarray  # [1, T, 2]: a listener, and the message that is left out
+    entries: np.ndarray  # [1, E, 2]: a loss, and a term that enters it
+    groups: int
+    members: int
+
+
+def _rate(listener: int, message: int, messages: int, sign: int) -> list[Summand]:
+    return [(sign, listener, ALL), (-sign, listener, message)][: 1 + (messages > 1)]
+
+
+def _terms(losses: Sequence[Sequence[list[Summand]]]) -> tuple[Terms, np.ndarray]:
+    listed = [loss for group in losses for loss in group]
+    terms = {term: index for index, term in enumerate(dict.fromkeys(x[1:] for loss in listed for x in loss))}
+    entries = [(index, terms[x[1:]]) for index, loss in enumerate(listed) for x in loss]
+    signs = np.array([[x[0] for loss in listed for x in loss]], float)
+    return Terms(np.array([list(terms)], np.int64), np.array([entries], np.int64), len(losses), len(losses[0])), signs
+
+
+@lru_cache(maxsize=32)
+def _sum_rate(users: int) -> tuple[Terms, np.ndarray]:
+    return _terms([[[x for user in range(users) for x in _rate(user, user, users, -1)]]])
+
+
+@lru_cache(maxsize=32)
+def _secrecy(bobs: int, eves: int, messages: int) -> tuple[Terms, np.ndarray]:
+    losses = [[_rate(i, i, messages, -1) + _rate(bobs + j, i, messages, 1) for j in range(eves)] for i in range(bobs)]
+    return _terms(losses if messages > 1 else [[loss for group in losses for loss in group]])
+
+
+def _padded(array: np.ndarray, length: int, axis: int) -> np.ndarray:
+    missing = length - array.shape[axis]
+    return np.pad(array, [(0, missing * (k == axis)) for k in range(array.ndim)]) if missing else array
+
+
+def _receive_gains(problem: SecurePrecoding, side: str, count: int) -> np.ndarray:
+    correlation = getattr(problem, f"rx_corr_{side}")
+    if correlation is None:
+        return np.ones((1, count, getattr(problem, f"{side}_antennas")))
+    return np.linalg.eigvalsh(field_rows(correlation, 3, complex)).clip(0)
+
+
+@lru_cache(maxsize=32)
+def _rounds(starts: int, steps: int, pairs: int) -> list[Round]:
+    """`pairs` is zero where the pairwise formula is the value itself."""
+    if not pairs:
+        return thinning(starts, steps, PAIRWISE)
+    few = 4 if pairs > _MANY_PAIRS else 2 * WIDTH
+    rough, fine = min(starts, few), min(starts, few // 4)
+    return [
+        Round(starts, starts, steps, PAIRWISE),
+        Round(rough, rough, steps, COARSE),
+        Round(fine, fine, steps, MIDDLE),
+    ]
+
+
+def alphabet_bytes(problem: Precoding) -> int:
+    size = alphabet(problem.symbols, problem.message_count * problem.stream_count).size
+    return 64 * size * (size + 1024) + 2**16 * max(problem.sizes.values()) * problem.message_count
+
+
+def alphabet_input(method: Any, problem: Any, tolerances: tuple[float, float]) -> tuple[Any, tuple[Part, ...], int]:
+    from torchsec.problems.precoding.kernel import Alphabets
+
+    sizes, messages, streams, antennas = problem.sizes, problem.message_count, problem.stream_count, problem.sizes["Nt"]
+    forms, levels, outputs = np.empty((1, 0, antennas, antennas), complex), np.empty((1, 0)), (1, 1)
+    if isinstance(problem, SecurePrecoding):
+        links = stacked_rows([field_rows(x, 3, complex) for x in (problem.corr_bob, problem.corr_eve)], 1)[:, :, None]
+        most, sides = max(sizes["Nb"], sizes["Ne"]), (("bob", sizes["I"]), ("eve", sizes["J"]))
+        gains = stacked_rows([_padded(_receive_gains(problem, *side), most, 2) for side in sides], 1)
+        terms, signs = _secrecy(sizes["I"], sizes["J"], messages)
+        if problem.corr_primary is not None:
+            forms, levels = field_rows(problem.corr_primary, 3, complex), field_rows(problem.interference, 1)
+    elif isinstance(problem, PrecodedWiretap):
+        outputs, (terms, signs) = (sizes["Nb"], sizes["Ne"]), _secrecy(1, 1, 1)
+        both = [
+            _padded(field_rows(h, 2, complex), max(outputs), 1)[:, None, None] for h in (problem.h_bob, problem.h_eve)
+        ]
+        links, gains = stacked_rows(both, 1), np.empty((1, 2, 0))
+    else:
+        outputs, (terms, signs), gains = (sizes["Nr"],) * 2, _sum_rate(messages), np.empty((1, messages, 0))
+        links = field_rows(problem.h, len(problem.fields["h"].axes), complex)
+        links = links.reshape(len(links), messages, -1, sizes["Nr"], antennas)
+        if isinstance(problem, WeightedSumRate):
+            signs = signs * field_rows(problem.weights, 1).repeat(signs.shape[1] // messages, 1)
+    symbols = tuple(tables.symbols(problem.symbols, max(count, 1) * streams) for count in (messages, messages - 1))
+    pairs = 0 if gains.shape[2] else symbols[0].vectors.shape[1] * symbols[0].leaders.shape[1]
+    size = 2 * messages * streams * antennas
+    rounds = _rounds(method.starts or problem.default_starts(), 12 + size // 2, pairs)
+    plan = make_plan([rounds], method.seed, size + messages * (streams + 1), tolerances, method.max_steps)
+    power = optional_rows(problem.power, isinstance(problem, Interference))
+    budgets = field_rows(problem.noise, 0), power, forms, levels
+    given = Alphabets(
+        links, gains, *budgets, signs, terms, messages, streams, symbols, tuple(map(tables.rules, outputs)), plan
+    )
+    return given, ((complex, size // 2),), terms.groups * terms.members + power.shape[1] + levels.shape[1]
