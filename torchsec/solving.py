@@ -15,6 +15,7 @@ from torchsec.core.result import Result
 from torchsec.core.solver import Solver
 from torchsec.core.transforms import uncompiled
 from torchsec.models import storage
+from torchsec.solvers.base import Classical
 from torchsec.solvers.names import by_name, check_options
 
 LEARNED = "learned"
@@ -84,6 +85,12 @@ def solve(
 def as_solver(problem: Problem, given: SolverLike, **options: Any) -> Solver:
     if isinstance(given, str) and given == LEARNED and not options:
         return _shipped(entry_for(problem).problem, problem.device)
+    if (
+        given is None
+        and not options
+        and issubclass(kind := (entry := entry_for(problem)).solvers[entry.default], Classical)
+    ):
+        return _plain(kind)
     if not callable(given):
         # Nobody else holds this module, so a gradient for its parameters would be wasted work.
         return solver(problem, given, **options).requires_grad_(False)
@@ -94,6 +101,12 @@ def as_solver(problem: Problem, given: SolverLike, **options: Any) -> Solver:
             f"{', '.join(options)}: options apply to a solver given by name; pass them when building this one"
         )
     return given if isinstance(given, Solver) else _Projected(given)
+
+
+@cache
+def _plain(kind: type[Classical]) -> Solver:
+    """Building a module would take longer than a small instance does."""
+    return kind()
 
 
 @cache

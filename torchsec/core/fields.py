@@ -1,5 +1,7 @@
 """A problem's tensor fields: how they are declared, converted and checked."""
 
+import cmath
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -72,7 +74,7 @@ def _from_array(name: str, value: Any) -> Tensor:
         raise InputError(f"{name}: expected numbers, got {value!r:.60}")
     single = array.dtype.itemsize <= {"c": 8, "f": 4}.get(array.dtype.kind, 0)
     dtype = (np.complex128, np.complex64)[single] if array.dtype.kind == "c" else (np.float64, np.float32)[single]
-    return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
+    return torch.from_numpy(np.asarray(array, dtype, "C", copy=None if array.flags.writeable else True))
 
 
 def number_from_text(name: str, field: Field, text: str) -> float:
@@ -104,7 +106,7 @@ def _refuse(name: str, tensor: Tensor, bad: Tensor, rule: str) -> None:
 
 def check_finite(name: str, tensor: Tensor) -> None:
     tensor = tensor.detach()
-    if not tensor.sum().isfinite():
+    if not cmath.isfinite(tensor.sum().item()):
         _refuse(name, tensor, ~tensor.isfinite(), "must be finite, with no NaN or infinity")
 
 
@@ -114,12 +116,16 @@ def convert(name: str, field: Field, value: Any) -> Tensor:
         value = number_from_text(name, field, value)
     elif isinstance(value, list | tuple):
         value = numbers_in(name, field, value)
+    if type(value) in (float, int) and 0 < value < math.inf:
+        return torch.from_numpy(np.array(value, np.float64))
     tensor = as_tensor(name, value)
     check_finite(name, tensor)
     if field.kind in ("channel", "data"):
         return tensor
     if tensor.is_complex():
         raise InputError(f"{name}: must be real, got {tensor.dtype}")
+    if tensor.numel() and tensor.min().item() > 0:
+        return tensor
     if field.kind == "noise":
         _refuse(name, tensor, tensor <= 0, "must be positive (it is linear: write decibels like '-90dB')")
     elif field.kind != "number":
@@ -160,7 +166,7 @@ def axis_sizes(fields: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> di
 
 def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
     """As `torch.broadcast_shapes`, whose first call spends most of a second on imports."""
-    return torch.Size(np.broadcast_shapes(*shapes))
+    return torch.Size(shapes[0] if len(set(shapes)) == 1 else np.broadcast_shapes(*shapes))
 
 
 def batch_shape(fields: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> torch.Size:

@@ -64,7 +64,8 @@ class Problem(ABC, Generic[SolutionT]):
         self.option_values = options
         vars(self).update(dict.fromkeys(tensors), **options)
         for name, tensor in converted.items():
-            setattr(self, name, tensor.to(self.device).expand(self.batch_shape + self.shape_of(self.fields[name].axes)))
+            shape = (*self.batch_shape, *(self.sizes[axis] for axis in self.fields[name].axes))
+            setattr(self, name, (tensor if tensor.device == self.device else tensor.to(self.device)).expand(shape))
 
     def value(self, solution: SolutionT | Tensor) -> Tensor:
         """The objective of each instance at `solution`, feasible or not."""

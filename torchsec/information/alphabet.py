@@ -33,12 +33,17 @@ def constellation_points(given: Any) -> Points | None:
             return None
         if given.lower() not in _NAMED:
             raise InputError(f"{unknown('constellation', given, [GAUSSIAN, *_NAMED])}; or give a list of points")
-        given = _NAMED[given.lower()]
+        return _named_points(given.lower())
     with outside_transforms():
         points = convert("constellation", Field("channel"), given).numpy(force=True).astype(complex)
     if points.ndim != 1 or len(set(points)) < 2:
         raise InputError(f"constellation: expected a list of at least two different points, got shape {points.shape}")
     return tuple((points / np.sqrt(np.mean(abs(points) ** 2))).tolist())
+
+
+@lru_cache
+def _named_points(name: str) -> Points | None:
+    return constellation_points(_NAMED[name])
 
 
 def _labels(values: np.ndarray) -> np.ndarray:

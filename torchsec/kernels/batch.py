@@ -19,13 +19,16 @@ _SLICE_SECONDS = 0.02
 _THREAD_SECONDS = 5e-4
 # One instance that needs this many doubles can take long, so it runs beside the thread that hears Ctrl-C.
 _LARGE_WORKSPACE = 2**19
+_KEPT = threading.local()
 
 
 def field_rows(tensor: Tensor, axes: int, dtype: type = np.float64) -> np.ndarray:
     """A field with one batch axis, before its own `axes`. A field that all instances share gets one row."""
     array = tensor.numpy(force=True)
     rank = array.ndim - axes
-    if rank and not any(array.strides[:rank]):
+    if not rank:
+        return np.array(array[None], dtype, order="C")
+    if not any(array.strides[:rank]):
         array, rank = array[(0,) * rank + (...,)], 0
     array = np.ascontiguousarray(array[None] if rank == 0 else array.reshape(-1, *array.shape[rank:]), dtype)
     return array if array.flags.writeable else array.copy()
@@ -54,22 +57,27 @@ def draws(seed: int, starts: int, size: int) -> np.ndarray:
 
 
 def _workspace(doubles: int) -> np.ndarray:
-    """Aligned to a cache line."""
-    memory = np.empty(doubles + WIDTH)
+    """Aligned to a cache line. Each thread keeps one for all that is not large."""
+    if doubles <= _LARGE_WORKSPACE and hasattr(_KEPT, "memory"):
+        return _KEPT.memory
+    size = max(doubles, _LARGE_WORKSPACE)
+    memory = np.empty(size + WIDTH)
     first = -memory.__array_interface__["data"][0] // 8 % WIDTH
-    return memory[None, first : first + doubles]
+    if size == _LARGE_WORKSPACE:
+        _KEPT.memory = memory[None, first : first + size]
+    return memory[None, first : first + size]
 
 
 def run(given: Any, answer: Any, count: int, progress: Callable[[int], None] | None = None) -> None:
     """Fills the arrays of `answer` for the `count` instances of `given`."""
     from torchsec.kernels.compiler import kernel_for
 
-    probe = np.empty((1, WIDTH))
-    kernel = kernel_for(given, answer, probe, 0, 0)
-    needed = kernel(given, answer, probe, 0, 0)
-    if count == 1 and needed < _LARGE_WORKSPACE:
-        check_deadline()
-        kernel(given, answer, _workspace(needed), 0, 1)
+    check_deadline()
+    memory = _workspace(_LARGE_WORKSPACE)
+    kernel = kernel_for(given, answer, memory, 0, 0)
+    # A lone instance is solved by the very call that asks how much memory it needs.
+    needed = kernel(given, answer, memory, 0, int(count == 1))
+    if count == 1 and needed <= _LARGE_WORKSPACE:
         return None if progress is None else progress(1)
     _Batch(lambda memory, first, last: kernel(given, answer, memory, first, last), needed, count).run(progress)
 
@@ -121,7 +129,7 @@ class _Batch:
                 reported = done
 
         try:
-            if self.needed < _LARGE_WORKSPACE:
+            if self.needed <= _LARGE_WORKSPACE:
                 memory, began = _workspace(self.needed), time.perf_counter()
                 self._next_slice(memory)
                 is_worth_it = (time.perf_counter() - began) * (self.count - 1) > _THREAD_SECONDS

@@ -1,5 +1,6 @@
 """Choosing between a method's kernel and its torch path, and giving the kernel's answer its gradient."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -69,7 +70,7 @@ class Compiled(Iterative):
         if not is_small(problem, method.kernel_bytes(problem)):
             check_memory(self, problem)
         outcome = method.run_kernel(problem, progress)[0]
-        if outcome.value.numpy().sum() * 0 != 0:
+        if not math.isfinite(outcome.value.sum().item()):
             flat = tree_map(lambda x: x.reshape(-1, *x.shape[len(problem.batch_shape) :]), outcome)
             rows = rows_of(~flat.value.isfinite())
             value, rest = super().solve_batch(problem.flatten()[rows], None, None)

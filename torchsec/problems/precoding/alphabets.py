@@ -62,11 +62,14 @@ def _padded(array: np.ndarray, length: int, axis: int) -> np.ndarray:
     return np.pad(array, [(0, missing * (k == axis)) for k in range(array.ndim)]) if missing else array
 
 
-def _receive_gains(problem: SecurePrecoding, side: str, count: int) -> np.ndarray:
-    correlation = getattr(problem, f"rx_corr_{side}")
-    if correlation is None:
-        return np.ones((1, count, getattr(problem, f"{side}_antennas")))
-    return np.linalg.eigvalsh(field_rows(correlation, 3, complex)).clip(0)
+def _receive_gains(problem: SecurePrecoding) -> np.ndarray:
+    """The eigenvalues of each listener's receive correlation, padded with zeros."""
+    sizes, bob, eve = problem.sizes, problem.rx_corr_bob, problem.rx_corr_eve
+    count = 1 if bob is None and eve is None else problem.batch_shape.numel()
+    gains = np.zeros((count, sizes["I"] + sizes["J"], max(sizes["Nb"], sizes["Ne"])))
+    for own, given in ((gains[:, : sizes["I"], : sizes["Nb"]], bob), (gains[:, sizes["I"] :, : sizes["Ne"]], eve)):
+        own[:] = 1.0 if given is None else np.linalg.eigvalsh(field_rows(given, 3, complex)).clip(0)
+    return gains
 
 
 @lru_cache(maxsize=32)
@@ -95,8 +98,7 @@ def alphabet_input(method: Any, problem: Any, tolerances: tuple[float, float]) -
     forms, levels, outputs = np.empty((1, 0, antennas, antennas), complex), np.empty((1, 0)), (1, 1)
     if isinstance(problem, SecurePrecoding):
         links = stacked_rows([field_rows(x, 3, complex) for x in (problem.corr_bob, problem.corr_eve)], 1)[:, :, None]
-        most, sides = max(sizes["Nb"], sizes["Ne"]), (("bob", sizes["I"]), ("eve", sizes["J"]))
-        gains = stacked_rows([_padded(_receive_gains(problem, *side), most, 2) for side in sides], 1)
+        gains = _receive_gains(problem)
         terms, signs = _secrecy(sizes["I"], sizes["J"], messages)
         if problem.corr_primary is not None:
             forms, levels = field_rows(problem.corr_primary, 3, complex), field_rows(problem.interference, 1)

@@ -12,7 +12,7 @@ from torchsec.algorithms.gqmp.problem import Budget
 from torchsec.core.errors import InputError, check_count
 from torchsec.core.fields import Field
 from torchsec.core.linalg import hermitian_part
-from torchsec.core.matrices import semidefinite
+from torchsec.core.matrices import check_semidefinite, semidefinite
 from torchsec.core.spectral import eigenvalues
 from torchsec.core.tree import concatenate
 from torchsec.information.sampling import Estimate, sample_information
@@ -51,6 +51,8 @@ class SecurePrecoding(Precoding):
     }
 
     corr_primary: Tensor | None
+    rx_corr_bob: Tensor | None
+    rx_corr_eve: Tensor | None
     power: Tensor
     interference: Tensor | None
 
@@ -78,9 +80,10 @@ class SecurePrecoding(Precoding):
         antennas = {name: count if count is None else check_count(name, count, 1) for name, count in antennas.items()}
         budgets = {"power": power, "interference": interference, "noise": noise}
         super().__init__(tensors | budgets, constellation, streams, **antennas)
-        for name in tensors:
-            if getattr(self, name) is not None:
-                semidefinite(name, getattr(self, name))
+        given = {name: getattr(self, name) for name, value in tensors.items() if value is not None}
+        check_semidefinite({name: x for name, x in given.items() if name.startswith("corr")})
+        for name in given.keys() & {"rx_corr_bob", "rx_corr_eve"}:
+            semidefinite(name, given[name])
         for side, axis in (("bob", "Nb"), ("eve", "Ne")):
             count = antennas[f"{side}_antennas"]
             if count is None and axis not in self.sizes:
