@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import torch
 
@@ -90,7 +90,7 @@ def as_solver(problem: Problem, given: SolverLike, **options: Any) -> Solver:
         and not options
         and issubclass(kind := (entry := entry_for(problem)).solvers[entry.default], Classical)
     ):
-        return _plain(kind)
+        return _plain(cast(Any, kind))
     if not callable(given):
         # Nobody else holds this module, so a gradient for its parameters would be wasted work.
         return solver(problem, given, **options).requires_grad_(False)

@@ -13,7 +13,10 @@ from torchsec.kernels.method import Part
 from torchsec.kernels.plan import Round, make_plan, thinning
 
 # At a high SNR the optima lie along narrow, curved valleys. Raising the SNR through these levels follows them cheaply.
-_CEILINGS = (30.0, 300.0, 3e3, 3e4, 3e5)
+_CEILINGS = (300.0, 3e3, 3e4, 3e5)
+_STEPS = 15
+# A large network gets fewer starts: this many complex products for one step of all packs.
+_SEARCH_PRODUCTS = 5e4
 
 
 class Topology(NamedTuple):
@@ -52,12 +55,27 @@ def sum_rate(users: int, antennas: int, streams: int, transmitters: int, primari
 
 
 @lru_cache(maxsize=64)
-def _rounds(starts: int | None, is_crowded: bool, steps: int) -> tuple[list[Round], list[Round]]:
-    """For an ordinary instance, and for one at a high SNR. Where streams compete for room, that has many optima."""
-    count = starts or (64 if is_crowded else WIDTH)
-    ramp = [Round(count, count, steps, ceiling) for ceiling in _CEILINGS]
-    mutants = [Round(2, 2 * WIDTH, 2 * steps)] * (4 if is_crowded and count > WIDTH else 0)
-    return thinning(starts or WIDTH * (1 + is_crowded), steps), [*ramp, *thinning(count, steps), *mutants]
+def _rounds(starts: int | None, ordinary: int, at_high_snr: int, has_ramp: bool) -> tuple[list[Round], list[Round]]:
+    """For an ordinary instance, and for one at a high SNR. More than a pack of starts means that streams compete."""
+    few, many = starts or ordinary, starts or at_high_snr
+    steps = _STEPS * (2 if many > WIDTH else 1)
+    ramp = [Round(many, many, steps, ceiling) for ceiling in _CEILINGS * has_ramp]
+    mutants = [Round(2, 2 * WIDTH, 25)]
+    return (
+        thinning(few, _STEPS) + mutants * (few > WIDTH),
+        ramp + thinning(many, steps) + mutants * 4 * (many > WIDTH),
+    )
+
+
+def _start_counts(layout: Topology, size: int, room: float, has_limits: bool) -> tuple[int, int]:
+    """At an ordinary and a high SNR. Where streams compete for room there are many optima, and the best is rare."""
+    streams = int(layout.columns[0, -1])
+    if layout.senders.shape[1] == 1 or room > streams:
+        return WIDTH, WIDTH
+    packs = int(_SEARCH_PRODUCTS / (streams * int(layout.rows[0, -1]) * size))
+    # Limits at primary users leave fewer optima at an ordinary SNR.
+    ordinary = 2 if has_limits or room == streams else min(max(packs // 8, 2), 8)
+    return WIDTH * ordinary, WIDTH * min(max(packs, 4), 48 if room < streams else 4)
 
 
 def network_input(
@@ -83,8 +101,10 @@ def network_input(
     from torchsec.information.links_kernel import GaussianLinks
 
     streams = int(layout.columns[0, -1])
-    activity = math.inf if room >= streams else NormalDist().inv_cdf(room / streams)
-    rounds = _rounds(method.starts, room < streams, 15)
+    activity = math.inf if room >= streams else NormalDist().inv_cdf((room / streams) ** 0.6)
+    counts = _start_counts(layout, min(channels.shape[2:]), room, budgets[2].size > 0)
+    # One transmitter's zero-forcing starts already lie in the valleys, and a lower SNR would silence weak users.
+    rounds = _rounds(method.starts, *counts, channels.shape[1] > 1 or layout.senders.shape[1] == 1)
     plan = make_plan(rounds, method.seed, streams * (2 * channels.shape[2] + 2) + 1, tolerances, method.max_steps)
     given = GaussianLinks(channels, *budgets, coefficients, layout, activity, plan)
     count = layout.groups * layout.members + budgets[1].shape[1] + budgets[2].shape[1]
@@ -93,7 +113,7 @@ def network_input(
 
 def network_bytes(streams: int, rows: int, antennas: int, starts: int | None) -> int:
     size = min(rows, antennas)
-    return 128 * streams * (size * (24 + size + (starts or 64) // 4) + 2 * rows) + 32 * rows * antennas * streams
+    return 128 * streams * (size * (24 + size + (starts or 384) // 4) + 2 * rows) + 32 * rows * antennas * streams
 
 
 def aligned_streams(users: int, outputs: int, antennas: int) -> float:

@@ -41,6 +41,7 @@ from torchsec.kernels.numbers import (
 )
 from torchsec.kernels.plan import Plan
 from torchsec.kernels.views import (
+    Scalar,
     View,
     as_complex,
     clear,
@@ -65,7 +66,7 @@ class GaussianLinks(NamedTuple):
     """The Gaussian network. The budgets are the transmitters', and then those at the primary users."""
 
     channels: View  # [T, rows, Nt]
-    noise: float
+    noise: Scalar
     power: View
     limits: View
     coefficients: View
@@ -213,7 +214,7 @@ class Network(NamedTuple):
                     out[stream, k] = 2.0 * total
 
     def factorise(self, prices: View, floor: Lanes) -> None:
-        """Each message's curvature as WMMSE has it, but with each link's weight and each budget's price made positive."""
+        """Each message's curvature as in WMMSE, with each link's weight and each budget's price made positive."""
         layout, (transmitters, _, size), primaries = self.layout, self.channels.shape, len(prices) - len(self.channels)
         clear(self.roots)
         for message in range(len(layout.senders)):
@@ -309,7 +310,7 @@ class Network(NamedTuple):
                 scale(part(factor, first, last - first), 1.0 / sqrt(own if is_own else shared))
 
     def start(self, state: State, draws: View, first: int) -> None:
-        """The first start is regularised zero forcing. The others pick their streams, beams and regularisation at random."""
+        """The first start is regularised zero forcing. The others draw their streams, beams and regularisation."""
         layout, (streams, rows), is_plain = self.layout, self.received[0].shape, lane_numbers() + first == 0
         factor, amplitudes = as_complex(state.y, (streams, len(self.row))), state.vectors[3]
         choices = part(draws, 2 * streams * rows, 2 * streams + 1)

@@ -68,13 +68,16 @@ def _workspace(doubles: int) -> np.ndarray:
     return memory[None, first : first + size]
 
 
-def run(given: Any, answer: Any, count: int, progress: Callable[[int], None] | None = None) -> None:
-    """Fills the arrays of `answer` for the `count` instances of `given`."""
+def load(given: Any, answer: Any) -> Callable[..., int]:
     from torchsec.kernels.compiler import kernel_for
 
+    return kernel_for(given, answer, _workspace(_LARGE_WORKSPACE), 0, 0)
+
+
+def run(given: Any, answer: Any, count: int, progress: Callable[[int], None] | None = None) -> None:
+    """Fills the arrays of `answer` for the `count` instances of `given`."""
     check_deadline()
-    memory = _workspace(_LARGE_WORKSPACE)
-    kernel = kernel_for(given, answer, memory, 0, 0)
+    kernel, memory = load(given, answer), _workspace(_LARGE_WORKSPACE)
     # A lone instance is solved by the very call that asks how much memory it needs.
     needed = kernel(given, answer, memory, 0, int(count == 1))
     if count == 1 and needed <= _LARGE_WORKSPACE:

@@ -261,7 +261,7 @@ def screen(model: Any, state: State, plan: Plan, variant: int) -> tuple[int, int
 
 @compiled
 def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int, int]:
-    """Runs the pool's best until the leader has converged, and puts that in every lane. Returns its status and steps."""
+    """Runs the pool's best until the leader converges, and puts that in every lane. Returns its status and steps."""
     state.live[0] = min(finalists, WIDTH)
     multistart.load(state.pool, state.candidate, 0, state.live[0])
     leader, steps, status, drift, idle, merit = 0, 0, MAX_STEPS, lanes(1.0), 0, lanes(0.0)
@@ -297,7 +297,7 @@ def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int,
 
 @compiled
 def utility(state: State, losses: View) -> float:
-    """In the first lane, minus the sum of the groups' worst losses. Optional groups that are not served get no slope."""
+    """In the first lane, minus the sum of the groups' worst losses. An optional group that is off gets no slope."""
     (groups, members), total = state.weights.shape, 0.0
     for g in range(groups):
         worst = lane(losses[g * members], 0)

@@ -47,13 +47,19 @@ class CompiledMethod(Method):
         """The outcome with whatever else this method reports."""
         return outcome
 
+    def _arguments(self, problem: Problem) -> tuple[Any, Answer]:
+        (given, layout, width), count = self.kernel_input(problem), problem.batch_shape.numel()
+        parts: tuple[np.ndarray, ...] = tuple(np.zeros((count, entries), dtype) for dtype, entries in layout)
+        return given, Answer(parts, np.zeros((count, width)), np.zeros((count, 5)))
+
+    def load_kernel(self, problem: Problem) -> None:
+        batch.load(*self._arguments(problem))
+
     def run_kernel(self, problem: Problem, progress: Callable[[int], None] | None) -> tuple[Outcome, np.ndarray]:
         """The outcome in the problem's batch shape, in double precision and without a gradient, and its multipliers."""
-        (given, layout, width), shape = self.kernel_input(problem), problem.batch_shape
-        count, shapes = shape.numel(), [problem.shape_of(axes) for axes in problem.solution_axes.values()]
-        parts = tuple(np.zeros((count, entries), dtype) for dtype, entries in layout)
-        answer = Answer(parts, np.zeros((count, width)), np.zeros((count, 5)))
-        batch.run(given, answer, count, progress)
+        (given, answer), shape = self._arguments(problem), problem.batch_shape
+        batch.run(given, answer, shape.numel(), progress)
+        shapes = [problem.shape_of(axes) for axes in problem.solution_axes.values()]
         arrays = zip(self.kernel_solution(problem, answer), shapes, strict=False)
         solution = (torch.from_numpy(x.reshape(shape + own)) for x, own in arrays)
         outcome = Outcome(

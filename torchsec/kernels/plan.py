@@ -10,13 +10,13 @@ from torchsec.kernels.batch import WIDTH, draws
 
 
 class Round(NamedTuple):
-    """`count` candidates take up to `steps` steps. They are the best `parents` so far, and then mutants of those.
+    """`size` candidates take up to `steps` steps. They are the best `parents` so far, and then mutants of those.
 
     The first round that runs draws its candidates afresh. The model reads `setting`, and may skip the round.
     """
 
     parents: int
-    count: int
+    size: int
     steps: int
     setting: float = 0.0
 
@@ -43,7 +43,7 @@ def thinning(starts: int, steps: int, setting: float = 0.0) -> list[Round]:
 def _table(variants: tuple[tuple[Round, ...], ...]) -> tuple[np.ndarray, int, int]:
     table = np.zeros((1, len(variants), max(map(len, variants)), 4))
     for index, rounds in enumerate(variants):
-        table[0, index, : len(rounds)] = rounds
+        table[0, index, : len(rounds)] = np.array(rounds)
     packs = np.ceil(table[0, ..., 1] / WIDTH)
     return table, WIDTH * int(packs.max()), WIDTH * int(packs.sum(1).max())
 

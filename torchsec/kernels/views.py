@@ -18,6 +18,8 @@ from torchsec.kernels.numbers import COMPLEX, COMPLEX_LANES, LANES, REAL, WIDTH
 
 # An annotation for compiled code. Numba infers the real type.
 View = Any
+# A number for each instance: an array in Python, and a float in compiled code.
+Scalar = Any
 
 _INTEGER, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _DOUBLES = {REAL: 1, types.int64: 1, COMPLEX: 2, LANES: WIDTH, COMPLEX_LANES: 2 * WIDTH}

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchsec.algorithms.restarts import RestartedSearch
 from torchsec.core.errors import GradientWarning, InputError, warn
 from torchsec.core.implicit import attach_when_needed
 from torchsec.core.memory import check_memory, fitting_chunk, is_small
@@ -57,6 +58,11 @@ class Compiled(Iterative):
             raise InputError(f"backend: the kernel cannot run, because {obstacle}")
         return None if obstacle else method
 
+    def load_kernel(self, problem: Problem) -> None:
+        """Compiles or loads the kernel now, so that no later call's time includes that."""
+        if (method := self._kernel(problem)) is not None and problem.batch_shape.numel():
+            method.load_kernel(problem.flatten()[:1].in_double())
+
     def footprint(self, problem: Any) -> int:
         method = self._kernel(problem)
         return super().footprint(problem) if method is None else method.kernel_bytes(problem)
@@ -70,11 +76,13 @@ class Compiled(Iterative):
         if not is_small(problem, method.kernel_bytes(problem)):
             check_memory(self, problem)
         outcome = method.run_kernel(problem, progress)[0]
-        if not math.isfinite(outcome.value.sum().item()):
+        if not math.isfinite(outcome.value.numpy().sum()) or outcome.status.numpy().any():
             flat = tree_map(lambda x: x.reshape(-1, *x.shape[len(problem.batch_shape) :]), outcome)
-            rows = rows_of(~flat.value.isfinite())
-            value, rest = super().solve_batch(problem.flatten()[rows], None, None)
-            flat = put(flat, rows, rest._replace(value=value))
+            with torch.no_grad():
+                flat = self._finished(method, problem.flatten(), flat)
+            if len(rows := rows_of(~flat.value.isfinite())):
+                value, rest = super().solve_batch(problem.flatten()[rows], None, None)
+                flat = put(flat, rows, rest._replace(value=value))
             outcome = tree_map(lambda x: x.reshape(problem.batch_shape + x.shape[1:]), flat)
         return Result(**outcome._asdict())
 
@@ -93,12 +101,33 @@ class Compiled(Iterative):
         if needs_gradient(tuple(problem.field_tensors().values())):
             outcome = _with_gradients(method, problem, outcome, torch.from_numpy(multipliers))
             # At an optimum all backward modes agree. Short of one, the steps themselves must be differentiated.
-            is_unfinished = (outcome.status == Status.MAX_STEPS) | (outcome.status == Status.STALLED)
-            is_left |= is_unfinished & (method.backward != "implicit") & (method.polishing_steps is not None)
+            is_left |= _is_open(outcome) & (method.backward != "implicit") & (method.polishing_steps is not None)
+        outcome = self._finished(method, problem, outcome)
         if not len(rows := rows_of(is_left)):
             return outcome
         rest = _in_chunks(lambda chunk: _valued(chunk, method.run(chunk, None)), method, problem[rows])
         return put(outcome, rows, rest)
+
+    def _finished(self, method: Any, problem: Problem, outcome: Any) -> Any:
+        """A quasi-Newton method's torch path has Newton steps for the stiff instances that its kernel leaves open."""
+        rows = rows_of(_is_open(outcome) & outcome.value.isfinite())
+        if not len(rows) or self.max_steps is not None or not isinstance(method, RestartedSearch):
+            return outcome
+        first, resumed = take(outcome, rows), _resuming(method)
+        rest = _in_chunks(
+            lambda x, start: _valued(x, resumed.run(x, start)), method, problem[rows], detach(first.solution)
+        )
+        rest = rest._replace(iterations=rest.iterations + first.iterations, inner_iterations=first.inner_iterations)
+        better = rows_of(rest.value >= first.value * (1 - 1e-6))
+        return put(outcome, rows[better], take(rest, better))
+
+
+def _is_open(outcome: Outcome) -> Any:
+    return (outcome.status == Status.MAX_STEPS) | (outcome.status == Status.STALLED)
+
+
+def _resuming(method: Any) -> Any:
+    return type(method)(**vars(method) | {"backward": "implicit", "starts": None})
 
 
 def _is_plain(problem: Problem) -> bool:
@@ -119,13 +148,14 @@ def _in_chunks(function: Callable[..., Any], method: Method, problem: Problem, *
 
 def _with_gradients(method: Any, problem: Problem, outcome: Outcome, multipliers: Tensor) -> Outcome:
     """Neither costs anything until a backward pass asks for it."""
-    assert outcome.value is not None
-    solved = rows_of(outcome.value.isfinite())
+    values = outcome.value
+    assert values is not None
+    solved = rows_of(values.isfinite())
     found, weights = take((outcome.solution, multipliers), solved)
-    implicit = type(method)(**vars(method) | {"backward": "implicit", "starts": None})
+    implicit = _resuming(method)
 
     def value(given: Problem) -> Tensor:
-        return put(outcome.value, solved, method.lagrangian(given[solved], found, weights))
+        return put(values, solved, method.lagrangian(given[solved], found, weights))
 
     def resumed(chunk: Problem, start: Any) -> Any:
         solution = implicit.run(chunk, start).solution

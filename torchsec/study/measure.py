@@ -16,6 +16,7 @@ from torchsec.core.result import Result
 from torchsec.core.solver import FEASIBILITY_TOLERANCE, Solver
 from torchsec.core.status import Status
 from torchsec.solvers.base import Iterative
+from torchsec.solvers.compiled import Compiled
 from torchsec.study.statistics import histogram, value_bins
 
 # A detailed run shorter than this is repeated, and its fastest time counts.
@@ -117,6 +118,8 @@ def measure_chunk(chunk: Chunk) -> dict[str, Any]:
                 skipped[name] = str(error)
                 continue
             try:
+                if isinstance(solver, Compiled):
+                    solver.load_kernel(chunk.problem)
                 with time_limit(chunk.time_limits.get(name)):
                     first = _timed(solver, chunk.problem)
             except TooLargeError as error:

@@ -142,6 +142,8 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
     power: Tensor
     interference: Tensor
     null: Tensor | None
+    soft: Tensor | None
+    peak: Tensor | None
     noise: Tensor
     noise_covariance: Tensor | None
 

@@ -158,7 +158,7 @@ class JammingSearch(MultiuserSearch):
         rounds = [Round(starts, starts, 15), *thinning(starts, 15), *mutants * (2 if starts > 1 else 0)]
         plan = make_plan([rounds], self.seed, (channels + 1) * (jammers + 1), (self.tol, 1.0), self.max_steps)
         return (
-            Jammers(*fields, problem.subcarriers, plan),
+            Jammers._make((*fields, problem.subcarriers, plan)),
             ((float, channels), (float, jammers * channels)),
             users + jammers,
         )

@@ -97,11 +97,12 @@ def alphabet_input(method: Any, problem: Any, tolerances: tuple[float, float]) -
     sizes, messages, streams, antennas = problem.sizes, problem.message_count, problem.stream_count, problem.sizes["Nt"]
     forms, levels, outputs = np.empty((1, 0, antennas, antennas), complex), np.empty((1, 0)), (1, 1)
     if isinstance(problem, SecurePrecoding):
-        links = stacked_rows([field_rows(x, 3, complex) for x in (problem.corr_bob, problem.corr_eve)], 1)[:, :, None]
+        links = stacked_rows([field_rows(getattr(problem, x), 3, complex) for x in ("corr_bob", "corr_eve")], 1)
+        links = links[:, :, None]
         gains = _receive_gains(problem)
         terms, signs = _secrecy(sizes["I"], sizes["J"], messages)
         if problem.corr_primary is not None:
-            forms, levels = field_rows(problem.corr_primary, 3, complex), field_rows(problem.interference, 1)
+            forms, levels = field_rows(problem.corr_primary, 3, complex), optional_rows(problem.interference, 1)
     elif isinstance(problem, PrecodedWiretap):
         outputs, (terms, signs) = (sizes["Nb"], sizes["Ne"]), _secrecy(1, 1, 1)
         both = [
@@ -114,14 +115,13 @@ def alphabet_input(method: Any, problem: Any, tolerances: tuple[float, float]) -
         links = links.reshape(len(links), messages, -1, sizes["Nr"], antennas)
         if isinstance(problem, WeightedSumRate):
             signs = signs * field_rows(problem.weights, 1).repeat(signs.shape[1] // messages, 1)
-    symbols = tuple(tables.symbols(problem.symbols, max(count, 1) * streams) for count in (messages, messages - 1))
+    rules: Any = tuple(map(tables.rules, outputs))
+    symbols: Any = tuple(tables.symbols(problem.symbols, max(count, 1) * streams) for count in (messages, messages - 1))
     pairs = 0 if gains.shape[2] else symbols[0].vectors.shape[1] * symbols[0].leaders.shape[1]
     size = 2 * messages * streams * antennas
     rounds = _rounds(method.starts or problem.default_starts(), 12 + size // 2, pairs)
     plan = make_plan([rounds], method.seed, size + messages * (streams + 1), tolerances, method.max_steps)
     power = optional_rows(problem.power, isinstance(problem, Interference))
     budgets = field_rows(problem.noise, 0), power, forms, levels
-    given = Alphabets(
-        links, gains, *budgets, signs, terms, messages, streams, symbols, tuple(map(tables.rules, outputs)), plan
-    )
+    given = Alphabets(links, gains, *budgets, signs, terms, messages, streams, symbols, rules, plan)
     return given, ((complex, size // 2),), terms.groups * terms.members + power.shape[1] + levels.shape[1]

@@ -41,6 +41,7 @@ from torchsec.kernels.numbers import (
 )
 from torchsec.kernels.plan import Plan
 from torchsec.kernels.views import (
+    Scalar,
     View,
     as_complex,
     clear,
@@ -66,7 +67,7 @@ class Alphabets(NamedTuple):
 
     links: View  # [L, transmitters, R, Nt]
     gains: View  # [L, receive antennas]
-    noise: float
+    noise: Scalar
     power: View
     forms: View
     levels: View

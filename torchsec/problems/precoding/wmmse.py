@@ -54,8 +54,17 @@ def _spent(links: _Links, precoders: Tensor) -> Tensor:
     return abs2(precoders).reshape(*links.amplitudes.shape, -1).sum(2)
 
 
+def _zero_forcing(links: _Links, own: Tensor) -> Tensor:
+    """Unit beams [B, I, Nt, streams]: each user's eigenbeams, through the regularised inverse of all channels."""
+    beams = strongest(gram(own), links.streams)[1]
+    served = min(links.streams, own.shape[2]) * own.shape[1] / links.amplitudes.shape[1]
+    beams = solve_lower(root := cholesky(add_diagonal(gram(links.channels).sum(1), served)), beams)
+    beams = solve_upper(root, beams)
+    return safe_divide(beams, safe_sqrt(abs2(beams).sum(2, keepdim=True)))
+
+
 class WMMSE(IterativeMethod):
-    """Alternate between MMSE receivers and precoders, from each user's eigenbeams. `tol` is on the value's change."""
+    """Alternate between MMSE receivers and precoders, from regularised zero forcing. `tol` is on the value's change."""
 
     tol = 1e-7
     max_steps = 2000
@@ -74,7 +83,7 @@ class WMMSE(IterativeMethod):
     def init(self, data: _Links, start: Precoder | None) -> _State:
         if start is None:
             own = data.channels.expand(-1, -1, data.weights.shape[1], -1, -1).diagonal(dim1=1, dim2=2).movedim(3, 1)
-            precoders = strongest(gram(own), data.streams)[1]
+            precoders = _zero_forcing(data, own)
             precoders = precoders * (torch.arange(data.streams, device=own.device) < own.shape[2])
             precoders = within_budget(precoders, _spent(data, precoders), fill=True)
         else:

@@ -21,7 +21,7 @@ from torchsec.kernels.linalg import (
 from torchsec.kernels.method import BOUND, STATUS, STEPS, VALUE, Answer
 from torchsec.kernels.momentum import Screening
 from torchsec.kernels.numbers import abs2, add_product, conj, exp, join, larger, smaller, sqrt
-from torchsec.kernels.views import View, as_complex, clear, copy, flat, new_complexes, new_reals, part, shaped
+from torchsec.kernels.views import Scalar, View, as_complex, clear, copy, flat, new_complexes, new_reals, part, shaped
 from torchsec.problems.relay import kernel_network
 from torchsec.problems.relay.kernel_network import Network
 from torchsec.problems.relay.multicast import FAINTEST
@@ -43,7 +43,7 @@ class Relays(NamedTuple):
     power: View
     relay_sum_power: View
     relay_power: View
-    noise: float
+    noise: Scalar
     draws: View
     counts: View
     schedule: View

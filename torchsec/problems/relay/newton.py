@@ -102,9 +102,8 @@ class RelayNewton(RelayMethod, CompiledMethod):
         starts = self.starts or self.kernel_starts(problem)
         drawn = batch.draws(self.seed, starts, 2 * streams * max(receivers, relays + streams - 1))
         settings = drawn, *_plan(starts, self.screening_steps), self.tol, self.max_steps
-        given = Relays(
-            self.kind, streams, h_sr, h_direct, h_relays, *budgets, batch.field_rows(problem.noise, 0), *settings
-        )
+        fields = h_sr, h_direct, h_relays, *budgets, batch.field_rows(problem.noise, 0)
+        given = Relays._make((self.kind, streams, *fields, *settings))
         is_multicast = self.kind == MULTICAST
         count = receivers - 1 + is_multicast + sum(x.shape[1] for x in budgets[not is_multicast :])
         return given, ((complex, (1 + is_multicast) * relays), (float, 1), (complex, 2)), count

@@ -26,7 +26,7 @@ from torchsec.kernels.method import BOUND, STATUS, STEPS, VALUE, Answer
 from torchsec.kernels.numbers import abs2, add_product, conj, larger, smaller, sqrt
 from torchsec.kernels.small_programs import nonnegative_qp, share_power, solve_on_support
 from torchsec.kernels.symmetric import add_multiple, dot, factorise, padded, solve_transposed, solve_triangular
-from torchsec.kernels.views import View, as_complex, clear, copy, new_complexes, new_reals, part, shaped
+from torchsec.kernels.views import Scalar, View, as_complex, clear, copy, new_complexes, new_reals, part, shaped
 from torchsec.problems.wiretap.kernel_link import (
     Link,
     certify,
@@ -49,7 +49,7 @@ class Wiretap(NamedTuple):
     h_eve: View
     power: View
     antenna_power: View
-    noise: float
+    noise: Scalar
     bits_per_nat: float
     tol: float
     max_steps: int
