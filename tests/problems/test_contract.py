@@ -190,7 +190,9 @@ def test_no_stray_tensors_and_finite_gradients_even_at_zero_channels(case, solve
         leaves.append(torch.cat([0 * channel[:1], channel[1:]]).requires_grad_())
         return leaves[-1]
 
-    fields, expected = build(case, with_zero), plain(case, solver).value
+    # A history takes the torch path, which ends a tolerance away from the kernel's answer.
+    reference = run(build(case), solver, backend="torch") if solver == "quasi-newton" else plain(case, solver)
+    fields, expected = build(case, with_zero), reference.value
     with torch.device("meta"):
         problem = fields.replace()
         result = run(problem, solver, history=True)

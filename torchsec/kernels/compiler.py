@@ -70,13 +70,17 @@ class _Methods(AttributeTemplate):
 def _solve_rows(given: Any, answer: Any, memory: Any, first: int, last: int) -> int:
     """Solves the instances in this range if the memory suffices. Returns how many doubles it needs."""
     space = instance_of(memory, 0)
-    space[0] = WIDTH
-    model = instance_of(given, 0).allocate(space)
-    needed = int(space[0])
-    for row in range(first, last if needed <= len(space) else first):
-        # No instance can see a trace of another.
+    needed = 0
+    for row in range(first - 1, last):
+        # No instance can see a trace of another. The first pass only counts.
         clear(part(space, 0, needed))
-        model.solve(instance_of(given, row), instance_of(answer, row))
+        space[0] = WIDTH
+        instance = instance_of(given, max(row, first))
+        model, needed = instance.allocate(space), int(space[0])
+        if needed > len(space):
+            break
+        if row >= first:
+            model.solve(instance, instance_of(answer, row))
     return needed
 
 

@@ -282,7 +282,9 @@ def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int,
         if lane(state.error[0], leader) <= plan.gradient_tol and lane(drift, leader) <= plan.drift_tol:
             status = CONVERGED
             break
-        idle = 0 if abs(lane(merit, leader) - last) > 1e-13 * abs(last) else idle + 1
+        # Between losses that all but tie, the weights move only once the penalty has grown.
+        is_tightening = any_lane(is_slow & (state.penalty[0] < _MOST_PENALTY) & (lane_numbers() == leader))
+        idle = 0 if is_tightening or abs(lane(merit, leader) - last) > 1e-13 * abs(last) else idle + 1
         if idle > 3 or steps >= plan.max_steps:
             status = STALLED if idle > 3 else MAX_STEPS
             break

@@ -119,6 +119,9 @@ def alphabet_input(method: Any, problem: Any, tolerances: tuple[float, float]) -
     symbols: Any = tuple(tables.symbols(problem.symbols, max(count, 1) * streams) for count in (messages, messages - 1))
     pairs = 0 if gains.shape[2] else symbols[0].vectors.shape[1] * symbols[0].leaders.shape[1]
     size = 2 * messages * streams * antennas
+    if 0 < pairs <= _MANY_PAIRS:
+        # Near saturation the curvature is as small as the gradient, so a small alphabet can lose a visible share.
+        tolerances = tolerances[0] / 20, tolerances[1]
     rounds = _rounds(method.starts or problem.default_starts(), 12 + size // 2, pairs)
     plan = make_plan([rounds], method.seed, size + messages * (streams + 1), tolerances, method.max_steps)
     power = optional_rows(problem.power, isinstance(problem, Interference))
