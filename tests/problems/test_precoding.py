@@ -137,14 +137,14 @@ def test_ascent_is_monotone_and_the_default_is_no_worse(case, solver):
     assert (sign * (best.value - result.value) > (-1e-3 if "finite" in case else -1e-6)).all()
 
 
-def through_all_fields(problem, solver, read=probe, **options):
+def through_all_fields(problem, solver, read=probe, step=1e-4, **options):
     fields = problem.field_tensors()
 
     def function(*tensors):
         given = {name: (x + x.mH) / 2 if "corr" in name else x for name, x in zip(fields, tensors, strict=True)}
         return read(ts.solve(problem.replace(**given), solver, **options))
 
-    return slopes(function, [tensor.clone() for tensor in fields.values()], 1e-4)
+    return slopes(function, [tensor.clone() for tensor in fields.values()], step)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -165,7 +165,8 @@ def test_the_defaults_gradients(case):
         return result.value + result.solution.precoder.abs().square().sum(-1).flatten(1)[:, 0]
 
     if case.startswith("finite"):
-        close(*through_all_fields(CASES[case], None, lambda result: result.value, starts=4, tol=1e-9), 2e-3)
+        # Equivalent optima differ by the quadrature's error, about 4e-5 bit, which a short step would magnify.
+        close(*through_all_fields(CASES[case], None, lambda result: result.value, 2e-2, starts=4, tol=1e-9), 2e-3)
     else:
         close(*through_all_fields(CASES[case], None, invariant, starts=4, tol=1e-12), 1e-4)
 

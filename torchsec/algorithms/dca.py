@@ -42,6 +42,14 @@ class DCA(IterativeMethod):
         """The next iterate, with the residual that tells how far the step went."""
         raise NotImplementedError
 
+    def feasible(self, data: Any, x: Tensor) -> Tensor:
+        """A feasible point near x, for a step that goes past the convex step's answer."""
+        raise NotImplementedError
+
+    def utility(self, data: Any, x: Tensor) -> Tensor:
+        """What the steps raise, [B]."""
+        raise NotImplementedError
+
     def step(self, data: Any, state: Iterate, local: None) -> Iterate:
         return self.step_from(data, state, state.x)
 

@@ -40,6 +40,8 @@ class Problem(ABC, Generic[SolutionT]):
     minimise: ClassVar[bool] = False
     value_name: ClassVar[str] = "secrecy rate"
     value_unit: ClassVar[str] = "bit/s/Hz"
+    # What a figure calls the length of an axis.
+    axis_names: ClassVar[Mapping[str, str]] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

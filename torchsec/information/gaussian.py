@@ -32,6 +32,8 @@ def log_det_rate(signal: Tensor, interference: Tensor | None = None) -> Tensor:
     """The rate in nats, from the covariances [..., n, n] of what is received, each over the noise."""
     if interference is not None:
         return log_det_rate(signal + interference) - log_det_rate(interference)
+    if signal.shape[-1] == 1:
+        return (1 + signal[..., 0, 0].real).abs().log()
     return torch.linalg.slogdet(add_diagonal(signal, 1.0))[1]
 
 

@@ -86,6 +86,7 @@ def network_input(
     coefficients: np.ndarray,
     room: float,
     tolerances: tuple[float, float],
+    counts: tuple[int, int] | None = None,
 ) -> tuple[Any, tuple[Part, ...], int]:
     """What `CompiledMethod.kernel_input` returns. The solution has a row [Nt] for each stream.
 
@@ -97,12 +98,13 @@ def network_input(
         coefficients: of the entries, negative for a rate that is wanted.
         room: about how many streams can be served at a high SNR.
         tolerances: on the gradient, and on the multipliers.
+        counts: how many starts to try at an ordinary and at a high SNR. By default, by the network's size.
     """
     from torchsec.information.links_kernel import GaussianLinks
 
     streams = int(layout.columns[0, -1])
     activity = math.inf if room >= streams else NormalDist().inv_cdf((room / streams) ** 0.6)
-    counts = _start_counts(layout, min(channels.shape[2:]), room, budgets[2].size > 0)
+    counts = counts or _start_counts(layout, min(channels.shape[2:]), room, budgets[2].size > 0)
     # One transmitter's zero-forcing starts already lie in the valleys, and a lower SNR would silence weak users.
     rounds = _rounds(method.starts, *counts, channels.shape[1] > 1 or layout.senders.shape[1] == 1)
     plan = make_plan(rounds, method.seed, streams * (2 * channels.shape[2] + 2) + 1, tolerances, method.max_steps)

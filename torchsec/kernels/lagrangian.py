@@ -273,6 +273,7 @@ def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int,
         )
         taken = _descend(model, state, min(_LAP_STEPS, plan.max_steps - steps), tol, lane_numbers() == leader)
         last, merit, steps = lane(merit, leader), _renew(state), steps + max(taken, 1)
+        is_falling = plan.drift_tol < lane(state.error[1], leader) < 0.5 * lane(drift, leader)
         is_slow = (state.error[0] <= 10 * tol) & (state.error[1] > 0.25 * drift) & (state.error[1] > plan.drift_tol)
         state.penalty[0], drift = smaller(where(is_slow, 3.0, 1.0) * state.penalty[0], _MOST_PENALTY), state.error[1]
         for k in range(state.live[0]):
@@ -284,7 +285,7 @@ def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int,
             break
         # Between losses that all but tie, the weights move only once the penalty has grown.
         is_tightening = any_lane(is_slow & (state.penalty[0] < _MOST_PENALTY) & (lane_numbers() == leader))
-        idle = 0 if is_tightening or abs(lane(merit, leader) - last) > 1e-13 * abs(last) else idle + 1
+        idle = 0 if is_falling or is_tightening or abs(lane(merit, leader) - last) > 1e-13 * abs(last) else idle + 1
         if idle > 3 or steps >= plan.max_steps:
             status = STALLED if idle > 3 else MAX_STEPS
             break

@@ -28,6 +28,9 @@ class Answer(NamedTuple):
 
 
 class CompiledMethod(Method):
+    # Set on the torch path when it starts from the kernel's answer only to give that its gradient.
+    only_differentiates = False
+
     def has_kernel(self, problem: Any) -> bool:
         return True
 

@@ -1,5 +1,6 @@
 """The problems."""
 
+from torchsec.problems.artificial_noise import ArtificialNoiseWiretap, BeamsAndNoise, SecureDownlink, SignalAndNoise
 from torchsec.problems.multiuser import CognitiveMimo, OFDMAJamming, PowerProfile
 from torchsec.problems.precoding import (
     Broadcast,
@@ -12,11 +13,14 @@ from torchsec.problems.precoding import (
     SecureMulticast,
 )
 from torchsec.problems.relay import AFRelay, CooperativeJamming, DFRelay, MulticastRelay, MulticastWeights, Weights
+from torchsec.problems.ris import RisDesign, RisWiretap
 from torchsec.problems.robust import RelayDesign, RobustRelay, RobustRelaySecrecy
 from torchsec.problems.wiretap import Covariance, MimoWiretap, WiretapMinPower
 
 __all__ = [
     "AFRelay",
+    "ArtificialNoiseWiretap",
+    "BeamsAndNoise",
     "Broadcast",
     "BroadcastMinPower",
     "CognitiveMimo",
@@ -33,10 +37,14 @@ __all__ = [
     "PrecodedWiretap",
     "Precoder",
     "RelayDesign",
+    "RisDesign",
+    "RisWiretap",
     "RobustRelay",
     "RobustRelaySecrecy",
     "SecureBroadcast",
+    "SecureDownlink",
     "SecureMulticast",
+    "SignalAndNoise",
     "Weights",
     "WiretapMinPower",
 ]

@@ -126,8 +126,8 @@ def _is_open(outcome: Outcome) -> Any:
     return (outcome.status == Status.MAX_STEPS) | (outcome.status == Status.STALLED)
 
 
-def _resuming(method: Any) -> Any:
-    return type(method)(**vars(method) | {"backward": "implicit", "starts": None})
+def _resuming(method: Any, **changes: Any) -> Any:
+    return type(method)(**vars(method) | {"backward": "implicit", "starts": None} | changes)
 
 
 def _is_plain(problem: Problem) -> bool:
@@ -152,15 +152,16 @@ def _with_gradients(method: Any, problem: Problem, outcome: Outcome, multipliers
     assert values is not None
     solved = rows_of(values.isfinite())
     found, weights = take((outcome.solution, multipliers), solved)
-    implicit = _resuming(method)
+    implicit = _resuming(method, only_differentiates=True)
 
     def value(given: Problem) -> Tensor:
         return put(values, solved, method.lagrangian(given[solved], found, weights))
 
     def resumed(chunk: Problem, start: Any) -> Any:
         solution = implicit.run(chunk, start).solution
-        moved = [(a - b).flatten(1).norm(dim=1) / b.flatten(1).norm(dim=1) for a, b in _pairs(detach(solution), start)]
-        if strays := int((torch.stack(moved) > _SAME_POINT).any(0).sum()):
+        moves, sizes = (_lengths(x) for x in (tree_map(torch.sub, detach(solution), start), start))
+        # A part that is all but zero is measured against the others.
+        if strays := int((moves > _SAME_POINT * (sizes + 1e-2 * sizes.amax(0))).any(0).sum()):
             message = f"{strays} of {len(chunk)} optima are not isolated, so their solutions' gradients are unreliable"
             warn(message, GradientWarning)
         return solution
@@ -176,5 +177,5 @@ def _with_gradients(method: Any, problem: Problem, outcome: Outcome, multipliers
     )
 
 
-def _pairs(first: Any, second: Any) -> list[tuple[Tensor, Tensor]]:
-    return [(a[..., None], b[..., None]) for a, b in zip(first, second, strict=True)]
+def _lengths(solution: Any) -> Tensor:
+    return torch.stack([part.reshape(len(part), -1).norm(dim=1) for part in solution])

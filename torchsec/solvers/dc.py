@@ -5,10 +5,21 @@ from torchsec.algorithms.dc import solvers as program
 from torchsec.convex.layer import BACKENDS
 from torchsec.core.method import Method
 from torchsec.core.problem import Problem
-from torchsec.problems import AFRelay, CooperativeJamming, MimoWiretap, MulticastRelay, OFDMAJamming, WiretapMinPower
+from torchsec.problems import (
+    AFRelay,
+    CooperativeJamming,
+    MimoWiretap,
+    MulticastRelay,
+    OFDMAJamming,
+    RisWiretap,
+    WiretapMinPower,
+)
+from torchsec.problems.artificial_noise.dca import NoiseDCA
+from torchsec.problems.artificial_noise.model import NoisyTransmitter
 from torchsec.problems.multiuser import dca as jamming
 from torchsec.problems.relay import dca as relay
 from torchsec.problems.relay.secrecy import SecrecyRelay
+from torchsec.problems.ris.dca import RisDCA
 from torchsec.problems.robust import penalty as robust
 from torchsec.problems.robust.model import RobustModel
 from torchsec.problems.wiretap.dca import WiretapDCA
@@ -27,7 +38,8 @@ class DCA(Iterative):
     """The DC algorithm: replace the concave part by its tangent, solve the convex problem that is left, and repeat.
 
     `tol` is the proven gap on the wiretap channel. For relays and jammers it is on ρ·‖step‖, which measures the
-    gradient. For a `DCProgram` it is on the step, the objective's change and the constraints, each relative to its own
+    gradient. With a surface or artificial noise it is on a step's gain in bits.
+    For a `DCProgram` it is on the step, the objective's change and the constraints, each relative to its own
     size; the start must then meet the DC constraints. The robust relay gets the steps of `PenaltyDCA`.
     """
 
@@ -37,6 +49,8 @@ class DCA(Iterative):
         SecrecyRelay: relay.RelayDCA,
         MulticastRelay: relay.RelayDCA,
         OFDMAJamming: jamming.DistributedDCA,
+        RisWiretap: RisDCA,
+        NoisyTransmitter: NoiseDCA,
         RobustModel: robust.PenaltyDCA,
         DCProgram: program.ProgramDCA,
     }

@@ -12,13 +12,17 @@ from torchsec.problems import (
     MimoWiretap,
     MulticastRelay,
     OFDMAJamming,
+    RisWiretap,
     WiretapMinPower,
 )
+from torchsec.problems.artificial_noise.model import NoisyTransmitter
+from torchsec.problems.artificial_noise.search import NoiseSearch
 from torchsec.problems.multiuser.cognitive_search import CognitiveSearch
 from torchsec.problems.multiuser.ofdma_search import JammingSearch
 from torchsec.problems.precoding.base import Precoding
 from torchsec.problems.precoding.search import PrecodingSearch
 from torchsec.problems.relay import newton as relay
+from torchsec.problems.ris.search import RisSearch
 from torchsec.problems.robust.designs import SmallProgram
 from torchsec.problems.robust.model import RobustModel
 from torchsec.problems.wiretap import min_power
@@ -63,6 +67,8 @@ class QuasiNewton(Compiled):
         Precoding: PrecodingSearch,
         OFDMAJamming: JammingSearch,
         CognitiveMimo: CognitiveSearch,
+        RisWiretap: RisSearch,
+        NoisyTransmitter: NoiseSearch,
     }
 
     starts: int | None = option(_STARTS, at_least_one)

@@ -48,6 +48,14 @@ BY_NAME: dict[str, type[Classical]] = {
     "sdr-search": baselines.SDRSearch,
     "nullspace": baselines.NullSpace,
     "nonrobust": baselines.NonRobust,
+    "alternating": baselines.Alternating,
+    "ignore-eve": baselines.IgnoreEve,
+    "no-ris": baselines.NoRis,
+    "random-phases": baselines.RandomPhases,
+    "no-noise": baselines.NoNoise,
+    "mrt": baselines.MRT,
+    "zf": baselines.ZF,
+    "rzf": baselines.RZF,
 }
 
 _PRECODING = "quasi-newton gqmp gradient gaussian-design"
@@ -71,6 +79,9 @@ _LISTED: dict[type[Problem], str] = {
     problems.CognitiveMimo: f"quasi-newton {_SCA}",
     problems.RobustRelay: _ROBUST,
     problems.RobustRelaySecrecy: _ROBUST,
+    problems.RisWiretap: "quasi-newton dca alternating sdr ignore-eve random-phases no-ris",
+    problems.ArtificialNoiseWiretap: "quasi-newton dca sdr nullspace no-noise",
+    problems.SecureDownlink: "quasi-newton dca rzf zf mrt",
     algorithms.DCProgram: "dca2 dca1 dca accelerated penalty-dca",
     algorithms.GQMProgram: "gqmp gqmp-subsets quasi-newton gradient",
     algorithms.MultiuserProgram: "sca-centralised sca-dual sca-primal",

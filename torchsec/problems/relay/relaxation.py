@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms import multistart
+from torchsec.algorithms.caps import search_caps
 from torchsec.convex.diagonal_budgets import largest_trace, within_budget
 from torchsec.convex.semidefinite import Semidefinite, solve_semidefinite
 from torchsec.core.linalg import TINY, abs2, add_diagonal, identity, safe_sqrt
 from torchsec.core.spectral import eigh
-from torchsec.core.tree import best_rows, select
+from torchsec.core.tree import best_rows
 from torchsec.problems.relay.base import NeedsNullSpace, RelayDesign, RelayProblem
 from torchsec.problems.relay.budgets import fill, largest_load
 from torchsec.problems.relay.network import Network, null_projector
@@ -109,11 +110,7 @@ class AFNullSpaceRelaxation(NeedsNullSpace, Relaxation):
 
 
 class AFRelaxation(Relaxation):
-    """The two-level relaxation (5.33): one program for each cap on the eavesdroppers' rate, and a search over the cap.
-
-    The destination's best rate g(cap) never falls as the cap rises, so over an interval of caps the secrecy rate is at
-    most g(upper end) − lower end. The search halves the interval where that is largest, which also gives `bound`.
-    """
+    """The two-level relaxation (5.33): one program for each cap on the eavesdroppers' rate, and a search."""
 
     points = 24
 
@@ -127,20 +124,14 @@ class AFRelaxation(Relaxation):
         # The destination's SNR is below both that of all the power without noise, and that of the first hop.
         received = abs2(network.ratios.beams[:, 0])
         first_hop = (received / network.ratios.noise[:, 0].clamp(min=TINY)).sum(1)
-        ceiling = first_hop.minimum(largest_trace(rows) * received.sum(1)).log1p()[:, None]
-        lows, highs, rates = torch.zeros_like(ceiling), ceiling, ceiling
-        best = torch.full_like(network.unit, -torch.inf), torch.zeros_like(upper[:, 0])
-        for _ in range(self.points):
-            chosen = (rates - lows).argmax(1, keepdim=True)
-            low, high = lows.gather(1, chosen), highs.gather(1, chosen)
-            # The best cap is often tiny, so intervals are halved in its square root.
-            cap = ((safe_sqrt(low) + safe_sqrt(high)) / 2).square()
-            leaks = signal[:, 1:] - cap.expm1()[..., None, None] * noise[:, 1:]
+        ceiling = first_hop.minimum(largest_trace(rows) * received.sum(1)).log1p()
+
+        def solve(cap: Tensor) -> tuple[Tensor, Tensor]:
+            leaks = signal[:, 1:] - cap.expm1()[:, None, None, None] * noise[:, 1:]
             program = _fraction_program(signal[:, 0], noise[:, :1], torch.cat([budgets, leaks], 1))
-            quiet = torch.cat([noise[:, :1], signal[:, 1:] / cap.exp()[..., None, None]], 1)
+            quiet = torch.cat([noise[:, :1], signal[:, 1:] / cap.exp()[:, None, None, None]], 1)
             matrix, snr = _best_fraction(network, program, quiet)
-            rate = snr.log1p()[:, None].fmin(rates.gather(1, chosen))
-            lows, highs = torch.cat([lows.scatter(1, chosen, cap), low], 1), torch.cat([highs, cap], 1)
-            rates = torch.cat([rates, rate], 1)
-            best = select((rate - cap)[:, 0] > best[0], ((rate - cap)[:, 0], matrix), best)
-        return best[1], torch.ones_like(network.unit), (rates - lows).amax(1).relu() / math.log(2)
+            return matrix, snr.log1p()
+
+        matrix, bound = search_caps(solve, ceiling, self.points)
+        return matrix, torch.ones_like(network.unit), bound / math.log(2)

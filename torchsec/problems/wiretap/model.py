@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsec.convex.covariance_cone import cone_violation, into_cone, rounded_covariance
 from torchsec.convex.diagonal_budgets import excess, overspend, within_budget
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
-from torchsec.core.linalg import TINY, add_diagonal, diagonal, hermitian_part, outer, safe_divide, safe_sqrt, trace
-from torchsec.core.problem import Problem, with_precision
-from torchsec.core.spectral import eigenvalues, positive_part
-from torchsec.core.tree import put, rows_of, select, spread
+from torchsec.core.linalg import diagonal, outer, trace
+from torchsec.core.problem import Problem
+from torchsec.core.tree import select, spread
 from torchsec.problems.wiretap.link import Link, make_link, rate_in_nats
 from torchsec.problems.wiretap.rate_targets import gsvd_for_rate, scale_to_rate
 
@@ -24,11 +24,11 @@ class Covariance(NamedTuple):
     covariance: Tensor
 
 
-_CHANNELS = {
+CHANNELS = {
     "h_bob": Field("channel", ("Nb", "Nt"), "channel to the receiver"),
     "h_eve": Field("channel", ("Ne", "Nt"), "channel to the eavesdropper"),
 }
-_NOISE = {"noise": Field("noise", (), "noise variance at every receive antenna")}
+NOISE = {"noise": Field("noise", (), "noise variance at every receive antenna")}
 
 
 class _Wiretap(Problem[Covariance]):
@@ -45,7 +45,7 @@ class _Wiretap(Problem[Covariance]):
             raise InputError(f"real_signalling: expected True or False, got {real_signalling!r}")
         super().__init__(tensors, real_signalling=real_signalling)
         if real_signalling:
-            for name in _CHANNELS:
+            for name in CHANNELS:
                 channel = getattr(self, name)
                 if channel.is_complex() and channel.imag.any():
                     raise InputError(f"{name}: has imaginary parts, but real_signalling=True needs real channels")
@@ -69,39 +69,7 @@ class _Wiretap(Problem[Covariance]):
         return Covariance(outer(factor * spread(self.budget_amplitude(), factor)))
 
     def _rounded(self, solution: Covariance, dtype: torch.dtype) -> Covariance:
-        """Rounding can turn zero eigenvalues negative, which a high SNR magnifies into a rate above capacity.
-
-        So the diagonal is lifted first, by the least of a few margins that keeps the rounded matrix semidefinite.
-        """
-        exact = solution.covariance
-        amplitudes = safe_sqrt(diagonal(exact.detach()))
-        margin = torch.finfo(dtype).eps * amplitudes * amplitudes.sum(-1, keepdim=True)
-
-        def rounded(share: float) -> Tensor:
-            lifted = add_diagonal(exact, share * margin)
-            return with_precision(lifted * safe_divide(trace(exact), trace(lifted))[:, None, None], dtype)
-
-        best = rounded(1 / 2)
-        for share in (1 / 4, 1 / 8, 1 / 16, 1 / 32, 0):
-            trial = rounded(share)
-            best = select(_is_semidefinite(trial.to(exact.dtype)), trial, best)
-        return Covariance(best)
-
-
-def _is_semidefinite(matrix: Tensor) -> Tensor:
-    """To within rounding. A Cholesky factorisation tells at a tenth of the multiplier of the eigenvalues."""
-    slack = 1e-14 * diagonal(matrix.detach()).abs().sum(-1, keepdim=True) + TINY
-    return torch.linalg.cholesky_ex(add_diagonal(matrix.detach(), slack))[1] == 0
-
-
-def _cone_violation(covariance: Tensor) -> Tensor:
-    """How far a matrix is from Hermitian and positive semidefinite, relative to its size."""
-    symmetric = hermitian_part(covariance)
-    size = torch.linalg.vector_norm(diagonal(symmetric), 1, dim=-1)
-    skew = torch.linalg.vector_norm(covariance - symmetric, dim=(-2, -1))
-    doubtful = rows_of(~_is_semidefinite(symmetric))
-    fault = put(torch.zeros_like(size), doubtful, -eigenvalues(symmetric[doubtful])[:, 0]).maximum(skew)
-    return safe_divide(fault, size.maximum(fault))
+        return Covariance(rounded_covariance(solution.covariance, dtype))
 
 
 class MimoWiretap(_Wiretap):
@@ -126,10 +94,10 @@ class MimoWiretap(_Wiretap):
 
     name = "mimo-wiretap"
     fields = {
-        **_CHANNELS,
+        **CHANNELS,
         "power": Field("budget", (), "total transmit power", optional=True),
         "antenna_power": Field("budget", ("Nt",), "transmit power of each antenna", optional=True),
-        **_NOISE,
+        **NOISE,
     }
 
     power: Tensor | None
@@ -161,7 +129,7 @@ class MimoWiretap(_Wiretap):
         return excess((used.sum(1), self.power), (used, self.antenna_power))
 
     def _violation(self, solution: Covariance) -> Tensor:
-        worst, used = _cone_violation(solution.covariance), diagonal(solution.covariance)
+        worst, used = cone_violation(solution.covariance), diagonal(solution.covariance)
         if self.power is not None:
             worst = worst.maximum(overspend(used.sum(-1), self.power))
         if self.antenna_power is not None:
@@ -169,7 +137,7 @@ class MimoWiretap(_Wiretap):
         return worst
 
     def _project(self, solution: Covariance) -> Covariance:
-        covariance = _into_cone(solution.covariance)
+        covariance = into_cone(solution.covariance)
         if self.antenna_power is not None:
             used = diagonal(covariance)
             covariance = within_budget(
@@ -178,13 +146,6 @@ class MimoWiretap(_Wiretap):
         if self.power is not None:
             covariance = within_budget(covariance, trace(covariance), self.power, is_power=True)
         return Covariance(covariance)
-
-
-def _into_cone(matrix: Tensor) -> Tensor:
-    """The positive part. A matrix that is semidefinite to rounding is left alone, and so is its gradient."""
-    symmetric = hermitian_part(matrix)
-    outside = rows_of(~_is_semidefinite(symmetric))
-    return put(symmetric, outside, positive_part(symmetric[outside]))
 
 
 class WiretapMinPower(_Wiretap):
@@ -205,9 +166,9 @@ class WiretapMinPower(_Wiretap):
 
     name = "wiretap-min-power"
     fields = {
-        **_CHANNELS,
+        **CHANNELS,
         "rate": Field("target", (), "secrecy rate to reach, in bit/s/Hz"),
-        **_NOISE,
+        **NOISE,
     }
     minimise = True
     value_name = "transmit power"
@@ -230,11 +191,11 @@ class WiretapMinPower(_Wiretap):
 
     def _violation(self, solution: Covariance) -> Tensor:
         shortfall = (self.rate - self._secrecy_rate(solution)).relu() / self.rate.clamp(min=1e-6)
-        return _cone_violation(solution.covariance).maximum(shortfall)
+        return cone_violation(solution.covariance).maximum(shortfall)
 
     def _project(self, solution: Covariance) -> Covariance:
         link = self.link()
-        covariance = _into_cone(solution.covariance).to(link.bob.dtype)
+        covariance = into_cone(solution.covariance).to(link.bob.dtype)
         scaled, reached = scale_to_rate(link, covariance, self.target_nats())
         if not reached.all():
             scaled = select(reached, scaled, gsvd_for_rate(link, self.target_nats())[0])

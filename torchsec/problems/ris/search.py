@@ -1,0 +1,119 @@
+"""The default solver: quasi-Newton steps in the covariance's factor and the phases together."""
+
+import math
+from functools import lru_cache
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.generic.coordinates import Coordinates, Part
+from torchsec.algorithms.generic.lagrangian import Program
+from torchsec.algorithms.generic.search import GenericSearch
+from torchsec.algorithms.multistart import draw
+from torchsec.core.method import Outcome
+from torchsec.core.status import Status
+from torchsec.core.tree import detach, repeat
+from torchsec.information.links import covariances
+from torchsec.kernels.batch import WIDTH, field_rows, stacked_rows
+from torchsec.kernels.method import Answer, CompiledMethod
+from torchsec.kernels.plan import Round, make_plan, thinning
+from torchsec.problems.ris.alternating import Alternating, best_covariance
+from torchsec.problems.ris.model import RisDesign, RisWiretap
+from torchsec.problems.wiretap.beams import start_factor
+
+# A round's setting is an SNR ceiling if positive. Below zero it is a pull towards the levels, or one of these two:
+# the phases stay on their levels, and in a sweep each first takes the best of its neighbours.
+FROZEN, SWEEP = -1e3, -2e3
+_CEILINGS = (30.0, 1e3, 3e4, 1e6)
+_PULLS = (0.1, 0.3, 1.0, 3.0, 10.0)
+
+
+@lru_cache(maxsize=32)
+def _rounds(starts: int, is_discrete: bool) -> list[Round]:
+    rounds = [Round(starts, starts, 6, _CEILINGS[0])] + [Round(starts, starts, 10, level) for level in _CEILINGS]
+    rounds += [Round(starts, starts, 8), *thinning(starts, 15)]
+    if not is_discrete:
+        return rounds
+    many = 2 * WIDTH
+    rounds += [Round(2 if pull == _PULLS[0] else many, many, 10, -pull) for pull in _PULLS]
+    return [
+        *rounds,
+        *[Round(many, many, 8, SWEEP)] * 2,
+        *[Round(2, many, 8, FROZEN), Round(WIDTH, WIDTH, 8, SWEEP)] * 6,
+    ]
+
+
+class RisSearch(GenericSearch, CompiledMethod):
+    """No step forms an N×N matrix. With `phase_bits` the answer is `FEASIBLE`, since nothing proves it the best."""
+
+    default_starts = 8
+    cheap_laps = math.inf
+
+    def footprint(self, problem: Any) -> int:
+        needed = (2 * problem.sizes["Nt"] ** 2 + problem.sizes["N"]) if self.only_differentiates else 0
+        return Alternating().footprint(problem) * max(self.start_count(None), needed)
+
+    def _streams(self, problem: RisWiretap) -> int:
+        return min(problem.sizes["Nb"], problem.sizes["Nt"])
+
+    def kernel_bytes(self, problem: RisWiretap) -> int:
+        streams, sizes = self._streams(problem), problem.sizes
+        overheard, unknowns = 2 * streams * sizes["Ne"], 2 * streams * sizes["Nt"] + sizes["N"]
+        return 64 * (unknowns + 2 * overheard) * (overheard + 2 * streams + sizes["Nb"] + 30 + (self.starts or 16) // 4)
+
+    def kernel_input(self, problem: RisWiretap) -> tuple[Any, Any, int]:
+        from torchsec.problems.ris.kernel import Surfaces
+
+        pairs = (problem.h_bob, problem.h_eve), (problem.h_ris_bob, problem.h_ris_eve)
+        direct, reflected = (stacked_rows([field_rows(h, 2, complex) for h in pair], 1) for pair in pairs)
+        elements, beams = problem.sizes["N"], self._streams(problem) * problem.sizes["Nt"]
+        rounds = _rounds(self.starts or self.default_starts, bool(problem.levels))
+        plan = make_plan([rounds], self.seed, 2 * beams + elements + 1, (math.sqrt(self.tol) / 30, 1.0), self.max_steps)
+        budgets, rare = (field_rows(x, 0) for x in (problem.noise, problem.power)), _threshold(elements)
+        incident = field_rows(problem.h_ris, 2, complex)
+        given = Surfaces(direct, reflected, incident, *budgets, problem.sizes["Nb"], problem.levels, rare, plan)
+        return given, ((complex, beams), (complex, elements)), 1
+
+    def kernel_solution(self, problem: RisWiretap, answer: Answer) -> tuple[np.ndarray, ...]:
+        return covariances(answer.solution[0].reshape(len(answer.report), -1, problem.sizes["Nt"])), answer.solution[1]
+
+    def coordinates(self, problem: Any) -> Coordinates:
+        elements, shape = problem.sizes["N"], [problem.sizes["Nt"], self._streams(problem)]
+        # Each phase has about 1/N of the curvature.
+        phases = Part.whole("phase", [elements], torch.full_like(problem.power, elements**0.5))
+        return Coordinates((Part.whole("gram", shape, problem.power), phases))
+
+    def points(self, program: Program, count: int, seed: int) -> Tensor:
+        """Phases that add up at Bob, ever more disturbed, each with its eigenbeams."""
+        surface, elements = program.problem[program.rows].surface(), program.problem.sizes["N"]
+        turns = (
+            draw(seed, program.unit, count, elements) * torch.linspace(0, 2, count, device=program.unit.device)[:, None]
+        )
+        reflection = (surface.aligned()[:, None] * torch.exp(1j * turns)).flatten(0, 1)
+        factor = start_factor(repeat(surface, count).link(reflection))
+        factor = factor + 0.02 * draw(seed, factor, *factor.shape[1:])
+        y = torch.cat([factor.flatten(1).real, factor.flatten(1).imag, reflection.angle() / elements**0.5], 1)
+        return y.unflatten(0, (-1, count))
+
+    def run(self, problem: Any, start: RisDesign | None) -> Outcome:
+        if not problem.levels:
+            return super().run(problem, start and start._replace(reflection=problem.encode(start)[1]))
+        outcome = Outcome(start)
+        if not self.only_differentiates:
+            with torch.no_grad():
+                fixed = problem.map_fields(lambda _, tensor: tensor.detach())
+                if start is None:
+                    outcome = super().run(fixed.replace(phase_bits=None), None)
+                outcome = Alternating(history=self.history).run(fixed, fixed._project(detach(outcome.solution)))
+        reflection = outcome.solution.reflection.detach()
+        solution = problem.decode(best_covariance(problem.surface().link(reflection)), reflection)
+        return outcome._replace(solution=solution, status=torch.full_like(problem.power, Status.FEASIBLE).long())
+
+
+@lru_cache(maxsize=32)
+def _threshold(elements: int) -> float:
+    """About two of this many normal draws are larger in size."""
+    return NormalDist().inv_cdf(1 - 1 / max(elements, 4))
