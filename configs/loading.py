@@ -11,6 +11,7 @@ import yaml
 
 from torchsec.channels import Distribution, Scenario
 from torchsec.channels.reading import anchored, read_scenario
+from torchsec.configs.geometry import links_of
 from torchsec.configs.schema import CompareSection, TrainSection, build, section
 from torchsec.core.errors import InputError, check_count, unknown
 from torchsec.core.files import decode_text
@@ -20,7 +21,7 @@ from torchsec.core.registry import entry_for
 FORMAT_VERSION = 1
 
 _SHIPPED = Path(__file__).parent
-_KEYS = ("version", "description", "problem", "fields", "realisations", "seed", "train", "compare")
+_KEYS = ("version", "description", "problem", "fields", "geometry", "realisations", "seed", "train", "compare")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Config:
     seed: int
     train: TrainSection | None
     compare: CompareSection
+    geometry: dict[str, Any] | None = None
 
     def scenario(self, overrides: Mapping[str, Any] | None = None) -> Scenario:
         fields = {**self.fields, **(overrides or {})}
@@ -43,7 +45,8 @@ class Config:
             name: build(Distribution, value, f"fields.{name}") if isinstance(value, dict) else value  # type: ignore[type-abstract]
             for name, value in fields.items()
         }
-        return read_scenario(self.problem, built, self.folder, self.realisations)
+        links = {} if self.geometry is None else links_of(self.geometry)
+        return read_scenario(self.problem, links | built, self.folder, self.realisations)
 
     def resolved(self) -> dict[str, Any]:
         """The settings with all defaults filled in and all paths absolute, which `load` reads back."""
@@ -56,6 +59,7 @@ class Config:
             "description": self.description,
             "problem": self.problem.name if is_ours else f"{self.problem.__module__}.{self.problem.__qualname__}",
             "fields": self._anchored(self.fields),
+            **({} if self.geometry is None else {"geometry": self.geometry}),
             "realisations": self.realisations,
             "seed": self.seed,
             "train": train,
@@ -102,6 +106,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
         seed=check_count("seed", settings.get("seed", 0)),
         train=section(TrainSection, settings["train"], "train") if settings.get("train") else None,
         compare=section(CompareSection, settings.get("compare") or {}, "compare"),
+        geometry=settings.get("geometry"),
     )
 
 

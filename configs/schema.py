@@ -51,6 +51,7 @@ class CompareSection:
     early_stops: bool = True
     chunk_size: int = 1024
     time_limit: float | None = None
+    further_sweeps: dict[str, list[Any]] | None = None
 
     def __post_init__(self) -> None:
         for name in ("channels", "chunk_size"):

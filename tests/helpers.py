@@ -107,3 +107,13 @@ def ofdma_fields(count, users, jammers, seed=0):
     links = ("sd", "se", "jd", "je")
     gains = {f"g_{link}": ts.channels.UnitSquare(link, users, jammers).sample(count, seed=seed) for link in links}
     return gains | {"power": 1.0, "jammer_power": 1.0}
+
+
+def ris_fields(count, sizes, elements, seed=0, **more):
+    (bob, eve, antennas), names = sizes, ("h_bob", "h_eve", "h_ris", "h_ris_bob", "h_ris_eve")
+    shapes = (bob, antennas), (eve, antennas), (elements, antennas), (bob, elements), (eve, elements)
+    fields = {
+        name: randn(count, *shape, seed=10 * seed + i)
+        for i, (name, shape) in enumerate(zip(names, shapes, strict=True))
+    }
+    return fields | {"h_ris": fields["h_ris"] / 2, "power": 4.0} | more

@@ -9,7 +9,7 @@ SURFACE = {
     "register solve solver solver_names solvers study training",
     ".algorithms": "DCProgram GQMProgram MatrixFunction MatrixTerm MultiuserProgram Product Term composite quadratic",
     ".channels": "Distribution ExponentialCorrelation Kronecker LogUniform Rayleigh Rician Scenario UncertainMean "
-    "UnitSquare from_deepmimo from_sionna read_array read_problem",
+    "Geometry Node UnitSquare from_deepmimo from_sionna read_array read_problem",
     ".configs": "Config load names",
     ".information": "Estimate average_information channel_function fading_function fading_information mmse_matrix "
     "mutual_information",

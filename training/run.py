@@ -168,7 +168,9 @@ def _choose_folder(
     if resume and (folder / _CONFIG).exists():
         earlier, now = configs.load(folder / _CONFIG).resolved(), config.resolved()
         if changed := [
-            key for key in ("problem", "fields", "realisations", "seed", "train") if earlier[key] != now[key]
+            key
+            for key in ("problem", "fields", "geometry", "realisations", "seed", "train")
+            if earlier.get(key) != now.get(key)
         ]:
             raise InputError(f"resume: {folder} holds a run with another {changed[0]}; resume with its {_CONFIG}")
     elif not overwrite and is_first and any((folder / x).exists() for x in (WEIGHTS, _CONFIG, METRICS)):

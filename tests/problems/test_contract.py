@@ -15,6 +15,7 @@ from helpers import (
     ofdma_fields,
     randn,
     relay_fields,
+    ris_fields,
     robust_fields,
     secure_fields,
     slopes,
@@ -56,6 +57,9 @@ CASES = {
             "interference": 1.0,
         },
     ),
+    "ris": ("ris-wiretap", ris_fields(6, (1, 1, 2), 4)),
+    "noise": ("artificial-noise-wiretap", {"h_bob": randn(6, 1, 2), "h_eve": randn(6, 2, 1, 2, seed=1), "power": 8.0}),
+    "downlink": ("secure-downlink", {"h": randn(6, 2, 3), "h_eve": randn(6, 2, 3, seed=1), "power": 4.0}),
     "robust": ("robust-relay", robust_fields(6, 2, 1, leakage=0.5)),
     "robust-secrecy": ("robust-relay-secrecy", robust_fields(6, 2, 1)),
 }
@@ -84,7 +88,9 @@ def run(problem, solver, init=None, **options):
         "barrier": 1 if problem.minimise else 12,
     }.get(solver, 4)
     steps = 1 if solver.startswith(("sca", "penalty")) else steps
-    limit = {"max_steps": steps} if iterative else {}
+    steps = 2 if problem.name in ("artificial-noise-wiretap", "secure-downlink") and solver.endswith("dca") else steps
+    iterative &= solver != "sdr" or problem.name == "ris-wiretap"
+    limit = {"max_steps": {"no-noise": 100, "sdr": 1}.get(solver, steps)} if iterative else {}
     limit |= {"starts": 4} if solver in ("quasi-newton", "gaussian-design") else {}
     limit |= {"points": 3} if getattr(ts.solver(problem, solver), "points", None) else {}
     limit |= {"max_inner": 50} if solver.startswith("sca") else {}
@@ -167,6 +173,8 @@ def test_path_loss_and_inference_mode_change_nothing(case, solver):
     gain = 1e-14 if case.startswith(("secure", "ofdma")) else 1e-7
     near = build(case)
     powers = {name: 1e-14 * getattr(near, name) for name in near.field_tensors() if name.startswith(("noise", "error"))}
+    # A surface's two hops make one path, which loses as much as a direct one.
+    powers |= {"h_ris": near.h_ris} if case == "ris" else {}
     with torch.inference_mode():
         far = run(build(case, lambda x: gain * x, **powers), solver)
     close(far.value, plain(case, solver).value, 1e-6)
@@ -191,7 +199,9 @@ def test_no_stray_tensors_and_finite_gradients_even_at_zero_channels(case, solve
         return leaves[-1]
 
     # A history takes the torch path, which ends a tolerance away from the kernel's answer.
-    reference = run(build(case), solver, backend="torch") if solver == "quasi-newton" else plain(case, solver)
+    reference = (
+        run(build(case), solver, backend="torch") if solver in ("quasi-newton", "no-noise") else plain(case, solver)
+    )
     fields, expected = build(case, with_zero), reference.value
     with torch.device("meta"):
         problem = fields.replace()

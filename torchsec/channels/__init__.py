@@ -10,15 +10,19 @@ from torchsec.channels.distributions import (
     Rician,
     UncertainMean,
 )
+from torchsec.channels.geometry import Geometry
 from torchsec.channels.layout import UnitSquare
+from torchsec.channels.node import Node
 from torchsec.channels.reading import read_array, read_problem
 from torchsec.channels.scenario import Scenario
 
 __all__ = [
     "Distribution",
     "ExponentialCorrelation",
+    "Geometry",
     "Kronecker",
     "LogUniform",
+    "Node",
     "Rayleigh",
     "Rician",
     "Scenario",

@@ -33,6 +33,18 @@ class Distribution(ABC):
         """The distribution with other lengths of some of its `axes`. One that cannot grow stays as it is."""
         return self
 
+    def for_field(self, name: str, field: Field, noise: float | None) -> Self:
+        """The distribution as a scenario uses it for this field. `noise` is the problem's, if that is one number."""
+        return self
+
+    def coordinates(self) -> list[str]:
+        """The names that `moved` takes, such as `bob.x`."""
+        return []
+
+    def moved(self, places: Mapping[str, float]) -> Self:
+        """The distribution with nodes at other coordinates, in metres."""
+        return self
+
 
 def _resized(shape: Sequence[int], axes: Sequence[str], sizes: Mapping[str, int]) -> tuple[int, ...]:
     return tuple(sizes.get(axis, size) for axis, size in zip(axes, shape, strict=True))

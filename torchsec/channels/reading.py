@@ -39,7 +39,7 @@ def read_scenario(kind: type[Problem], given: Mapping[str, Any], folder: Path, r
     values = {name: _read_argument(kind, name, value, folder) for name, value in given.items()}
     arrays = {name: value for name, value in values.items() if isinstance(value, Array)}
     others = {
-        name: tuple((x.sample() if isinstance(x, Distribution) else convert(name, kind.fields[name], x)).shape)
+        name: _shape(name, kind.fields[name], x)
         for name, x in values.items()
         if arrays and name in kind.fields and name not in arrays and x is not None
     }
@@ -47,6 +47,11 @@ def read_scenario(kind: type[Problem], given: Mapping[str, Any], folder: Path, r
     scenario = Scenario(kind, **values | arranged)
     scenario.notes = [f"Read {' and '.join(moved)} with the realisations last."] * bool(moved)
     return scenario
+
+
+def _shape(name: str, field: Field, value: Any) -> tuple[int, ...]:
+    is_drawn = isinstance(value, Distribution)
+    return tuple((value.for_field(name, field, 1.0).sample() if is_drawn else convert(name, field, value)).shape)
 
 
 def _read_argument(kind: type[Problem], name: str, value: Any, folder: Path) -> Any:

@@ -52,6 +52,14 @@ class Scenario:
             if name in declared and name not in self.distributions and value is not None
         }
         self.fixed_batch = tuple(batch_shape(declared, self._fixed))
+        noises = [self._fixed.get(x, None if x in fields else 1.0) for x in declared if declared[x].kind == "noise"]
+        levels = {float(x) if x is not None and torch.as_tensor(x).numel() == 1 else None for x in noises}
+        for name, source in self.distributions.items():
+            if name not in declared:
+                raise InputError(f"{name}: is an option of {self.problem.name}, so it cannot be a distribution")
+            self.distributions[name] = source.for_field(
+                name, declared[name], next(iter(levels)) if len(levels) == 1 else None
+            )
 
     def sample(self, batch: int | Sequence[int] = (), *, seed: int = 0) -> Problem:
         """A batch of problems. Where the fixed fields have batch axes, these follow the ones asked for."""
@@ -74,6 +82,16 @@ class Scenario:
         return Scenario(
             self.problem, **self.fields | {x: self.distributions[x].resized(axes[x], sizes) for x in self.distributions}
         )
+
+    def coordinates(self) -> list[str]:
+        """The coordinates of its geometry's nodes, such as `bob.x`."""
+        return list(dict.fromkeys(name for source in self.distributions.values() for name in source.coordinates()))
+
+    def moved(self, places: Mapping[str, float]) -> "Scenario":
+        """The same scenario with nodes at other coordinates. A seed gives the same fading there."""
+        for name in set(places) - set(self.coordinates()):
+            raise unknown("coordinate", name, self.coordinates())
+        return Scenario(self.problem, **self.fields | {name: x.moved(places) for name, x in self.distributions.items()})
 
     def _with_draws(self, given: dict[str, Any], shape: tuple[int, ...], seed: int) -> Problem:
         drawn = {

@@ -48,7 +48,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument("--model", action="append", default=[], metavar="FILE", help="add a trained .safetensors file")
     parser.add_argument("--channels", type=int, help="how many to draw from distributions; files are used whole")
     parser.add_argument(
-        "--over", metavar="NAME", help="the field, option or axis to sweep (default: all budgets together)"
+        "--over", metavar="NAME", help="the field, option, axis or coordinate to sweep (default: all budgets together)"
     )
     parser.add_argument("--sweep", type=_values, metavar="A,B", help="its values; '' for no sweep")
     parser.add_argument(
@@ -71,14 +71,19 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     # What a flag replaces must not stay half in force.
     if arguments.over is not None:
         overrides.setdefault("compare.sweep", None)
+    if arguments.over is not None or arguments.sweep is not None:
+        overrides.setdefault("compare.further_sweeps", None)
     if arguments.channels is not None:
         overrides.setdefault("compare.sweep_channels", None)
     given = shared.given_fields(arguments, kind)
     if arguments.config in ENTRIES and _is_whole_problem(kind, given):
         # A problem and a config may share a name. The config's own budgets must not join the user's.
-        overrides = {"fields": {}} | overrides
+        overrides = {"fields": {}, "geometry": None} | overrides
     overrides |= {f"fields.{name}": anchored(x, Path()) for name, x in given.items()}
     config = configs.load(source, overrides)
+    if config.geometry is None and configs.load(source).geometry is not None:
+        # Its sweeps move nodes that are no longer there.
+        config = configs.load(source, {"compare": {}} | overrides)
     listed = [located(name, config.folder) for name in config.compare.solvers or solver_names(kind)]
     chosen = arguments.solvers if arguments.solvers is not None else listed
     if config.compare.time_limit is None and arguments.solvers is None and config.compare.solvers is None:

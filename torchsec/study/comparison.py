@@ -19,7 +19,7 @@ from torchsec.study.measure import Chunk
 from torchsec.study.measurements import Measurements
 from torchsec.study.solvers import labelled
 from torchsec.study.statistics import RunningStats, Summary
-from torchsec.study.sweep import at_point, place_text, plan
+from torchsec.study.sweep import at_point, place_text, places_in, plan
 from torchsec.study.table import as_text
 
 Progress = Callable[[str, float], None]
@@ -34,6 +34,7 @@ class Comparison(Measurements):
         problem: one of the instances.
         rows: each solver, run to its own end on all the instances.
         sweep: for each value of `swept_field`, the rows of the solvers that apply there.
+        further: a comparison for each of `further_sweeps`.
         timed: the same runs as `rows`, on the first chunk alone, where they are timed with care.
         early: on that chunk, the iterative solvers stopped after 0, 1, 2, 4, … steps.
         rivals: for each learned model, the best of those classical runs that took no longer, or else the fastest.
@@ -61,6 +62,7 @@ def compare(
     over: str | None = None,
     sweep: Sequence[Any] | None = None,
     sweep_channels: int | None = None,
+    further_sweeps: Mapping[str, Sequence[Any]] | None = None,
     outage: float | None = None,
     early_stops: bool = True,
     seed: int = 0,
@@ -78,10 +80,12 @@ def compare(
         solvers: anything that `solve` takes, as a list or by label. A mapping such as `{"name": "dca", "tol": 1e-3}`
             gives options, and perhaps a `label`. By default, all that the problem has.
         channels: how many instances to draw from a scenario's distributions. Files are used whole.
-        over: the field, option or axis to sweep. By default the budgets move together, or the targets if there are any.
+        over: the field, option, axis or coordinate (like `bob.x`) to sweep. By default the budgets move together, or
+            the targets if there are any. For points with `at`, it may be any name with a unit, like `"distance (m)"`.
         sweep: its values. By default five around its own; an empty list turns the sweep off. A mapping makes several
             changes at one point, whose place on the axis is its `at`.
         sweep_channels: the most instances at each point. By default, all.
+        further_sweeps: more sweeps for the same report, each as its `over` and its values.
         outage: a value that is no better than this counts as an outage. By default, a rate of 0.
         early_stops: whether the first chunk is timed with care, and its iterative solvers are also stopped early.
         seed: fixes the draws.
@@ -96,15 +100,19 @@ def compare(
     instances, size = Instances(problem, channels, check_count("seed", seed)), check_count("chunk_size", chunk_size, 1)
     one = next(instances.chunks(1, 1))
     one = one if device is None else one.to(device)
-    chosen, swept = labelled(one, solvers), plan(one, over, sweep)
+    chosen, swept = labelled(one, solvers), plan(one, over, sweep, instances.coordinates())
     outage = None if outage is None else check_number("outage", outage)
     few = instances.count if sweep_channels is None else check_count("sweep_channels", sweep_channels, 1)
     few, points = min(few, instances.count), swept.points if swept else {}
     largest = swept.largest_sizes(one) if swept else {}
     grown, sizes = instances.grown(largest), {axis: one.sizes[axis] for axis in largest}
     # Every point is tried once now, so that a bad one does not end a long run.
-    for changes in points.values():
-        at_point(next(grown.chunks(1, 1)), sizes | changes)
+    sources = {place: grown.moved(places_in(one, changes)) for place, changes in points.items()}
+    for place, changes in points.items():
+        at_point(next(sources[place].chunks(1, 1)), sizes | changes)
+    for name, values in (further_sweeps or {}).items():
+        plan(one, name, values, instances.coordinates())
+    stages = 1 + len(further_sweeps or {})
 
     if time_limit is None:
         time_limit = TIME_LIMIT if solvers is None else math.inf
@@ -121,9 +129,10 @@ def compare(
     def chunks() -> Iterator[tuple[Any, Chunk]]:
         for index, part in enumerate(instances.chunks(size)):
             yield chunk(part.to(one.device), None, index == 0)
-        for part in grown.chunks(size, few) if points else ():
+        parts = {place: source.chunks(size, few) for place, source in sources.items()}
+        for _ in range(0, few, size):
             for place, changes in points.items():
-                yield chunk(at_point(part.to(one.device), sizes | changes), place, False)
+                yield chunk(at_point(next(parts[place]).to(one.device), sizes | changes), place, False)
 
     statistics: dict[Any, dict[str, RunningStats]] = defaultdict(dict)
     left_out: dict[Any, dict[str, str]] = defaultdict(dict)
@@ -143,9 +152,21 @@ def compare(
         done += count
         if progress is not None:
             activity = "comparing" if place is None or swept is None else f"{swept.name} = {place_text(place)}"
-            progress(activity, done / (instances.count + few * len(points)))
+            progress(activity, done / (instances.count + few * len(points)) / stages)
 
-    remarks = []
+    shared: dict[str, Any] = {
+        "outage": outage,
+        "seed": seed,
+        "chunk_size": size,
+        "time_limit": time_limit,
+        "store": store,
+    }
+    shared |= {"channels": few, "sweep_channels": few, "early_stops": False, "workers": workers, "device": device}
+    further = [
+        compare(problem, chosen, over=name, sweep=values, progress=_stage(progress, index, stages), **shared)
+        for index, (name, values) in enumerate((further_sweeps or {}).items(), 1)
+    ]
+    remarks = [note for other in further for note in other.notes if note.removeprefix("Warning: ") not in notes]
     for place in (None, *points):
         left_out[place] |= late[place]
         # A mean over some of the chunks would not compare with the others.
@@ -175,8 +196,13 @@ def compare(
         plan=swept,
         statistics=statistics[None],
         outage=outage,
+        further=further,
         swept_statistics={place: statistics[place] for place in points},
     )
+
+
+def _stage(progress: Progress | None, index: int, stages: int) -> Progress | None:
+    return None if progress is None else lambda activity, share: progress(activity, (index + share) / stages)
 
 
 def _rival(problem: Problem, model: Summary, classical: list[Summary]) -> Summary:

@@ -32,6 +32,14 @@ class Instances:
             return self
         return Instances(self.source.resized(sizes), self.count, self.seed)
 
+    def coordinates(self) -> list[str]:
+        return [] if isinstance(self.source, Problem) else self.source.coordinates()
+
+    def moved(self, places: Mapping[str, float]) -> "Instances":
+        if isinstance(self.source, Problem) or not places:
+            return self
+        return Instances(self.source.moved(places), self.count, self.seed)
+
     def chunks(self, size: int, most: int | None = None) -> Iterator[Problem]:
         """All the instances, or `most` of them: the first that are drawn, or evenly spaced ones of a fixed set."""
         count = self.count if most is None else most if self.is_drawn else min(most, self.count)

@@ -1,5 +1,6 @@
 """What a comparison measured, which its tables, plots and report present."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +27,7 @@ class Measurements:
     statistics: dict[str, RunningStats] = field(repr=False)
     outage: float | None = field(repr=False)
     swept_statistics: dict[Any, dict[str, RunningStats]] = field(repr=False, default_factory=dict)
+    further: Sequence["Measurements"] = ()
 
     @property
     def swept_field(self) -> str | None:

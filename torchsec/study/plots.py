@@ -64,12 +64,12 @@ class Figures:
     def all(self) -> dict[str, tuple[Figure, str]]:
         """By file name, each figure and its caption."""
         value, figures = self.problem.value_name.split()[-1].lower(), {}
-        if self.comparison.plan is not None:
-            across = "".join(filter(str.isalnum, self.comparison.plan.name.split("_")[-1]))
-            figures[f"{value}-vs-{across}"] = (
-                self.sweep(),
-                "Means with 95% confidence bands, and the probability of any outage.",
-            )
+        for swept in (self.comparison, *self.comparison.further):
+            if swept.plan is not None:
+                across = "".join(filter(str.isalnum, swept.plan.name.split("_")[-1]))
+                caption = "Means with 95% confidence bands, and the probability of any outage."
+                name = f"{value}-vs-{across}"
+                figures[name + f"-{len(figures) + 1}" * (name in figures)] = Figures(swept).sweep(), caption
         figures["distribution"] = self.distribution(), "The distribution of the value, and its tail as an outage curve."
         if self.comparison.early:
             figures["convergence"] = self.convergence(), "The gap after a fixed number of steps, and the steps needed."
@@ -99,7 +99,7 @@ class Figures:
     def sweep(self) -> Figure:
         plan, points = self.comparison.plan, self.comparison.sweep
         assert plan is not None
-        across = plan.name.replace("_", " ") + f" ({plan.unit})" * bool(plan.unit)
+        across = (plan.label or plan.name.replace("_", " ")) + f" ({plan.unit})" * bool(plan.unit)
         has_outage = any(row.outage for at in points.values() for row in at.values())
         names = [(across, f"mean {self.quantity}"), (across, "outage probability")]
         figure, (left, *outages) = panels(self.solvers, *names[: 1 + has_outage])

@@ -1,5 +1,6 @@
 """The points of a sweep, and the same instances at each of them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ class Sweep(NamedTuple):
     points: dict[Any, dict[str, Any]]
     in_decibels: bool = False
     unit: str = ""
+    # What a figure calls the quantity, where that is not its name.
+    label: str = ""
 
     def largest_sizes(self, problem: Problem) -> dict[str, int]:
         asked = [(axis, x) for changes in self.points.values() for axis, x in changes.items() if axis in problem.sizes]
@@ -39,51 +42,78 @@ def _together(problem: Problem) -> list[str]:
     return targets or budgets
 
 
-def _choices(problem: Problem) -> list[str]:
+def _choices(problem: Problem, coordinates: Sequence[str]) -> list[str]:
     axes = {axis for field in problem.fields.values() for axis in field.axes}
-    return [TOGETHER, *problem.fields, *(axis for axis in problem.sizes if axis in axes), *problem.option_values]
+    sizes = (axis for axis in problem.sizes if axis in axes)
+    return [TOGETHER, *problem.fields, *sizes, *problem.option_values, *coordinates]
 
 
-def plan(problem: Problem, over: str | None, values: Sequence[Any] | None) -> Sweep | None:
+def _has_own_axis(name: str, value: Any) -> bool:
+    """Whether a point's `at` is some other quantity than the one that is named, such as a distance."""
+    if not isinstance(value, Mapping) or "at" not in value or _in_db(value["at"]):
+        return False
+    change = value.get(name, value.get(TOGETHER))
+    return change is None or (isinstance(change, int | float | str) and change != value["at"])
+
+
+def plan(
+    problem: Problem, over: str | None, values: Sequence[Any] | None, coordinates: Sequence[str] = ()
+) -> Sweep | None:
     """The sweep that was asked for. By default, the budgets move together either side of the problem's own."""
-    together = over in (None, TOGETHER)
+    together, choices = over in (None, TOGETHER), _choices(problem, coordinates)
     if (together and not _together(problem)) or (values is not None and not len(values)):
         return None
     name = _together(problem)[0] if together else str(over)
-    field = problem.fields.get(name)
+    key, field = TOGETHER if together else name, problem.fields.get(name)
     if values is None:
         if field is None or field.kind == "channel" or getattr(problem, name) is None:
             raise InputError(f"sweep: give the values of {name}")
         centre = getattr(problem, name).mean().item() or 1.0
         values = [centre * factor for factor in (_BUDGET_FACTORS if field.is_power else _TARGET_FACTORS)]
-    points = dict(_point(problem, TOGETHER if together else name, field, value) for value in values)
+    if key in choices and any(_has_own_axis(name, value) for value in values):
+        name, field = "point", None
+    points = dict(_point(problem, key, field, value, choices) for value in values)
     if not all(isinstance(place, int | float) for place in points):
         return Sweep(name, {str(place): changes for place, changes in points.items()})
+    points = dict(sorted(points.items()))
+    if name in coordinates:
+        return Sweep(name, points, False, "m", f"{name[-1]} coordinate of {name[:-2]}")
+    if named := re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", name):
+        return Sweep(named[1], points, False, named[2])
     is_power = field is not None and (field.is_power or field.kind == "channel")
     in_decibels = is_power and min(points) > 0 and (max(points) > 8 * min(points) or any(map(_in_db, values)))
     unit = "dB" if in_decibels else "bit/s/Hz" if field and field.kind == "target" else ""
-    return Sweep(
-        f"{name} gain" if field and field.kind == "channel" else name, dict(sorted(points.items())), in_decibels, unit
-    )
+    name = f"{name} gain" if field and field.kind == "channel" else name
+    return Sweep(name, points, in_decibels, unit, problem.axis_names.get(name, ""))
 
 
 def _in_db(value: Any) -> bool:
     return "db" in str(value).lower()
 
 
-def _point(problem: Problem, key: str, field: Field | None, value: Any) -> tuple[Any, dict[str, Any]]:
-    if isinstance(value, Mapping):
-        changes = {name: x for name, x in value.items() if name != "at"}
-        if "at" not in value and key not in changes:
-            raise InputError(f"sweep: a point with several changes needs its place on the axis, as `at` or `{key}`")
-        place = value.get("at", changes.get(key))
-    else:
-        changes, place = {key: value}, value
+def _is_coordinate(name: str) -> bool:
+    return name[-2:] in (".x", ".y", ".z")
+
+
+def places_in(problem: Problem, changes: Mapping[str, Any]) -> dict[str, float]:
+    """The changes that move a node."""
+    return {name: x for name, x in changes.items() if _is_coordinate(name) and name not in problem.fields}
+
+
+def _point(
+    problem: Problem, key: str, field: Field | None, value: Any, choices: list[str]
+) -> tuple[Any, dict[str, Any]]:
+    changes = {name: x for name, x in value.items() if name != "at"} if isinstance(value, Mapping) else {key: value}
     for name, change in changes.items():
-        if name not in (choices := _choices(problem)):
-            raise unknown("field or size", name, choices)
+        if name not in choices:
+            raise unknown("field, size or coordinate" if _is_coordinate(name) else "field or size", name, choices)
         if name in problem.sizes:
             check_count(f"sweep of {name}", change, 1)
+    for name, change in places_in(problem, changes).items():
+        changes[name] = convert(f"sweep of {name}", Field("number"), change).item()
+    if isinstance(value, Mapping) and "at" not in value and key not in changes:
+        raise InputError(f"sweep: a point with several changes needs its place on the axis, as `at` or `{key}`")
+    place = value["at"] if isinstance(value, Mapping) and "at" in value else changes[key]
     if field is not None:
         number = convert("sweep", Field("budget") if field.kind == "channel" else field, place)
         if number.ndim:

@@ -108,15 +108,20 @@ def tables(comparison: Measurements) -> list[Table]:
     header = ["solver", "mean", "95% CI ±", "mean gap", "worst gap", "feasible", "converged", "outage", "time each"]
     caption = f"{problem.name}, {_counted(comparison.rows)} ({sizes}): {quantity}"
     main = Table(caption, header, [_cells(row, comparison.statistics[name]) for name, row in comparison.rows.items()])
+    return [main, *(table for swept in (comparison, *comparison.further) for table in _sweep_tables(swept, quantity))]
+
+
+def _sweep_tables(comparison: Measurements, quantity: str) -> list[Table]:
     if comparison.plan is None or not any(comparison.sweep.values()):
-        return [main]
+        return []
     rows = [
         [name, *(number(at[name].mean, "#.4g") if name in at else "-" for at in comparison.sweep.values())]
         for name in solver_order(comparison)
     ]
     counted = _counted(next(filter(None, comparison.sweep.values())))
-    header, across = ["solver", *place_labels(comparison)], f"against {comparison.swept_field}, {counted}"
-    shown, points = [main, Table(f"Mean {quantity} {across}", header, rows)], comparison.swept_statistics
+    unit = f" ({comparison.plan.unit})" if comparison.plan.unit and not comparison.plan.in_decibels else ""
+    header, across = ["solver", *place_labels(comparison)], f"against {comparison.swept_field}{unit}, {counted}"
+    shown, points = [Table(f"Mean {quantity} {across}", header, rows)], comparison.swept_statistics
     shares = [
         [name, *(_converged(comparison.sweep[x][name], at[name]) if name in at else "-" for x, at in points.items())]
         for name in solver_order(comparison)

@@ -1,0 +1,25 @@
+version: 1
+description: A surface of 64 elements beside the path of a receiver, with an eavesdropper nearby.
+problem: ris-wiretap
+geometry:
+  nodes:
+    alice: {position: [0, 0, 10], antennas: 4}
+    ris: {position: [50, 3, 3], antennas: [4, 16], direction: [1, 0]}
+    bob: {position: [49, 0, 1.5]}
+    eve: {position: [44, -2, 1.5], radius: 2}
+  links:
+    h_bob: {from: alice, to: bob, exponent: 3.5}
+    h_eve: {from: alice, to: eve, exponent: 3.5}
+    h_ris: {from: alice, to: ris, exponent: 2.2, k_factor: 3 dB}
+    h_ris_bob: {from: ris, to: bob, exponent: 2.5, k_factor: 3 dB}
+    h_ris_eve: {from: ris, to: eve, exponent: 2.5, k_factor: 3 dB}
+fields:
+  power: 15 dBm
+  noise: -80 dBm
+compare:
+  solvers: [quasi-newton, alternating, dca, ignore-eve, random-phases, no-ris]
+  channels: 64
+  over: bob.x
+  sweep: [20, 30, 35, 40, 45, 48, 50, 52, 55, 60, 70]
+  further_sweeps:
+    N: [8, 16, 32, 64, 96, 128]
