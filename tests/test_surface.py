@@ -18,12 +18,12 @@ SURFACE = {
     ".problems": "AFRelay Broadcast BroadcastMinPower CognitiveMimo CooperativeJamming Covariance DFRelay Interference "
     "MimoWiretap MulticastRelay MulticastWeights OFDMAJamming PointToPoint PowerProfile PrecodedWiretap Precoder "
     "ArtificialNoiseWiretap BeamsAndNoise RisDesign RisWiretap SecureDownlink SignalAndNoise "
-    "RelayDesign RobustRelay RobustRelaySecrecy SecureBroadcast SecureMulticast Weights WiretapMinPower",
+    "ImperfectCSI RelayDesign RobustRelay RobustRelaySecrecy SecureBroadcast SecureMulticast Weights WiretapMinPower",
     ".solvers": "AcceleratedDCA Barrier CCCP CentralisedDCA CentralisedSCA DCA DCA1 DCA2 DistributedDCA DualSCA Eigen"
     " Eigenbeams GQMP GQMPSubsets GSVD GaussianDesign Generic Gradient Isotropic IterativeSolver Newton "
     "NoJamming NonRobust NullSpace NullSpaceDCA NullSpaceSDR PenaltyDCA PrimalSCA Progress QuasiNewton "
     "Alternating IgnoreEve NoRis RandomPhases NoNoise MRT ZF RZF "
-    "SDP SDR SDRSearch SubOpt UniformJamming WMMSE Waterfilling",
+    "PlugIn SampleAverage SDP SDR SDRSearch SubOpt UniformJamming WMMSE Waterfilling",
     ".study": "Comparison Summary compare",
     ".training": "PrecoderModule Run ScenarioData train",
 }

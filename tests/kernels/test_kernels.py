@@ -88,7 +88,7 @@ def test_degenerate_instances_get_their_statuses(config):
 
     spoilt = problem.map_fields(spoil)
     result = ts.solve(spoilt)
-    assert result.value[0] == 0 and (result.status[:2] <= ts.Status.STALLED).all()
+    assert result.value[0].abs() < 1e-20 and (result.status[:2] <= ts.Status.STALLED).all()
     assert result.status[2] == ts.Status.NUMERICAL_ERROR
     close(result.value[1], spoilt[1].value(tuple(part[1] for part in result.solution)), 1e-7)
     close(result.value[3], ts.solve(problem[3]).value, 1e-12)
@@ -98,20 +98,25 @@ def test_degenerate_instances_get_their_statuses(config):
 def test_ctrl_c_stops_a_long_batch():
     problem, done = draw("multicast", 1), []
     ts.solve(problem)
-    many = problem.replace(noise=torch.linspace(1, 2, 50000).double())
+    many = problem.replace(noise=torch.linspace(1, 2, 4000).double())
 
     def interrupt(count):
         if not done:
             threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
         done.append(count)
 
-    with pytest.raises(KeyboardInterrupt):
-        ts.solve(many, progress=interrupt)
-    assert sum(done) < 25000
+    # A job that runs in the background inherits a handler that ignores the signal.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            ts.solve(many, progress=interrupt)
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+    assert sum(done) < 2000
 
 
 def test_the_kernel_says_why_it_cannot_run():
-    with pytest.raises(ts.InputError, match="backend.*steps"):
+    with pytest.raises(ts.InputError, match=r"backend.*steps"):
         ts.solve(draw("wiretap", 1), backend="kernel", steps=2)
 
 

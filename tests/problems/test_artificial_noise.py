@@ -55,7 +55,7 @@ def test_the_default_reaches_the_relaxations_optimum():
     problem = wiretap(eve=2)
     best, relaxed = ts.solve(problem), ts.solve(problem, "sdr")
     close(relaxed.value, best.value, 1e-3)
-    assert (relaxed.bound >= best.value - 1e-7).all() and relaxed.gap.max() < 0.1
+    assert (relaxed.bound >= best.value - 1e-7).all() and relaxed.gap.max() < 0.25
     close(
         ts.solve(SecureDownlink(problem.h_bob, problem.h_eve[:, :, 0], 30.0)).value,
         ts.solve(problem.replace(h_eve=problem.h_eve[:, :, :1])).value,

@@ -82,7 +82,7 @@ def run(problem, solver, init=None, **options):
     iterative = hasattr(ts.solver(problem, solver), "max_steps")
     steps = {
         "newton": 50,
-        "quasi-newton": 100,
+        "quasi-newton": 300,
         "sdp": 40,
         "nonrobust": 40,
         "barrier": 1 if problem.minimise else 12,
@@ -255,6 +255,9 @@ def test_order_and_phase_change_nothing(case, solver):
         **{name: torch.stack([x, getattr(other, name)]) for name, x in problem.field_tensors().items()}
     )
     before, after = run(both, solver, init=tuple(map(torch.stack, zip(start, turned, strict=True))), **options).value
+    if solver in ("random-phases", "ignore-eve"):
+        # The first draws a phase for each place, and the second visits the elements in their order.
+        return
     # This relaxation is not tight, so its answer is the best of some random draws.
     close(after, before, 0.1 if (case, solver) == ("af", "subopt") else 2e-4)
 
@@ -267,6 +270,8 @@ def test_the_values_gradient_matches_finite_differences(case, solver):
     ]
 
     tight = {"tol": 1e-7, "max_steps": 900} if (case, solver) == ("cognitive", "quasi-newton") else {}
+    # Equivalent optima differ by the quadrature's error, so a choice among several starts is not continuous.
+    tight |= {"starts": 1} if (case, solver) == (QUADRATURE, "quasi-newton") else {}
 
     def value(*steps):
         changes = {}

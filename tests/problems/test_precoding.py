@@ -165,10 +165,10 @@ def test_the_defaults_gradients(case):
         return result.value + result.solution.precoder.abs().square().sum(-1).flatten(1)[:, 0]
 
     if case.startswith("finite"):
-        # Equivalent optima differ by the quadrature's error, about 4e-5 bit, which a short step would magnify.
-        close(*through_all_fields(CASES[case], None, lambda result: result.value, 2e-2, starts=4, tol=1e-9), 2e-3)
+        # Equivalent optima differ by the quadrature's error, so a choice among several starts is not continuous.
+        close(*through_all_fields(CASES[case], None, lambda result: result.value, starts=1, tol=1e-9), 2e-3)
     else:
-        close(*through_all_fields(CASES[case], None, invariant, starts=4, tol=1e-12), 1e-4)
+        close(*through_all_fields(CASES[case], None, invariant, 2e-3, starts=4, tol=1e-14), 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """The DC algorithm: linearise the concave part, solve the convex step, and test."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -15,6 +15,8 @@ class Iterate(NamedTuple):
     # What the split carries from step to step, such as multipliers or a penalty. It takes no gradient.
     memory: Any
     residual: Tensor
+    # What acceleration or unrolling carries. A split never looks at it.
+    momentum: Any = None
 
     @classmethod
     def first(cls, x: Tensor, memory: Any) -> "Iterate":
@@ -25,6 +27,8 @@ class DCA(IterativeMethod):
     """The loop. A family's subclass gives its split: `linearise`, `minimise` and `accept`, with its start and test."""
 
     max_steps = 500
+    # Whether `feasible` can bring back a point that lies past the convex step's answer.
+    can_overshoot: ClassVar[bool] = True
 
     def linearise(self, data: Any, centre: Tensor, memory: Any) -> Any:
         """The convex surrogate that touches the objective at `centre`."""
@@ -49,6 +53,14 @@ class DCA(IterativeMethod):
     def utility(self, data: Any, x: Tensor) -> Tensor:
         """What the steps raise, [B]."""
         raise NotImplementedError
+
+    def reweighted(self, data: Any, surrogate: Any, factor: Tensor) -> Any:
+        """The surrogate with a step that is bolder by `factor` [B]: less curvature, or another weight on the tangent."""
+        return surrogate
+
+    def is_bound(self, data: Any, surrogate: Any, x: Tensor) -> Tensor | None:
+        """For a worst-case curvature: whether the surrogate with less of it still bounds the loss at x."""
+        return None
 
     def step(self, data: Any, state: Iterate, local: None) -> Iterate:
         return self.step_from(data, state, state.x)

@@ -12,6 +12,7 @@ from torchsec.cli.progress import progress_bar
 from torchsec.core.errors import unknown
 from torchsec.core.problem import Problem
 from torchsec.core.registry import ENTRIES
+from torchsec.problems.imperfect.model import PREFIX
 from torchsec.solving import solver_names
 from torchsec.study.comparison import TIME_LIMIT
 from torchsec.study.configured import located, run_config
@@ -28,7 +29,7 @@ def _values(text: str) -> list[Any]:
 def _source(word: str) -> str | dict[str, str]:
     if word in configs.names() or Path(word).is_file() or Path(word).suffix.lower() in (".yaml", ".yml"):
         return word
-    if word in ENTRIES or "." in word:
+    if word in ENTRIES or "." in word or word.startswith(PREFIX):
         return {"problem": word}
     raise unknown("config or problem", word, dict.fromkeys([*configs.names(), *ENTRIES]))
 

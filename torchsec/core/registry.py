@@ -26,6 +26,8 @@ class Entry:
 # The problems that have a name for configs and the command line.
 ENTRIES: dict[str, Entry] = {}
 _BY_CLASS: dict[type, Entry] = {}
+# Problems that wrap any other, by the prefix of their names.
+_WRAPPERS: dict[str, Any] = {}
 
 
 def _catalogue() -> Any:
@@ -56,6 +58,11 @@ def register(
         ENTRIES[problem.name] = _BY_CLASS[problem]
 
 
+def register_wrapper(prefix: str, wrapper: type[Problem], solvers: Mapping[str, type["Solver"]]) -> None:
+    """`wrapper.of(kind)` is a class for each other problem, whose name is the prefix and that problem's name."""
+    _WRAPPERS[prefix], _BY_CLASS[wrapper] = wrapper, Entry(wrapper, solvers)
+
+
 def entry_for(problem: Any) -> Entry:
     """The entry of a problem, of its class, of its name in either spelling, or of its import path."""
     if not _BY_CLASS:
@@ -64,6 +71,9 @@ def entry_for(problem: Any) -> Entry:
         for name, entry in ENTRIES.items():
             if problem in (name, entry.problem.__name__):
                 return entry
+        for prefix, wrapper in _WRAPPERS.items():
+            if problem.startswith(prefix):
+                return entry_for(wrapper.of(entry_for(problem.removeprefix(prefix)).problem))
         if "." not in problem:
             raise unknown("problem", problem, ENTRIES)
         try:
@@ -72,6 +82,8 @@ def entry_for(problem: Any) -> Entry:
             raise InputError(f"problem: cannot import {problem!r} ({error}); add its folder to PYTHONPATH") from None
     kind = problem if isinstance(problem, type) else type(problem)
     for ancestor in kind.__mro__:
+        if ancestor in _WRAPPERS.values():
+            return Entry(kind, _BY_CLASS[ancestor].solvers)
         if ancestor in _BY_CLASS:
             return _BY_CLASS[ancestor]
     if not issubclass(kind, Problem):

@@ -1,6 +1,7 @@
 """The problems."""
 
 from torchsec.problems.artificial_noise import ArtificialNoiseWiretap, BeamsAndNoise, SecureDownlink, SignalAndNoise
+from torchsec.problems.imperfect import ImperfectCSI
 from torchsec.problems.multiuser import CognitiveMimo, OFDMAJamming, PowerProfile
 from torchsec.problems.precoding import (
     Broadcast,
@@ -27,6 +28,7 @@ __all__ = [
     "CooperativeJamming",
     "Covariance",
     "DFRelay",
+    "ImperfectCSI",
     "Interference",
     "MimoWiretap",
     "MulticastRelay",

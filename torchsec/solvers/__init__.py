@@ -39,6 +39,7 @@ from torchsec.solvers.dc import (
     PenaltyDCA,
 )
 from torchsec.solvers.defaults import SDP, Generic, Newton, QuasiNewton
+from torchsec.solvers.imperfect import PlugIn, SampleAverage
 from torchsec.solvers.successive import GQMP, WMMSE, Barrier, CentralisedSCA, DualSCA, GQMPSubsets, Gradient, PrimalSCA
 
 __all__ = [
@@ -79,11 +80,13 @@ __all__ = [
     "NullSpaceDCA",
     "NullSpaceSDR",
     "PenaltyDCA",
+    "PlugIn",
     "PrimalSCA",
     "Progress",
     "QuasiNewton",
     "RandomPhases",
     "SDRSearch",
+    "SampleAverage",
     "SubOpt",
     "UniformJamming",
     "Waterfilling",

@@ -56,13 +56,13 @@ def _names(serves: Mapping[type, Any]) -> str:
     """The public problems among these classes and their subclasses."""
 
     def public(kind: type) -> list[str]:
-        if kind is Problem:
-            return ["any problem"]
+        if kind is Problem or hasattr(kind, "of"):
+            return ["any problem" if kind is Problem else kind.__name__]
         children: list[type] = kind.__subclasses__()
         ours = [child for child in children if child.__module__.startswith("torchsec.")]
         return [kind.__name__] * ("name" in vars(kind)) + [name for child in ours for name in public(child)]
 
-    return ", ".join(name for kind in serves for name in public(kind))
+    return ", ".join(dict.fromkeys(name for kind in serves for name in public(kind)))
 
 
 @with_options

@@ -8,6 +8,7 @@ from torchsec.core.problem import Problem
 from torchsec.problems import (
     AFRelay,
     CooperativeJamming,
+    DFRelay,
     MimoWiretap,
     MulticastRelay,
     OFDMAJamming,
@@ -24,7 +25,9 @@ from torchsec.problems.robust import penalty as robust
 from torchsec.problems.robust.model import RobustModel
 from torchsec.problems.wiretap.dca import WiretapDCA
 from torchsec.problems.wiretap.min_power import DCAMinPower
+from torchsec.solvers import accelerated
 from torchsec.solvers.base import Iterative, at_least_one, one_of, option, positive, with_options
+from torchsec.solvers.published import Citable
 
 BACKEND = "`native` or `cvxpylayers`, for the convex step."
 _STARTS = "how many starts run as one batch. The best feasible answer is returned."
@@ -34,7 +37,7 @@ _MAX_INNER = "the most price updates in one step. The iterates are feasible howe
 
 
 @with_options
-class DCA(Iterative):
+class DCA(Citable):
     """The DC algorithm: replace the concave part by its tangent, solve the convex problem that is left, and repeat.
 
     `tol` is the proven gap on the wiretap channel. For relays and jammers it is on ρ·‖step‖, which measures the
@@ -47,6 +50,7 @@ class DCA(Iterative):
         MimoWiretap: WiretapDCA,
         WiretapMinPower: DCAMinPower,
         SecrecyRelay: relay.RelayDCA,
+        DFRelay: relay.DFRelayDCA,
         MulticastRelay: relay.RelayDCA,
         OFDMAJamming: jamming.DistributedDCA,
         RisWiretap: RisDCA,
@@ -59,13 +63,13 @@ class DCA(Iterative):
     starts: int | None = option("for a `DCProgram`, " + _STARTS, at_least_one)
     spread: float | None = option("for a `DCProgram`, " + _SPREAD, positive)
 
-    def method_class(self, kind: type[Problem]) -> type[Method]:
+    def our_method(self, kind: type[Problem]) -> type[Method]:
         is_layered = issubclass(kind, OFDMAJamming) and self.backend == "cvxpylayers"
-        return jamming.CentralisedDCA if is_layered else super().method_class(kind)
+        return jamming.CentralisedDCA if is_layered else super().our_method(kind)
 
 
 @with_options
-class NullSpaceDCA(Iterative):
+class NullSpaceDCA(Citable):
     """`DCA` in the null space of the eavesdroppers' channels, or for jamming, of the destination's."""
 
     serves = {AFRelay: relay.NullSpaceDCA, CooperativeJamming: relay.NullSpaceDCA}
@@ -74,14 +78,14 @@ class NullSpaceDCA(Iterative):
 
 
 @with_options
-class CCCP(Iterative):
+class CCCP(Citable):
     """The convex-concave procedure, which linearises each destination's signal power. `tol` is on a step's length."""
 
     serves = {MulticastRelay: relay.CCCP}
 
 
 @with_options
-class CentralisedDCA(Iterative):
+class CentralisedDCA(Citable):
     """Tran's DCAC: each step is one quadratic program for all users, solved by a cvxpylayer."""
 
     serves = {OFDMAJamming: jamming.CentralisedDCA}
@@ -90,7 +94,7 @@ class CentralisedDCA(Iterative):
 
 
 @with_options
-class DistributedDCA(Iterative):
+class DistributedDCA(Citable):
     """Tran's DCAD: the jammers set prices, and each user projects on a box and a half-space."""
 
     serves = {OFDMAJamming: jamming.DistributedDCA}
@@ -128,13 +132,29 @@ class DCA2(_Penalised):
 
 @with_options
 class AcceleratedDCA(_Penalised):
-    """`DCA2` linearised at Nesterov's extrapolated point. A step that does not descend is dropped with its momentum."""
+    """`DCA` from an extrapolated point, with a line search past each convex step and a ρ that adapts. No step loses.
 
-    serves = {DCProgram: program.AcceleratedDCA}
+    `tol` means what it does for `DCA`. OFDMA jamming gets the split of `CentralisedSCA`, which needs no ρ.
+    A `DCProgram` or the robust relay gets the extrapolation alone, with a penalty.
+    """
+
+    serves = {
+        MimoWiretap: accelerated.Wiretap,
+        WiretapMinPower: accelerated.MinPower,
+        SecrecyRelay: accelerated.Relay,
+        MulticastRelay: accelerated.Relay,
+        OFDMAJamming: accelerated.Jamming,
+        RisWiretap: accelerated.Ris,
+        NoisyTransmitter: accelerated.Noise,
+        RobustModel: accelerated.Robust,
+        DCProgram: program.AcceleratedDCA,
+    }
+
+    backend: str | None = option(BACKEND, one_of(*BACKENDS))
 
 
 @with_options
-class PenaltyDCA(_Penalised):
+class PenaltyDCA(_Penalised, Citable):
     """The penalised DC method of Yang et al., from any start: each constraint has its own slack, which may be a matrix.
 
     For the robust relay, `tol` is on the constraints and the objective's relative change. Any leakage past the limit

@@ -7,9 +7,10 @@ from typing import Any
 from torchsec import algorithms, problems
 from torchsec.core.errors import InputError, unknown
 from torchsec.core.problem import Problem
-from torchsec.core.registry import Entry, register
+from torchsec.core.registry import Entry, register, register_wrapper
 from torchsec.core.solver import Solver
-from torchsec.solvers import baselines, dc, defaults, successive
+from torchsec.problems.imperfect.model import PREFIX
+from torchsec.solvers import baselines, dc, defaults, imperfect, successive
 from torchsec.solvers.base import Classical
 
 BY_NAME: dict[str, type[Classical]] = {
@@ -24,6 +25,7 @@ BY_NAME: dict[str, type[Classical]] = {
     "dca-distributed": dc.DistributedDCA,
     "dca1": dc.DCA1,
     "dca2": dc.DCA2,
+    "accelerated-dca": dc.AcceleratedDCA,
     "accelerated": dc.AcceleratedDCA,
     "penalty-dca": dc.PenaltyDCA,
     "barrier": successive.Barrier,
@@ -48,6 +50,8 @@ BY_NAME: dict[str, type[Classical]] = {
     "sdr-search": baselines.SDRSearch,
     "nullspace": baselines.NullSpace,
     "nonrobust": baselines.NonRobust,
+    "sample-average": imperfect.SampleAverage,
+    "plug-in": imperfect.PlugIn,
     "alternating": baselines.Alternating,
     "ignore-eve": baselines.IgnoreEve,
     "no-ris": baselines.NoRis,
@@ -60,14 +64,15 @@ BY_NAME: dict[str, type[Classical]] = {
 
 _PRECODING = "quasi-newton gqmp gradient gaussian-design"
 _SCA = "sca-dual sca-primal sca-centralised"
+_JAMMING_DCA = "dca-distributed dca-centralised accelerated-dca"
 _ROBUST = "sdp penalty-dca sdr-search nullspace nonrobust"
 _LISTED: dict[type[Problem], str] = {
-    problems.MimoWiretap: "newton barrier dca eigenbeams gsvd waterfilling isotropic",
-    problems.WiretapMinPower: "newton barrier dca gsvd waterfilling isotropic",
-    problems.AFRelay: "newton dca dca-nullspace sdr sdr-nullspace subopt",
-    problems.DFRelay: "newton dca sdr eigen",
-    problems.CooperativeJamming: "newton dca dca-nullspace subopt",
-    problems.MulticastRelay: "newton dca cccp sdr",
+    problems.MimoWiretap: "newton barrier dca accelerated-dca eigenbeams gsvd waterfilling isotropic",
+    problems.WiretapMinPower: "newton barrier dca accelerated-dca gsvd waterfilling isotropic",
+    problems.AFRelay: "newton dca accelerated-dca dca-nullspace sdr sdr-nullspace subopt",
+    problems.DFRelay: "newton dca accelerated-dca sdr eigen",
+    problems.CooperativeJamming: "newton dca accelerated-dca dca-nullspace subopt",
+    problems.MulticastRelay: "newton dca accelerated-dca cccp sdr",
     problems.PointToPoint: f"{_PRECODING} waterfilling",
     problems.PrecodedWiretap: _PRECODING,
     problems.Broadcast: f"{_PRECODING} wmmse",
@@ -75,13 +80,13 @@ _LISTED: dict[type[Problem], str] = {
     problems.Interference: f"{_PRECODING} wmmse",
     problems.SecureMulticast: _PRECODING,
     problems.SecureBroadcast: f"{_PRECODING} gqmp-subsets",
-    problems.OFDMAJamming: f"quasi-newton {_SCA} dca-distributed dca-centralised uniform-jamming no-jamming",
+    problems.OFDMAJamming: f"quasi-newton {_SCA} {_JAMMING_DCA} uniform-jamming no-jamming",
     problems.CognitiveMimo: f"quasi-newton {_SCA}",
     problems.RobustRelay: _ROBUST,
     problems.RobustRelaySecrecy: _ROBUST,
-    problems.RisWiretap: "quasi-newton dca alternating sdr ignore-eve random-phases no-ris",
-    problems.ArtificialNoiseWiretap: "quasi-newton dca sdr nullspace no-noise",
-    problems.SecureDownlink: "quasi-newton dca rzf zf mrt",
+    problems.RisWiretap: "quasi-newton dca accelerated-dca alternating sdr ignore-eve random-phases no-ris",
+    problems.ArtificialNoiseWiretap: "quasi-newton dca accelerated-dca sdr nullspace no-noise",
+    problems.SecureDownlink: "quasi-newton dca accelerated-dca rzf zf mrt",
     algorithms.DCProgram: "dca2 dca1 dca accelerated penalty-dca",
     algorithms.GQMProgram: "gqmp gqmp-subsets quasi-newton gradient",
     algorithms.MultiuserProgram: "sca-centralised sca-dual sca-primal",
@@ -90,6 +95,7 @@ _LISTED: dict[type[Problem], str] = {
 for _kind, _names in _LISTED.items():
     # A program holds Python functions, which a config or the command line cannot give.
     register(_kind, {name: BY_NAME[name] for name in _names.split()}, listed=_kind.__name__ in problems.__all__)
+register_wrapper(PREFIX, problems.ImperfectCSI, {name: BY_NAME[name] for name in ("sample-average", "plug-in")})
 
 
 def by_name(entry: Entry, name: str, options: dict[str, Any], listed: Iterable[str]) -> Solver:

@@ -13,6 +13,7 @@ from torchsec.problems.precoding import wmmse
 from torchsec.problems.wiretap import barrier, min_power
 from torchsec.solvers.base import Iterative, at_least_one, flag, one_of, option, positive, with_options
 from torchsec.solvers.dc import BACKEND
+from torchsec.solvers.published import Citable
 
 _PROXIMAL = "the weight of ½‖step‖² in each subproblem, which makes its solution unique."
 
@@ -30,7 +31,7 @@ def _rising_pair(name: str, pair: Any) -> tuple[float, ...]:
 
 
 @with_options
-class Barrier(Iterative):
+class Barrier(Citable):
     """The minimax barrier method of Loyka and Charalambous. `tol` is the proven gap.
 
     A step is one Newton step, or for the least power, one whole run of the method.
@@ -56,7 +57,7 @@ class Barrier(Iterative):
 
 
 @with_options
-class GQMP(Iterative):
+class GQMP(Citable):
     """Maximise a concave lower bound again and again (Jin, Zheng, Chen and Xiao). `tol` is on the value's change.
 
     From an infeasible point, the steps first raise the worst constraint. Where the value is a sum of positive parts,
@@ -77,7 +78,7 @@ class GQMPSubsets(GQMP):
 
 
 @with_options
-class Gradient(Iterative):
+class Gradient(Citable):
     """Steepest ascent along the edge of the budgets, with Armijo's line search. `tol` is on the gradient's square."""
 
     serves = {MatrixProblem: gradient.Gradient}
@@ -91,7 +92,7 @@ class WMMSE(Iterative):
 
 
 @with_options
-class _SCA(Iterative):
+class _SCA(Citable):
     """Move part of the way to the users' best response, again and again."""
 
     proximal: float = option(_PROXIMAL, positive, default=sca.SCA.proximal)

@@ -13,6 +13,7 @@ from torchsec.configs import Config
 from torchsec.configs.papers import Experiment
 from torchsec.core.files import write_csv
 from torchsec.solvers.base import Iterative
+from torchsec.solvers.published import Citable
 from torchsec.solving import solver
 from torchsec.study.comparison import Comparison
 from torchsec.study.configured import run_config
@@ -37,6 +38,19 @@ def _shortened(config: Config) -> Config:
     short = {"channels": min(section.channels, 2), "sweep": section.sweep and section.sweep[:2]}
     short["solvers"] = section.solvers and [limited(given) for given in section.solvers]
     return dataclasses.replace(config, compare=dataclasses.replace(section, **short))  # type: ignore[arg-type]
+
+
+def _as_published(config: Config) -> Config:
+    def published(given: Any) -> Any:
+        settings = given if isinstance(given, dict) else {"name": given}
+        return (
+            {"as_published": True} | settings
+            if isinstance(solver(config.problem, settings["name"]), Citable)
+            else given
+        )
+
+    solvers = config.compare.solvers and [published(given) for given in config.compare.solvers]
+    return dataclasses.replace(config, compare=dataclasses.replace(config.compare, solvers=solvers))
 
 
 def _side_by_side(experiment: Experiment, case: str, comparison: Comparison, show: str) -> Iterator[list[Any]]:
@@ -66,7 +80,7 @@ def reproduce(
 
     Returns what it shows.
     """
-    configs = {case: _shortened(x) if quick else x for case, x in experiment.configs(overrides).items()}
+    configs = {case: _as_published(_shortened(x) if quick else x) for case, x in experiment.configs(overrides).items()}
     groups, figures, notes = [], {}, [note for note in (experiment.note, QUICK * quick) if note]
     for case, config in configs.items():
         slug = re.sub(r"[^\w.]+", "-", case.lower()) or "comparison"

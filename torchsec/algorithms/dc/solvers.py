@@ -51,6 +51,7 @@ class ProgramDCA(DCA):
 
     starts, spread = 1, 1.0
     slacks = "none"
+    can_overshoot = False
 
     def footprint(self, problem: DCProgram) -> int:
         entries = sum(math.prod(tensor.shape[1:]) for tensor in problem.field_tensors().values())
@@ -111,6 +112,12 @@ class ProgramDCA(DCA):
             penalty = self.next_penalty(old.penalty, length / data.units.variable, infeasibility, multipliers)
             rhos = curvature.lowered(old.rhos, residual)
         return Iterate(x, _Memory(*judged, largest, penalty, old.run_length + 1, state.x, rhos), residual)
+
+    def feasible(self, data: _Data, x: Tensor) -> Tensor:
+        return x
+
+    def utility(self, data: _Data, x: Tensor) -> Tensor:
+        return -data.statement.objective(x, data.data) / data.scale
 
     def next_penalty(self, penalty: Tensor, length: Tensor, infeasibility: Tensor, multipliers: Multipliers) -> Tensor:
         return penalty

@@ -1,6 +1,6 @@
 """Algorithms 1 and 2 of Jin, Zheng, Chen and Xiao, and the subset method of their Proposition 2."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,6 +42,8 @@ class GQMP(MatrixMethod):
     max_steps = 300
     backend = "native"
     proximal = 1e-3
+    proximal_share: ClassVar[float] = 1.0
+    searches_line: ClassVar[bool] = True
 
     def init(self, data: Task, start: Any) -> _State:
         return self.state_at(data, self.first_point(data, start))
@@ -59,7 +61,7 @@ class GQMP(MatrixMethod):
 
     def _step_group(self, seeking: int, group: tuple[Model, _State]) -> _State:
         model, state = group[0]._replace(seeking=bool(seeking)), group[1]
-        minorant = Minorant.at(model, state.z, _SEEKING_PROXIMAL if seeking else self.proximal)
+        minorant = Minorant.at(model, state.z, _SEEKING_PROXIMAL if seeking else self.proximal_share * self.proximal)
         curvature = state.curvature.detach()
         if self.backend == "native":
             z, curvature = _minimise_natively(minorant, curvature)
@@ -69,7 +71,9 @@ class GQMP(MatrixMethod):
         with torch.no_grad():
             before = _worst(model, state.functions)
             # A bound that rests on quadrature, or a subproblem cut short, could lose a little. This keeps the ascent.
-            length = backtrack(_ascends, (model, state.z, move, before), tries=8)
+            length = (
+                backtrack(_ascends, (model, state.z, move, before), tries=8) if self.searches_line else 1 + 0 * before
+            )
         z = state.z + length[:, None] * move
         with torch.no_grad():
             functions = model.functions(z)

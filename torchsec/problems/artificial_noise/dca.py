@@ -14,6 +14,7 @@ from torchsec.convex.covariances import Rates, Structure, maximise_natively, max
 from torchsec.convex.diagonal_budgets import within_budget
 from torchsec.core.linalg import inner, trace
 from torchsec.core.loop import Progress
+from torchsec.core.tree import spread
 from torchsec.information.gaussian import log_det_rate
 from torchsec.problems.artificial_noise.model import NoisyTransmitter
 from torchsec.problems.artificial_noise.network import Network
@@ -82,6 +83,12 @@ class NoiseDCA(DCA):
         with torch.no_grad():
             gain = (self.utility(data, x) - self.utility(data, surrogate[1])).abs() / surrogate[0].unit
         return Iterate(x, (), gain)
+
+    def reweighted(self, data: _Task, surrogate: tuple[Rates, Tensor], factor: Tensor) -> tuple[Rates, Tensor]:
+        rates, centre = surrogate
+        extra = spread(factor - 1, rates.costs) * rates.costs
+        offsets = rates.offsets + inner(extra, centre[:, None, None]).sum(3)
+        return rates._replace(costs=rates.costs + extra, offsets=offsets), centre
 
     def feasible(self, data: _Task, x: Tensor) -> Tensor:
         x = into_cone(x.flatten(0, 1)).view(x.shape)

@@ -56,7 +56,7 @@ class Network(NamedTuple):
         (users, outputs, size), generator = self.users.shape[1:], torch.Generator().manual_seed(seed)
         is_drawn = (torch.arange(count, device=self.users.device) > 0).double()[:, None, None, None]
         levels = (is_drawn * draw(generator, is_drawn, count, users + 2, 1, 1)).exp()
-        mixing = torch.eye(outputs, self.streams).to(self.users.device, self.users.dtype)
+        mixing = torch.eye(outputs, self.streams, dtype=self.users.dtype, device=self.users.device)
         mixing = mixing + is_drawn * draw(generator, self.users, count, users, outputs, self.streams)
         served, overheard = gram(self.users.flatten(1, 2)), gram(self.eves).mean(1)
         sparing = 0.03 * levels[:, -1] ** 3

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.dca import DCA, Iterate
+from torchsec.algorithms.sca.solvers import Task
+from torchsec.algorithms.sca.split import SCASplit
 from torchsec.convex.layer import Program, solve_program
 from torchsec.core.linalg import safe_divide
 from torchsec.core.loop import Progress
@@ -43,7 +45,7 @@ class _Memory(NamedTuple):
     rounds: Tensor
 
 
-class _ProjectedDCA(DCA):
+class ProjectedDCA(DCA):
     """`tol` is on the step, times ρ where that is above 1. ρ falls after a gain, and rises in place of a loss."""
 
     tol = 1e-4
@@ -92,6 +94,16 @@ class _ProjectedDCA(DCA):
         memory = multipliers._replace(length=multipliers.length * torch.where(gained, 1.5, 0.25))
         return Iterate(select(gained, x, state.x), memory, residual)
 
+    def reweighted(self, data: JammingTask, surrogate: _Projection, factor: Tensor) -> _Projection:
+        centre = data.gains.by_subcarrier(surrogate.centre)
+        return surrogate._replace(target=centre + factor[:, None, None, None] * (surrogate.target - centre))
+
+    def feasible(self, data: JammingTask, x: Tensor) -> Tensor:
+        return within_budgets(data.gains.by_subcarrier(x).clamp(min=0)).flatten(2)
+
+    def utility(self, data: JammingTask, x: Tensor) -> Tensor:
+        return -data.gains.value(x)
+
     def terminate(self, data: JammingTask, state: Iterate, local: None) -> Progress:
         return Progress(data.remaining()._value(self.output(data, state)), state.residual)
 
@@ -103,7 +115,7 @@ class _ProjectedDCA(DCA):
         return {"prices": prices, "inner_iterations": state.memory.rounds.long()}
 
 
-class DistributedDCA(_ProjectedDCA):
+class DistributedDCA(ProjectedDCA):
     """DCAD: the jammers set prices by accelerated gradient steps, and each user projects on a box and a half-space."""
 
     max_inner = 100
@@ -144,7 +156,7 @@ def _program(users: int, subcarriers: int, width: int) -> Program:
     return Program(cp.Problem(objective, constraints), [point, normal, level], [x, jammers.dual_variables[0]])
 
 
-class CentralisedDCA(_ProjectedDCA):
+class CentralisedDCA(ProjectedDCA):
     """DCAC: each projection is one quadratic program, solved by a cvxpylayer."""
 
     backend = "cvxpylayers"
@@ -154,3 +166,12 @@ class CentralisedDCA(_ProjectedDCA):
             _program, tuple(point.shape[1:]), *(part.flatten(1, 2) for part in (point, normal, level))
         )
         return x.view(point.shape), prices, torch.ones_like(prices[:, 0])
+
+
+class LogSplit(SCASplit):
+    """The split (31) of Alvarado et al., which keeps the logarithms. No one ρ suits gains that span many decades."""
+
+    can_overshoot = True
+
+    def feasible(self, data: Task, x: Tensor) -> Tensor:
+        return within_budgets(x.unflatten(2, (data.problem.subcarriers, -1)).clamp(min=0)).flatten(2)

@@ -25,7 +25,7 @@ from torchsec.problems.relay.starts import one_start
 from torchsec.problems.relay.surrogates import Fractions, Majorant, split_curvatures
 
 
-class _Data(NamedTuple):
+class SplitData(NamedTuple):
     network: Network
     curvatures: Tensor
     solves_null_space_first: bool = False
@@ -42,24 +42,31 @@ def _minimise(model: interior_point.Smooth, centre: Tensor, guess: Tensor) -> tu
     return point.x, point.multipliers
 
 
-class _Split(RelayMethod, DCA):
+class RelaySplit(RelayMethod, DCA):
     """Bounds the worst loss by a convex function. The memory is the multipliers, as a guess for the next step."""
 
     def footprint(self, problem: RelayProblem) -> int:
         return super().footprint(problem) + forms_bytes(problem)
 
-    def _first_state(self, data: _Data, x: Tensor) -> Iterate:
+    def _first_state(self, data: SplitData, x: Tensor) -> Iterate:
         functions = data.curvatures.shape[1] + data.network.budgets.fixed.shape[1]
         return Iterate.first(x, x.new_full((len(x), functions), 1 / functions))
 
-    def terminate(self, data: _Data, state: Iterate, local: None) -> Progress:
+    def feasible(self, data: SplitData, x: Tensor) -> Tensor:
+        budgets = data.network.budgets
+        return budgets.nearest(x) if budgets.is_separable and data.network.subspace is None else budgets.shrink(x)
+
+    def utility(self, data: SplitData, x: Tensor) -> Tensor:
+        return -data.network.losses(x).amax(1)
+
+    def terminate(self, data: SplitData, state: Iterate, local: None) -> Progress:
         return Progress(data.network.bits(state.x), state.residual)
 
-    def output(self, data: _Data, state: Iterate) -> RelaySolution:
+    def output(self, data: SplitData, state: Iterate) -> RelaySolution:
         return decode(data.network, state.x)
 
 
-class RelayDCA(_Split):
+class RelayDCA(RelaySplit):
     """DCA with the split ρ/2·‖x‖² − h(x) of each loss.
 
     As in the thesis, it starts from the solved null-space design where there is one, and otherwise from a matched beam.
@@ -71,17 +78,19 @@ class RelayDCA(_Split):
     in_null_space: ClassVar[bool] = False
     backend = "native"
 
-    def prepare(self, problem: RelayProblem) -> _Data:
+    def prepare(self, problem: RelayProblem) -> SplitData:
         network = problem.network()
         if not self.in_null_space:
-            return _Data(network, split_curvatures(network, served_only=False), has_null_space(problem))
+            return SplitData(network, split_curvatures(network, served_only=False), has_null_space(problem))
         network = network.in_null_space()
         if not network.ratios.jamming:
-            return _Data(network, split_curvatures(network, served_only=True))
+            return SplitData(network, split_curvatures(network, served_only=True))
         spared = network.ratios.beams * (torch.arange(problem.sizes["K"] + 1, device=problem.device) > 0)[:, None]
-        return _Data(network, split_curvatures(network._replace(ratios=network.ratios._replace(beams=spared)), False))
+        return SplitData(
+            network, split_curvatures(network._replace(ratios=network.ratios._replace(beams=spared)), False)
+        )
 
-    def init(self, data: _Data, start: RelaySolution | None) -> Iterate:
+    def init(self, data: SplitData, start: RelaySolution | None) -> Iterate:
         network = data.network
         if start is not None:
             x = encode(network, start)
@@ -98,13 +107,13 @@ class RelayDCA(_Split):
             x = one_start(network, self.seed)
         return self._first_state(data, x)
 
-    def linearise(self, data: _Data, centre: Tensor, memory: Tensor) -> Majorant:
+    def linearise(self, data: SplitData, centre: Tensor, memory: Tensor) -> Majorant:
         network, count = data.network, data.curvatures.shape[1]
         values, slopes, _ = network.expand_losses(centre, centre.new_zeros(len(centre), network.objectives))
         values = values[:, :count] - values.detach().amax(1, keepdim=True)
         return Majorant(network, centre, values, slopes[:, :count], data.curvatures)
 
-    def minimise(self, data: _Data, surrogate: Majorant, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def minimise(self, data: SplitData, surrogate: Majorant, memory: Tensor) -> tuple[Tensor, Tensor]:
         network, guess = data.network, memory.detach()
         if self.backend == "cvxpylayers":
             return minimise_with_layer(surrogate), guess
@@ -112,11 +121,22 @@ class RelayDCA(_Split):
             return network.budgets.nearest(surrogate.centre - surrogate.slopes[:, 0] / surrogate.curvatures), guess
         return _minimise(surrogate, surrogate.centre, guess)
 
-    def accept(self, data: _Data, state: Iterate, surrogate: Majorant, x: Tensor, multipliers: Tensor) -> Iterate:
+    def reweighted(self, data: SplitData, surrogate: Majorant, factor: Tensor) -> Majorant:
+        return surrogate._replace(curvatures=surrogate.curvatures / factor[:, None])
+
+    def is_bound(self, data: SplitData, surrogate: Majorant, x: Tensor) -> Tensor:
+        rise = self.utility(data, surrogate.centre) - self.utility(data, x)
+        return rise <= surrogate.losses(x).amax(1) + 1e-12
+
+    def accept(self, data: SplitData, state: Iterate, surrogate: Majorant, x: Tensor, multipliers: Tensor) -> Iterate:
         x, curved = data.network.budgets.shrink(x), surrogate.curved()
         move = (x - surrogate.centre).detach()
-        steepness = data.curvatures.detach().amax(1) * (move * curved).norm(dim=1)
+        steepness = surrogate.curvatures.detach().amax(1) * (move * curved).norm(dim=1)
         return Iterate(x, multipliers, steepness + (move * (1 - curved)).norm(dim=1))
+
+
+class DFRelayDCA(RelayDCA):
+    """The same. The thesis gives its chapter 4 another tolerance."""
 
 
 class NullSpaceDCA(NeedsNullSpace, RelayDCA):
@@ -125,25 +145,25 @@ class NullSpaceDCA(NeedsNullSpace, RelayDCA):
     in_null_space = True
 
 
-class CCCP(_Split):
+class CCCP(RelaySplit):
     """The convex-concave procedure, which linearises each destination's signal power. `tol` is on a step's length."""
 
     tol = 1e-4
 
-    def prepare(self, problem: RelayProblem) -> _Data:
+    def prepare(self, problem: RelayProblem) -> SplitData:
         network = problem.network()
-        return _Data(network, torch.zeros_like(network.ratios.floor))
+        return SplitData(network, torch.zeros_like(network.ratios.floor))
 
-    def init(self, data: _Data, start: RelaySolution | None) -> Iterate:
+    def init(self, data: SplitData, start: RelaySolution | None) -> Iterate:
         network = data.network
         return self._first_state(data, one_start(network, self.seed) if start is None else encode(network, start))
 
-    def linearise(self, data: _Data, centre: Tensor, memory: Tensor) -> Fractions:
+    def linearise(self, data: SplitData, centre: Tensor, memory: Tensor) -> Fractions:
         return Fractions.at(data.network, centre)
 
-    def minimise(self, data: _Data, surrogate: Fractions, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def minimise(self, data: SplitData, surrogate: Fractions, memory: Tensor) -> tuple[Tensor, Tensor]:
         return _minimise(surrogate, surrogate.centre, memory)
 
-    def accept(self, data: _Data, state: Iterate, surrogate: Fractions, x: Tensor, multipliers: Tensor) -> Iterate:
+    def accept(self, data: SplitData, state: Iterate, surrogate: Fractions, x: Tensor, multipliers: Tensor) -> Iterate:
         x = data.network.budgets.shrink(x)
         return Iterate(x, multipliers, (x - surrogate.centre).detach().norm(dim=1))

@@ -100,6 +100,9 @@ class RisDCA(DCA):
             select(gained, x, surrogate.centre), rho_next, (gain.abs() * rho.clamp(min=1)).where(gained, 1.0)
         )
 
+    def reweighted(self, data: Task, surrogate: _Tangents, factor: Tensor) -> _Tangents:
+        return surrogate._replace(rho=surrogate.rho / factor[:, None])
+
     def feasible(self, data: Task, x: Tensor) -> Tensor:
         covariance, reflection = unpack(data, x)
         covariance = into_cone(covariance)

@@ -42,7 +42,7 @@ def _rounds(starts: int, is_discrete: bool) -> list[Round]:
     return [
         *rounds,
         *[Round(many, many, 8, SWEEP)] * 2,
-        *[Round(2, many, 8, FROZEN), Round(WIDTH, WIDTH, 8, SWEEP)] * 6,
+        *[Round(4, 2 * many, 8, FROZEN), Round(WIDTH, WIDTH, 8, SWEEP)] * 6,
     ]
 
 

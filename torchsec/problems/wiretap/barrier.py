@@ -181,6 +181,10 @@ class Barrier(WiretapMethod):
         bound = by_group(state.degraded, lambda form, g: _Minimax(g[0], bool(form)).bound(*g), (data, state.path))
         return gap_progress(data, data.rate(self.covariance(data, state)), bound.fmin(crude_certificate(data).bound))
 
+    def saddle_point(self, data: Link, state: _State) -> tuple[Tensor, Tensor]:
+        """R and K."""
+        return _Minimax(data, degraded=False).matrices(state.path.point)
+
     def covariance(self, data: Link, state: _State) -> Tensor:
         """R, or R conditioned on (He − K21 Hb) x if that has the higher rate.
 
@@ -188,7 +192,7 @@ class Barrier(WiretapMethod):
         there that ruins the true rate. An optimal covariance lies in the null space of He − K21 Hb, and conditioning
         keeps just that part of R.
         """
-        covariance, noise = _Minimax(data, degraded=False).matrices(state.path.point)
+        covariance, noise = self.saddle_point(data, state)
         receivers = data.bob.shape[1]
         leak = data.eve - noise[:, receivers:, :receivers] @ data.bob
         seen = leak @ covariance @ leak.mH

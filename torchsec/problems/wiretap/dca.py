@@ -3,6 +3,8 @@
 from torch import Tensor
 
 from torchsec.algorithms.dca import DCA, Iterate
+from torchsec.convex.covariance_cone import into_cone
+from torchsec.convex.diagonal_budgets import shrink
 from torchsec.convex.logdet import maximise_natively, maximise_with_layer
 from torchsec.core.linalg import outer
 from torchsec.core.loop import Progress
@@ -35,6 +37,15 @@ class WiretapDCA(WiretapMethod, DCA):
 
     def accept(self, data: Link, state: Iterate, surrogate: Tensor, x: Tensor, multipliers: Tensor) -> Iterate:
         return Iterate.first(x, multipliers)
+
+    def reweighted(self, data: Link, surrogate: Tensor, factor: Tensor) -> Tensor:
+        return factor[:, None, None] * surrogate
+
+    def feasible(self, data: Link, x: Tensor) -> Tensor:
+        return shrink(data.weights, into_cone(x))
+
+    def utility(self, data: Link, x: Tensor) -> Tensor:
+        return data.bits_per_nat * data.rate(x)
 
     def terminate(self, data: Link, state: Iterate, local: None) -> Progress:
         return gap_progress(data, data.rate(state.x), certify_covariance(data, state.x).bound)

@@ -1,0 +1,242 @@
+"""A problem whose channels are estimates with Gaussian errors."""
+
+import copy
+import inspect
+import math
+import zlib
+from collections.abc import Callable, Mapping
+from functools import cache, lru_cache
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.multistart import draw
+from torchsec.core.errors import InputError, check_count, check_number, unknown
+from torchsec.core.fields import Field
+from torchsec.core.linalg import safe_sqrt
+from torchsec.core.problem import Problem
+from torchsec.core.transforms import outside_transforms
+from torchsec.core.tree import concatenate, repeat, spread, take
+from torchsec.information.alphabet import constant
+from torchsec.information.nodes import normal_draws
+from torchsec.problems.artificial_noise import ArtificialNoiseWiretap
+from torchsec.problems.artificial_noise.uncertain import values_with_errors
+
+PREFIX = "imperfect-"
+_DRAWS = 1024
+# So many pairs of an instance and a draw are evaluated at a time.
+_MOST_PAIRS = 2**15
+# The Sobol sequence has no more dimensions than this.
+_MOST_SOBOL = 21201
+
+
+@lru_cache(maxsize=16)
+def _unit_errors(entries: int, count: int, seed: int) -> Tensor:
+    """CN(0, 1) draws [count, entries], spread evenly. All instances share them, so that a value ignores its batch."""
+    if 2 * entries > _MOST_SOBOL:
+        with torch.inference_mode(False), outside_transforms():
+            return draw(seed, torch.zeros(0, dtype=torch.complex128, device="cpu"), count, entries)
+    return constant(normal_draws(2 * entries, count, seed).view(complex) / math.sqrt(2))
+
+
+class ImperfectCSI(Problem[Any]):
+    """Design for channels that are only estimates: each true channel is its estimate plus CN(0, error) in every entry.
+
+        maximise    the mean of the inner problem's value over the errors
+        or          the value that is missed with the probability `outage`
+
+    The solution and its constraints are the inner problem's. The value comes from fixed draws that no solver sees.
+    An error in a channel on which a constraint depends is refused, since no design could then be sure to be feasible.
+
+    Configs and the command line name it `imperfect-` and the inner problem's name. It then has the inner problem's
+    fields, `error_h_eve` and so on for each channel, `outage_probability` and `draws`.
+
+    Args:
+        problem: the problem whose channels are the estimates.
+        error: maps a channel's name to the variance of each entry's error: a number, [...], or like "-10 dB".
+        outage: a probability, for the value that is missed that often in place of the mean.
+        draws: how many errors the value is taken over.
+
+    Example:
+        >>> import torchsec as ts
+        >>> estimate = ts.problems.MimoWiretap(h_bob=[[2.0, 0.0]], h_eve=[[0.0, 1.0]], power=0.75)
+        >>> round(ImperfectCSI(estimate, error={"h_eve": "-10 dB"}).value([[0.75, 0.0], [0.0, 0.0]]).item(), 2)
+        1.9
+    """
+
+    name = "imperfect-csi"
+    wrapped: ClassVar[type[Problem]]
+    outage_probability: float | None
+    draws: int
+    # A solver's own objective, from errors of its own, in place of the value.
+    stand_in_value: Callable[["ImperfectCSI", Any], Tensor] | None = None
+
+    def __new__(cls, *arguments: Any, **fields: Any) -> Any:
+        inner = arguments[0] if arguments else fields.get("problem")
+        if cls is not ImperfectCSI:
+            return super().__new__(cls)
+        if not isinstance(inner, Problem):
+            raise InputError(f"problem: expected the problem whose channels are the estimates, got {inner!r:.60}")
+        return super().__new__(cls.of(type(inner)))
+
+    def __init__(
+        self,
+        problem: Any = None,
+        error: Mapping[str, Any] | None = None,
+        outage: float | None = None,
+        *,
+        draws: int = _DRAWS,
+        **flat: Any,
+    ) -> None:
+        errors = {name: flat.pop(name, None) for name in self.fields if name not in self.wrapped.fields}
+        outage = flat.pop("outage_probability", outage)
+        if problem is not None and flat:
+            raise unknown("argument", next(iter(flat)), ("problem", "error", "outage", "draws"))
+        inner = self.wrapped(**flat) if problem is None else problem
+        if not isinstance(error := error or {}, Mapping):
+            raise InputError(f"error: expected a mapping like {{'h_eve': '-10 dB'}}, got {error!r:.60}")
+        for name, variance in error.items():
+            if f"error_{name}" not in errors:
+                raise InputError(f"error: {unknown('channel', name, [x.removeprefix('error_') for x in errors])}")
+            errors[f"error_{name}"] = variance
+        if all(x is None for x in errors.values()):
+            raise InputError(f"error: give the variance of at least one channel's error ({', '.join(errors)})")
+        outage = None if outage is None else check_number("outage", outage, above=0, below=1)
+        if outage is not None and min(outage, 1 - outage) * check_count("draws", draws, 2) < 5:
+            least = math.ceil(5 / min(outage, 1 - outage))
+            raise InputError(f"draws: {draws} are too few for an outage of {outage:g}; give at least {least}")
+        own = {"outage_probability": outage, "draws": check_count("draws", draws, 2)}
+        super().__init__({name: getattr(inner, name) for name in inner.fields} | errors, **inner.option_values, **own)
+        self._template, self.sizes = inner.stand_in(), inner.sizes
+        self.solution_type, self.solution_axes = inner.solution_type, inner.solution_axes
+        for name in self.error:
+            _check_constraints(self._template, name)
+
+    @staticmethod
+    @cache
+    def of(kind: type[Problem]) -> type["ImperfectCSI"]:
+        """The class for estimates of this kind of problem, which takes its fields and the errors side by side."""
+        channels = [
+            x
+            for x, field in getattr(kind, "fields", {}).items()
+            if field.kind == "channel" and field.role == "amplitude"
+        ]
+        if not channels or issubclass(kind, ImperfectCSI):
+            raise InputError(f"problem: {kind.__name__} has no complex channels that could be estimates")
+        if kind.minimise:
+            raise InputError(f"problem: {kind.__name__} has a target rate, which no design can be sure of under errors")
+        errors = {
+            f"error_{x}": Field("budget", (), f"variance of the error in each entry of {x}", True, False, limit=x)
+            for x in channels
+        }
+        own = dict.fromkeys([*errors, "outage_probability"]) | {"draws": _DRAWS}
+        parameters = [x.replace(kind=x.KEYWORD_ONLY) for x in inspect.signature(kind).parameters.values()]
+        parameters += [inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY, default=y) for x, y in own.items()]
+        is_ours = kind.__module__.startswith("torchsec.")
+        attributes = {
+            "name": PREFIX + (kind.name if is_ours else f"{kind.__module__}.{kind.__qualname__}"),
+            "wrapped": kind,
+            "fields": {**kind.fields, **errors},
+            "__signature__": inspect.Signature(parameters),
+            "__module__": __name__,
+            "__doc__": ImperfectCSI.__doc__,
+        }
+        shown = {name: getattr(kind, name) for name in ("value_name", "value_unit", "axis_names")}
+        return type(ImperfectCSI)(f"ImperfectCSI[{kind.__name__}]", (ImperfectCSI,), attributes | shown)  # type: ignore[misc]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _blank, (self.wrapped,), vars(self)
+
+    def replace(self, **changes: Any) -> Self:
+        changes |= {f"error_{name}": x for name, x in changes.pop("error", {}).items()}
+        return super().replace(**{"outage_probability" if name == "outage" else name: x for name, x in changes.items()})
+
+    @property
+    def problem(self) -> Problem:
+        """The inner problem, on the estimates."""
+        inner = copy.copy(self._template)
+        names = (*inner.fields, "batch_shape", "dtype", "device", "has_complex_channels")
+        vars(inner).update({name: getattr(self, name) for name in names})
+        return inner
+
+    @property
+    def error(self) -> dict[str, Tensor]:
+        """The variance for each uncertain channel."""
+        return {x.removeprefix("error_"): y for x, y in self.field_tensors().items() if x not in self.wrapped.fields}
+
+    def in_double(self, is_complex: bool = False) -> Self:
+        """The true channels are complex, whatever the estimates."""
+        return super().in_double(not getattr(self, "real_signalling", False))
+
+    def errors(self, count: int, label: str) -> dict[str, Tensor]:
+        """For each uncertain channel, draws [count, ...] of unit variance. Each label has its own."""
+        shapes = {name: self.shape_of(self.fields[name].axes) for name in self.error}
+        sizes = [shape.numel() for shape in shapes.values()]
+        drawn = _unit_errors(sum(sizes), count, zlib.crc32(label.encode())).to(self.device)
+        drawn = math.sqrt(2) * drawn.real if getattr(self, "real_signalling", False) else drawn
+        return {name: x.reshape(count, *shapes[name]) for name, x in zip(shapes, drawn.split(sizes, 1), strict=True)}
+
+    def over_errors(
+        self, errors: dict[str, Tensor], function: Callable[[Problem, Any], Tensor], solution: Any
+    ) -> Tensor:
+        """`function` of the inner problem and the solution, for each instance and each draw: [B, draws]."""
+        count, inner, parts = len(next(iter(errors.values()))), self.problem, []
+        for rows in torch.arange(len(self), device=self.device).split(max(_MOST_PAIRS // count, 1)):
+            true = inner[rows.repeat_interleave(count)]
+            for name, unit in errors.items():
+                deviation = spread(safe_sqrt(self.error[name][rows]), unit[None]) * unit
+                setattr(true, name, getattr(true, name) + deviation.flatten(0, 1))
+            parts.append(function(true, repeat(take(solution, rows), count)).view(len(rows), count))
+        return concatenate(parts)
+
+    def _value(self, solution: Any) -> Tensor:
+        if self.stand_in_value is not None:
+            return self.stand_in_value(self, solution)
+        errors = self.errors(self.draws, "judging")
+        if self.wrapped is ArtificialNoiseWiretap and list(errors) == ["h_eve"]:
+            values = values_with_errors(self.problem, solution, self.error["h_eve"], errors["h_eve"])
+        else:
+            values = self.over_errors(errors, self.wrapped._value, solution)
+        return values.mean(1) if self.outage_probability is None else values.quantile(self.outage_probability, 1)
+
+    def _violation(self, solution: Any) -> Tensor:
+        return self.problem._violation(solution)
+
+    def _project(self, solution: Any) -> Any:
+        return self.problem._project(solution)
+
+    def _constraints(self, solution: Any) -> Tensor | None:
+        return self.problem._constraints(solution)
+
+    def _rounded(self, solution: Any, dtype: torch.dtype) -> Any:
+        return self.problem._rounded(solution, dtype)
+
+    def _invariants(self, solution: Any) -> tuple[Tensor, ...]:
+        return self.problem._invariants(solution)
+
+    def _from_unconstrained(self, raw: Any) -> Any:
+        return self.problem._from_unconstrained(raw)
+
+
+def _blank(kind: type[Problem]) -> ImperfectCSI:
+    return object.__new__(ImperfectCSI.of(kind))
+
+
+@torch.no_grad()
+def _check_constraints(one: Problem, name: str) -> None:
+    """Watches what a change of the channel does to the constraints at random solutions of several sizes."""
+    many, like = one[torch.zeros(4, dtype=torch.int64, device=one.device)], torch.zeros(0, device=one.device).cdouble()
+    sizes = like.real.new_tensor([0.1, 1, 10, 100])
+    raw = [draw(k, like, 4, *many.shape_of(axes)) for k, axes in enumerate(many.solution_axes.values())]
+    solution, changed = (
+        many._from_unconstrained(many.solution_type(*(spread(sizes, x) * x for x in raw))),
+        copy.copy(many),
+    )
+    setattr(changed, name, 30 * getattr(many, name))
+    for measure in (type(one)._constraints, type(one)._violation):
+        before = measure(many, solution)
+        if before is not None and not torch.allclose(before, measure(changed, solution), equal_nan=True):
+            raise InputError(
+                f"error: a constraint of {one.name} depends on {name}, so that channel must be known exactly"
+            )

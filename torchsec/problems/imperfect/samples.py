@@ -1,0 +1,70 @@
+"""The problem that `sample-average` solves: a smooth stand-in for the value, over errors of its own."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.core.linalg import safe_sqrt
+from torchsec.core.problem import Problem
+from torchsec.problems.artificial_noise import ArtificialNoiseWiretap
+from torchsec.problems.imperfect.model import ImperfectCSI
+
+# In the value's units. One draw's worst case is smoothed by this much, which is far less than the draws differ.
+_TEMPERATURE = 0.01
+# The outage level is smoothed over this share of the values' deviation, so that several draws decide it.
+_WIDTH = 0.15
+
+
+def _smooth_value(true: Problem, solution: Any) -> Tensor:
+    if (terms := true._worst_case_terms(solution)) is None:
+        return true._value(solution)
+    terms = terms.reshape(len(terms), -1, terms.shape[-1])
+    groups = -_TEMPERATURE * (-terms / _TEMPERATURE).logsumexp(2)
+    if terms.shape[1] == 1:
+        return groups[:, 0]
+    # Several groups each count with their positive part.
+    return torch.nn.functional.softplus(groups, 1 / _TEMPERATURE).sum(1)
+
+
+def _smooth_quantile(values: Tensor, probability: float) -> Tensor:
+    """The level below which this share of the values lies, once each is blurred."""
+    width = _WIDTH * safe_sqrt(values.var(1, keepdim=True)) + 1e-9
+
+    def newton(level: Tensor) -> Tensor:
+        below = ((level - values) / width).sigmoid()
+        slope = (below * (1 - below)).mean(1, keepdim=True).detach().clamp(min=1e-9)
+        return level - width.detach() * ((below.mean(1, keepdim=True) - probability) / slope).clamp(-2, 2)
+
+    with torch.no_grad():
+        level = values.quantile(probability, 1, keepdim=True)
+        for _ in range(8):
+            level = newton(level)
+    return newton(level)[:, 0]
+
+
+def sampled(problem: ImperfectCSI, count: int, seed: int) -> ImperfectCSI:
+    errors, design = problem.errors(count, f"design {seed}"), copy.copy(problem)
+
+    def value(batch: ImperfectCSI, solution: Any) -> Tensor:
+        values = batch.over_errors(errors, _smooth_value, solution)
+        return (
+            values.mean(1) if batch.outage_probability is None else _smooth_quantile(values, batch.outage_probability)
+        )
+
+    design.stand_in_value = value
+    return design
+
+
+def as_eavesdroppers(problem: ImperfectCSI, count: int, seed: int) -> ArtificialNoiseWiretap | None:
+    """Where the mean over the errors is a mean over eavesdroppers: the wiretap channel with all of those."""
+    inner: Any = problem.problem
+    if type(inner) is not ArtificialNoiseWiretap or list(problem.error) != ["h_eve"] or problem.outage_probability:
+        return None
+    if inner.sizes["K"] > 1 and inner.eavesdroppers == "worst":
+        return None
+    errors = safe_sqrt(problem.error["h_eve"]).view(-1, 1, 1, 1, 1) * problem.errors(count, f"design {seed}")["h_eve"]
+    inner.h_eve, inner.eavesdroppers = (inner.h_eve[:, None] + errors).flatten(1, 2), "mean"
+    inner.sizes = inner.sizes | {"K": inner.h_eve.shape[1]}
+    return inner
