@@ -9,12 +9,16 @@ fields:
   power: 20
   relay_power: [1, 4, 1, 4, 1, 4, 1, 4, 1, 4]
 train:
-  model: {class_path: RelayPredictor, init_args: {layers: 5, width: 16}}
+  model: {class_path: RelayPredictor, init_args: {layers: 7, width: 16}}
   fields:
     source_power: {class_path: LogUniform, init_args: {low: 5 dB, high: 20 dB}}
     power: {class_path: LogUniform, init_args: {low: 3 dB, high: 16 dB}}
-  steps: 2500
-  batch_size: 128
+  mixture:
+    - {K: 14}
+    - {M: 5, K: 8, relay_power: null}
+    - {K: 7}
+  steps: 3000
+  batch_size: 96
   learning_rate: 0.005
   validate_every: 250
 compare:

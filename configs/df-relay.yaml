@@ -7,7 +7,10 @@ fields:
   relay_power: 6
 train:
   model: {class_path: RelayPredictor, init_args: {layers: 5, width: 16}}
-  steps: 500
+  fields:
+    relay_power: {class_path: LogUniform, init_args: {low: 0 dB, high: 12 dB}}
+  steps: 600
+  batch_size: 128
   learning_rate: 0.01
 compare:
   channels: 100

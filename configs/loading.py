@@ -48,10 +48,23 @@ class Config:
         links = {} if self.geometry is None else links_of(self.geometry)
         return read_scenario(self.problem, links | built, self.folder, self.realisations)
 
+    def training_scenarios(self) -> list[Scenario]:
+        """That of `train.fields`, and then those of `train.mixture`."""
+        assert self.train is not None
+        axes = {axis for field in self.problem.fields.values() for axis in field.axes}
+        return [
+            self.scenario(self.train.fields | {name: x for name, x in changes.items() if name not in axes}).resized(
+                {name: check_count(f"train.mixture: {name}", x, 1) for name, x in changes.items() if name in axes}
+            )
+            for changes in ({}, *self.train.mixture)
+        ]
+
     def resolved(self) -> dict[str, Any]:
         """The settings with all defaults filled in and all paths absolute, which `load` reads back."""
         train: Any = self.train and dataclasses.asdict(self.train) | {"fields": self._anchored(self.train.fields)}
         is_ours = self.problem.__module__.startswith("torchsec.")
+        if train:
+            train["mixture"] = [self._anchored(changes) for changes in train["mixture"]]
         if train and train["teacher_cache"]:
             train["teacher_cache"] = str((self.folder / train["teacher_cache"]).resolve())
         return {

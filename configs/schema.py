@@ -15,7 +15,10 @@ T = TypeVar("T")
 
 @dataclass
 class TrainSection:
-    """How to train. `fields` overrides the config's fields, and `trainer` holds arguments of Lightning's Trainer."""
+    """How to train. `fields` overrides the config's fields, and `trainer` holds arguments of Lightning's Trainer.
+
+    Each entry of `mixture` changes some of those fields, or the lengths of axes. The steps take the scenarios in turn.
+    """
 
     model: dict[str, Any]
     teacher: str | None = None
@@ -29,6 +32,7 @@ class TrainSection:
     validate_every: int = 100
     held_out: float = 0.2
     fields: dict[str, Any] = field(default_factory=dict)
+    mixture: list[dict[str, Any]] = field(default_factory=list)
     logger: dict[str, Any] | None = None
     trainer: dict[str, Any] = field(default_factory=dict)
 

@@ -11,10 +11,12 @@ fields:
   interference: 1
   constellation: qpsk
 train:
-  model: {class_path: PrecoderPredictor, init_args: {layers: 5, width: 16, starts: 2}}
+  model: {class_path: PrecoderPredictor, init_args: {layers: 6, width: 16, starts: 2}}
   fields:
     interference: {class_path: LogUniform, init_args: {low: -8 dB, high: 8 dB}}
-  steps: 1000
+  mixture:
+    - {power: 40 dB, interference: {class_path: LogUniform, init_args: {low: 8 dB, high: 30 dB}}}
+  steps: 1200
   batch_size: 64
   learning_rate: 0.01
   validation_size: 512

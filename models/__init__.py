@@ -3,12 +3,15 @@
 from torchsec.models.base import Model
 from torchsec.models.coverage import RangeWarning
 from torchsec.models.generic import MLP, Custom, WarmStart
-from torchsec.models.multiuser import JammingPredictor, UnrolledSCA
-from torchsec.models.precoding import PrecoderPredictor, UnrolledGQMP
+from torchsec.models.multiuser import JammingPredictor
+from torchsec.models.precoding import PrecoderPredictor
 from torchsec.models.relay import RelayPredictor
+from torchsec.models.ris import RisPredictor
 from torchsec.models.robust import RobustPredictor
 from torchsec.models.storage import load, save
-from torchsec.models.wiretap import BeamPredictor, TangentPredictor, UnrolledDCA
+from torchsec.models.transmitter import TransmitPredictor
+from torchsec.models.unrolled import UnrolledDCA, UnrolledGQMP, UnrolledSCA
+from torchsec.models.wiretap import BeamPredictor, TangentPredictor
 
 __all__ = [
     "MLP",
@@ -19,8 +22,10 @@ __all__ = [
     "PrecoderPredictor",
     "RangeWarning",
     "RelayPredictor",
+    "RisPredictor",
     "RobustPredictor",
     "TangentPredictor",
+    "TransmitPredictor",
     "UnrolledDCA",
     "UnrolledGQMP",
     "UnrolledSCA",

@@ -24,6 +24,8 @@ class Model(Solver):
 
     # Whether weights trained on one of the classes in `problem_type` also serve the others.
     transfers: ClassVar[bool] = False
+    # The axes whose length makes no difference to it.
+    free_axes: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, init_args: dict[str, Any], **options: Any) -> None:
         super().__init__(**options)
@@ -34,10 +36,22 @@ class Model(Solver):
     def adapt(self, problem: Problem) -> None:
         """Called with a sample before training, for a model whose shape depends on the problem's."""
 
+    def serves_too(self, trained_on: str, problem: Problem) -> bool:
+        return self.transfers
+
+    def completed_state(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The weights from a file, with any that a later release added."""
+        return state
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
+        own = {name.removeprefix(prefix): x for name, x in state.items() if name.startswith(prefix)}
+        state.update({prefix + name: x for name, x in self.completed_state(own).items()})
+        super()._load_from_state_dict(state, prefix, *others)
+
     def check(self, problem: Any) -> None:
         super().check(problem)
         if self.coverage is not None:
-            self.coverage.check(problem, self.transfers)
+            self.coverage.check(problem, self.serves_too(self.coverage.problem, problem), self.free_axes)
 
     def solve_batch(self, problem: Problem, init: Any, progress: Any) -> tuple[Tensor, Outcome]:
         """After `float()` the weights are kept in single precision, and the work is still done in double."""

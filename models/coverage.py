@@ -1,6 +1,6 @@
 """What a model was trained on, and whether a problem lies outside that."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,8 @@ def _profile(problem: Problem, most: int) -> dict[str, Tensor]:
             ratios[label] = safe_divide(levels[name] * budget, torch.ones_like(budget) if limit is None else limit)
         elif own.kind == "budget" and own.swept and budget is not None and levels[name] is not budget:
             ratios[f"a relative {name}"] = safe_divide(levels[name], budget)
+        elif own.kind == "budget" and own.limit in given:
+            ratios[f"a relative {name}"] = safe_divide(levels[name], levels[own.limit])
         elif own.kind in ("budget", "target") and levels[name] is not budget:
             ratios[f"a {name}"] = levels[name]
         is_correlation = own.is_gain and len(own.axes) > 1 and own.axes[-1] == own.axes[-2]
@@ -95,18 +97,30 @@ class Coverage:
     snr_db: list[float]
     given: list[str] | None = None
     ranges: dict[str, list[float]] = field(default_factory=dict)
+    # The same for each further scenario of the training, as plain data.
+    others: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, sample: Problem) -> "Coverage":
+    def of(cls, sample: Problem, *others: Problem) -> "Coverage":
         ranges = {}
         for name, values in _profile(sample, sample.batch_shape.numel()).items():
             ranges[name] = [round(values.quantile(share).item(), 2) for share in (_TAIL, 1 - _TAIL)]
         given = [name for name in sample.field_tensors() if sample.fields[name].optional]
-        return cls(sample.name, dict(sample.sizes), _plain_options(sample), ranges.get(_SNR, []), given, ranges)
+        return cls(
+            sample.name,
+            dict(sample.sizes),
+            _plain_options(sample),
+            ranges.get(_SNR, []),
+            given,
+            ranges,
+            [asdict(cls.of(other)) for other in others],
+        )
 
-    def _faults(self, problem: Problem) -> list[str]:
+    def _faults(self, problem: Problem, free: tuple[str, ...]) -> list[str]:
         seen, now = self.sizes | self.options, problem.sizes | _plain_options(problem)
-        faults = [f"{name}={now[name]}, against {x}" for name, x in seen.items() if now.get(name, x) != x]
+        faults = [
+            f"{name}={now[name]}, against {x}" for name, x in seen.items() if now.get(name, x) != x and name not in free
+        ]
         if self.given is not None and problem.name == self.problem:
             given = [name for name in problem.field_tensors() if problem.fields[name].optional]
             faults += [f"it saw no {name}" for name in given if name not in self.given]
@@ -125,10 +139,12 @@ class Coverage:
                 faults.append(f"{share:.0%} of the instances have {name} {span}")
         return faults
 
-    def check(self, problem: Problem, transfers: bool) -> None:
+    def check(self, problem: Problem, transfers: bool, free: tuple[str, ...] = ()) -> None:
         if problem.name != self.problem and not transfers:
             raise InputError(f"problem: this model was trained on {self.problem}, and cannot serve {problem.name}")
-        if faults := self._faults(problem):
+        # How many errors judge a design makes no difference to the design.
+        free = (*free, "draws")
+        if (faults := self._faults(problem, free)) and all(Coverage(**x)._faults(problem, free) for x in self.others):
             listed = "; ".join(faults[:4])
             warn(
                 f"this model is outside its training range: {listed}. Compare it with the default solver", RangeWarning

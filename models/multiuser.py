@@ -4,11 +4,7 @@ from typing import Any
 
 import torch
 
-from torchsec.algorithms.sca import steps
-from torchsec.algorithms.sca.model import Subproblem
-from torchsec.algorithms.sca.solvers import CentralisedSCA, MultiuserProblem
-from torchsec.convex.layer import BACKENDS
-from torchsec.core.errors import check_choice, check_count
+from torchsec.core.errors import check_count
 from torchsec.core.method import Outcome
 from torchsec.models.base import Model
 from torchsec.models.layers import Cell, schedule, soft_log, softly_within
@@ -67,32 +63,3 @@ class JammingPredictor(Model):
             logs = (logs - demand.relu()).clamp(min=-30)
         point = torch.nn.functional.pad(logs.exp(), (1, 0), value=1.0) / problem.subcarriers
         return Outcome(problem.decode(point.repeat(1, 1, problem.subcarriers)))
-
-
-class UnrolledSCA(Model):
-    """A few steps of centralised SCA, each with a learned length and a learned weight on its linearised part.
-
-    Args:
-        layers: the number of steps.
-        backend: `"native"` or `"cvxpylayers"`, for the convex step.
-    """
-
-    problem_type = MultiuserProblem
-    calls_autograd = True
-
-    def __init__(self, layers: int = 2, backend: str = "native", **options: Any) -> None:
-        backend = check_choice("backend", backend, BACKENDS)
-        super().__init__({"layers": check_count("layers", layers, 1), "backend": backend}, **options)
-        self.classical = CentralisedSCA(backend=backend)
-        self.log_tangent_weight, self.logit_length = schedule(layers, 0.0), schedule(layers, 3.0)
-
-    def footprint(self, problem: MultiuserProblem) -> int:
-        return self.classical.footprint(problem)
-
-    def run(self, problem: MultiuserProblem, start: Any) -> Outcome:
-        model, x = problem.model(), problem.first_point(start)
-        mu = torch.full_like(model.limit[:, 0], steps.LEAST_MU)
-        for weight, length in zip(self.log_tangent_weight.exp(), self.logit_length.sigmoid(), strict=True):
-            sub = Subproblem.at(model, x, self.classical.proximal)
-            x = x + length * (self.classical.respond(sub._replace(linear=weight * sub.linear), mu)[0] - x)
-        return Outcome(problem.decode(x))

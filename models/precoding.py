@@ -5,11 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsec.algorithms.gqmp.base import Task, merit
+from torchsec.algorithms.gqmp.base import merit
 from torchsec.algorithms.gqmp.model import Model as Program
-from torchsec.algorithms.gqmp.successive import GQMP
-from torchsec.convex.layer import BACKENDS
-from torchsec.core.errors import check_choice, check_count
+from torchsec.core.errors import check_count
 from torchsec.core.linalg import safe_divide, safe_sqrt
 from torchsec.core.method import Outcome
 from torchsec.core.tree import best_rows, repeat, take
@@ -29,7 +27,7 @@ def _on_the_edge(program: Program, z: Tensor) -> Tensor:
     return safe_divide(z, safe_sqrt(loads))
 
 
-class _Starts(nn.Module):
+class LearnedStarts(nn.Module):
     """Learned first precoders. All messages get the same one, and larger sizes repeat the table."""
 
     def __init__(self, count: int) -> None:
@@ -65,7 +63,7 @@ class PrecoderPredictor(Model):
         sizes = {"layers": layers, "width": width, "starts": starts}
         super().__init__({name: check_count(name, size, 1) for name, size in sizes.items()}, **options)
         self.layers, self.width, self.count = layers, width, starts
-        self.starts, self.rates = _Starts(starts), Cell(7, 2 * width, width, 1, layers)
+        self.starts, self.rates = LearnedStarts(starts), Cell(7, 2 * width, width, 1, layers)
         self.overall = nn.ModuleList(linear(2 * width, 3, zero=True) for _ in range(layers))
         self.sharpness, self.log_length = schedule(layers, 1.0, 2.5), schedule(layers, -0.7, -2.5)
 
@@ -110,31 +108,3 @@ class PrecoderPredictor(Model):
             losses = program.to_losses(functions).amax(1) if program.seeking else merit(program, functions)
             z = take(z, best_rows(losses.view(-1, self.count)))
         return Outcome(problem.finish(exact, z))
-
-
-class UnrolledGQMP(Model):
-    """A few steps of GQMP from a learned start, each with a learned over-relaxation.
-
-    Args:
-        layers: the number of steps.
-        backend: `"native"` or `"cvxpylayers"`, for the convex step.
-    """
-
-    problem_type = Precoding
-    calls_autograd = True
-
-    def __init__(self, layers: int = 2, backend: str = "native", **options: Any) -> None:
-        backend = check_choice("backend", backend, BACKENDS)
-        super().__init__({"layers": check_count("layers", layers, 1), "backend": backend}, **options)
-        self.classical, self.starts, self.log_relaxation = GQMP(backend=backend), _Starts(1), schedule(layers, 0.0)
-
-    def footprint(self, problem: Precoding) -> int:
-        return problem.step_bytes()
-
-    def run(self, problem: Precoding, start: Any) -> Outcome:
-        task = Task.of(problem)
-        z = self.starts(problem, task.model) if start is None else task.encode(start)
-        for relaxation in self.log_relaxation.exp():
-            stepped = self.classical.step(task, self.classical.state_at(task, z), None).z
-            z = task.model.shrink(z + relaxation * (stepped - z))
-        return Outcome(problem.finish(task.model, z))

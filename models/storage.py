@@ -16,7 +16,7 @@ from torchsec.models.base import Model
 from torchsec.models.building import build, describe
 from torchsec.models.coverage import Coverage
 
-# Version 1 lacks the coverage's `given` and `ranges`, and `complex`.
+# Version 1 lacks the coverage's `given`, `ranges` and `others`, and `complex`.
 FORMAT_VERSION = 2
 
 _WEIGHTS = Path(__file__).parent / "weights"
@@ -28,7 +28,19 @@ SHIPPED = {
     "multicast-relay": _WEIGHTS / "multicast.safetensors",
     "secure-multicast": _WEIGHTS / "secure-multicast.safetensors",
     "ofdma-jamming": _WEIGHTS / "ofdma-jamming.safetensors",
+    "ris-wiretap": _WEIGHTS / "ris-wiretap.safetensors",
+    "artificial-noise-wiretap": _WEIGHTS / "artificial-noise.safetensors",
+    "secure-downlink": _WEIGHTS / "secure-downlink.safetensors",
+    "imperfect-artificial-noise-wiretap": _WEIGHTS / "imperfect-csi.safetensors",
+    "df-relay": _WEIGHTS / "df-relay.safetensors",
+    "broadcast": _WEIGHTS / "broadcast.safetensors",
 }
+_UNROLLED = ("mimo-wiretap", "af-relay", "df-relay", "cooperative-jamming", "multicast-relay", "broadcast")
+UNROLLED = {
+    name: _WEIGHTS / f"unrolled-{SHIPPED[name].name}" for name in (*_UNROLLED, "secure-multicast", "ofdma-jamming")
+}
+# By the solver's name, the file for each problem.
+BY_SOLVER = {"learned": SHIPPED, "unrolled": UNROLLED}
 
 
 def save(model: Model, path: str | os.PathLike[str], *, notes: dict[str, Any] | None = None) -> None:

@@ -1,21 +1,22 @@
 """Learned precoders for the MIMO wiretap channel."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchsec.algorithms.dca import Iterate
-from torchsec.convex.diagonal_budgets import shrink
-from torchsec.convex.layer import BACKENDS
-from torchsec.core.errors import check_choice, check_count
+from torchsec.convex.diagonal_budgets import element_multipliers, factor_loads, shrink, within_budget
+from torchsec.core.errors import check_count
 from torchsec.core.linalg import abs2, gram, identity, outer, safe_divide, safe_sqrt, trace
 from torchsec.core.method import Outcome
 from torchsec.core.spectral import positive_part
+from torchsec.core.tree import best_rows, repeat
 from torchsec.models.base import Model
-from torchsec.models.layers import linear
+from torchsec.models.layers import linear, schedule, softly_within
 from torchsec.problems.wiretap.base import transmit
-from torchsec.problems.wiretap.beams import eigenbeams, fill_budget, power_shares, start_factor, typical_stream_power
+from torchsec.problems.wiretap.beams import eigenbeams, fill_budget, power_shares, typical_stream_power
 from torchsec.problems.wiretap.certificate import multipliers_at
 from torchsec.problems.wiretap.dca import WiretapDCA
 from torchsec.problems.wiretap.link import Link, in_row_space
@@ -24,8 +25,17 @@ from torchsec.problems.wiretap.model import Covariance, MimoWiretap, WiretapMinP
 from torchsec.problems.wiretap.rate_targets import gsvd_for_rate
 
 
+def least_power(problem: WiretapMinPower, predict: Callable[[Link], Tensor]) -> Outcome:
+    """Predicts the covariance for the power so far, and rescales it to the rate, in turn."""
+    target = Target.of(problem)
+    covariance = gsvd_for_rate(target.link, target.nats)[0]
+    for _ in range(2):
+        covariance = target.cheaper(covariance, predict(target.link.amplified(trace(covariance))))
+    return target.outcome(covariance)
+
+
 class _WiretapModel(Model):
-    """Predicts the covariance for a budget. The least power for a rate comes from predicting and rescaling in turn."""
+    """Predicts the covariance for a budget."""
 
     problem_type = (MimoWiretap, WiretapMinPower)
     transfers = True
@@ -39,11 +49,7 @@ class _WiretapModel(Model):
         if isinstance(problem, MimoWiretap):
             link = in_row_space(problem.link())
             return Outcome(transmit(link, self.predict(link, start)))
-        target = Target.of(problem)
-        covariance = gsvd_for_rate(target.link, target.nats)[0]
-        for _ in range(2):
-            covariance = target.cheaper(covariance, self.predict(target.link.amplified(trace(covariance)), None))
-        return target.outcome(covariance)
+        return least_power(problem, lambda link: link.to_physical(self.predict(link, None)))
 
 
 class BeamPredictor(_WiretapModel):
@@ -55,10 +61,13 @@ class BeamPredictor(_WiretapModel):
 
     Args:
         width: the number of hidden features of each beam.
+        rounds: under per-antenna budgets, how often it predicts for one weighted sum of them and corrects the weights.
     """
 
-    def __init__(self, width: int = 24, **options: Any) -> None:
-        super().__init__({"width": check_count("width", width, 1)}, **options)
+    def __init__(self, width: int = 24, rounds: int = 0, **options: Any) -> None:
+        super().__init__({"width": check_count("width", width, 1), "rounds": check_count("rounds", rounds)}, **options)
+        if rounds:
+            self.log_exponents = schedule(rounds, 0.0)
         self.embed = linear(7, width)
         self.update = linear(3 * width, width)
         self.pair = linear(width, 2 * width)
@@ -67,6 +76,21 @@ class BeamPredictor(_WiretapModel):
         self.gain = nn.Sequential(linear(width, width), nn.SiLU(), linear(width, 1, zero=True))
 
     def predict(self, link: Link, start: Covariance | None) -> Tensor:
+        if link.weights.shape[1] == 1 or not self.init_args["rounds"]:
+            return outer(self._factor(link))
+        logits, tried = torch.zeros_like(link.weights[..., 0]), []
+        for exponent in self.log_exponents.exp():
+            scales = (element_multipliers(link.weights, logits.softmax(1)) + 1e-9).rsqrt()[:, None]
+            pooled = link._replace(bob=link.bob * scales, eve=link.eve * scales, weights=torch.ones_like(scales))
+            factor = scales.mT * self._factor(pooled)
+            logits = logits + exponent * softly_within((factor_loads(link.weights, factor) + 1e-6).log(), 2)
+            # Clipping each antenna wastes less power than scaling all, but fills the nulls.
+            tried += [fill_budget(link, x) for x in (factor, within_budget(factor, abs2(factor).sum(2)))]
+        factors = torch.stack(tried, 1).flatten(0, 1)
+        rates = repeat(link, len(tried)).factor_rate(factors.detach()).detach()
+        return outer(factors[best_rows(-rates.view(-1, len(tried)))])
+
+    def _factor(self, link: Link) -> Tensor:
         streams, stream_power = link.most_streams, typical_stream_power(link)
         advantage, beams = eigenbeams(link, stream_power)
         bob, eve = abs2(link.bob @ beams).sum(1), abs2(link.eve @ beams).sum(1)
@@ -88,7 +112,7 @@ class BeamPredictor(_WiretapModel):
         # The stronger a beam is heard, the less of it may leak into another.
         mixing = mixing * (4 / (2 + bob + eve))[..., None]
         amplitudes = safe_sqrt(shares[:, :streams]) * (4 * (gamma / 4).tanh()).exp()
-        return outer(fill_budget(link, (beams[..., :streams] + beams @ mixing) * amplitudes[:, None]))
+        return fill_budget(link, (beams[..., :streams] + beams @ mixing) * amplitudes[:, None])
 
     def _correct(self, features: Tensor, shares: Tensor, closeness: Tensor, streams: int) -> tuple[Tensor, Tensor]:
         """(α, β) for each beam and stream, and γ for each stream."""
@@ -110,40 +134,10 @@ class TangentPredictor(BeamPredictor):
     within the budgets. Training goes through the layer.
 
     Args:
-        width: the number of hidden features of each beam.
+        width, rounds: as for `BeamPredictor`.
     """
 
     def predict(self, link: Link, start: Covariance | None) -> Tensor:
         point = super().predict(link, start)
         step = WiretapDCA(backend="cvxpylayers").step(link, Iterate.first(point, multipliers_at(link, point)), None)
         return shrink(link.weights, positive_part(step.x))
-
-
-class UnrolledDCA(_WiretapModel):
-    """A few steps of DCA with a learned start, learned weights on Eve's tangent, and learned over-relaxation.
-
-    Before training it equals `dca` with that many steps.
-
-    Args:
-        layers: the number of steps.
-        backend: `"native"` or `"cvxpylayers"`, for the convex step.
-    """
-
-    def __init__(self, layers: int = 2, backend: str = "native", **options: Any) -> None:
-        super().__init__({"layers": check_count("layers", layers, 1), "backend": backend}, **options)
-        self.backend = check_choice("backend", backend, BACKENDS)
-        self.log_stream_power = nn.Parameter(torch.zeros((), dtype=torch.float64))
-        self.log_tangent_weight = nn.Parameter(torch.zeros(layers, dtype=torch.float64))
-        self.log_relaxation = nn.Parameter(torch.zeros(layers, dtype=torch.float64))
-
-    def predict(self, link: Link, start: Covariance | None) -> Tensor:
-        if start is None:
-            covariance = outer(start_factor(link, typical_stream_power(link) * self.log_stream_power.exp()))
-        else:
-            covariance = link.from_physical(start.covariance)
-        split, multipliers = WiretapDCA(backend=self.backend), multipliers_at(link, covariance)
-        for weight, relaxation in zip(self.log_tangent_weight.exp(), self.log_relaxation.exp(), strict=True):
-            slope = weight * split.linearise(link, covariance, multipliers)
-            stepped, multipliers = split.minimise(link, slope, multipliers)
-            covariance = shrink(link.weights, positive_part(covariance + relaxation * (stepped - covariance)))
-        return covariance

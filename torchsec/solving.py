@@ -18,15 +18,13 @@ from torchsec.models import storage
 from torchsec.solvers.base import Classical
 from torchsec.solvers.names import by_name, check_options
 
-LEARNED = "learned"
-
 SolverLike = str | os.PathLike[str] | Callable[..., Any] | None
 
 
 def solver_names(problem: Problem | type[Problem] | str) -> list[str]:
     """The names that `solve` takes for this problem. The first is the default."""
     entry = entry_for(problem)
-    return [*entry.solvers, *([LEARNED] if entry.problem.name in storage.SHIPPED else [])]
+    return [*entry.solvers, *(name for name, files in storage.BY_SOLVER.items() if entry.problem.name in files)]
 
 
 @uncompiled
@@ -43,12 +41,15 @@ def solver(
     """
     entry, names = entry_for(problem), solver_names(problem)
     name = entry.default if name is None else name
-    if isinstance(name, os.PathLike) or str(name).endswith(".safetensors") or name == LEARNED in names:
+    shipped = storage.BY_SOLVER.get(str(name), {}).get(entry.problem.name)
+    if isinstance(name, os.PathLike) or str(name).endswith(".safetensors") or shipped:
         check_options(Solver, str(name), options)
-        model = storage.load(storage.SHIPPED[entry.problem.name] if name == LEARNED else name, **options)
+        model = storage.load(shipped or name, **options)
         return model.to(problem.device) if isinstance(problem, Problem) else model
-    if name == LEARNED:
-        raise InputError(f"solver: there is no shipped model for {entry.problem.name}; make one with `torchsec train`")
+    if name in storage.BY_SOLVER and name not in entry.solvers:
+        raise InputError(
+            f"solver: there is no shipped model for {entry.problem.name} as {name!r}; make one with `torchsec train`"
+        )
     return by_name(entry, name, options, names)
 
 
@@ -83,8 +84,8 @@ def solve(
 
 
 def as_solver(problem: Problem, given: SolverLike, **options: Any) -> Solver:
-    if isinstance(given, str) and given == LEARNED and not options:
-        return _shipped(entry_for(problem).problem, problem.device)
+    if isinstance(given, str) and given in storage.BY_SOLVER and not options:
+        return _shipped(entry_for(problem).problem, given, problem.device)
     if (
         given is None
         and not options
@@ -110,10 +111,10 @@ def _plain(kind: type[Classical]) -> Solver:
 
 
 @cache
-def _shipped(kind: type[Problem], device: torch.device) -> Solver:
+def _shipped(kind: type[Problem], name: str, device: torch.device) -> Solver:
     """Reading the file would take longer than a small batch does."""
     with torch.inference_mode(False):
-        return solver(kind, LEARNED).requires_grad_(False).to(device)
+        return solver(kind, name).requires_grad_(False).to(device)
 
 
 class _Projected(Solver):

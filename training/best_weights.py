@@ -84,7 +84,9 @@ class BestWeights(lightning.Callback):
 
     def _validate(self, trainer: Any, module: Any) -> float:
         module.eval()
-        metrics = {name: x.item() for name, x in module.score(trainer.datamodule.validation.to(module.device)).items()}
+        data = trainer.datamodule
+        scores = [module.score(part.validation.to(module.device)) for part in (data, *data.mixture)]
+        metrics = {name: sum(score[name].item() for score in scores) / len(scores) for name in scores[0]}
         module.train()
         for logger in trainer.loggers:
             logger.log_metrics(metrics, trainer.global_step)

@@ -1,6 +1,6 @@
 """The problems of each training step: fresh draws, or rows of the user's files."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import lightning
@@ -45,6 +45,7 @@ class ScenarioData(lightning.LightningDataModule):
         held_out: the share of the fixed fields' first axis that is kept for validation.
         distinct_batches: repeat the batches after this many, so that a teacher solves each only once.
         seed: fixes all draws.
+        mixture: further scenarios, which take turns with the first.
     """
 
     def __init__(
@@ -57,8 +58,16 @@ class ScenarioData(lightning.LightningDataModule):
         held_out: float = 0.2,
         distinct_batches: int | None = None,
         seed: int = 0,
+        mixture: Sequence[Scenario] = (),
     ) -> None:
         super().__init__()
+        options: dict[str, Any] = {"batch_size": batch_size, "validation_size": validation_size, "held_out": held_out}
+        self.mixture = [
+            ScenarioData(
+                x, steps=steps, distinct_batches=distinct_batches, seed=derive_seed(seed, "mixture", k), **options
+            )
+            for k, x in enumerate(mixture)
+        ]
         self.scenario, self.seed = scenario, check_count("seed", seed)
         self.steps, self.batch_size = check_count("steps", steps, 1), check_count("batch_size", batch_size, 1)
         self.distinct_batches = distinct_batches and check_count("distinct_batches", distinct_batches, 1)
@@ -81,6 +90,9 @@ class ScenarioData(lightning.LightningDataModule):
         self.validation = scenario.take_rows(rows, seed=seed)
 
     def batch(self, index: int) -> Problem:
+        index, turn = divmod(index, 1 + len(self.mixture))
+        if turn:
+            return self.mixture[turn - 1].batch(index)
         index = index % self.distinct_batches if self.distinct_batches else index
         seed = derive_seed(self.seed, "training", index)
         if not self.training_rows:

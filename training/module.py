@@ -138,6 +138,9 @@ class PrecoderModule(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped_steps = checkpoint["torchsec"]["skipped_steps"]
+        # Parameters that a later release added to the model come last, and start without a history.
+        for optimizer in checkpoint.get("optimizer_states", ()):
+            optimizer["param_groups"][0]["params"] = list(range(len(list(self.model.parameters()))))
 
 
 def _share(problem: Problem, ours: Tensor, best: Tensor) -> Tensor:

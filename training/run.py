@@ -69,8 +69,10 @@ def train(
     section = config.train
     if section is None:
         raise InputError(f"train: config {config.name!r} has no such section")
+    scenario, *mixture = config.training_scenarios()
     data = ScenarioData(
-        config.scenario(section.fields),
+        scenario,
+        mixture=mixture,
         steps=section.steps,
         batch_size=section.batch_size,
         validation_size=section.validation_size,
@@ -151,8 +153,10 @@ def _module(config: configs.Config, section: schema.TrainSection, data: Scenario
         seed=config.seed,
     )
     # Trying everything once finds a bad config before an earlier run is overwritten.
-    module(data.validation[:1])
-    model.coverage = Coverage.of(data.validation)
+    samples = [part.validation for part in (data, *data.mixture)]
+    for sample in samples:
+        module(sample[:1])
+    model.coverage = Coverage.of(*samples)
     return module
 
 

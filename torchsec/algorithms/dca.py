@@ -55,7 +55,7 @@ class DCA(IterativeMethod):
         raise NotImplementedError
 
     def reweighted(self, data: Any, surrogate: Any, factor: Tensor) -> Any:
-        """The surrogate with a step that is bolder by `factor` [B]: less curvature, or another weight on the tangent."""
+        """The surrogate made bolder by `factor` [B]: with less curvature, or another weight on the tangent."""
         return surrogate
 
     def is_bound(self, data: Any, surrogate: Any, x: Tensor) -> Tensor | None:

@@ -78,6 +78,8 @@ class Scenario:
 
         Fixed fields stay as they are.
         """
+        if not sizes:
+            return self
         axes = {name: self.problem.fields[name].axes for name in self.distributions}
         return Scenario(
             self.problem, **self.fields | {x: self.distributions[x].resized(axes[x], sizes) for x in self.distributions}

@@ -8,7 +8,7 @@ from torchsec import configs
 from torchsec.cli.solver_options import flag_for, options_by_solver
 from torchsec.core.registry import ENTRIES, Entry, entry_for
 from torchsec.solvers.names import BY_NAME
-from torchsec.solving import LEARNED, solver_names
+from torchsec.solving import solver_names
 
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
@@ -47,8 +47,9 @@ def _show_solvers(entry: Entry) -> None:
         print(f"  {name} ({kind.__name__})" + ", the default" * (name == entry.default))
         for line in ((inspect.getdoc(kind) or "").partition("\n")[0], " ".join(shown)):
             print(textwrap.fill(line, 118, initial_indent=" " * 4, subsequent_indent=" " * 4, break_on_hyphens=False))
-    if LEARNED in solver_names(entry.problem):
-        print(f"  {LEARNED}\n    The shipped model.")
+    for name, text in {"learned": "The shipped model.", "unrolled": "The shipped, trained unrolling."}.items():
+        if name in solver_names(entry.problem) and name not in entry.solvers:
+            print(f"  {name}\n    {text}")
     print("\nOptions")
     for flag, text in texts.items():
         print(textwrap.fill(f"  {flag:18}{text}", 118, subsequent_indent=" " * 20))

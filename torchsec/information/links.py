@@ -59,11 +59,18 @@ def _rounds(starts: int | None, ordinary: int, at_high_snr: int, has_ramp: bool)
     """For an ordinary instance, and for one at a high SNR. More than a pack of starts means that streams compete."""
     few, many = starts or ordinary, starts or at_high_snr
     steps = _STEPS * (2 if many > WIDTH else 1)
+    mutants, is_crowded = [Round(2, 2 * WIDTH, 25)], has_ramp and many >= 32 * WIDTH
+    # A rare alignment differs from a common one by a user or two, and takes many steps to show its worth.
+    swaps = (
+        [Round(4, 8 * WIDTH, 40, 1e3), Round(8 * WIDTH, 8 * WIDTH, 30), Round(2 * WIDTH, 2 * WIDTH, 30)]
+        * 4
+        * is_crowded
+    )
+    many //= 1 + is_crowded
     ramp = [Round(many, many, steps, ceiling) for ceiling in _CEILINGS * has_ramp]
-    mutants = [Round(2, 2 * WIDTH, 25)]
     return (
         thinning(few, _STEPS) + mutants * (few > WIDTH),
-        ramp + thinning(many, steps) + mutants * 4 * (many > WIDTH),
+        ramp + thinning(many, steps) + swaps + mutants * 4 * (many > WIDTH),
     )
 
 

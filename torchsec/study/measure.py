@@ -15,6 +15,7 @@ from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.solver import FEASIBILITY_TOLERANCE, Solver
 from torchsec.core.status import Status
+from torchsec.models.unrolled import UnrolledModel
 from torchsec.solvers.base import Iterative
 from torchsec.solvers.compiled import Compiled
 from torchsec.study.statistics import histogram, value_bins
@@ -74,7 +75,7 @@ def timed_run(
 
 def stopped_early(solver: Solver, problem: Problem, full: Run) -> list[Run]:
     runs, steps = list[Run](), 0
-    while isinstance(solver, Iterative | IterativeSolver) and steps < full.iterations.double().mean():
+    while isinstance(solver, Iterative | IterativeSolver | UnrolledModel) and steps < full.iterations.double().mean():
         limited = copy.copy(solver)
         limited.steps = steps
         runs.append(timed_run(full.name, limited, problem))

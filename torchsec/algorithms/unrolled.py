@@ -1,0 +1,98 @@
+"""A fixed number of DCA steps, whose extrapolation, curvature and relaxation somebody else chooses."""
+
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.dca import DCA, Iterate
+from torchsec.core.linalg import safe_divide, to_real
+from torchsec.core.loop import Progress
+from torchsec.core.tree import select, spread
+
+FEATURES = 6
+
+
+class Controls(NamedTuple):
+    """Each is [B]. The relaxation is for the step just taken, and the others are for the next."""
+
+    relaxation: Tensor
+    extrapolation: Tensor
+    boldness: Tensor
+    hidden: Tensor
+
+
+class Controller(Protocol):
+    def first(self, like: Tensor) -> Controls: ...
+
+    def next(self, layer: int, features: Tensor, hidden: Tensor) -> Controls:
+        """The features [B, FEATURES] are lengths, angles and gains, which no symmetry of the problem changes."""
+
+
+class _Track(NamedTuple):
+    layer: Tensor
+    controls: Controls
+    previous: Tensor
+    last_move: Tensor
+    best: Tensor
+    best_utility: Tensor
+
+
+def _flat(x: Tensor) -> Tensor:
+    return to_real(x.detach().reshape(len(x), -1))
+
+
+def _cosine(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(1) / (a.norm(dim=1) * b.norm(dim=1) + 1e-9)
+
+
+class Unrolled(DCA):
+    """Comes before a family's split among the bases of a class."""
+
+    controller: Controller
+    # Whether the answer is the best iterate, or else the last.
+    keeps_best = False
+
+    def init(self, data: Any, start: Any) -> Iterate:
+        state = super().init(data, start)
+        utility = self.utility(data, state.x).detach()
+        track = _Track(
+            0 * state.residual, self.controller.first(utility), state.x, 0 * _flat(state.x), state.x, utility
+        )
+        return state._replace(momentum=track)
+
+    def step(self, data: Any, state: Iterate, local: None) -> Iterate:
+        track: _Track = state.momentum
+        centre = state.x
+        if self.can_overshoot:
+            centre = self.feasible(
+                data, centre + spread(track.controls.extrapolation, centre) * (centre - track.previous)
+            )
+        surrogate = self.reweighted(data, self.linearise(data, centre, state.memory), track.controls.boldness)
+        trial = self.accept(data, state, surrogate, *self.minimise(data, surrogate, state.memory))
+        with torch.no_grad():
+            move, before, reached = _flat(trial.x - centre), self.utility(data, state.x), self.utility(data, trial.x)
+            gain = safe_divide(reached - before, before.abs() + 1e-2)
+            angles = _cosine(move, track.last_move), _cosine(move, _flat(state.x - track.previous))
+            sizes = (move.norm(dim=1) + 1e-6).log() / 5 + 1, (1e3 * gain).asinh() / 4, before.asinh() / 2
+            features = torch.stack([*angles, *sizes, track.controls.boldness.log() / 3], 1).nan_to_num(0.0, 0.0, 0.0)
+        controls = self.controller.next(int(track.layer[0]), features, track.controls.hidden)
+        relaxation = controls.relaxation if self.can_overshoot else controls.relaxation.clamp(max=1)
+        x = self.feasible(data, centre + spread(relaxation, centre) * (trial.x - centre))
+        best, utility = x, track.best_utility
+        if self.keeps_best:
+            reached = self.utility(data, x).detach()
+            best, utility = select(reached > utility + 1e-9, (x, reached), (track.best, utility))
+        return trial._replace(x=x, momentum=_Track(track.layer + 1, controls, state.x, move, best, utility))
+
+    def terminate(self, data: Any, state: Iterate, local: None) -> Progress:
+        """It makes no claim to have converged."""
+        value = (
+            super().terminate(data, state._replace(x=state.momentum.best), local).value
+            if self.history
+            else state.residual
+        )
+        return Progress(value, torch.full_like(value, torch.nan))
+
+    def output(self, data: Any, state: Iterate) -> Any:
+        return super().output(data, state._replace(x=state.momentum.best))
