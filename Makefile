@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint benchmark
+.PHONY: install demo test lint docs benchmark
 
 install: .venv/installed
 
@@ -14,13 +14,16 @@ demo: install
 	$(BIN)/torchsec train demo --out runs/demo --overwrite
 	$(BIN)/torchsec compare demo --model runs/demo/model.safetensors --out report
 
-test: lint
+test: lint docs
 	$(BIN)/pytest -q -n 2
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/python .ci/check_installed.py
+
+docs: install
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/manual
 
 benchmark: install
 	$(BIN)/python benchmarks/run_all.py

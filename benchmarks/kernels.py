@@ -1,56 +1,99 @@
-"""Whether `torch.compile`, or a layout with the batch axis last, would pay for the solvers' tiny matrices."""
+"""The kernels: against WMMSE in NumPy, on two threads, and the time to compile and to load. Exits with 1 on a miss."""
 
+import os
+import subprocess
+import sys
+import tempfile
 import time
-import warnings
 
+import numpy as np
 import torch
-from timing import draw, fastest, shown
+from threadpoolctl import threadpool_limits
+from timing import SEED, draw, fastest, row, shown
 
-from torchsec.problems.multiuser.ofdma_search import _Amplitudes
-from torchsec.problems.wiretap.link import logdet_slope
+import torchsec as ts
 
-
-def layouts(size: int, count: int = 4096) -> None:
-    first = torch.randn(count, size, size, dtype=torch.complex128)
-    last = first.permute(1, 2, 0).contiguous()
-
-    def product() -> torch.Tensor:
-        total = last[:, :1] * last[0]
-        for k in range(1, size):
-            total.addcmul_(last[:, k : k + 1], last[k])
-        return total
-
-    ratio = fastest(lambda: first @ first, most=50)[0] / fastest(product, most=50)[0]
-    print(f"{size}×{size} complex product with the batch axis last: {ratio:.1f} times as fast")
+COMPILED = ("wiretap", "af-relay", "cognitive-mimo", "secure-multicast", "ofdma-jamming", "ris-wiretap")
 
 
-def compiled(name: str, function, *arguments) -> None:
-    fast, began = torch.compile(function), time.perf_counter()
-    try:
-        fast(*arguments)
-    except Exception as error:  # it needs a C++ compiler, and its failure is a finding
-        return print(f"{name}: torch.compile failed: {error!s:.100}")
-    setup, ratio = (
-        time.perf_counter() - began,
-        fastest(lambda: function(*arguments), most=50)[0] / fastest(lambda: fast(*arguments), most=50)[0],
-    )
-    print(f"{name}, compiled: {ratio:.1f} times as fast, after {shown(setup)} of compiling")
+def wmmse(h: np.ndarray, power: float, tol: float = 1e-5) -> np.ndarray:
+    """From regularised zero forcing, in the users' I×I space. The budget is folded into the noise, so no bisection."""
+    gram, eye, last = h @ h.conj().T, np.eye(len(h)), 0.0
+    x = np.linalg.inv(gram + eye * len(h) / power)
+    for _ in range(1000):
+        received = gram @ x
+        noise = (x.conj() * received).real.sum() / power
+        own, total = received.diagonal(), (abs(received) ** 2).sum(1) + noise
+        weights = total / (total - abs(own) ** 2)
+        if abs((rate := np.log2(weights).sum()) - last) < tol:
+            break
+        costs, last = weights * abs(own / total) ** 2, rate
+        x = np.linalg.solve(costs[:, None] * gram + eye * costs.sum() / power, np.diag(weights * own / total))
+    beams = h.conj().T @ x
+    return (beams * (power**0.5 / np.linalg.norm(beams))).T[..., None]
+
+
+def against_wmmse() -> bool:
+    met = True
+    row("antennas", "users", "default", "WMMSE", "lead", "its share of our value")
+    for antennas, users in ((16, 4), (32, 8), (64, 16), (16, 16)):
+        totals = np.zeros(4)
+        for h in ts.channels.Rayleigh((users, 1, antennas)).sample(16, seed=SEED).numpy():
+            ours, result = fastest(lambda h=h: ts.solve(ts.problems.Broadcast(h, 100.0, streams=1)), most=4)
+            theirs, beams = fastest(lambda h=h: wmmse(h[:, 0], 100.0), most=4)
+            totals += ours, theirs, result.value.item(), ts.problems.Broadcast(h, 100.0, streams=1).value(beams).item()
+        row(
+            antennas,
+            users,
+            *map(shown, totals[:2] / 16),
+            f"{totals[1] / totals[0]:.1f}×",
+            f"{totals[3] / totals[2]:.3%}",
+        )
+        met &= totals[0] < totals[1]
+    return met
+
+
+def batch_seconds(threads: int) -> float:
+    torch.set_num_threads(threads)
+    problem = draw("multicast", 512)
+    ts.solve(problem[:1])
+    return float(np.median([fastest(lambda: ts.solve(problem), most=1)[0] for _ in range(7)]))
+
+
+def on_two_threads() -> bool:
+    def processes(count: int) -> float:
+        runs = [subprocess.Popen([sys.executable, __file__, "batch"], stdout=subprocess.PIPE) for _ in range(count)]
+        return sum(1 / float(run.communicate()[0]) for run in runs)
+
+    threads, separate = batch_seconds(1) / batch_seconds(2), processes(2) / processes(1)
+    print(f"two threads gain {threads:.2f}×, and two processes {separate:.2f}×")
+    return threads >= 0.9 * separate
+
+
+def first_call(config: str) -> float:
+    problem = draw(config, 1)
+    began = time.perf_counter()
+    ts.solve(problem)
+    return time.perf_counter() - began
+
+
+def compiling() -> bool:
+    met = True
+    row("config", "first call ever", "first call of a later process")
+    with tempfile.TemporaryDirectory() as cache:
+        for config in COMPILED:
+            options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "stderr": subprocess.DEVNULL}
+            cold, warm = (
+                float(subprocess.check_output([sys.executable, __file__, config], **options)) for _ in range(2)
+            )
+            row(f"`{config}`", shown(cold), shown(warm))
+            met &= cold <= 20 and warm <= 1
+    return met
 
 
 if __name__ == "__main__":
-    for size in (2, 4, 8):
-        layouts(size)
-    warnings.simplefilter("ignore")
-    wiretap, network, gains = (
-        draw("wiretap", 1024),
-        draw("jamming", 256).network(),
-        draw("ofdma-jamming", 1024).gains(),
-    )
-    compiled("the slope of a complex log-determinant", logdet_slope, wiretap.h_eve, wiretap.h_bob @ wiretap.h_bob.mH)
-    compiled("the relays' complex rates", network.ratios.values, torch.randn(256, 32, 1, 10, dtype=torch.complex128))
-    ones = torch.ones(1024, dtype=torch.float64)
-    compiled(
-        "the real OFDMA loss and gradient",
-        _Amplitudes(gains, ones, ones).expand,
-        torch.rand(1024, 66, dtype=torch.float64),
-    )
+    if sys.argv[1:]:
+        sys.exit(print(batch_seconds(1) if sys.argv[1] == "batch" else first_call(sys.argv[1])))
+    with threadpool_limits(1):
+        faster = against_wmmse()
+    sys.exit(not all([faster, on_two_threads(), compiling()]))

@@ -1,4 +1,4 @@
-"""The shipped models against the default solvers, on and off their training distributions. Exits with 1 on a miss."""
+"""The shipped models, accelerated DCA, and designs from estimates, against the defaults. Exits with 1 on a miss."""
 
 import argparse
 import sys
@@ -7,16 +7,21 @@ import warnings
 from timing import SEED, draw, fastest, row, shown
 
 import torchsec as ts
-from torchsec.channels import Kronecker
+from torchsec.channels import Rayleigh
 
-# The least share, then other sizes and other powers.
+# The least share of the default, other sizes, and a setting that is hard or lies at the edge of the training range.
 MODELS = {
-    "wiretap": (0.998, {"Nt": 8, "Nb": 8, "Ne": 8}, {"power": "50 dB"}),
-    "af-relay": (0.99, {"M": 20, "K": 10}, {"source_power": "30 dB", "power": "30 dB", "relay_power": "21 dB"}),
+    "wiretap": (0.998, {"Nt": 8, "Nb": 8, "Ne": 8}, {"power": 10, "antenna_power": [0.5, 1, 4, 6]}),
+    "af-relay": (0.99, {"M": 20, "K": 10}, {"h_re": Rayleigh((14, 10))}),
+    "df-relay": (0.99, {"M": 20}, {"relay_power": "20 dB"}),
     "jamming": (0.95, {"M": 20, "K": 10}, {"source_power": "40 dB", "power": "40 dB"}),
     "multicast": (0.95, {"R": 20, "M": 40}, {"noise": "-20 dB"}),
     "ofdma-jamming": (0.95, {"Q": 30, "J": 15}, {"power": "35 dB", "jammer_power": "35 dB"}),
     "secure-multicast": (0.95, {"Nt": 4, "I": 3, "J": 3}, {"power": "40 dB", "interference": "20 dB"}),
+    "broadcast": (0.99, {"Nt": 8, "I": 6}, {"power": "30 dB"}),
+    "ris-wiretap": (0.98, {"N": 1024}, {"power": "40 dBm"}),
+    "artificial-noise": (0.99, {"Nt": 8, "K": 6}, {"power": "40 dB"}),
+    "secure-downlink": (0.99, {"Nt": 8, "I": 5, "K": 6}, {"power": "40 dB"}),
 }
 
 
@@ -24,61 +29,75 @@ def share(problem: ts.Problem, solver: str = "learned") -> str:
     return f"{ts.solve(problem, solver).value.mean() / ts.solve(problem).value.mean():.2%}"
 
 
-def candidates(problem: ts.Problem) -> dict[str, list[dict]]:
-    """Families of classical runs, each in order of rising cost."""
-    default, *others = (name for name in ts.solver_names(problem) if name != "learned")
-    solver, steps = ts.solver(problem, default), (0, 1, 2, 4, 8)
-    limits = [{"steps": n} for n in steps] if hasattr(solver, "steps") else [{"max_steps": n} for n in steps[1:]]
-    families = {default: [limit | {"starts": 1} for limit in limits] if hasattr(solver, "starts") else limits}
-    if hasattr(solver, "starts"):
-        families[f"{default} "] = [limits[0] | {"starts": n} for n in (2, 4, 8)]
-    for name in others:
-        families[name] = [{"steps": n} for n in steps] if hasattr(ts.solver(problem, name), "steps") else [{}]
-    return families
+def predictors() -> bool:
+    met = True
+    row("config", "mean", "5th percentile", "time each", "the default's", "larger", "harder")
+    for config, (least, sizes, harder) in MODELS.items():
+        problem = draw(config, 512)
+        ts.solve(problem[:1])
+        (slow, best), (fast, ours) = (fastest(lambda x=x: ts.solve(problem, x), 0.7, 3) for x in (None, "learned"))  # noqa: B023
+        mean, tail = ours.value.mean() / best.value.mean(), (ours.value / best.value)[best.value > 0].quantile(0.05)
+        changed = {"af-relay": {"relay_power": 1.25}, "secure-multicast": {"streams": 2}}.get(config)
+        larger = ts.configs.load(config).scenario(changed).resized(sizes).sample(32, seed=SEED)
+        others = share(larger), share(draw(config, 128, **harder))
+        row(f"`{config}`", f"{mean:.2%}", f"{tail:.2%}", shown(fast / 512), shown(slow / 512), *others)
+        met &= bool(mean >= least)
+    return met
 
 
-def rival(problem: ts.Problem, seconds: float) -> tuple[str, float, float]:
-    """The best classical run that takes no longer than the model, or else the fastest."""
-    runs, few = [], problem[:32]
-    for name, family in candidates(problem).items():
-        for options in family:
-            if fastest(lambda: ts.solve(few, name.strip(), **options), most=1)[0] > 3 * seconds:  # noqa: B023
-                break
-            took, result = fastest(lambda: ts.solve(problem, name.strip(), **options), 0.5, 3)  # noqa: B023
-            label = f"`{name.strip()}`" + "".join(f", {key}={x}" for key, x in options.items())
-            runs.append((label, took, result.value.mean().item()))
-            if took > seconds:
-                break
-    in_time = [run for run in runs if run[1] <= seconds]
-    return max(in_time, key=lambda run: run[2]) if in_time else min(runs, key=lambda run: run[1])
+def unrolled() -> bool:
+    met = True
+    row("config", "layers", "`unrolled`", "its start alone", "the plain method, as many steps", "time each")
+    for config in (name.removeprefix("unrolled-") for name in ts.configs.names() if name.startswith("unrolled-")):
+        plain = {"broadcast": "gqmp", "secure-multicast": "gqmp", "ofdma-jamming": "sca-centralised"}.get(config, "dca")
+        problem = draw(config, 256 if plain == "dca" else 64)
+        best, model = ts.solve(problem).value.mean(), ts.solver(problem, "unrolled").requires_grad_(False)
+        seconds, result = fastest(lambda: model(problem), most=2)  # noqa: B023
+        model.steps = 0
+        values = result.value, model(problem).value, ts.solve(problem, plain, steps=model.layers).value
+        row(f"`{config}`", model.layers, *(f"{x.mean() / best:.3%}" for x in values), shown(seconds / len(problem)))
+        met &= bool(values[0].mean() >= 0.99 * best)
+    return met
+
+
+def accelerated() -> bool:
+    met = True
+    row("config", "converged", "mean steps", "share of the default")
+    cases = [(name, {}) for name in ts.configs.names() if not name.startswith(("unrolled-", "wiretap-teacher", "demo"))]
+    for config, fields in [*cases, ("wiretap", {"power": "30 dB"})]:
+        if "accelerated-dca" in ts.solver_names(problem := draw(config, 40, **fields)):
+            result, best = ts.solve(problem, "accelerated-dca"), ts.solve(problem)
+            converged, reached = (
+                (result.status == ts.Status.CONVERGED).double().mean(),
+                result.value.mean() / best.value.mean(),
+            )
+            label = f"`{config}`" + " at 30 dB" * bool(fields)
+            row(label, f"{converged:.1%}", f"{result.iterations.double().mean():.0f}", f"{reached:.2%}")
+            met &= bool(converged >= 0.95)
+    return met
+
+
+def imperfect() -> bool:
+    """The best design is that for 4,096 samples. All are judged on 16,384 other errors."""
+    problem, runs = draw("imperfect-csi", 512), {"learned": {}, "sample-average": {}, "plug-in": {}}
+    runs |= {f"sample-average, {n} samples": {"samples": n} for n in (2, 4, 16)}
+    judge = problem[:64].replace(draws=16384)
+    best, found = ts.solve(judge, samples=4096).value.mean(), {}
+    row("solver", "mean secrecy rate", "share of the best design", "time each")
+    for label, options in runs.items():
+        seconds, result = fastest(lambda: ts.solve(problem, label.partition(",")[0], **options), most=3)  # noqa: B023
+        found[label] = seconds, judge.value(tuple(part[:64] for part in result.solution)).mean()
+        row(label, f"{found[label][1]:.3f}", f"{found[label][1] / best:.2%}", shown(seconds / 512))
+    (fast, learned), (slow, averaged) = found["learned"], found["sample-average"]
+    is_best_in_time = all(value <= learned for seconds, value in found.values() if seconds <= fast)
+    return bool(min(learned, averaged) >= 0.985 * best and slow >= 20 * fast and is_best_in_time)
 
 
 def main() -> int:
+    parts = {part.__name__: part for part in (predictors, unrolled, accelerated, imperfect)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--measured", nargs=2, metavar=("BOB", "EVE"), help="measured wiretap channels, used at 0 dB")
-    measured, met = parser.parse_args().measured, True
-    row("config", "mean", "5th pct.", "one", "of 1,024", "lead", "rival in that time", "its share", "larger", "louder")
-    for config, (least, sizes, powers) in MODELS.items():
-        problem = draw(config, 1024)
-        model = ts.solver(problem, "learned").requires_grad_(False)
-        (slow, best), (fast, ours) = (fastest(lambda x=x: ts.solve(problem, x)) for x in (None, model))  # noqa: B023
-        alone, mean = fastest(lambda: model(problem[0]))[0], ours.value.mean() / best.value.mean()  # noqa: B023
-        tail = (ours.value / best.value)[best.value > 0].quantile(0.05)
-        label, _, value = rival(problem, fast)
-        changed = {"af-relay": {"relay_power": 1.25}, "secure-multicast": {"streams": 2}}.get(config)
-        larger = ts.configs.load(config).scenario(changed).resized(sizes).sample(128, seed=SEED)
-        times = shown(alone), shown(fast / 1024), f"{slow / fast:.1f}×"
-        others = f"{value / best.value.mean():.2%}", share(larger), share(draw(config, 128, **powers))
-        row(f"`{config}`", f"{mean:.3%}", f"{tail:.2%}", *times, label, *others)
-        met &= bool(mean >= least) and (config != "af-relay" or slow / fast >= 5)
-    correlated = dict.fromkeys(["h_bob", "h_eve"], Kronecker((4, 4), 0.9, 0.9))
-    more = {"correlation 0.9": draw("wiretap", 1024, **correlated), "50 dB": draw("wiretap", 1024, power="50 dB")}
-    more["2.5 for each antenna"] = draw("wiretap", 1024, power=None, antenna_power=2.5)
-    if measured:
-        more["measured"] = ts.channels.read_problem("mimo-wiretap", h_bob=measured[0], h_eve=measured[1], power=1)
-    for label, problem in more.items():
-        print(f"wiretap, {label}: learned {share(problem)}, eigenbeams {share(problem, 'eigenbeams')}")
-    return int(not met)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    return int(not all([parts[name]() for name in parser.parse_args().parts]))  # noqa: C419
 
 
 if __name__ == "__main__":

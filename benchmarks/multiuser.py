@@ -26,11 +26,11 @@ def grow(users: int, seed: int) -> None:
 
 
 def race(config: str, loop, arguments: argparse.Namespace) -> bool:
-    problem, times = ts.configs.load(config).scenario().sample(arguments.channels, seed=arguments.seed), []
+    problem, times = ts.configs.load(config).scenario().sample(arguments.peer_channels, seed=arguments.seed), []
     for _ in range(3):
         began = time.perf_counter()
         value = ts.solve(problem).value
-        times.append((time.perf_counter() - began) / arguments.channels)
+        times.append((time.perf_counter() - began) / arguments.peer_channels)
     few = [problem[index] for index in range(arguments.peer_channels)]
     with warnings.catch_warnings(action="ignore"):
         loop.solve(few[0])
@@ -51,8 +51,7 @@ def race(config: str, loop, arguments: argparse.Namespace) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--channels", type=int, default=256)
-    parser.add_argument("--peer-channels", type=int, default=32, help="how many of them the loop solves")
+    parser.add_argument("--peer-channels", type=int, default=32, help="how many instances both solve")
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--users", type=int, nargs="*", default=[10, 50, 500])
     parser.add_argument("--grow", type=int, help="measure this number of users alone")

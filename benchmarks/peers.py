@@ -1,7 +1,7 @@
-"""The defaults against SLSQP, cvxpylayers and dccp. Exits with 1 if SLSQP wins on a single instance at equal value."""
+"""One instance at a time: the defaults against SciPy's SLSQP from one start, and dccp. Exits with 1 on a miss."""
 
+import argparse
 import importlib.util
-import statistics
 import sys
 import time
 import warnings
@@ -9,48 +9,42 @@ import warnings
 import numpy as np
 from slsqp import PEERS
 from threadpoolctl import threadpool_limits
-from timing import FAMILIES, SEED, draw, fastest, row, shown
+from timing import SEED, draw, fastest, row, shown
 
 import torchsec as ts
 
-INSTANCES, MOST_STARTS, EQUAL = 16, 32, 1 - 1e-4
-LAYERED = {"secure-multicast": "gqmp", "ofdma-jamming": "sca-centralised", "cognitive-mimo": "sca-centralised"}
+INSTANCES, TARGET = 24, 5
 
 
-def slsqp(config: str, one: ts.Problem, target: float) -> tuple[float, bool]:
-    """The time of random starts until one equals our value, which only an oracle could tell, and whether one did."""
-    peer, random, seconds = PEERS[config](one), np.random.default_rng(SEED), 0.0
-    for _ in range(MOST_STARTS):
-        began = time.perf_counter()
-        point = peer.solve(peer.start(random))
-        seconds += time.perf_counter() - began
-        if one.value(one.project(peer.solution(point))) >= EQUAL * target:
-            return seconds, True
-    return seconds, False
+def race(config: str) -> tuple[float, float, float]:
+    """Our mean time and SLSQP's, and its share of our value. They take turns, so that a slow spell hits both.
+
+    Our time runs from NumPy arrays to the result. The peer's leaves out its set-up and the decoding of its answer.
+    """
+    problem, totals = draw(config, INSTANCES), np.zeros(4)
+    for index in range(INSTANCES):
+        one = problem[index]
+        fields = {name: x.item() if x.ndim == 0 else x.numpy().copy() for name, x in one.field_tensors().items()}
+        peer = PEERS[config](one)
+        start = peer.start(np.random.default_rng(SEED + index))
+        ours, result = fastest(lambda: ts.solve(type(one)(**fields, **one.option_values)), most=3)  # noqa: B023
+        theirs, point = fastest(lambda: peer.solve(start), 0.3, 3)  # noqa: B023
+        totals += ours, theirs, result.value.item(), one.value(one.project(peer.solution(point))).relu().item()
+    return totals[0] / INSTANCES, totals[1] / INSTANCES, totals[3] / totals[2]
 
 
-def one_by_one(config: str, problem: ts.Problem, result: ts.Result) -> tuple[float, list[tuple[float, bool]]]:
-    """Our mean time and SLSQP's runs. They take turns, so that a slow spell of the machine hits both."""
-    ours, peers = [], []
-    # On one instance a second thread only slows both down.
-    with threadpool_limits(1):
-        for index in range(INSTANCES):
-            ours.append(fastest(lambda one=problem[index]: ts.solve(one), most=2)[0])
-            if config in PEERS:
-                peers.append(min(slsqp(config, problem[index], result.value[index]) for _ in range(2)))
-    return statistics.mean(ours), peers
+def plot(times: dict[str, tuple[float, float]], path: str) -> None:
+    from matplotlib.figure import Figure
 
-
-def layered(config: str, problem: ts.Problem) -> tuple[float, float]:
-    """The paper's method through cvxpylayers, on a batch, for at most 100 steps."""
-    options = (
-        {"solver": LAYERED.get(config, "dca"), "backend": "cvxpylayers"}
-        if config in PEERS
-        else {"solver": "penalty-dca"}
-    )
-    ts.solve(problem[:1], **options, steps=1)
-    seconds, result = fastest(lambda: ts.solve(problem, **options, max_steps=100), most=1)
-    return seconds / len(result.value), result.value.mean().item()
+    axes = (figure := Figure(figsize=(6.4, 3.6), layout="constrained")).subplots()
+    ours, theirs = 1e3 * np.array(list(times.values())).T
+    axes.hlines(list(times), ours, theirs, color="0.75", zorder=1)
+    axes.scatter(ours, list(times), label="torchsec's default")
+    axes.scatter(theirs, list(times), marker="s", label="SLSQP, one start")
+    axes.set(xscale="log", xlabel="time for one instance (ms)")
+    axes.invert_yaxis()
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=130)
 
 
 def against_dccp() -> None:
@@ -75,43 +69,22 @@ def against_dccp() -> None:
 
 
 def main() -> int:
-    row(
-        "config",
-        "ours, one",
-        "ours, of 256",
-        "SLSQP",
-        "equals us on",
-        "lead, one",
-        "lead, of 256",
-        "cvxpylayers",
-        "its share",
-    )
-    met = True
-    for config in FAMILIES:
-        problem = draw(config, 256)
-        batched, result = fastest(lambda problem=problem: ts.solve(problem))
-        (alone, peers), cells = one_by_one(config, problem, result), ["", "", "", ""]
-        if peers:
-            times, equal = zip(*peers, strict=True)
-            theirs, met = statistics.mean(times), met and statistics.mean(times) >= alone
-            lead = 256 * theirs / batched
-            cells = [
-                shown(theirs),
-                f"{sum(equal)} of {INSTANCES}",
-                f"{theirs / alone:.2f}×",
-                f"{lead:.1f}×" if lead < 2 else f"{lead:.0f}×",
-            ]
-        seconds, value = layered(config, problem[:4])
-        row(
-            f"`{config}`",
-            shown(alone),
-            shown(batched / 256),
-            *cells,
-            shown(seconds),
-            f"{value / result.value[:4].mean():.1%}",
-        )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("configs", nargs="*", default=list(PEERS))
+    parser.add_argument("--plot", metavar="FILE", help="also draw the times")
+    arguments, times = parser.parse_args(), {}
+    row("config", "default", "SLSQP", "lead", "SLSQP's share of our value")
+    # On one instance a second thread only slows both down.
+    with threadpool_limits(1):
+        for config in arguments.configs:
+            ts.solve(draw(config, 1))
+            ours, theirs, share = race(config)
+            times[config] = ours, theirs
+            row(f"`{config}`", shown(ours), shown(theirs), f"{theirs / ours:.1f}×", f"{share:.2%}")
     against_dccp()
-    return int(not met)
+    if arguments.plot:
+        plot(times, arguments.plot)
+    return int(any(theirs < TARGET * ours for ours, theirs in times.values()))
 
 
 if __name__ == "__main__":

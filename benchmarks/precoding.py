@@ -17,8 +17,7 @@ LARGE = [("point-to-point", "16qam", 8), ("secure-multicast", "16qam", 256), ("s
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--channels", type=int, default=256)
-    parser.add_argument("--peer-channels", type=int, default=16, help="how many of them the loop solves")
+    parser.add_argument("--peer-channels", type=int, default=16, help="how many instances both solve")
     parser.add_argument("--seed", type=int, default=2026)
     arguments, met = parser.parse_args(), True
     # First, because a child process starts from its parent's peak.
@@ -31,11 +30,14 @@ def main() -> int:
         )
         met &= gigabytes < 2
 
-    problem, times = ts.configs.load("secure-multicast").scenario().sample(arguments.channels, seed=arguments.seed), []
+    problem, times = (
+        ts.configs.load("secure-multicast").scenario().sample(arguments.peer_channels, seed=arguments.seed),
+        [],
+    )
     for _ in range(3):
         began = time.perf_counter()
         value = ts.solve(problem).value
-        times.append((time.perf_counter() - began) / arguments.channels)
+        times.append((time.perf_counter() - began) / arguments.peer_channels)
 
     few = problem[: arguments.peer_channels]
     loop, limits = GqmpLoop(2, 2, 3, few.bob_antennas), few.corr_primary / few.interference[..., None, None]

@@ -48,19 +48,19 @@ def run_peer(name: str, problem: ts.Problem, tol: float) -> tuple[float, float, 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("configs", nargs="*", default=list(TARGETS))
-    parser.add_argument("--channels", type=int, default=1024)
-    parser.add_argument("--peer-channels", type=int, default=16, help="how many of them the loop solves")
+    parser.add_argument("--channels", type=int, default=1024, help="for the peak memory")
+    parser.add_argument("--peer-channels", type=int, default=16, help="how many instances both solve")
     parser.add_argument("--tol", type=float, default=1e-4, help="the loop's tolerance (default: the thesis's)")
     parser.add_argument("--seed", type=int, default=2026)
     arguments, met = parser.parse_args(), True
     # First, because a child process starts from its parent's peak.
     peaks = {name: peak_gigabytes(name, arguments.channels, arguments.seed)[0] for name in arguments.configs}
     for name in arguments.configs:
-        problem, times = ts.configs.load(name).scenario().sample(arguments.channels, seed=arguments.seed), []
+        problem, times = ts.configs.load(name).scenario().sample(arguments.peer_channels, seed=arguments.seed), []
         for _ in range(3):
             began = time.perf_counter()
             value = ts.solve(problem).value
-            times.append((time.perf_counter() - began) / arguments.channels)
+            times.append((time.perf_counter() - began) / len(problem))
         seconds, theirs, steps = run_peer(name, problem[: arguments.peer_channels], arguments.tol)
         ours, speed_up = value[: arguments.peer_channels].mean().item(), seconds / statistics.median(times)
         holds = speed_up >= TARGETS[name] and ours > theirs and peaks[name] < 2

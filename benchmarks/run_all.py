@@ -4,7 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ["wiretap", "relay", "precoding", "multiuser", "robust", "peers", "scaling", "learned", "memory", "kernels"]
+NAMES = ["peers", "wiretap", "relay", "precoding", "multiuser", "systems", "robust"]
+NAMES += ["release", "kernels", "operations", "scaling", "learned", "memory"]
 
 if __name__ == "__main__":
     missed = []

@@ -1,11 +1,11 @@
-"""Each default solver's forward and backward time, value and peak memory by batch size, and at ten times the size."""
+"""Each default solver's time and peak memory at ten times the size."""
 
 import subprocess
 import sys
 import time
 
 from peak import own_peak_gigabytes
-from timing import FAMILIES, SEED, draw, fastest, row, shown
+from timing import FAMILIES, SEED, fastest, row, shown
 
 import torchsec as ts
 
@@ -18,17 +18,6 @@ def backward_seconds(problem: ts.Problem) -> float:
     began = time.perf_counter()
     ts.solve(problem.replace(**channels), backward="implicit").value.sum().backward()
     return time.perf_counter() - began
-
-
-def by_batch(config: str) -> None:
-    """The batches rise, so each one's peak is the process's so far."""
-    backward_seconds(draw(config, 1))
-    for count in (1, 256, 4096):
-        problem = draw(config, count)
-        forward, result = fastest(lambda problem=problem: ts.solve(problem))
-        both = fastest(lambda problem=problem: backward_seconds(problem))[0]
-        value, peak = f"{result.value.mean():.4f}", f"{own_peak_gigabytes():.2f} GB"
-        row(f"`{config}`" if count == 1 else "", f"{count:,}", shown(forward / count), shown(both / count), value, peak)
 
 
 def tenfold(config: str) -> None:
@@ -51,12 +40,8 @@ def tenfold(config: str) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        {"batch": by_batch, "size": tenfold}[sys.argv[1]](sys.argv[2])
-        sys.exit()
-    row("config", "batch", "forward", "forward and backward", "mean value", "peak memory")
-    for config in FAMILIES:
-        subprocess.run([sys.executable, __file__, "batch", config], check=True)
+    if sys.argv[1:]:
+        sys.exit(tenfold(sys.argv[1]))
     row("config", "size", "usual size", "ten times", "growth", "converged", "peak memory")
     for config in FAMILIES:
-        subprocess.run([sys.executable, __file__, "size", config], check=True)
+        subprocess.run([sys.executable, __file__, config], check=True)

@@ -1,6 +1,4 @@
-"""Each smooth problem for SciPy's SLSQP, in NumPy with exact gradients: maximise the least of `rates` with `room` ≥
-0.
-"""
+"""Each smooth problem for SciPy's SLSQP, in NumPy with exact gradients: maximise the least rate, with room ≥ 0."""
 
 import itertools
 
@@ -214,5 +212,83 @@ class Cognitive(Peer):
         return factor @ factor.conj().swapaxes(1, 2)
 
 
+class Surface(Peer):
+    """In the covariance's factor and the phases."""
+
+    def __init__(self, one: ts.Problem) -> None:
+        gain, self.power, self.incident = (one.power / one.noise).sqrt().item(), one.power.item(), one.h_ris.numpy()
+        self.sides = [
+            (a.numpy() * gain, b.numpy() * gain) for a, b in ((one.h_bob, one.h_ris_bob), (one.h_eve, one.h_ris_eve))
+        ]
+        self.shape = one.sizes["Nt"], min(one.sizes["Nb"], one.sizes["Nt"])
+        self.size, self.stretch = 2 * np.prod(self.shape), len(self.incident) ** 0.5
+
+    def start(self, random):
+        return np.r_[normal(random, self.size), random.uniform(-np.pi, np.pi, len(self.incident)) / self.stretch]
+
+    def parts(self, z):
+        return z[: self.size].view(complex).reshape(self.shape), np.exp(1j * self.stretch * z[self.size :])
+
+    def rates(self, z):
+        (factor, v), rate, on_factor, on_phases = self.parts(z), 0, 0, 0
+        lit = v[:, None] * (self.incident @ factor)
+        for sign, (direct, reflected) in zip((1, -1), self.sides, strict=True):
+            received = direct @ factor + reflected @ lit
+            matrix = np.eye(len(received)) + received @ received.conj().T
+            slope = sign * np.linalg.solve(matrix, received)
+            back, rate = reflected.conj().T @ slope, rate + sign * np.linalg.slogdet(matrix)[1]
+            on_factor = on_factor + direct.conj().T @ slope + self.incident.conj().T @ (v.conj()[:, None] * back)
+            on_phases = on_phases - 2 * self.stretch * (back.conj() * lit).imag.sum(1)
+        return np.array([rate]), np.c_[as_real(on_factor), on_phases[None]]
+
+    def room(self, z):
+        beams = np.r_[z[: self.size], 0 * z[self.size :]]
+        return np.array([1 - beams @ beams]), -2 * beams[None]
+
+    def solution(self, z):
+        factor, v = self.parts(z)
+        return self.power * factor @ factor.conj().T, v
+
+
+class NoisyTransmitter(Peer):
+    """For users with one antenna: a beam each, a square factor of the noise, and each user's secrecy rate."""
+
+    def __init__(self, one: ts.Problem) -> None:
+        self.one, (self.users, self.eves) = one, (h[0].numpy() for h in one.flatten().network()[:2])
+        self.count, self.antennas = len(self.users), one.sizes["Nt"]
+        self.size = 2 * self.antennas * (self.count + self.antennas)
+        self.masks = np.r_[np.ones((1, self.count + self.antennas)), 1 - np.eye(self.count, self.count + self.antennas)]
+
+    def start(self, random):
+        return np.r_[normal(random, self.size), np.zeros(self.count)]
+
+    def message_rates(self, channels, factor):
+        received = (channels @ factor)[:, None] * self.masks[:, None]
+        matrices = np.eye(channels.shape[1]) + received @ received.conj().swapaxes(2, 3)
+        logs, slopes = (
+            np.linalg.slogdet(matrices)[1],
+            channels.conj().swapaxes(1, 2)[:, None] @ np.linalg.solve(matrices, received),
+        )
+        return logs[:, :1] - logs[:, 1:], slopes[:, :1] - slopes[:, 1:]
+
+    def rates(self, z):
+        return np.array([z[self.size :].sum()]), np.r_[np.zeros(self.size), np.ones(self.count)][None]
+
+    def room(self, z):
+        x, own = z[: self.size], np.arange(self.count)
+        (rates, gains), (leaks, losses) = (
+            self.message_rates(h, x.view(complex).reshape(self.antennas, -1)) for h in (self.users, self.eves)
+        )
+        slopes = np.c_[as_real(gains[own, own] - losses, leaks.size), -np.tile(np.eye(self.count), (len(leaks), 1))]
+        margins = (rates[own, own] - leaks - z[self.size :]).ravel()
+        return np.r_[margins, 1 - x @ x], np.r_[slopes, np.r_[-2 * x, np.zeros(self.count)][None]]
+
+    def solution(self, z):
+        factor = torch.tensor(z[: self.size].view(complex).reshape(self.antennas, -1))
+        beams, noise = factor[:, : self.count].T[None, :, :, None], factor[None, :, self.count :]
+        return tuple(part[0] for part in self.one.flatten().from_factors(beams, noise @ noise.mH))
+
+
 PEERS = {"wiretap": Wiretap, "secure-multicast": SecureMulticast, "ofdma-jamming": Jamming, "cognitive-mimo": Cognitive}
 PEERS |= dict.fromkeys(["af-relay", "df-relay", "jamming", "multicast"], Relay)
+PEERS |= {"ris-wiretap": Surface, "artificial-noise": NoisyTransmitter, "secure-downlink": NoisyTransmitter}

@@ -26,7 +26,13 @@ _KEYS = ("version", "description", "problem", "fields", "geometry", "realisation
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """A checked config. `fields` are as written, and paths in them are relative to `folder`."""
+    """A checked config. `fields` are as written, and paths in them are relative to `folder`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.configs.load("wiretap", {"fields.power": "20 dB"}).scenario().sample(3).power.tolist()
+        [100.0, 100.0, 100.0]
+    """
 
     name: str
     folder: Path

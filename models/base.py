@@ -20,6 +20,11 @@ class Model(Solver):
 
     Attributes:
         notes: what was saved with the weights, such as the config and the measured result.
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.solver("mimo-wiretap", "learned").notes["config"]["problem"]
+        'mimo-wiretap'
     """
 
     # Whether weights trained on one of the classes in `problem_type` also serve the others.

@@ -44,6 +44,13 @@ class MLP(Model):
         width: the number of hidden features.
         depth: the number of hidden layers.
         shape: what it reads and writes. Training fills this in from the problem.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem, model = ts.configs.load("wiretap").scenario().sample(2), MLP(width=8)
+        >>> model.adapt(problem)
+        >>> ts.solve(problem, model).value.shape
+        torch.Size([2])
     """
 
     def __init__(self, width: int = 128, depth: int = 3, shape: dict[str, Any] | None = None, **options: Any) -> None:
@@ -97,6 +104,12 @@ class WarmStart(Model):
         model: a model, or its `class_path` and `init_args`.
         solver: the solver's name. By default, the problem's default.
         solver_options: its options, such as `{"steps": 2, "backend": "cvxpylayers"}`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("wiretap").scenario().sample(2)
+        >>> ts.solve(problem, WarmStart(ts.models.BeamPredictor(), "dca", {"steps": 2})).value.requires_grad
+        True
     """
 
     def __init__(
@@ -139,6 +152,14 @@ class Custom(Model):
 
     Args:
         module: the module, or its `class_path` and `init_args`. Only the second form can be saved with arguments.
+
+    Example:
+        >>> import torchsec as ts
+        >>> class Matched(nn.Module):
+        ...     def forward(self, problem):
+        ...         return 10 * problem.h_rd.conj()
+        >>> round(ts.solve(ts.problems.DFRelay([1.0], [[0.0]], power=3.0), Custom(Matched())).value.item(), 3)
+        2.0
     """
 
     def __init__(self, module: Any, **options: Any) -> None:

@@ -21,6 +21,12 @@ class JammingPredictor(Model):
     Args:
         layers: the number of updates.
         width: the number of hidden features of each pair.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ofdma-jamming").scenario().sample(2)
+        >>> ts.solve(problem, JammingPredictor()).value.requires_grad
+        True
     """
 
     problem_type = OFDMAJamming

@@ -54,6 +54,12 @@ class PrecoderPredictor(Model):
         layers: the number of steps.
         width: the number of hidden features of each pair.
         starts: how many learned starts run side by side.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("secure-multicast").scenario().sample(2)
+        >>> ts.solve(problem, PrecoderPredictor()).value.requires_grad
+        True
     """
 
     problem_type = Precoding

@@ -78,6 +78,12 @@ class RelayPredictor(Model):
         layers: the number of updates.
         width: the number of hidden features of each receiver and relay.
         starts: where several receivers are served, how many starts run side by side. Training uses one.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("af-relay").scenario().sample(2)
+        >>> ts.solve(problem, RelayPredictor()).value.requires_grad
+        True
     """
 
     problem_type = (SecrecyRelay, MulticastRelay)

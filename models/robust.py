@@ -22,6 +22,12 @@ class RobustPredictor(Model):
     Args:
         layers: the number of updates.
         width: the number of hidden features of each eavesdropper.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("robust-relay").scenario().sample(2)
+        >>> ts.solve(problem, RobustPredictor()).value.requires_grad
+        True
     """
 
     problem_type = RobustModel

@@ -62,6 +62,12 @@ class BeamPredictor(_WiretapModel):
     Args:
         width: the number of hidden features of each beam.
         rounds: under per-antenna budgets, how often it predicts for one weighted sum of them and corrects the weights.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("wiretap").scenario().sample(2)
+        >>> ts.solve(problem, BeamPredictor()).value.requires_grad
+        True
     """
 
     def __init__(self, width: int = 24, rounds: int = 0, **options: Any) -> None:
@@ -135,6 +141,12 @@ class TangentPredictor(BeamPredictor):
 
     Args:
         width, rounds: as for `BeamPredictor`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("wiretap").scenario().sample(2)
+        >>> ts.solve(problem, TangentPredictor()).value.requires_grad
+        True
     """
 
     def predict(self, link: Link, start: Covariance | None) -> Tensor:

@@ -2,18 +2,21 @@
 
 import doctest
 import importlib
+import inspect
 import re
 from pathlib import Path
+from types import FunctionType
 from unittest import mock
 
 import pytest
+import torch
 import yaml
 
 import torchsec as ts
 from torchsec.core.registry import ENTRIES
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -25,6 +28,7 @@ def test_samples_run_and_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with mock.patch.dict(ENTRIES):
         exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
+    assert page.parent.name != "tutorials" or list(tmp_path.rglob("*.png"))
     for block in blocks(page, "yaml"):
         assert ts.configs.load(yaml.safe_load(block)).scenario().sample(2).batch_shape == (2,)
     for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
@@ -34,11 +38,23 @@ def test_samples_run_and_links_resolve(page, tmp_path, monkeypatch):
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
 
 
+def public(kinds):
+    modules = [ts, *(getattr(ts, name) for name in ts.__all__ if inspect.ismodule(getattr(ts, name)))]
+    return [x for module in modules for name in module.__all__ if isinstance(x := getattr(module, name), kinds)]
+
+
+def test_every_public_class_has_an_example():
+    plain = (tuple, Exception, ts.Status)
+    assert [kind.__name__ for kind in public(type) if not issubclass(kind, plain) and ">>>" not in kind.__doc__] == []
+
+
 @pytest.mark.parametrize(
-    "path",
-    [path.relative_to(ROOT) for path in sorted((ROOT / "torchsec").rglob("*.py")) if ">>>" in path.read_text()],
-    ids=str,
+    "thing", [x for x in public(type | FunctionType) if ">>>" in x.__doc__], ids=lambda x: x.__name__
 )
-def test_docstring_examples(path):
-    outcome = doctest.testmod(importlib.import_module(".".join(path.with_suffix("").parts)))
+def test_docstring_examples(thing, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"torch": torch} | vars(importlib.import_module(thing.__module__))
+    outcome = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(thing.__doc__, names, thing.__name__, None, 0)
+    )
     assert outcome.attempted and not outcome.failed

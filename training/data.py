@@ -46,6 +46,12 @@ class ScenarioData(lightning.LightningDataModule):
         distinct_batches: repeat the batches after this many, so that a teacher solves each only once.
         seed: fixes all draws.
         mixture: further scenarios, which take turns with the first.
+
+    Example:
+        >>> import torchsec as ts
+        >>> scenario = ts.configs.load("wiretap").scenario()
+        >>> ScenarioData(scenario, steps=100, batch_size=32).batch(0).batch_shape
+        torch.Size([32])
     """
 
     def __init__(

@@ -38,6 +38,12 @@ class PrecoderModule(lightning.LightningModule):
             answers are projected and scored on the true ones.
         learning_rate: the first learning rate.
         seed: fixes the estimation errors.
+
+    Example:
+        >>> import torchsec as ts
+        >>> module = PrecoderModule(ts.models.BeamPredictor())
+        >>> sorted(module.score(ts.configs.load("wiretap").scenario().sample(8)))
+        ['feasible', 'share', 'value']
     """
 
     def __init__(

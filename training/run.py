@@ -37,7 +37,14 @@ _POOR_SHARE = 0.5
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """A finished run: the model that validated best, its file, and its share of the default solver's mean value."""
+    """A finished run: the model that validated best, its file, and its share of the default solver's mean value.
+
+    Example:
+        >>> import torchsec as ts
+        >>> run = ts.training.train(ts.configs.load("demo", {"train.steps": 2, "train.validation_size": 8}))
+        >>> run.weights.name
+        'model.safetensors'
+    """
 
     model: Model
     weights: Path
@@ -90,7 +97,9 @@ def train(
         warnings.filterwarnings(
             "ignore", ".*(LeafSpec|Experiment logs directory|lr_scheduler.step|resuming from a checkpoint).*"
         )
-        warnings.filterwarnings("ignore", ".*(`srun` command is available|GPU available but not used).*")
+        warnings.filterwarnings(
+            "ignore", ".*(`srun` command is available|GPU available but not used|in eval mode at).*"
+        )
         torch.manual_seed(derive_seed(config.seed, "model"))
         module, trainer = _module(config, section, data, folder), _trainer(section, folder, best_weights, logger)
         if _is_first_process(section):

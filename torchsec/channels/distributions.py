@@ -15,7 +15,16 @@ from torchsec.core.spectral import eigenvalues, matrix_function
 
 
 class Distribution(ABC):
-    """A distribution of one field. A subclass implements `draw`."""
+    """A distribution of one field. A subclass implements `draw`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> class Signs(ts.channels.Distribution):
+        ...     def draw(self, batch, generator):
+        ...         return torch.randn(*batch, 4, generator=generator).double().sign()
+        >>> Signs().sample(100).shape
+        torch.Size([100, 4])
+    """
 
     # In a scenario, distributions that name one stream get one seed. Otherwise each field has its own.
     stream: str | None = None
@@ -74,6 +83,11 @@ class Rayleigh(Distribution):
         shape: the shape of one channel, such as (receive antennas, transmit antennas).
         gain: the mean power of an entry, linear or like "-90 dB".
         real: draw real N(0, gain) entries instead.
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.channels.Rayleigh((2, 4), gain="-90 dB").sample(100, seed=1).shape
+        torch.Size([100, 2, 4])
     """
 
     def __init__(self, shape: Sequence[int], gain: float | str = 1.0, real: bool = False) -> None:
@@ -96,6 +110,11 @@ class Rician(Distribution):
         gain: the mean power of an entry.
         angles: the direction of the line of sight at each array, in degrees from broadside. By default these
             directions, and the common phase, are uniformly random for each draw.
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.channels.Rician((2, 4), k_factor="6 dB").sample(100, seed=1).shape
+        torch.Size([100, 2, 4])
     """
 
     def __init__(
@@ -133,6 +152,11 @@ class UncertainMean(Distribution):
     Args:
         shape: the shape of one channel.
         uncertainty: Γ.
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.channels.UncertainMean((10,)).sample(100, seed=1).shape
+        torch.Size([100, 10])
     """
 
     def __init__(self, shape: Sequence[int], uncertainty: float = 10.0) -> None:
@@ -156,6 +180,11 @@ class Kronecker(Distribution):
         receive: the correlation matrix Rr, or a number ρ for the exponential model ρ^|i − j|.
         transmit: the same for Rt.
         gain: the mean power of an entry of G.
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.channels.Kronecker((2, 4), transmit=0.7).sample(100, seed=1).shape
+        torch.Size([100, 2, 4])
     """
 
     def __init__(self, shape: Sequence[int], receive: Any = 0.0, transmit: Any = 0.0, gain: float | str = 1.0) -> None:
@@ -202,6 +231,11 @@ class ExponentialCorrelation(Distribution):
         antennas: the size of each.
         low: the least ρ.
         high: the greatest ρ.
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.channels.ExponentialCorrelation(3, 2, low=0.1, high=0.5).sample(100, seed=1).shape
+        torch.Size([100, 3, 2, 2])
     """
 
     def __init__(self, count: int, antennas: int, low: float, high: float) -> None:
@@ -224,6 +258,11 @@ class LogUniform(Distribution):
     Args:
         low: the least value, linear or like "0 dB".
         high: the greatest value.
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.channels.LogUniform("0 dB", "20 dB").sample(100, seed=1).shape
+        torch.Size([100])
     """
 
     def __init__(self, low: float | str, high: float | str) -> None:

@@ -21,6 +21,11 @@ class UnitSquare(Distribution):
         link: `"sd"`, `"se"`, `"jd"` or `"je"`: from sources or jammers, to destinations or the eavesdropper.
         users: the number of source and destination pairs.
         jammers: the number of jammers.
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.channels.UnitSquare("jd", users=10, jammers=5).sample(100, seed=1).shape
+        torch.Size([100, 5, 10])
     """
 
     stream = "layout"

@@ -29,6 +29,11 @@ class Field:
         role: what a channel field holds: a link's `amplitude`, its power `gain` or correlation, or a `shape` that is no
             link, such as a set of directions.
         limit: for a channel to somebody who must not be disturbed, the field that limits what arrives there.
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.problems.MimoWiretap.fields["h_bob"].axes
+        ('Nb', 'Nt')
     """
 
     kind: Literal["channel", "data", "number", "budget", "target", "noise"]

@@ -149,6 +149,13 @@ class IterativeSolver(Solver, IterativeMethod):
             the fixed-point equation at the last iterate.
         backward_steps: see `backward`.
         history, seed, chunk_size: as for `Solver`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> class Halving(ts.solvers.IterativeSolver):
+        ...     default_tol = 1e-3
+        >>> Halving(max_steps=20).tol
+        0.001
     """
 
     default_tol: ClassVar[float] = IterativeMethod.tol

@@ -31,6 +31,12 @@ class Problem(ABC, Generic[SolutionT]):
 
     A subclass declares its fields and its solution, and implements `_value`, `_violation` and `_project`. Those see
     every tensor in double precision, with exactly one batch axis.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.problems.MimoWiretap(h_bob=[[2.0, 0.0]], h_eve=[[0.0, 1.0]], power=[0.25, 0.75])
+        >>> problem.replace(power=1.0).violation([[2.0, 0.0], [0.0, 0.0]]).tolist()
+        [1.0, 1.0]
     """
 
     name: ClassVar[str]

@@ -35,6 +35,12 @@ class Result(Generic[SolutionT]):
         prices: from multiuser solvers, what a unit more of each shared limit is worth. They carry no gradient.
         inner_iterations: from multiuser solvers, the rounds spent within all the steps.
         infeasibility: from DC solvers, the largest violation of a DC constraint that the last iterate left.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.problems.MimoWiretap(h_bob=[[2.0, 0.0]], h_eve=[[0.0, 1.0]], power=[0.25, 0.75])
+        >>> ts.solve(problem).status_counts()
+        {<Status.CONVERGED: 0>: 2}
     """
 
     solution: SolutionT

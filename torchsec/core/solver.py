@@ -31,6 +31,13 @@ class Solver(torch.nn.Module, Method):
         history: record the iterates in `Result.history`.
         seed: fixes any random start.
         chunk_size: how many instances are solved at a time. By default, as many as suit a fixed amount of memory.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.problems.MimoWiretap(h_bob=[[2.0, 0.0]], h_eve=[[0.0, 1.0]], power=[0.25, 0.75])
+        >>> layer = ts.solver(problem, "dca", steps=3)
+        >>> layer(problem).iterations.tolist()
+        [3, 3]
     """
 
     problem_type: ClassVar[type[Problem] | tuple[type[Problem], ...]] = Problem

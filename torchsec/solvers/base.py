@@ -44,7 +44,8 @@ def with_options(kind: C) -> C:
     lines = [f"{name}: {x.metadata['text']}" for name, x in made.options.items()]
     listed = "\n".join(textwrap.fill(line, 116, initial_indent=" " * 4, subsequent_indent=" " * 8) for line in lines)
     served = f"\n\nIt serves {_names(made.serves)}." if made.serves else ""
-    made.__doc__ = f"{inspect.cleandoc(made.__doc__)}{served}\n\nArgs:\n{listed}\n"
+    text, heading, example = inspect.cleandoc(made.__doc__).partition("\nExample:")
+    made.__doc__ = f"{text.rstrip()}{served}\n\nArgs:\n{listed}\n{heading}{example}"
     return made
 
 

@@ -36,21 +36,45 @@ _DRAWS = "how many Gaussian vectors are drawn from the relaxed solution, beside 
 
 @with_options
 class Eigenbeams(Classical):
-    """Generalised eigenbeams, with the power shared as if they did not interfere."""
+    """Generalised eigenbeams, with the power shared as if they did not interfere.
+
+        (I + c·Wb)·v = λ·(I + c·We)·v,  with W = HᴴH / noise and c the power of a stream
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.Eigenbeams())
+    """
 
     serves = {MimoWiretap: wiretap.Eigenbeams}
 
 
 @with_options
 class GSVD(Classical):
-    """Beams from the generalised SVD, with the best sharing of power."""
+    """Beams from the generalised SVD, with the best sharing of power.
+
+        Q = V·diag(p)·Vᴴ,  with Vᴴ Wb V and Vᴴ We V both diagonal
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.GSVD())
+    """
 
     serves = {MimoWiretap: wiretap.Gsvd, WiretapMinPower: min_power.GsvdMinPower}
 
 
 @with_options
 class Waterfilling(Classical):
-    """Water-filling for the receiver's rate with Gaussian input. It ignores any eavesdropper."""
+    """Water-filling for the receiver's rate with Gaussian input. It ignores any eavesdropper.
+
+        p_i = [level − noise / σ_i²]₊,  on the right singular vectors of the channel
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.Waterfilling())
+    """
 
     serves = {
         MimoWiretap: wiretap.Waterfilling,
@@ -61,14 +85,29 @@ class Waterfilling(Classical):
 
 @with_options
 class Isotropic(Classical):
-    """Independent signals of equal power on all antennas."""
+    """Independent signals of equal power on all antennas.
+
+        Q = power / Nt · I
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.Isotropic())
+    """
 
     serves = {MimoWiretap: wiretap.Isotropic, WiretapMinPower: min_power.IsotropicMinPower}
 
 
 @with_options
 class Eigen(Classical):
-    """The top generalised eigenvector, which is the optimum for one eavesdropper under a total budget."""
+    """The top generalised eigenvector, which is the optimum for one eavesdropper under a total budget.
+
+        w ∝ the top eigenvector of (I / power + gᴴg / noise)⁻¹·(I / power + hᴴh / noise)
+
+    Example:
+        >>> import torchsec as ts
+        >>> result = ts.solve(ts.problems.DFRelay([1.0, 1.0], [[0.0, 1.0]], power=3.0), ts.solvers.Eigen())
+    """
 
     serves = {DFRelay: closed_forms.Eigen}
 
@@ -77,8 +116,15 @@ class Eigen(Classical):
 class SDR(Classical):
     """Semidefinite relaxation, then randomisation.
 
+        w·wᴴ  becomes  X ⪰ 0,    then  w ~ CN(0, X),  made feasible
+
     For AF and DF relays and for artificial noise, `bound` is the relaxation's value. With a surface, the relaxation
     alternates with the best beam (Cui, Zhang and Zhang). Its `bound` ignores Eve unless Nt is 1.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("df-relay").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.SDR())
     """
 
     serves = {
@@ -99,7 +145,13 @@ class SDR(Classical):
 
 @with_options
 class NullSpaceSDR(Classical):
-    """The relaxation in the null space of the eavesdroppers' channels, where it is exact."""
+    """The relaxation in the null space of the eavesdroppers' channels, where it is exact.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("af-relay").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.NullSpaceSDR())
+    """
 
     serves = {AFRelay: relaxation.AFNullSpaceRelaxation}
 
@@ -108,7 +160,13 @@ class NullSpaceSDR(Classical):
 
 @with_options
 class SubOpt(Classical):
-    """Tran's suboptimal designs. Relays treat the forwarded noise as signal, and jammers aim at one eavesdropper."""
+    """Tran's suboptimal designs. Relays treat the forwarded noise as signal, and jammers aim at one eavesdropper.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("af-relay").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.SubOpt())
+    """
 
     serves = {AFRelay: relaxation.AFSubOpt, CooperativeJamming: closed_forms.JammingSubOpt}
 
@@ -117,7 +175,13 @@ class SubOpt(Classical):
 
 @with_options
 class GaussianDesign(Classical):
-    """Optimise for Gaussian input, and use that precoder with the real constellation."""
+    """Optimise for Gaussian input, and use that precoder with the real constellation.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("jin-example-1").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.GaussianDesign())
+    """
 
     serves = {Precoding: precoding.GaussianDesign}
 
@@ -126,21 +190,39 @@ class GaussianDesign(Classical):
 
 @with_options
 class UniformJamming(Classical):
-    """Every source at full power, and each jammer's power shared equally among all users."""
+    """Every source at full power, and each jammer's power shared equally among all users.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ofdma-jamming").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.UniformJamming())
+    """
 
     serves = {OFDMAJamming: ofdma_baselines.UniformJamming}
 
 
 @with_options
 class NoJamming(Classical):
-    """Every source that gains secrecy on its own, at full power."""
+    """Every source that gains secrecy on its own, at full power.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ofdma-jamming").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.NoJamming())
+    """
 
     serves = {OFDMAJamming: ofdma_baselines.NoJamming}
 
 
 @with_options
 class SDRSearch(Classical):
-    """The benchmark of Yang et al.: their N²×N² relaxation over a grid of source powers, and of leakages if need be."""
+    """The benchmark of Yang et al.: their N²×N² relaxation over a grid of source powers, and of leakages if need be.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("robust-relay").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.SDRSearch(points=2))
+    """
 
     serves = {RobustModel: RelaxationSearch}
 
@@ -156,6 +238,11 @@ class NullSpace(Classical):
 
     The robust relay sends a beam in that of the eavesdroppers' estimated channels, as strong as their errors allow.
     Artificial noise fills that of the receiver's channel, at the best split of the power (Goel and Negi).
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("artificial-noise").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.NullSpace())
     """
 
     serves = {RobustModel: robust.NullSpace, ArtificialNoiseWiretap: noise.NullSpaceNoise}
@@ -163,7 +250,13 @@ class NullSpace(Classical):
 
 @with_options
 class NonRobust(Iterative):
-    """The optimum for the estimates, as if they were exact. Where it breaks the leakage limit, it is `VIOLATED`."""
+    """The optimum for the estimates, as if they were exact. Where it breaks the leakage limit, it is `VIOLATED`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("robust-relay").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.NonRobust())
+    """
 
     serves = {RobustModel: robust.NonRobust}
 
@@ -172,7 +265,14 @@ class NonRobust(Iterative):
 class Alternating(Iterative):
     """The best covariance for the phases, then each element's best phase in turn (Yu, Xu and Schober).
 
+        v[n] ← argmax over |v| = 1 of  (a + Re(b·v)) / (c + Re(d·v)),  which is the ratio of the two determinants
+
     `tol` is on a round's gain in bits. It starts from phases that add up at the receiver.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ris-wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.Alternating(steps=2))
     """
 
     serves = {RisWiretap: surface.Alternating}
@@ -180,28 +280,52 @@ class Alternating(Iterative):
 
 @with_options
 class IgnoreEve(Iterative):
-    """`Alternating` for the receiver's rate alone."""
+    """`Alternating` for the receiver's rate alone.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ris-wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.IgnoreEve(steps=2))
+    """
 
     serves = {RisWiretap: surface.IgnoreEve}
 
 
 @with_options
 class NoRis(Classical):
-    """The secrecy capacity of the direct channels. Its reflection is zero."""
+    """The secrecy capacity of the direct channels. Its reflection is zero.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ris-wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.NoRis())
+    """
 
     serves = {RisWiretap: surface.NoRis}
 
 
 @with_options
 class RandomPhases(Classical):
-    """Phases drawn once from `seed`, with the best covariance for them."""
+    """Phases drawn once from `seed`, with the best covariance for them.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ris-wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.RandomPhases())
+    """
 
     serves = {RisWiretap: surface.RandomPhases}
 
 
 @with_options
 class NoNoise(Compiled):
-    """The default search, with all the power in the signal."""
+    """The default search, with all the power in the signal.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("artificial-noise").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.NoNoise())
+    """
 
     serves = {ArtificialNoiseWiretap: NoNoiseSearch}
 
@@ -219,20 +343,38 @@ class _FixedBeams(Classical):
 
 @with_options
 class MRT(_FixedBeams):
-    """Maximum-ratio transmission: beams of equal power along the users' channels."""
+    """Maximum-ratio transmission: beams of equal power along the users' channels.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("secure-downlink").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.MRT())
+    """
 
     serves = {SecureDownlink: noise.MRT}
 
 
 @with_options
 class ZF(_FixedBeams):
-    """Zero forcing: beams of equal power, each in the null space of the other users' channels."""
+    """Zero forcing: beams of equal power, each in the null space of the other users' channels.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("secure-downlink").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.ZF())
+    """
 
     serves = {SecureDownlink: noise.ZF}
 
 
 @with_options
 class RZF(_FixedBeams):
-    """Regularised zero forcing: beams of equal power along the columns of Hᴴ(H Hᴴ + I·users·noise/power)⁻¹."""
+    """Regularised zero forcing: beams of equal power along the columns of Hᴴ(H Hᴴ + I·users·noise/power)⁻¹.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("secure-downlink").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.RZF())
+    """
 
     serves = {SecureDownlink: noise.RZF}

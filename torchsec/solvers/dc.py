@@ -40,10 +40,17 @@ _MAX_INNER = "the most price updates in one step. The iterates are feasible howe
 class DCA(Citable):
     """The DC algorithm: replace the concave part by its tangent, solve the convex problem that is left, and repeat.
 
+        for f = g − h:    x⁺ = argmin over the feasible set of  g(x) − ⟨∇h(x_now), x⟩
+
     `tol` is the proven gap on the wiretap channel. For relays and jammers it is on ρ·‖step‖, which measures the
     gradient. With a surface or artificial noise it is on a step's gain in bits.
     For a `DCProgram` it is on the step, the objective's change and the constraints, each relative to its own
     size; the start must then meet the DC constraints. The robust relay gets the steps of `PenaltyDCA`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.DCA(steps=2))
     """
 
     serves = {
@@ -70,7 +77,15 @@ class DCA(Citable):
 
 @with_options
 class NullSpaceDCA(Citable):
-    """`DCA` in the null space of the eavesdroppers' channels, or for jamming, of the destination's."""
+    """`DCA` in the null space of the eavesdroppers' channels, or for jamming, of the destination's.
+
+        maximise the rate  subject to the budgets and  G·w = 0
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("af-relay").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.NullSpaceDCA(steps=2))
+    """
 
     serves = {AFRelay: relay.NullSpaceDCA, CooperativeJamming: relay.NullSpaceDCA}
 
@@ -79,14 +94,30 @@ class NullSpaceDCA(Citable):
 
 @with_options
 class CCCP(Citable):
-    """The convex-concave procedure, which linearises each destination's signal power. `tol` is on a step's length."""
+    """The convex-concave procedure, which linearises each destination's signal power. `tol` is on a step's length.
+
+        x⁺ = argmin of  max over m of  noise_m(x) / (the tangent of signal_m at x_now)
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("multicast").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.CCCP(steps=2))
+    """
 
     serves = {MulticastRelay: relay.CCCP}
 
 
 @with_options
 class CentralisedDCA(Citable):
-    """Tran's DCAC: each step is one quadratic program for all users, solved by a cvxpylayer."""
+    """Tran's DCAC: each step is one quadratic program for all users, solved by a cvxpylayer.
+
+        x⁺ = project(x + ∇rate(x) / ρ)
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ofdma-jamming").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.CentralisedDCA(steps=2))
+    """
 
     serves = {OFDMAJamming: jamming.CentralisedDCA}
 
@@ -95,7 +126,15 @@ class CentralisedDCA(Citable):
 
 @with_options
 class DistributedDCA(Citable):
-    """Tran's DCAD: the jammers set prices, and each user projects on a box and a half-space."""
+    """Tran's DCAD: the jammers set prices, and each user projects on a box and a half-space.
+
+        x_q = project(x_q + (∇rate_q − λ) / ρ),    λ⁺ = [λ + α·(Σ_q jam_q − budget)]₊
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ofdma-jamming").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.DistributedDCA(steps=2))
+    """
 
     serves = {OFDMAJamming: jamming.DistributedDCA}
 
@@ -117,7 +156,17 @@ class _Penalised(Iterative):
 class DCA1(_Penalised):
     """DCA on objective + β·(largest constraint)₊, from any start.
 
+        x⁺ = argmin of  surrogate(x) + β·max(0, linearised constraints)
+
     β grows while the iterates are slow and infeasible.
+
+    Example:
+        >>> import torchsec as ts
+        >>> import cvxpy as cp
+        >>> x, term = cp.Variable(2), ts.algorithms.Term
+        >>> outside_the_disc = term(convex=cp.Constant(1.0), subtracted=lambda x, data: x.square().sum(1))
+        >>> program = DCProgram(x, term(convex=cp.sum_squares(x - 0.1)), constraints=[outside_the_disc])
+        >>> result = ts.solve(program, ts.solvers.DCA1())
     """
 
     serves = {DCProgram: program.DCA1}
@@ -125,7 +174,18 @@ class DCA1(_Penalised):
 
 @with_options
 class DCA2(_Penalised):
-    """DCA with one slack on the linearised constraints, from any start. Its penalty grows past the multipliers."""
+    """DCA with one slack on the linearised constraints, from any start. Its penalty grows past the multipliers.
+
+        x⁺ = argmin of  surrogate(x) + β·s,  with linearised constraints ≤ s and s ≥ 0
+
+    Example:
+        >>> import torchsec as ts
+        >>> import cvxpy as cp
+        >>> x, term = cp.Variable(2), ts.algorithms.Term
+        >>> outside_the_disc = term(convex=cp.Constant(1.0), subtracted=lambda x, data: x.square().sum(1))
+        >>> program = DCProgram(x, term(convex=cp.sum_squares(x - 0.1)), constraints=[outside_the_disc])
+        >>> result = ts.solve(program, ts.solvers.DCA2())
+    """
 
     serves = {DCProgram: program.DCA2}
 
@@ -134,8 +194,15 @@ class DCA2(_Penalised):
 class AcceleratedDCA(_Penalised):
     """`DCA` from an extrapolated point, with a line search past each convex step and a ρ that adapts. No step loses.
 
+        y = x + β·(x − x_previous),    d = DCA step from y,    x⁺ = the best of y + d, y + 2d and y + 5d
+
     `tol` means what it does for `DCA`. OFDMA jamming gets the split of `CentralisedSCA`, which needs no ρ.
     A `DCProgram` or the robust relay gets the extrapolation alone, with a penalty.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.AcceleratedDCA(steps=2))
     """
 
     serves = {
@@ -157,8 +224,15 @@ class AcceleratedDCA(_Penalised):
 class PenaltyDCA(_Penalised, Citable):
     """The penalised DC method of Yang et al., from any start: each constraint has its own slack, which may be a matrix.
 
+        x⁺ = argmin of  surrogate(x) + τ·Σ tr S_i,  with linearised constraint i ⪯ S_i and S_i ⪰ 0
+
     For the robust relay, `tol` is on the constraints and the objective's relative change. Any leakage past the limit
     that the last iterate leaves is removed by lowering the source's power.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("robust-relay").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.PenaltyDCA(steps=2))
     """
 
     serves = {DCProgram: program.PenaltyDCA, RobustModel: robust.PenaltyDCA}

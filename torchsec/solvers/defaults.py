@@ -37,9 +37,16 @@ _STARTS = "how many starts to try. With `init`, no others are tried unless this 
 class Newton(Compiled):
     """Newton's method.
 
+        x⁺ = x − α·(∇²L)⁻¹·∇L,  for the Lagrangian L
+
     On the wiretap channel it ends at a certified global optimum, and `tol` is the proven gap: in bits, or as a share of
     the least power. For relays it runs from the best of several starts, and `tol` bounds the error of the optimality
     conditions in nats. The search for that start carries no gradient, and is not counted in `steps`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.Newton())
     """
 
     serves = {
@@ -58,8 +65,15 @@ class Newton(Compiled):
 class QuasiNewton(Compiled):
     """Quasi-Newton steps to a local optimum, from the best of several starts.
 
+        x⁺ = x − α·B⁻¹·∇L,  where B estimates the Hessian of the Lagrangian L from past gradients
+
     `tol` bounds the error of the optimality conditions. The search for the start is not counted in `steps`. These steps
     cannot be unrolled usefully, so in every backward mode the gradient is that of the optimum.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("broadcast").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.QuasiNewton())
     """
 
     serves = {
@@ -80,6 +94,11 @@ class SDP(Iterative):
 
     Where the source's power and the leakage have to be searched for, that search is not counted in `steps`. The
     gradient is always that of the optimality conditions.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("robust-relay").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.SDP())
     """
 
     serves = {RobustModel: SmallProgram}
@@ -91,6 +110,11 @@ class Generic(Iterative):
 
     It needs only the problem's value, violation and projection. `tol` bounds the error of the optimality conditions,
     relative to the value. In every backward mode the gradient is that of the optimum.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.Generic(steps=2))
     """
 
     serves = {Problem: GenericSearch}

@@ -86,7 +86,14 @@ class _SampleAverage(GenericSearch):
 class SampleAverage(Iterative):
     """Optimise the value over a sample of errors. `Result.value` comes from other errors, so it is not flattered.
 
+        maximise  (1/S)·Σ_s value(estimate + error_s; x),  or a smoothed quantile of those values
+
     `tol` and the status concern the sample's optimum. One start is the design for the estimates.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("imperfect-csi").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.SampleAverage())
     """
 
     serves = {ImperfectCSI: _SampleAverage}
@@ -97,6 +104,12 @@ class SampleAverage(Iterative):
 
 @with_options
 class PlugIn(Classical):
-    """The inner problem's default solver, on the estimates as if they were exact."""
+    """The inner problem's default solver, on the estimates as if they were exact.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("imperfect-csi").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.PlugIn())
+    """
 
     serves = {ImperfectCSI: _PlugIn}

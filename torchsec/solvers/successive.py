@@ -34,7 +34,14 @@ def _rising_pair(name: str, pair: Any) -> tuple[float, ...]:
 class Barrier(Citable):
     """The minimax barrier method of Loyka and Charalambous. `tol` is the proven gap.
 
+        max over R, min over K of  ln det(K + H R Hᴴ) − ln det K − ln det(I + He R Heᴴ),  with barriers at weight 1/t
+
     A step is one Newton step, or for the least power, one whole run of the method.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.Barrier(steps=2))
     """
 
     serves = {MimoWiretap: barrier.Barrier, WiretapMinPower: min_power.BarrierMinPower}
@@ -60,8 +67,15 @@ class Barrier(Citable):
 class GQMP(Citable):
     """Maximise a concave lower bound again and again (Jin, Zheng, Chen and Xiao). `tol` is on the value's change.
 
+        X⁺ = argmax of  minorant(X; X_now) − proximal/2·‖X − X_now‖²
+
     From an infeasible point, the steps first raise the worst constraint. Where the value is a sum of positive parts,
     each step serves the groups that are positive, or the best one if none is.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("secure-multicast").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.GQMP(steps=2))
     """
 
     serves = {MatrixProblem: successive.GQMP}
@@ -72,21 +86,43 @@ class GQMP(Citable):
 
 @with_options
 class GQMPSubsets(GQMP):
-    """For a sum of positive parts: run `GQMP` once for each set of served groups, and keep the best."""
+    """For a sum of positive parts: run `GQMP` once for each set of served groups, and keep the best.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("jin-example-5").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.GQMPSubsets(steps=2))
+    """
 
     serves = {MatrixProblem: successive.GQMPSubsets}
 
 
 @with_options
 class Gradient(Citable):
-    """Steepest ascent along the edge of the budgets, with Armijo's line search. `tol` is on the gradient's square."""
+    """Steepest ascent along the edge of the budgets, with Armijo's line search. `tol` is on the gradient's square.
+
+        X⁺ = scale_to_budget(X + α·∇f(X))
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("secure-multicast").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.Gradient(steps=2))
+    """
 
     serves = {MatrixProblem: gradient.Gradient}
 
 
 @with_options
 class WMMSE(Iterative):
-    """Alternate between MMSE receivers and precoders, for Gaussian input. `tol` is on the value's change."""
+    """Alternate between MMSE receivers and precoders, for Gaussian input. `tol` is on the value's change.
+
+        P_i = (Σ_j H_jᴴ U_j W_j U_jᴴ H_j + μ·I)⁻¹ H_iᴴ U_i W_i,  for MMSE receivers U and weights W = MSE⁻¹
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("broadcast").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.WMMSE(steps=2))
+    """
 
     serves = {Broadcast: wmmse.WMMSE, Interference: wmmse.WMMSE}
 
@@ -114,21 +150,45 @@ class _SCA(Citable):
 
 @with_options
 class DualSCA(_SCA):
-    """Best-response SCA whose users answer to common prices. `tol` is on the distance to the best response."""
+    """Best-response SCA whose users answer to common prices. `tol` is on the distance to the best response.
+
+        x⁺ = x + γ·(best response at the prices λ − x)
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ofdma-jamming").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.DualSCA(steps=2))
+    """
 
     serves = {sca.MultiuserProblem: sca.DualSCA}
 
 
 @with_options
 class PrimalSCA(_SCA):
-    """Best-response SCA whose users each get a share of the limits, so that even the inner iterates are feasible."""
+    """Best-response SCA whose users each get a share of the limits, so that even the inner iterates are feasible.
+
+        x⁺ = x + γ·(best response within the shares − x)
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ofdma-jamming").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.PrimalSCA(steps=2))
+    """
 
     serves = {sca.MultiuserProblem: sca.PrimalSCA}
 
 
 @with_options
 class CentralisedSCA(_SCA):
-    """Best-response SCA that solves each subproblem for all users at once."""
+    """Best-response SCA that solves each subproblem for all users at once.
+
+        x⁺ = x + γ·(joint best response − x)
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ofdma-jamming").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.CentralisedSCA(steps=2))
+    """
 
     serves = {sca.MultiuserProblem: sca.CentralisedSCA}
 

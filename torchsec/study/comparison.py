@@ -42,6 +42,12 @@ class Comparison(Measurements):
         notes: how the files were read, and what the solvers warned of.
         reused_chunks: how many chunks came from the store.
         settings: what the report records of how it was made.
+
+    Example:
+        >>> import torchsec as ts
+        >>> scenario = ts.configs.load("wiretap").scenario()
+        >>> list(ts.study.compare(scenario, ["newton", "gsvd"], channels=8, sweep=[]).rows)
+        ['newton', 'gsvd']
     """
 
     def __str__(self) -> str:

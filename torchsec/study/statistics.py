@@ -29,6 +29,12 @@ class Summary:
         outage: the share that is not solved feasibly, or whose value is no better than the outage threshold.
         iterations: the mean number of steps.
         seconds: the time for an instance, within its chunk.
+
+    Example:
+        >>> import torchsec as ts
+        >>> scenario = ts.configs.load("wiretap").scenario()
+        >>> ts.study.compare(scenario, ["newton"], channels=8, sweep=[]).rows["newton"].converged
+        1.0
     """
 
     solver: str

@@ -24,6 +24,11 @@ class MatrixTerm:
         divisor: an affine CVXPY expression, a scalar or [q, q], which the constraint keeps semidefinite.
         subtracted: a torch function from `(x, data)` to [B, p, p] that is convex in the semidefinite order, as X·Xᴴ is.
             Every step replaces it by its tangent.
+
+    Example:
+        >>> import torchsec as ts
+        >>> import numpy as np
+        >>> expands = ts.algorithms.MatrixTerm(affine=np.eye(2), subtracted=lambda x, data: x @ x.mH)
     """
 
     affine: Any
@@ -37,6 +42,11 @@ class Product:
     """The constraint result = left·right, between affine CVXPY expressions. The factors hold no parameters.
 
     Each factor is a matrix, or a scalar that multiplies the other.
+
+    Example:
+        >>> import torchsec as ts
+        >>> import cvxpy as cp
+        >>> area = ts.algorithms.Product(cp.Variable((1, 1)), cp.Variable((1, 1)), cp.Variable((1, 1)))
     """
 
     result: Any

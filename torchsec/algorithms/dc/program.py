@@ -35,6 +35,14 @@ class DCProgram(Problem[Any]):
 
     `violation` is about the share by which x would have to move, so units do not matter. `project` reaches `feasible`
     but not the DC constraints.
+
+    Example:
+        >>> import torchsec as ts
+        >>> import cvxpy as cp
+        >>> x = cp.Variable(1)
+        >>> objective = ts.algorithms.Term(convex=cp.sum_squares(x), subtracted=lambda x, data: 2 * x.abs().sum(1))
+        >>> round(ts.solve(DCProgram(x, objective)).value.item(), 3)
+        -1.0
     """
 
     name = "dc-program"

@@ -25,6 +25,12 @@ class Term:
         smooth: a torch function for which rho/2·‖x‖² − smooth(x) is convex. That difference is replaced by its tangent.
         rho: a number, or a function from `data` to [B] or [B, m]. Without `smooth`, it adds a proximal term.
             If `smooth` has none, it is found by backtracking.
+
+    Example:
+        >>> import torchsec as ts
+        >>> import cvxpy as cp
+        >>> x = cp.Variable(3)
+        >>> sparse = ts.algorithms.Term(convex=cp.norm1(x), subtracted=lambda x, data: x.norm(dim=1))
     """
 
     convex: Any = None

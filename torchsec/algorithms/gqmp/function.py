@@ -36,6 +36,12 @@ class MatrixFunction:
     """Σ α·g(Xᴴ A X) + constant. Build one with `composite` or `quadratic`, and combine them with +, − and numbers.
 
     Matrices may have batch axes, and a constant may be a tensor of the batch shape.
+
+    Example:
+        >>> import torchsec as ts
+        >>> margin = ts.algorithms.quadratic([[1.0, 0.0], [0.0, -1.0]]) - 0.5
+        >>> margin.value(torch.eye(2, 1, dtype=torch.complex128)).item()
+        0.5
     """
 
     summands: tuple[Summand, ...]

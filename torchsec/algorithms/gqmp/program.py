@@ -43,6 +43,12 @@ class GQMProgram(MatrixProblem[Matrix]):
         limits: pairs of a positive semidefinite A [..., n, n] and a level γ.
 
     `violation` is absolute for the constraints, and `project` reaches the power and the limits but not the constraints.
+
+    Example:
+        >>> import torchsec as ts
+        >>> program = GQMProgram((2, 1), ts.algorithms.quadratic([[2.0, 0.0], [0.0, 1.0]]), power=1.0)
+        >>> round(ts.solve(program, "quasi-newton").value.item(), 3)
+        2.0
     """
 
     name = "gqmp-program"

@@ -86,6 +86,14 @@ class MultiuserProgram(MultiuserProblem[Strategies]):
         interior: a strictly feasible x. By default a point near `lower`, which must then leave room in every limit.
         data: named tensors, each with one leading batch axis, which may have length 1. The functions read them as
             `data.name` or `data["name"]`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> def objective(x, data):
+        ...     return (x - 1).square().sum((1, 2))
+        >>> program = MultiuserProgram(objective, coupling=torch.ones(2, 1, 1), limit=1, lower=0, upper=1)
+        >>> round(ts.solve(program, proximal=2.0).value.item(), 3)
+        0.5
     """
 
     name = "multiuser-program"

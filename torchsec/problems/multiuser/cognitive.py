@@ -107,6 +107,12 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
         peak, peak_limit: F [..., I, Nt, any], and the limit on the largest eigenvalue of Fᴴ Q F.
         noise: the noise variance.
         noise_covariance: for coloured noise, positive definite [..., I, Nr, Nr]. It is multiplied by `noise`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("cognitive-mimo").scenario().sample(2)
+        >>> ts.solve(problem).solution.covariance.shape
+        torch.Size([2, 4, 3, 3])
     """
 
     name = "cognitive-mimo"

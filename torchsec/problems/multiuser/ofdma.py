@@ -88,6 +88,12 @@ class OFDMAJamming(MultiuserProblem[PowerProfile]):
         jammer_power: a number or [..., J].
         subcarriers: how many each user has. They share the user's gains and budget, and each has the full `noise`.
         noise: the noise variance.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ofdma-jamming").scenario().sample(2)
+        >>> ts.solve(problem).solution.jam_power.shape
+        torch.Size([2, 5, 10])
     """
 
     name = "ofdma-jamming"

@@ -86,6 +86,12 @@ class Broadcast(WeightedSumRate):
         power: a number or [...].
         weights: a number or [..., I].
         constellation, streams, noise: as for `PointToPoint`. Each receiver gets `streams` streams.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = Broadcast(h=[[[1.0, 0.0]], [[0.0, 1.0]]], power=2.0)
+        >>> round(ts.solve(problem).value.item(), 3)
+        2.0
     """
 
     name = "broadcast"
@@ -102,6 +108,12 @@ class Interference(WeightedSumRate):
         power: each transmitter's budget, a number or [..., I].
         weights: a number or [..., I].
         constellation, streams, noise: as for `PointToPoint`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = Interference(h=[[[[1.0]], [[0.0]]], [[[0.0]], [[1.0]]]], power=3.0)
+        >>> round(ts.solve(problem).value.item(), 3)
+        4.0
     """
 
     name = "interference"
@@ -146,6 +158,12 @@ class BroadcastMinPower(Multiuser):
         h: the receivers' channels, [..., I, Nr, Nt].
         rate: in bit/s/Hz, a number or [..., I].
         constellation, streams, noise: as for `PointToPoint`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = BroadcastMinPower(h=[[[1.0, 0.0]], [[0.0, 1.0]]], rate=1.0)
+        >>> round(ts.solve(problem).value.item(), 3)
+        2.0
     """
 
     name = "broadcast-min-power"

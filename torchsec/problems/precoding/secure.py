@@ -161,6 +161,12 @@ class SecureMulticast(SecurePrecoding):
         bob_antennas, eve_antennas: how many uncorrelated antennas each receiver, or eavesdropper, has.
         rx_corr_bob, rx_corr_eve: or instead, their receive correlations, [..., I or J, antennas, antennas].
         constellation, streams, noise: as for `PointToPoint`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("secure-multicast").scenario().sample(2)
+        >>> ts.solve(problem).solution.precoder.shape
+        torch.Size([2, 2, 2])
     """
 
     name = "secure-multicast"
@@ -179,6 +185,12 @@ class SecureBroadcast(SecurePrecoding):
         maximise Σ over i of [min over j of I(message i at receiver i) − I(message i at eavesdropper j)]₊
 
     This is (77). The budgets and the arguments are those of `SecureMulticast`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("secure-broadcast").scenario().sample(2)
+        >>> ts.solve(problem).solution.precoder.shape
+        torch.Size([2, 2, 2, 2])
     """
 
     name = "secure-broadcast"

@@ -22,6 +22,12 @@ class PointToPoint(Precoding):
         constellation: `"gaussian"`, `"bpsk"`, `"qpsk"`, `"8psk"`, `"16qam"`, or your own points.
         streams: the number of symbols sent at once. By default, Nt.
         noise: the noise variance.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = PointToPoint(h=[[1.0]], power=3.0)
+        >>> round(ts.solve(problem).value.item(), 3)
+        2.0
     """
 
     name = "point-to-point"
@@ -55,6 +61,12 @@ class PrecodedWiretap(Precoding):
         h_bob: the receiver's channel, [..., Nb, Nt].
         h_eve: the eavesdropper's channel, [..., Ne, Nt].
         power, constellation, streams, noise: as for `PointToPoint`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = PrecodedWiretap(h_bob=[[2.0, 0.0]], h_eve=[[0.0, 1.0]], power=0.75)
+        >>> round(ts.solve(problem).value.item(), 3)
+        2.0
     """
 
     name = "precoded-wiretap"

@@ -50,6 +50,12 @@ class MulticastRelay(Problem[MulticastWeights]):
         relay_power: each relay's budget, a number or [..., R].
         rank: 2 for the Alamouti scheme, or 1 for one beam, where W2, p3 and p4 are zero.
         noise: the noise variance at the relays and the destinations.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("multicast").scenario().sample(2)
+        >>> ts.solve(problem).solution.weights.shape
+        torch.Size([2, 2, 10])
     """
 
     name = "multicast-relay"

@@ -129,6 +129,12 @@ class AFRelay(SecrecyRelay):
         power: the relays' total budget, a number or [...].
         relay_power: each relay's budget, a number or [..., M]. Give either budget, or both.
         noise: the noise variance at the relays and all receivers.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = AFRelay(h_sr=[1.0], h_rd=[1.0], h_re=[[0.0]], source_power=3.0, power=2.0)
+        >>> round(ts.solve(problem).value.item(), 3)
+        1.0
     """
 
     name = "af-relay"
@@ -176,6 +182,12 @@ class DFRelay(SecrecyRelay):
         power: the relays' total budget, a number or [...].
         relay_power: each relay's budget, a number or [..., M]. Give either budget, or both.
         noise: the noise variance at all receivers.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = DFRelay(h_rd=[1.0, 0.0], h_re=[[0.0, 1.0]], power=3.0)
+        >>> round(ts.solve(problem).value.item(), 3)
+        2.0
     """
 
     name = "df-relay"
@@ -205,6 +217,12 @@ class CooperativeJamming(SecrecyRelay):
         power: the helpers' total budget, a number or [...].
         relay_power: each helper's budget, a number or [..., M]. Give either budget, or both.
         noise: the noise variance at all receivers.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = CooperativeJamming(h_sd=1.0, h_se=[1.0], h_rd=[0.0], h_re=[[1.0]], source_power=3.0, power=2.0)
+        >>> round(ts.solve(problem).value.item(), 3)
+        1.0
     """
 
     name = "cooperative-jamming"

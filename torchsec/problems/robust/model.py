@@ -209,6 +209,12 @@ class RobustRelay(RobustModel):
         noise_dest: the same at the destination.
         noise_eve: the same at the eavesdroppers, a number or [..., K].
         combining: an eavesdropper takes the better hop (`"selection"`), or adds their SINRs (`"mrc"`).
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("robust-relay").scenario().sample(2)
+        >>> ts.solve(problem).solution.relay_matrix.shape
+        torch.Size([2, 3, 3])
     """
 
     name = "robust-relay"
@@ -258,6 +264,12 @@ class RobustRelaySecrecy(RobustModel):
     Args:
         combining: an eavesdropper's rate is the sum of its two hops' rates (`"sum"`, the paper's (60)), or comes from
             `"selection"` or `"mrc"`.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("robust-relay-secrecy").scenario().sample(2)
+        >>> ts.solve(problem).solution.relay_matrix.shape
+        torch.Size([2, 3, 3])
     """
 
     name = "robust-relay-secrecy"

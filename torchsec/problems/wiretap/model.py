@@ -162,6 +162,12 @@ class WiretapMinPower(_Wiretap):
         rate: the secrecy rate to reach in bit/s/Hz, a number or [...].
         noise: the noise variance, a number or [...].
         real_signalling: use the real model, whose rate has a factor ½.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = WiretapMinPower(h_bob=[[2.0]], h_eve=[[1.0]], rate=1.0)
+        >>> round(ts.solve(problem).value.item(), 3)
+        0.5
     """
 
     name = "wiretap-min-power"
