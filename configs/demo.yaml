@@ -1,10 +1,10 @@
 version: 1
-description: A small unrolled DCA against plain DCA and the default, on 4×4×4 wiretap channels at 20 dB.
+description: A small unrolled DCA against plain DCA and the default, on 4×4×4 wiretap channels at 10 dB.
 problem: mimo-wiretap
 fields:
   h_bob: {class_path: Rayleigh, init_args: {shape: [4, 4]}}
   h_eve: {class_path: Rayleigh, init_args: {shape: [4, 4]}}
-  power: 20 dB
+  power: 10 dB
 train:
   model: {class_path: UnrolledDCA, init_args: {layers: 6}}
   fields:

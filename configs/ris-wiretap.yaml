@@ -17,13 +17,13 @@ fields:
   power: 15 dBm
   noise: -80 dBm
 train:
-  model: {class_path: RisPredictor, init_args: {layers: 12, width: 16, starts: 4}}
+  model: {class_path: RisPredictor, init_args: {layers: 14, width: 16, starts: 4}}
   fields:
     power: {class_path: LogUniform, init_args: {low: 0 dBm, high: 30 dBm}}
   mixture:
     - {N: 16}
     - {N: 32, Nb: 2, Ne: 3}
-    - {N: 192}
+    - {N: 384}
     - {N: 64, Nb: 2, Ne: 2}
   steps: 500
   batch_size: 32
@@ -31,8 +31,9 @@ train:
   validation_size: 256
   validate_every: 125
 compare:
-  solvers: [quasi-newton, alternating, dca, ignore-eve, random-phases, no-ris]
+  solvers: [quasi-newton, alternating, ignore-eve, random-phases, no-ris]
   channels: 64
+  early_stops: false
   over: bob.x
   sweep: [20, 30, 35, 40, 45, 48, 50, 52, 55, 60, 70]
   further_sweeps:

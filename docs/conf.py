@@ -34,8 +34,13 @@ def _formula(display):
 
 def _mark_equations(app, what, name, thing, options, lines):
     """In a docstring, an indented block after an empty line is an equation."""
-    text = re.sub(r"\n\n(?=    \S)", "\n\n.. code-block:: text\n\n", "\n".join(lines))
-    lines[:] = text.split("\n")
+    marked = []
+    for paragraph in "\n".join(lines).split("\n\n"):
+        is_equation, is_example = paragraph.startswith("    "), paragraph.startswith("Example")
+        # In prose, a bar is an absolute value, and a plural may follow a name in backticks.
+        prose = paragraph if is_example else re.sub(r"(?<=\w)`s\b", r"`\\ s", paragraph.replace("|", r"\|"))
+        marked.append(f".. code-block:: text\n\n{paragraph}" if is_equation else prose)
+    lines[:] = "\n\n".join(marked).split("\n")
 
 
 def _skip_internal(app, what, name, thing, skip, options):

@@ -52,7 +52,7 @@ class RisPredictor(Model):
     def __init__(self, layers: int = 10, width: int = 16, starts: int = 1, **options: Any) -> None:
         sizes = {"layers": layers, "width": width, "starts": starts}
         super().__init__({name: check_count(name, size, 1) for name, size in sizes.items()}, **options)
-        self.layers, self.width, self.starts, self.network = layers, width, starts, Cell(8, width, width, 5, layers)
+        self.layers, self.width, self.starts, self.network = layers, width, starts, Cell(9, width, width, 5, layers)
 
     def footprint(self, problem: RisWiretap) -> int:
         antennas = sum(problem.sizes[axis] for axis in ("Nb", "Ne", "Nt"))
@@ -66,6 +66,7 @@ class RisPredictor(Model):
         bob, eve = surface.sides(channel)
         factor = _unit(torch.linalg.solve_ex(add_diagonal(gram(eve), 1.0), bob.mH)[0])
         hidden, last = v.real.new_zeros(len(v), self.width), torch.zeros_like(v.real)
+        log_rho = torch.ones_like(hidden[:, 0])
         for layer in range(self.layers):
             received = channel @ factor
             (to_bob, to_eve), (at_bob, at_eve) = _inverses(surface, received), surface.sides(received)
@@ -75,7 +76,8 @@ class RisPredictor(Model):
             turned, rates = ascent * v.conj() / size, [log_det_rate(outer(x)) for x in (at_bob, at_eve)]
             agreement = (turned.imag * last).mean(1) / ((turned.imag.square() + last.square()).mean(1) + 1e-9)
             features = [
-                rates[0] / 4,
+                log_rho / 2,
+                rates[0] / 8,
                 soft_log(rates[1].abs()),
                 soft_log(size[:, 0] * v.shape[1]),
                 turned.real.mean(1),
@@ -87,9 +89,9 @@ class RisPredictor(Model):
                 abs2(eve).sum((1, 2)).log1p() / 4,
             ]
             hidden, (rho, momentum, price, stride, nulling) = self.network(layer, features, hidden, hidden)
-            aim = ascent / size + (softly_within(rho, 6) - 0.5).exp()[:, None] * (
-                v + momentum.tanh()[:, None] * (v - previous)
-            )
+            # A gradient that has turned round shows a step that was too long.
+            log_rho = softly_within(log_rho + rho - 2 * agreement, 12)
+            aim = ascent / size + log_rho.exp()[:, None] * (v + momentum.tanh()[:, None] * (v - previous))
             v, previous, last = on_levels(aim, surface.levels * (layer >= self.layers - 3)), v, turned.imag
             bob, eve = surface.sides(channel := surface.channel(v))
             budget = inner(at_bob, to_bob @ at_bob) * softly_within(price, 8).exp()

@@ -50,7 +50,7 @@ class UnrolledModel(Model):
     def __init__(self, layers: int, backend: str, width: int, start: Any, **options: Any) -> None:
         self.layers, self.backend = check_count("layers", layers, 1), check_choice("backend", backend, BACKENDS)
         super().__init__({"layers": layers, "backend": backend, "width": check_count("width", width, 1)}, **options)
-        self._given_start = start
+        vars(self)["_given_start"] = start
 
     def _add_networks(self) -> None:
         """These come after a subclass's own parameters, which are all that release 0.1 stored."""

@@ -55,7 +55,7 @@ def test_jacobians_layers_and_a_models_parameters_under_torch_func():
     )
     model(problem).value.sum().backward()
     for name, parameter in model.named_parameters():
-        close(ours[name], parameter.grad, 1e-9)
+        close(ours[name], 0 if parameter.grad is None else parameter.grad, 1e-9)
 
 
 def test_a_solver_in_plain_torch_keeps_its_second_derivatives():

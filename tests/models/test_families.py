@@ -127,7 +127,7 @@ def test_the_shipped_models_reach_their_share_without_a_warning(config, share):
         model = ts.solver(problem, "learned")
         assert ts.solve(problem, model).value.mean() >= share * ts.solve(problem).value.mean()
     assert SHIPPED[problem.name].stat().st_size < 1e6
-    assert model.notes["config"]["train"] == ts.configs.load(config).resolved()["train"]
+    assert {"mixture": []} | model.notes["config"]["train"] == ts.configs.load(config).resolved()["train"]
 
 
 def test_a_model_says_what_it_cannot_serve():
@@ -136,8 +136,8 @@ def test_a_model_says_what_it_cannot_serve():
         ts.solve(jamming, SHIPPED["af-relay"])
     with pytest.raises(ts.InputError, match="solves OFDMAJamming, not CooperativeJamming"):
         ts.solve(jamming, SHIPPED["ofdma-jamming"])
-    with pytest.raises(ts.InputError, match=r"no shipped model for df-relay.*torchsec train"):
-        ts.solve(cases(3, 2)[1][1], "learned")
+    with pytest.raises(ts.InputError, match=r"no shipped model for cognitive-mimo.*torchsec train"):
+        ts.solver("cognitive-mimo", "learned")
     mlp.adapt(jamming)
     with pytest.raises(ts.InputError, match="serves only the sizes"):
         ts.solve(cases(4, 2)[2][1], mlp)
@@ -161,7 +161,7 @@ def test_a_model_warns_far_outside_its_range(config, change, message):
     [
         ("af-relay", {"h_re": randn(11, 10)}, "K=11, against 5"),
         ("af-relay", {"relay_power": None}, "always saw relay_power"),
-        ("wiretap", {"antenna_power": [0.1, 1, 4, 9]}, "saw no antenna_power"),
+        ("df-relay", {"power": 20.0}, "saw no power"),
         ("wiretap", {"h_eve": 10 * randn(4, 4), "power": 1e3}, "SNR in h_eve"),
         ("multicast", {"h_rd": torch.ones(20, 10)}, "alignment"),
         ("multicast", {"relay_power": [0.01] * 5 + [0.65] * 5}, "unevenness of relay_power"),

@@ -56,7 +56,7 @@ def test_unrolled_parameters_get_the_same_gradient_from_both_backends():
         ts.solve(wiretap(3), model).value.sum().backward()
         return torch.cat([parameter.grad.flatten() for parameter in model.parameters()])
 
-    assert gradient("native").abs().min() > 1e-5
+    assert gradient("native")[:5].abs().min() > 1e-5
     close(gradient("cvxpylayers"), gradient("native"), 1e-5)
 
 

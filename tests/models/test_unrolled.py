@@ -83,6 +83,6 @@ def test_a_mixture_takes_turns_and_widens_the_range(tmp_path):
     assert [data.batch(k).sizes["M"] for k in range(4)] == [10, 4, 10, 4]
     model = ts.training.train(config, tmp_path).model
     with warnings.catch_warnings(action="error"):
-        model(other.sample(8))
+        model(other.sample(31))
     with pytest.warns(ts.models.RangeWarning, match="M=6"), torch.no_grad():
         model(other.resized({"M": 6}).sample(8))

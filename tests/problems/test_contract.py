@@ -89,8 +89,8 @@ def run(problem, solver, init=None, **options):
     }.get(solver, 4)
     steps = 1 if solver.startswith(("sca", "penalty")) else steps
     steps = 2 if problem.name in ("artificial-noise-wiretap", "secure-downlink") and solver.endswith("dca") else steps
-    iterative &= solver != "sdr" or problem.name == "ris-wiretap"
-    limit = {"max_steps": {"no-noise": 100, "sdr": 1}.get(solver, steps)} if iterative else {}
+    limit = {"max_steps": 100 if solver == "no-noise" else steps} if iterative else {}
+    limit |= {"rounds": 1} if (problem.name, solver) == ("ris-wiretap", "sdr") else {}
     limit |= {"starts": 4} if solver in ("quasi-newton", "gaussian-design") else {}
     limit |= {"points": 3} if getattr(ts.solver(problem, solver), "points", None) else {}
     limit |= {"max_inner": 50} if solver.startswith("sca") else {}
@@ -258,8 +258,12 @@ def test_order_and_phase_change_nothing(case, solver):
     if solver in ("random-phases", "ignore-eve"):
         # The first draws a phase for each place, and the second visits the elements in their order.
         return
-    # This relaxation is not tight, so its answer is the best of some random draws.
-    close(after, before, 0.1 if (case, solver) == ("af", "subopt") else 2e-4)
+    # These answers are the best of some random draws.
+    close(
+        after,
+        before,
+        0.1 if (case, solver) in (("af", "subopt"), ("ris", "learned"), ("downlink", "learned")) else 2e-4,
+    )
 
 
 @EVERY

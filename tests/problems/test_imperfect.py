@@ -109,7 +109,8 @@ def test_what_cannot_be_held_is_refused(inner, error, words):
 
 
 def test_the_command_line_solves_and_sweeps_over_the_error(tmp_path, capsys):
-    fields = ["--h-bob", "2,0", "--h-eve", "0,1", "--power", "1", "--error-h-eve", "-10dB"]
+    torch.save({"h_bob": randn(1, 2), "h_eve": randn(1, 2, seed=1)}, path := str(tmp_path / "channels.pt"))
+    fields = ["--h-bob", path, "--h-eve", path, "--power", "1", "--error-h-eve", "-10dB"]
     assert main(["solve", "imperfect-mimo-wiretap", *fields, "--outage-probability", "0.1"]) == 0
     flags = ["--channels", "4", "--solvers", "plug-in,learned", "--out", str(tmp_path)]
     assert main(["compare", "imperfect-csi", *flags]) == 0

@@ -20,6 +20,7 @@ from torchsec.problems import (
     SecureMulticast,
 )
 
+BACKENDS = ("kernel", "torch")
 CONIC = {
     "wiretap": PrecodedWiretap(*wiretap_channels(2, (2, 1, 2)), 4.0),
     "broadcast": Broadcast(randn(2, 2, 1, 2), 4.0, weights=[1.0, 2.0], streams=1),
@@ -165,8 +166,13 @@ def test_the_defaults_gradients(case):
         return result.value + result.solution.precoder.abs().square().sum(-1).flatten(1)[:, 0]
 
     if case.startswith("finite"):
-        # Equivalent optima differ by the quadrature's error, so a choice among several starts is not continuous.
-        close(*through_all_fields(CASES[case], None, lambda result: result.value, starts=1, tol=1e-9), 2e-3)
+        # Equivalent optima differ by the quadrature's error, and the kernel hops between them as the channel moves.
+        runs = (
+            through_all_fields(CASES[case], None, lambda x: x.value, starts=4, tol=1e-9, backend=x) for x in BACKENDS
+        )
+        (compiled, _), (plain, differences) = runs
+        close(plain, differences, 2e-3)
+        close(compiled, differences, 2e-3)
     else:
         close(*through_all_fields(CASES[case], None, invariant, 2e-3, starts=4, tol=1e-14), 1e-4)
 

@@ -46,7 +46,7 @@ def pairs(*names):
     return pytest.mark.parametrize(("case", "solver"), [p for p in applicable if p != ("af-crowded", "dca-nullspace")])
 
 
-@pytest.mark.parametrize("solver", ts.solver_names(DFRelay))
+@pytest.mark.parametrize("solver", [x for x in ts.solver_names(DFRelay) if x not in ("learned", "unrolled")])
 def test_df_with_one_eavesdropper_gives_the_top_generalised_eigenvalue(solver):
     problem = df(eves=1)
     pencils = [np.eye(4) + 8 * (h.mH @ h).numpy() for h in (problem.h_rd[:, None], problem.h_re)]

@@ -40,7 +40,7 @@ def test_one_antenna_without_eve_adds_all_paths_in_phase(solver):
 
 def test_the_relaxation_bounds_the_default_closely_with_one_antenna():
     problem = RisWiretap(**ris_fields(8, (1, 1, 1), 6))
-    best, bound = ts.solve(problem).value, ts.solve(problem, "sdr", max_steps=1).bound
+    best, bound = ts.solve(problem).value, ts.solve(problem, "sdr", rounds=1).bound
     assert (bound >= best - 1e-7).all() and (bound - best).median() < 1e-3
 
 

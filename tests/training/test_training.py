@@ -28,6 +28,7 @@ TESTS = str(Path(__file__).parents[1])
 
 
 def short(name, **more):
+    more = ({"model": {"class_path": "BeamPredictor", "init_args": {"width": 16}}} if name == "demo" else {}) | more
     return ts.configs.load(name, SHORT | {f"train.{key}": value for key, value in more.items()})
 
 
@@ -233,10 +234,10 @@ def test_noisy_estimates_are_scored_on_the_true_channels():
 def test_a_gradient_that_is_not_finite_is_skipped():
     model = ts.models.UnrolledDCA(1)
     model.log_relaxation.register_hook(lambda gradient: gradient * math.nan)
-    module = PrecoderModule(model)
+    module, before = PrecoderModule(model), [parameter.clone() for parameter in model.parameters()]
     trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", barebones=True)
     trainer.fit(module, ScenarioData(ts.configs.load("demo").scenario(), steps=3, batch_size=4, validation_size=4))
-    assert module.skipped_steps == 3 and not any(parameter.any() for parameter in model.parameters())
+    assert module.skipped_steps == 3 and all(map(torch.equal, before, model.parameters()))
 
 
 def test_a_loss_that_is_not_finite_is_skipped_and_reported(tmp_path):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.dca import DCA, Iterate
-from torchsec.core.linalg import safe_divide, to_real
+from torchsec.core.linalg import safe_divide, safe_sqrt, to_real
 from torchsec.core.loop import Progress
 from torchsec.core.tree import select, spread
 
@@ -39,11 +39,15 @@ class _Track(NamedTuple):
 
 
 def _flat(x: Tensor) -> Tensor:
-    return to_real(x.detach().reshape(len(x), -1))
+    return to_real(x.reshape(len(x), -1))
+
+
+def _length(x: Tensor) -> Tensor:
+    return safe_sqrt(x.square().sum(1))
 
 
 def _cosine(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(1) / (a.norm(dim=1) * b.norm(dim=1) + 1e-9)
+    return (a * b).sum(1) / (_length(a) * _length(b) + 1e-9)
 
 
 class Unrolled(DCA):
@@ -70,12 +74,11 @@ class Unrolled(DCA):
             )
         surrogate = self.reweighted(data, self.linearise(data, centre, state.memory), track.controls.boldness)
         trial = self.accept(data, state, surrogate, *self.minimise(data, surrogate, state.memory))
-        with torch.no_grad():
-            move, before, reached = _flat(trial.x - centre), self.utility(data, state.x), self.utility(data, trial.x)
-            gain = safe_divide(reached - before, before.abs() + 1e-2)
-            angles = _cosine(move, track.last_move), _cosine(move, _flat(state.x - track.previous))
-            sizes = (move.norm(dim=1) + 1e-6).log() / 5 + 1, (1e3 * gain).asinh() / 4, before.asinh() / 2
-            features = torch.stack([*angles, *sizes, track.controls.boldness.log() / 3], 1).nan_to_num(0.0, 0.0, 0.0)
+        move, before, reached = _flat(trial.x - centre), self.utility(data, state.x), self.utility(data, trial.x)
+        gain = safe_divide(reached - before, before.abs() + 1e-2)
+        angles = _cosine(move, track.last_move), _cosine(move, _flat(state.x - track.previous))
+        sizes = (_length(move) + 1e-6).log() / 5 + 1, (1e3 * gain).asinh() / 4, before.asinh() / 2
+        features = torch.stack([*angles, *sizes, track.controls.boldness.log() / 3], 1).nan_to_num(0.0, 0.0, 0.0)
         controls = self.controller.next(int(track.layer[0]), features, track.controls.hidden)
         relaxation = controls.relaxation if self.can_overshoot else controls.relaxation.clamp(max=1)
         x = self.feasible(data, centre + spread(relaxation, centre) * (trial.x - centre))

@@ -63,8 +63,7 @@ class Result(Generic[SolutionT]):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution's fields, `value`, `bound`, `status` and `iterations`, atomically.
 
-        The suffix chooses the format: .npz, .mat, or .csv with a row for each instance. A missing bound is stored as
-            NaN.
+        The suffix chooses the format: .npz, .mat, or .csv with a row for each instance. A missing bound is NaN.
         `prices`, `inner_iterations` and `infeasibility` are stored if there are any, and the history is left out.
         """
         bound = torch.full_like(self.value, torch.nan) if self.bound is None else self.bound

@@ -28,7 +28,7 @@ from torchsec.problems.robust.model import RobustModel
 from torchsec.problems.robust.relaxation import RelaxationSearch
 from torchsec.problems.wiretap import baselines as wiretap
 from torchsec.problems.wiretap import min_power
-from torchsec.solvers.base import Classical, Iterative, at_least_one, flag, option, positive, with_options
+from torchsec.solvers.base import Classical, Iterative, at_least_one, flag, option, with_options
 from torchsec.solvers.compiled import Compiled
 
 _DRAWS = "how many Gaussian vectors are drawn from the relaxed solution, beside its leading eigenvectors."
@@ -139,8 +139,7 @@ class SDR(Classical):
     points: int | None = option(
         "how many caps on the leakage, or for multicast, source powers, are tried.", at_least_one
     )
-    tol: float | None = option("with a surface, the gain in bits at which the rounds stop.", positive)
-    max_steps: int | None = option("with a surface, the most rounds.", check_count)
+    rounds: int | None = option("with a surface, the most rounds. They stop at a gain of 1e-3 bit.", check_count)
 
 
 @with_options

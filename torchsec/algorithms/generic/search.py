@@ -82,6 +82,13 @@ class GenericSearch(RestartedSearch):
             raise InputError("_value, _project: the generic solver needs torch functions that autograd can follow")
         sizes = values.detach().abs().nan_to_num(0.0, 0.0).view(len(rows), -1)
         unit = sizes.median(1).values if problem.minimise else sizes.amax(1)
+        terms = tried._worst_case_terms(detach(solution))
+        if terms is not None and not problem.minimise:
+            # At random points the worst term is far below the optimum, and the others are above it.
+            typical = (
+                checked("_worst_case_terms", terms, y, (2, 3)).abs().nan_to_num(0.0, 0.0).view(len(rows), -1).mean(1)
+            )
+            unit = (unit * unit.maximum(typical)).sqrt()
         violated = checked("_violation", tried._violation(solution), y, (1,)) > FEASIBILITY_TOLERANCE
         is_constrained = tried._constraints(solution) is not None
         return Program(*program[:3], unit.where(unit > 0, 1.0), is_constrained, bool(violated.any()))

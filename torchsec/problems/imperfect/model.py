@@ -17,7 +17,7 @@ from torchsec.core.fields import Field
 from torchsec.core.linalg import safe_sqrt
 from torchsec.core.problem import Problem
 from torchsec.core.transforms import outside_transforms
-from torchsec.core.tree import concatenate, repeat, spread, take
+from torchsec.core.tree import concatenate, leaves, repeat, spread, take
 from torchsec.information.alphabet import constant
 from torchsec.information.nodes import normal_draws
 from torchsec.problems.artificial_noise import ArtificialNoiseWiretap
@@ -234,9 +234,9 @@ def _check_constraints(one: Problem, name: str) -> None:
         copy.copy(many),
     )
     setattr(changed, name, 30 * getattr(many, name))
-    for measure in (type(one)._constraints, type(one)._violation):
-        before = measure(many, solution)
-        if before is not None and not torch.allclose(before, measure(changed, solution), equal_nan=True):
+    for measure in (type(one)._constraints, type(one)._violation, type(one)._project):
+        pairs = zip(*(leaves(measure(x, solution)) for x in (many, changed)), strict=True)
+        if not all(torch.allclose(*pair, equal_nan=True) for pair in pairs):
             raise InputError(
                 f"error: a constraint of {one.name} depends on {name}, so that channel must be known exactly"
             )

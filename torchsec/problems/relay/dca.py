@@ -54,6 +54,7 @@ class RelaySplit(RelayMethod, DCA):
 
     def feasible(self, data: SplitData, x: Tensor) -> Tensor:
         budgets = data.network.budgets
+        x = torch.cat([x[:, :-1], x[:, -1:].clamp(min=1)], 1) if data.network.is_multicast else x
         return budgets.nearest(x) if budgets.is_separable and data.network.subspace is None else budgets.shrink(x)
 
     def utility(self, data: SplitData, x: Tensor) -> Tensor:

@@ -138,8 +138,11 @@ class RisRelaxation(Alternating):
     """Cui, Zhang and Zhang's method: the phases come from a relaxation and Gaussian randomisation."""
 
     tol = 1e-3
-    max_steps = 20
-    draws = 200
+    rounds, draws = 20, 200
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.max_steps = self.rounds
 
     def footprint(self, problem: RisWiretap) -> int:
         return 1024 * (problem.sizes["N"] + 1) * (problem.sizes["N"] + problem.sizes["Nt"] + self.draws // 8)

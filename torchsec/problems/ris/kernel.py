@@ -261,7 +261,7 @@ class Model(NamedTuple):
         surface = self.surface
         angles, step = surface.angles(state.y), 2 * math.pi / surface.phases
         for n in range(len(angles)):
-            change = step * (0.4 * draws[len(angles)] + 0.1 * draws[n])
+            change = step * (0.4 * draws[len(angles)] + 0.25 * draws[n])
             if surface.levels[_SETTING] <= FROZEN:
                 change = where(abs(draws[n]) > surface.threshold, where(draws[n] > 0, step, -step), 0.0)
             angles[n] += where(mask, change, 0.0)

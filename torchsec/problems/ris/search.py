@@ -37,12 +37,12 @@ def _rounds(starts: int, is_discrete: bool) -> list[Round]:
     rounds += [Round(starts, starts, 8), *thinning(starts, 15)]
     if not is_discrete:
         return rounds
-    many = 2 * WIDTH
-    rounds += [Round(2 if pull == _PULLS[0] else many, many, 10, -pull) for pull in _PULLS]
+    many = 4 * WIDTH
+    rounds += [Round(WIDTH if pull == _PULLS[0] else many, many, 10, -pull) for pull in _PULLS]
     return [
         *rounds,
         *[Round(many, many, 8, SWEEP)] * 2,
-        *[Round(4, 2 * many, 8, FROZEN), Round(WIDTH, WIDTH, 8, SWEEP)] * 6,
+        *[Round(WIDTH, many, 12, FROZEN), Round(WIDTH, WIDTH, 8, SWEEP)] * 6,
     ]
 
 
