@@ -11,7 +11,7 @@ train:
     relay_power: {class_path: LogUniform, init_args: {low: 0 dB, high: 12 dB}}
   steps: 200
   batch_size: 64
-  learning_rate: 0.02
+  learning_rate: 0.01
   validation_size: 256
   validate_every: 100
 compare:

@@ -15,7 +15,7 @@ train:
     power: {class_path: LogUniform, init_args: {low: 5 dB, high: 25 dB}}
   steps: 100
   batch_size: 32
-  learning_rate: 0.05
+  learning_rate: 0.03
   validation_size: 256
   validate_every: 50
 compare:

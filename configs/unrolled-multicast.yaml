@@ -16,7 +16,7 @@ train:
     noise: {class_path: LogUniform, init_args: {low: -8 dB, high: 3 dB}}
   steps: 80
   batch_size: 16
-  learning_rate: 0.05
+  learning_rate: 0.03
   validation_size: 128
   validate_every: 40
 compare:

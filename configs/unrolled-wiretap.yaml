@@ -11,7 +11,7 @@ train:
     power: {class_path: LogUniform, init_args: {low: -10 dB, high: 30 dB}}
   steps: 300
   batch_size: 64
-  learning_rate: 0.01
+  learning_rate: 0.02
   validation_size: 256
   validate_every: 150
 compare:

@@ -34,6 +34,8 @@ from torchsec.problems.wiretap.model import Covariance
 from torchsec.solvers import dc
 
 _SHIPPED_START = "learned"
+# A step that is too bold spoils all later ones, so the network must learn more slowly than the schedules.
+_OUTPUT_SCALE = 0.25
 
 
 @cache
@@ -102,7 +104,8 @@ class UnrolledModel(Model):
         return Controls(torch.ones_like(like), torch.zeros_like(like), self.schedules()[0][0].expand_as(like), hidden)
 
     def next(self, layer: int, features: Tensor, hidden: Tensor) -> Controls:
-        hidden, (further, ahead, bolder) = self.network(layer, list(features.unbind(1)), hidden, hidden)
+        hidden, outputs = self.network(layer, list(features.unbind(1)), hidden, hidden)
+        further, ahead, bolder = _OUTPUT_SCALE * outputs
         boldness, relaxation = self.schedules()
         boldness = boldness[min(layer + 1, self.layers - 1)] * softly_within(bolder, 8).exp()
         return Controls(relaxation[layer] * softly_within(further, 6).exp(), softly_within(ahead, 4), boldness, hidden)

@@ -3,9 +3,11 @@
 import csv
 import io
 import itertools
+import logging
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -91,7 +93,7 @@ def train(
     checkpoint = read_checkpoint(folder) if resume and (folder / CHECKPOINT).exists() else None
     best_weights = BestWeights(folder, config.resolved(), section.validate_every, progress)
 
-    with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
+    with torch.random.fork_rng(devices=[]), warnings.catch_warnings(), _without_lightnings_remarks():
         # Batches are drawn in microseconds, so loader processes would only add work. The callback validates.
         warnings.filterwarnings("ignore", ".*(does not have many workers|`IterableDataset` has `__len__`).*")
         warnings.filterwarnings(
@@ -128,6 +130,17 @@ def train(
         untrained_share=kept["untrained"],
         skipped_steps=skipped,
     )
+
+
+@contextmanager
+def _without_lightnings_remarks() -> Iterator[None]:
+    logger = logging.getLogger("lightning.pytorch")
+    level = logger.level
+    logger.setLevel(max(level, logging.WARNING))
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def _starts_its_own_processes(section: schema.TrainSection) -> bool:

@@ -1,7 +1,6 @@
 """`torchsec train`."""
 
 import argparse
-import logging
 from pathlib import Path
 
 from torchsec import configs
@@ -25,7 +24,6 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
 
     from torchsec.training import train
 
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     with counting_bar(f"training {config.name}", config.train.steps if config.train else 1) as advance:
         outcome = train(config, arguments.out, overwrite=arguments.overwrite, resume=arguments.resume, progress=advance)
     print(
