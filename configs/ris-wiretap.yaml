@@ -17,13 +17,13 @@ fields:
   power: 15 dBm
   noise: -80 dBm
 train:
-  model: {class_path: RisPredictor, init_args: {layers: 14, width: 16, starts: 4}}
+  model: {class_path: RisPredictor, init_args: {layers: 16, width: 16, starts: 3}}
   fields:
     power: {class_path: LogUniform, init_args: {low: 0 dBm, high: 30 dBm}}
   mixture:
     - {N: 16}
     - {N: 32, Nb: 2, Ne: 3}
-    - {N: 384}
+    - {N: 512}
     - {N: 64, Nb: 2, Ne: 2}
   steps: 500
   batch_size: 32

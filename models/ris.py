@@ -1,6 +1,6 @@
 """A learned design for the wiretap channel with a reflecting surface."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torchsec.convex.diagonal_budgets import within_budget
 from torchsec.core.errors import check_count
 from torchsec.core.linalg import TINY, abs2, add_diagonal, gram, inner, outer, trace
 from torchsec.core.method import Outcome
-from torchsec.core.tree import best_rows, repeat, take
+from torchsec.core.tree import best_rows, repeat, select, take
 from torchsec.information.gaussian import log_det_rate
 from torchsec.models.base import Model
 from torchsec.models.layers import Cell, soft_log, softly_within
@@ -22,8 +22,54 @@ def _unit(factor: Tensor) -> Tensor:
     return within_budget(factor, abs2(factor).sum((1, 2)), fill=True)
 
 
-def _inverses(surface: Surface, received: Tensor) -> list[Tensor]:
-    return [torch.linalg.inv_ex(add_diagonal(outer(part), 1.0))[0] for part in surface.sides(received)]
+class _Point(NamedTuple):
+    v: Tensor
+    factor: Tensor
+    rate: Tensor
+    leak: Tensor
+    ascent: Tensor  # the rate's gradient in v, over its mean size
+    size: Tensor
+    budget: Tensor  # about the budget's multiplier
+    eve_weights: Tensor  # We
+
+    @classmethod
+    def at(cls, surface: Surface, v: Tensor, channel: Tensor, factor: Tensor) -> "_Point":
+        at_bob, at_eve = surface.sides(channel @ factor)
+        to_bob, to_eve = (torch.linalg.inv_ex(add_diagonal(outer(x), 1.0))[0] for x in (at_bob, at_eve))
+        slopes = torch.cat([to_bob @ at_bob, -to_eve @ at_eve], 1)
+        ascent = ((surface.reflected.mH @ slopes) * (surface.incident @ factor).conj()).sum(2)
+        size, wanted, leak = (abs2(ascent).mean(1) + TINY).sqrt(), *(log_det_rate(outer(x)) for x in (at_bob, at_eve))
+        return cls(v, factor, wanted - leak, leak, ascent / size[:, None], size, inner(at_bob, to_bob @ at_bob), to_eve)
+
+    def features(self, previous: "_Point") -> list[Tensor]:
+        turned, last = (point.ascent * point.v.conj() for point in (self, previous))
+        agreement = (turned.imag * last.imag).mean(1) / ((turned.imag.square() + last.imag.square()).mean(1) + 1e-9)
+        sizes = self.leak.abs(), self.size * self.v.shape[1], turned.imag.square().mean(1)
+        return [
+            self.rate / 8,
+            turned.real.mean(1),
+            agreement,
+            abs2(gram(self.factor)).sum((1, 2)),
+            *map(soft_log, sizes),
+        ]
+
+    def stepped(self, surface: Surface, previous: Tensor, rho: Tensor, *controls: Tensor) -> "_Point":
+        momentum, price, stride, nulling = controls
+        v = on_levels(
+            self.ascent + rho[:, None] * (self.v + momentum.tanh()[:, None] * (self.v - previous)), surface.levels
+        )
+        bob, eve = surface.sides(channel := surface.channel(v))
+        harms = eve.mH @ self.eve_weights @ eve * softly_within(nulling, 6).exp()[:, None, None]
+        harms = add_diagonal(
+            harms, (self.budget * softly_within(price, 8).exp() + 1e-14 * trace(harms) + TINY)[:, None]
+        )
+        helps = bob.mH @ torch.linalg.solve_ex(add_diagonal(outer(bob @ self.factor), 1.0), bob @ self.factor)[0]
+        aim = _unit(torch.linalg.solve_ex(harms, helps)[0])
+        # A mix with the old factor would break the null on Eve, so the step's length acts on the streams' powers.
+        growth = ((abs2(aim).sum(1) + 1e-9) / (abs2(self.factor).sum(1) + 1e-9)).log()
+        return _Point.at(
+            surface, v, channel, _unit(aim * (stride.tanh()[:, None] * softly_within(growth, 2)).exp()[:, None])
+        )
 
 
 class RisPredictor(Model):
@@ -32,7 +78,7 @@ class RisPredictor(Model):
         v ← phase(gradient + ρ·v + β·(v − v_previous)),    F ∝ (μ·I + Heᴴ We He)⁻¹ Hbᴴ Wb Hb F
 
     A small network predicts ρ, β, μ and the step's length from averages over the elements. So it runs at any number of
-    elements and antennas, in a time that grows in proportion to N. With `phase_bits`, the last layers round.
+    elements and antennas, in a time that grows in proportion to N. With `phase_bits`, every step rounds.
 
     Args:
         layers: the number of updates.
@@ -61,51 +107,28 @@ class RisPredictor(Model):
     def run(self, problem: RisWiretap, start: Any) -> Outcome:
         count, one = min(self.starts, 2) if self.training else self.starts, problem.surface()
         drawn = on_levels(draw(self.seed, one.direct, count - 1, problem.sizes["N"]), 0).expand(len(problem), -1, -1)
-        surface, v = repeat(one, count), torch.cat([one.aligned(2)[:, None], drawn], 1).flatten(0, 1)
-        channel, previous = surface.channel(v), v
+        surface, v = (
+            repeat(one, count),
+            on_levels(torch.cat([one.aligned(2)[:, None], drawn], 1).flatten(0, 1), one.levels),
+        )
+        channel = surface.channel(v)
         bob, eve = surface.sides(channel)
-        factor = _unit(torch.linalg.solve_ex(add_diagonal(gram(eve), 1.0), bob.mH)[0])
-        hidden, last = v.real.new_zeros(len(v), self.width), torch.zeros_like(v.real)
-        log_rho = torch.ones_like(hidden[:, 0])
+        point = _Point.at(surface, v, channel, _unit(torch.linalg.solve_ex(add_diagonal(gram(eve), 1.0), bob.mH)[0]))
+        previous, gained = point, torch.ones_like(point.rate)
+        hidden, log_rho = gained.new_zeros(len(v), self.width), torch.zeros_like(gained)
         for layer in range(self.layers):
-            received = channel @ factor
-            (to_bob, to_eve), (at_bob, at_eve) = _inverses(surface, received), surface.sides(received)
-            slopes = torch.cat([to_bob @ at_bob, -to_eve @ at_eve], 1)
-            ascent = ((surface.reflected.mH @ slopes) * (surface.incident @ factor).conj()).sum(2)
-            size = (abs2(ascent).mean(1, keepdim=True) + TINY).sqrt()
-            turned, rates = ascent * v.conj() / size, [log_det_rate(outer(x)) for x in (at_bob, at_eve)]
-            agreement = (turned.imag * last).mean(1) / ((turned.imag.square() + last.square()).mean(1) + 1e-9)
-            features = [
-                log_rho / 2,
-                rates[0] / 8,
-                soft_log(rates[1].abs()),
-                soft_log(size[:, 0] * v.shape[1]),
-                turned.real.mean(1),
-                agreement,
-            ]
-            features += [
-                soft_log(turned.imag.square().mean(1)),
-                abs2(gram(factor)).sum((1, 2)),
-                abs2(eve).sum((1, 2)).log1p() / 4,
-            ]
-            hidden, (rho, momentum, price, stride, nulling) = self.network(layer, features, hidden, hidden)
-            # A gradient that has turned round shows a step that was too long.
-            log_rho = softly_within(log_rho + rho - 2 * agreement, 12)
-            aim = ascent / size + log_rho.exp()[:, None] * (v + momentum.tanh()[:, None] * (v - previous))
-            v, previous, last = on_levels(aim, surface.levels * (layer >= self.layers - 3)), v, turned.imag
-            bob, eve = surface.sides(channel := surface.channel(v))
-            budget = inner(at_bob, to_bob @ at_bob) * softly_within(price, 8).exp()
-            harms = eve.mH @ to_eve @ eve * softly_within(nulling, 6).exp()[:, None, None]
-            harms = add_diagonal(harms, (budget + 1e-14 * trace(harms) + TINY)[:, None])
-            at_bob = bob @ factor
-            helps = bob.mH @ torch.linalg.solve_ex(add_diagonal(outer(at_bob), 1.0), at_bob)[0]
-            aim = _unit(torch.linalg.solve_ex(harms, helps)[0])
-            factor = _unit(factor + (1 + stride.tanh())[:, None, None] * (aim - factor))
+            features = [log_rho / 2, gained, *point.features(previous)]
+            hidden, (rho, *controls) = self.network(layer, features, hidden, hidden)
+            # ρ falls after a step that gains. A step that would lose is dropped, and ρ rises.
+            log_rho = softly_within(log_rho + rho / 2 + 1.3 - 1.6 * gained, 12)
+            trial = point.stepped(surface, previous.v, log_rho.exp(), *controls)
+            gains = trial.rate > point.rate - 1e-9
+            point, previous, gained = select(gains, trial, point), point, gains.double()
         if count > 1:
             # In training the starts take turns, so that each of them learns.
-            losses = -surface.link(v).factor_rate(factor).detach().view(-1, count)
+            losses = -point.rate.detach().view(-1, count)
             turns = (torch.arange(len(losses), device=v.device)[:, None] + torch.arange(count, device=v.device)) % count
-            factor, v = take((factor, v), best_rows(turns.double() if self.training else losses))
+            point = take(point, best_rows(turns.double() if self.training else losses))
         if self.training:
-            return Outcome(problem.solution_type(outer(factor) * problem.power[:, None, None], v))
-        return Outcome(problem.decode(outer(factor), v))
+            return Outcome(problem.solution_type(outer(point.factor) * problem.power[:, None, None], point.v))
+        return Outcome(problem.decode(outer(point.factor), point.v))

@@ -11,6 +11,8 @@ from torchsec.channels.scenario import Scenario, derive_seed
 from torchsec.core.errors import InputError, check_count, check_number
 from torchsec.core.problem import Problem
 
+_RANGE_SAMPLE = 1024
+
 
 class _Epoch(IterableDataset):
     def __init__(self, data: "ScenarioData") -> None:
@@ -94,6 +96,12 @@ class ScenarioData(lightning.LightningDataModule):
         spare = total - self.training_rows
         rows = self.training_rows + torch.arange(min(size, spare)) * spare // min(size, spare)
         self.validation = scenario.take_rows(rows, seed=seed)
+
+    def typical(self) -> Problem:
+        """Enough instances to tell the range of the training data."""
+        if self.training_rows or len(self.validation) >= _RANGE_SAMPLE:
+            return self.validation
+        return self.scenario.sample(_RANGE_SAMPLE, seed=derive_seed(self.seed, "validation"))
 
     def batch(self, index: int) -> Problem:
         index, turn = divmod(index, 1 + len(self.mixture))

@@ -175,7 +175,7 @@ def _module(config: configs.Config, section: schema.TrainSection, data: Scenario
         seed=config.seed,
     )
     # Trying everything once finds a bad config before an earlier run is overwritten.
-    samples = [part.validation for part in (data, *data.mixture)]
+    samples = [part.typical() for part in (data, *data.mixture)]
     for sample in samples:
         module(sample[:1])
     model.coverage = Coverage.of(*samples)

@@ -86,7 +86,7 @@ class GenericSearch(RestartedSearch):
         if terms is not None and not problem.minimise:
             # At random points the worst term is far below the optimum, and the others are above it.
             typical = (
-                checked("_worst_case_terms", terms, y, (2, 3)).abs().nan_to_num(0.0, 0.0).view(len(rows), -1).mean(1)
+                checked("_worst_case_terms", terms, y, (2, 3)).abs().nan_to_num(0.0, 0.0).reshape(len(rows), -1).mean(1)
             )
             unit = (unit * unit.maximum(typical)).sqrt()
         violated = checked("_violation", tried._violation(solution), y, (1,)) > FEASIBILITY_TOLERANCE

@@ -195,6 +195,7 @@ class JammingNewton(RelayNewton):
 class MulticastNewton(RelayNewton):
     kind = MULTICAST
     default_starts = 64
+    screening_steps = 16
 
 
 class DFNewton(RelayNewton):
