@@ -25,11 +25,11 @@ train:
     - {N: 32, Nb: 2, Ne: 3}
     - {N: 512}
     - {N: 64, Nb: 2, Ne: 2}
-  steps: 500
-  batch_size: 32
-  learning_rate: 0.004
+  steps: 300
+  batch_size: 48
+  learning_rate: 0.0005
   validation_size: 256
-  validate_every: 125
+  validate_every: 75
 compare:
   solvers: [quasi-newton, alternating, ignore-eve, random-phases, no-ris]
   channels: 64

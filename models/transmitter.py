@@ -1,6 +1,6 @@
 """A learned design for one transmitter with Gaussian messages and, against eavesdroppers, artificial noise."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -123,7 +123,7 @@ class TransmitPredictor(Model):
         if isinstance(problem, ImperfectCSI):
             variances = [problem.error.get(name, errors[:, 0]) for name in list(problem.fields)[:2]]
             errors, problem = torch.stack(variances, 1) * (problem.power / problem.noise)[:, None], problem.problem
-        network = problem.network()
+        network = cast(Any, problem).network()
         return _Scene(network, errors, torch.ones_like(network.users[:, :, 0, 0].real))
 
     def run(self, problem: Any, start: Any) -> Outcome:
@@ -152,7 +152,7 @@ class TransmitPredictor(Model):
         if isinstance(problem, Broadcast):
             return problem.padded(beams * safe_sqrt(problem.power)[:, None, None, None])
         if isinstance(problem, ImperfectCSI):
-            return problem.problem.from_factors(beams, noise)
+            return cast(Any, problem.problem).from_factors(beams, noise)
         solution = problem.from_factors(beams, noise)
         if self.training or len(beams[0]) > 1:
             return solution

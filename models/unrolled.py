@@ -39,7 +39,7 @@ _OUTPUT_SCALE = 0.25
 
 
 @cache
-def _unrolled(split: type[DCA]) -> type[Unrolled]:
+def _unrolled(split: type) -> type[Unrolled]:
     return type(f"Unrolled{split.__name__}", (Unrolled, split), {})
 
 
@@ -114,7 +114,8 @@ class UnrolledModel(Model):
         steps = self.layers if self.steps is None else min(self.steps, self.layers)
         options = {"backend": self.backend, "history": self.history, "seed": self.seed, "backward": "unroll"}
         keeps_best = self.start is not None and not self.training
-        return _unrolled(self.split(problem))(controller=self, steps=steps, keeps_best=keeps_best, **options)
+        split: type = self.split(problem)
+        return _unrolled(split)(controller=self, steps=steps, keeps_best=keeps_best, **options)
 
     def check(self, problem: Any) -> None:
         if isinstance(problem, Problem) and self.init_args["start"] == _SHIPPED_START:

@@ -149,7 +149,9 @@ class _Link(Distribution):
         mixed = (1 - self.scattered_share) ** 0.5 * torch.exp(
             -1j * math.pi * delay
         ) + self.scattered_share**0.5 * scattered
-        sensitivity = target.gain if target.noise is None else target.gain * self.noise / target.noise
+        sensitivity = target.gain
+        if target.noise is not None and self.noise is not None:
+            sensitivity = sensitivity * self.noise / target.noise
         gain = (sensitivity[:, None] * source.gain)[..., None] * distance.clamp(min=1) ** -self.exponent / self.loss
         channel = gain.sqrt()[..., None] * mixed
         return channel.reshape(batch + tuple(channel.shape[k - 4] for k in self.slots))

@@ -63,7 +63,8 @@ class Figures:
 
     def all(self) -> dict[str, tuple[Figure, str]]:
         """By file name, each figure and its caption."""
-        value, figures = self.problem.value_name.split()[-1].lower(), {}
+        value = self.problem.value_name.split()[-1].lower()
+        figures: dict[str, tuple[Figure, str]] = {}
         for swept in (self.comparison, *self.comparison.further):
             if swept.plan is not None:
                 across = "".join(filter(str.isalnum, swept.plan.name.split("_")[-1]))

@@ -1,7 +1,7 @@
 """The generic solver: several starts, then laps of quasi-Newton steps on the augmented Lagrangian."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -54,7 +54,7 @@ class GenericSearch(RestartedSearch):
     tol = 1e-6
     max_steps = 1500
     default_starts = 16
-    cheap_laps = 8
+    cheap_laps: ClassVar[float] = 8
 
     def footprint(self, problem: Problem) -> int:
         width = 2 * sum(problem.shape_of(axes).numel() for axes in problem.solution_axes.values())

@@ -49,10 +49,10 @@ def _solve(network: Network, cap: Tensor) -> tuple[Tensor, Tensor]:
     program = Dense.of(cost / trace(served).detach().clamp(min=TINY)[:, None], blocks)
     with torch.no_grad():
         even = frame.of(identity(bob)[None]) / (4 * frame.size)
-        point = torch.cat(
+        guess = torch.cat(
             [(sinr.clamp(max=1) / 2)[:, None] * even, even.expand(len(bob), -1), torch.ones_like(cap)[:, None]], 1
         )
-        start = start_inside(program, point / (2 + trace(served))[:, None])
+        start = start_inside(program, guess / (2 + trace(served))[:, None])
     point = with_gradient(program, solve_inequalities(program, start, 1e-8))
     with torch.no_grad():
         # Any multipliers give a bound, once whatever they leave uncovered is charged at the largest ξ, which is 1.

@@ -226,7 +226,8 @@ def _blank(kind: type[Problem]) -> ImperfectCSI:
 @torch.no_grad()
 def _check_constraints(one: Problem, name: str) -> None:
     """Watches what a change of the channel does to the constraints at random solutions of several sizes."""
-    many, like = one[torch.zeros(4, dtype=torch.int64, device=one.device)], torch.zeros(0, device=one.device).cdouble()
+    many = one[torch.zeros(4, dtype=torch.int64, device=one.device)]
+    like = torch.zeros(0, dtype=torch.complex128, device=one.device)
     sizes = like.real.new_tensor([0.1, 1, 10, 100])
     raw = [draw(k, like, 4, *many.shape_of(axes)) for k, axes in enumerate(many.solution_axes.values())]
     solution, changed = (
@@ -236,7 +237,7 @@ def _check_constraints(one: Problem, name: str) -> None:
     setattr(changed, name, 30 * getattr(many, name))
     for measure in (type(one)._constraints, type(one)._violation, type(one)._project):
         pairs = zip(*(leaves(measure(x, solution)) for x in (many, changed)), strict=True)
-        if not all(torch.allclose(*pair, equal_nan=True) for pair in pairs):
+        if not all(torch.allclose(before, after, equal_nan=True) for before, after in pairs):
             raise InputError(
                 f"error: a constraint of {one.name} depends on {name}, so that channel must be known exactly"
             )

@@ -72,9 +72,9 @@ class RisSearch(GenericSearch, CompiledMethod):
         elements, beams = problem.sizes["N"], self._streams(problem) * problem.sizes["Nt"]
         rounds = _rounds(self.starts or self.default_starts, bool(problem.levels))
         plan = make_plan([rounds], self.seed, 2 * beams + elements + 1, (math.sqrt(self.tol) / 30, 1.0), self.max_steps)
-        budgets, rare = (field_rows(x, 0) for x in (problem.noise, problem.power)), _threshold(elements)
+        noise, power, rare = field_rows(problem.noise, 0), field_rows(problem.power, 0), _threshold(elements)
         incident = field_rows(problem.h_ris, 2, complex)
-        given = Surfaces(direct, reflected, incident, *budgets, problem.sizes["Nb"], problem.levels, rare, plan)
+        given = Surfaces(direct, reflected, incident, noise, power, problem.sizes["Nb"], problem.levels, rare, plan)
         return given, ((complex, beams), (complex, elements)), 1
 
     def kernel_solution(self, problem: RisWiretap, answer: Answer) -> tuple[np.ndarray, ...]:
