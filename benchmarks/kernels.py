@@ -35,16 +35,19 @@ def wmmse(h: np.ndarray, power: float, tol: float = 1e-5) -> np.ndarray:
 
 def against_wmmse() -> bool:
     met = True
-    row("antennas", "users", "default", "WMMSE", "lead", "its share of our value")
-    for antennas, users in ((16, 4), (32, 8), (64, 16), (16, 16)):
+    row("antennas", "users", "starts", "ours", "WMMSE", "lead", "its share of our value")
+    for antennas, users, starts in ((16, 4, None), (32, 8, None), (64, 16, None), (16, 16, None), (16, 16, 1)):
         totals = np.zeros(4)
         for h in ts.channels.Rayleigh((users, 1, antennas)).sample(16, seed=SEED).numpy():
-            ours, result = fastest(lambda h=h: ts.solve(ts.problems.Broadcast(h, 100.0, streams=1)), most=4)
+            ours, result = fastest(
+                lambda h=h, n=starts: ts.solve(ts.problems.Broadcast(h, 100.0, streams=1), starts=n), most=4
+            )
             theirs, beams = fastest(lambda h=h: wmmse(h[:, 0], 100.0), most=4)
             totals += ours, theirs, result.value.item(), ts.problems.Broadcast(h, 100.0, streams=1).value(beams).item()
         row(
             antennas,
             users,
+            starts or "default",
             *map(shown, totals[:2] / 16),
             f"{totals[1] / totals[0]:.1f}×",
             f"{totals[3] / totals[2]:.3%}",

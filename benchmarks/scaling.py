@@ -11,10 +11,9 @@ import torchsec as ts
 
 
 def backward_seconds(problem: ts.Problem) -> float:
-    """What a gradient of the value in all channels adds to a solve, within the same call."""
-    channels = {
-        name: x.clone().requires_grad_() for name, x in problem.field_tensors().items() if problem.fields[name].is_link
-    }
+    """A solve with the gradient of its value in all channels. It must run under release 0.1 too."""
+    given = {name: getattr(problem, name) for name, field in problem.fields.items() if field.kind == "channel"}
+    channels = {name: x.clone().requires_grad_() for name, x in given.items() if x is not None}
     began = time.perf_counter()
     ts.solve(problem.replace(**channels), backward="implicit").value.sum().backward()
     return time.perf_counter() - began

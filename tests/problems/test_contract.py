@@ -89,7 +89,7 @@ def run(problem, solver, init=None, **options):
     }.get(solver, 4)
     steps = 1 if solver.startswith(("sca", "penalty")) else steps
     steps = 2 if problem.name in ("artificial-noise-wiretap", "secure-downlink") and solver.endswith("dca") else steps
-    limit = {"max_steps": 100 if solver == "no-noise" else steps} if iterative else {}
+    limit = {"max_steps": 300 if solver == "no-noise" else steps} if iterative else {}
     limit |= {"rounds": 1} if (problem.name, solver) == ("ris-wiretap", "sdr") else {}
     limit |= {"starts": 4} if solver in ("quasi-newton", "gaussian-design") else {}
     limit |= {"points": 3} if getattr(ts.solver(problem, solver), "points", None) else {}

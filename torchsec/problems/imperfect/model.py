@@ -40,6 +40,9 @@ def _unit_errors(entries: int, count: int, seed: int) -> Tensor:
     return constant(normal_draws(2 * entries, count, seed).view(complex) / math.sqrt(2))
 
 
+_PROBES = 64
+
+
 class ImperfectCSI(Problem[Any]):
     """Design for channels that are only estimates: each true channel is its estimate plus CN(0, error) in every entry.
 
@@ -225,15 +228,20 @@ def _blank(kind: type[Problem]) -> ImperfectCSI:
 
 @torch.no_grad()
 def _check_constraints(one: Problem, name: str) -> None:
-    """Watches what a change of the channel does to the constraints at random solutions of several sizes."""
-    many = one[torch.zeros(4, dtype=torch.int64, device=one.device)]
-    like = torch.zeros(0, dtype=torch.complex128, device=one.device)
-    sizes = like.real.new_tensor([0.1, 1, 10, 100])
-    raw = [draw(k, like, 4, *many.shape_of(axes)) for k, axes in enumerate(many.solution_axes.values())]
-    solution, changed = (
-        many._from_unconstrained(many.solution_type(*(spread(sizes, x) * x for x in raw))),
-        copy.copy(many),
-    )
+    """Watches what a change of the channel does to the constraints, at random channels and solutions of many sizes."""
+    like, generator = torch.zeros(0, dtype=torch.complex128, device=one.device), torch.Generator().manual_seed(0)
+    many = one[torch.zeros(_PROBES, dtype=torch.int64, device=one.device)]
+
+    def scattered(axes: tuple[str, ...]) -> Tensor:
+        entries = draw(generator, like, _PROBES, *many.shape_of(axes))
+        return spread((2.5 * draw(generator, like.real, _PROBES)).exp(), entries) * entries
+
+    # Among equal channels, a limit on one of them can hide behind a limit on another.
+    for link in many.field_tensors():
+        if many.fields[link].kind == "channel" and many.fields[link].role == "amplitude":
+            setattr(many, link, scattered(many.fields[link].axes))
+    solution = many._from_unconstrained(many.solution_type(*map(scattered, many.solution_axes.values())))
+    changed = copy.copy(many)
     setattr(changed, name, 30 * getattr(many, name))
     for measure in (type(one)._constraints, type(one)._violation, type(one)._project):
         pairs = zip(*(leaves(measure(x, solution)) for x in (many, changed)), strict=True)
