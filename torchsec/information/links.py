@@ -55,7 +55,9 @@ def sum_rate(users: int, antennas: int, streams: int, transmitters: int, primari
 
 
 @lru_cache(maxsize=64)
-def _rounds(starts: int | None, ordinary: int, at_high_snr: int, has_ramp: bool) -> tuple[list[Round], list[Round]]:
+def _rounds(
+    starts: int | None, ordinary: int, at_high_snr: int, has_ramp: bool, is_limited: bool
+) -> tuple[list[Round], list[Round]]:
     """For an ordinary instance, and for one at a high SNR. More than a pack of starts means that streams compete."""
     few, many = starts or ordinary, starts or at_high_snr
     steps = _STEPS * (2 if many > WIDTH else 1)
@@ -69,7 +71,7 @@ def _rounds(starts: int | None, ordinary: int, at_high_snr: int, has_ramp: bool)
     many //= 1 + is_crowded
     ramp = [Round(many, many, steps, ceiling) for ceiling in _CEILINGS * has_ramp]
     return (
-        thinning(few, _STEPS) + mutants * (few > WIDTH),
+        thinning(few, _STEPS) + ([Round(2, WIDTH, 20)] if is_limited else mutants) * (few > WIDTH),
         ramp + thinning(many, steps) + swaps + mutants * 4 * (many > WIDTH),
     )
 
@@ -113,7 +115,8 @@ def network_input(
     activity = math.inf if room >= streams else NormalDist().inv_cdf((room / streams) ** 0.6)
     counts = counts or _start_counts(layout, min(channels.shape[2:]), room, budgets[2].size > 0)
     # One transmitter's zero-forcing starts already lie in the valleys, and a lower SNR would silence weak users.
-    rounds = _rounds(method.starts, *counts, channels.shape[1] > 1 or layout.senders.shape[1] == 1)
+    has_ramp = channels.shape[1] > 1 or layout.senders.shape[1] == 1
+    rounds = _rounds(method.starts, *counts, has_ramp, channels.shape[1] > 1 and budgets[2].size > 0)
     plan = make_plan(rounds, method.seed, streams * (2 * channels.shape[2] + 2) + 1, tolerances, method.max_steps)
     given = GaussianLinks(channels, *budgets, coefficients, layout, activity, plan)
     count = layout.groups * layout.members + budgets[1].shape[1] + budgets[2].shape[1]

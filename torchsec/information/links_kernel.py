@@ -57,6 +57,7 @@ from torchsec.kernels.views import (
 _FEASIBLE = int(Status.FEASIBLE)
 # An instance counts as one at a high SNR once a wanted link could pass this.
 _HIGH_SNR = 300.0
+_SOFT_PENALTY = 2.0
 # A stream that starts switched off keeps this share of its amplitude, so that it can come back.
 _OFF = 0.03
 
@@ -332,8 +333,15 @@ class Network(NamedTuple):
         clear(state.multipliers)
         self.factorise(state.multipliers, where(is_plain, 1.0, exp(2.0 * abs(choices[2 * streams]))))
         self.aim(draws, state.y, is_plain)
+        # Aimed beams and a stiff penalty miss the optima at which one user sends full power past the primary users.
+        is_limited = len(state.multipliers) > len(self.channels) > 1 and self.levels[2] <= _HIGH_SNR
+        is_isotropic = (lane_numbers() + first > 0) & (choices[2 * streams] < (0.0 if is_limited else -math.inf))
+        if is_limited:
+            state.penalty[0] = _SOFT_PENALTY
         for stream in range(streams):
-            scale(factor[stream], amplitudes[stream])
+            for k in range(len(self.row)):
+                drawn = as_complex(draws, (streams, rows))[stream, k]
+                factor[stream, k] = where(is_isotropic, drawn, factor[stream, k] * amplitudes[stream])
         for j in range(len(state.multipliers)):
             state.multipliers[j] = 0.5
         self.shrink(state, 1e-9)

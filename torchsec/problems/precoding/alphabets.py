@@ -76,7 +76,8 @@ def _receive_gains(problem: SecurePrecoding) -> np.ndarray:
 def _rounds(starts: int, steps: int, pairs: int) -> list[Round]:
     """`pairs` is zero where the pairwise formula is the value itself."""
     if not pairs:
-        return thinning(starts, steps, PAIRWISE)
+        first = steps // 2 if starts > 4 * WIDTH else steps
+        return [Round(starts, starts, first, PAIRWISE), *thinning(starts, steps, PAIRWISE)[1:]]
     few = 4 if pairs > _MANY_PAIRS else 2 * WIDTH
     rough, fine = min(starts, few), min(starts, few // 4)
     return [
@@ -122,7 +123,9 @@ def alphabet_input(method: Any, problem: Any, tolerances: tuple[float, float]) -
     if 0 < pairs <= _MANY_PAIRS:
         # Near saturation the curvature is as small as the gradient, so a small alphabet can lose a visible share.
         tolerances = tolerances[0] / 20, tolerances[1]
-    rounds = _rounds(method.starts or problem.default_starts(), 12 + size // 2, pairs)
+    # With several secret messages the best optimum is rare, and the pairwise formula makes starts cheap.
+    starts = method.starts or problem.default_starts() * (2 if messages > 1 and not pairs else 1)
+    rounds = _rounds(starts, 12 + size // 2, pairs)
     plan = make_plan([rounds], method.seed, size + messages * (streams + 1), tolerances, method.max_steps)
     power = optional_rows(problem.power, isinstance(problem, Interference))
     budgets = field_rows(problem.noise, 0), power, forms, levels

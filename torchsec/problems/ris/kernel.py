@@ -352,7 +352,8 @@ class Search(NamedTuple):
         scale(surface.direct, gain)
         eves = len(surface.direct) - given.outputs
         bob, eve = part(surface.direct, 0, given.outputs), part(surface.direct, given.outputs, eves)
-        surface.levels[_EVE_SNR] = inner(eve, eve)
+        # The most that Eve can hear: phases that add up at Bob often do so at a nearby Eve too.
+        overheard = sqrt(inner(eve, eve))
         for n in range(len(given.incident)):
             for r in range(len(surface.direct)):
                 surface.reflected[n, r] = given.reflected[r, n] * gain
@@ -362,7 +363,8 @@ class Search(NamedTuple):
             )
             incoming = inner(given.incident[n], given.incident[n])
             coherent += sqrt(inner(to_bob, to_bob) * incoming)
-            surface.levels[_EVE_SNR] += inner(to_eve, to_eve) * incoming
+            overheard += sqrt(inner(to_eve, to_eve) * incoming)
+        surface.levels[_EVE_SNR] = overheard * overheard
         surface.levels[_UNIT] = smaller(larger(inner(bob, bob) + coherent * coherent, 1e-6), 1.0)
 
     def solve(self, given: Surfaces, answer: Answer) -> None:

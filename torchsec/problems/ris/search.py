@@ -27,14 +27,14 @@ from torchsec.problems.wiretap.beams import start_factor
 # A round's setting is an SNR ceiling if positive. Below zero it is a pull towards the levels, or one of these two:
 # the phases stay on their levels, and in a sweep each first takes the best of its neighbours.
 FROZEN, SWEEP = -1e3, -2e3
-_CEILINGS = (30.0, 1e3, 3e4, 1e6)
+_CEILINGS = (30.0, 200.0, 1e3, 5e3, 3e4, 1e6)
 _PULLS = (0.1, 0.3, 1.0, 3.0, 10.0)
 
 
 @lru_cache(maxsize=32)
 def _rounds(starts: int, is_discrete: bool) -> list[Round]:
-    rounds = [Round(starts, starts, 6, _CEILINGS[0])] + [Round(starts, starts, 10, level) for level in _CEILINGS]
-    rounds += [Round(starts, starts, 8), *thinning(starts, 15)]
+    rounds = [Round(starts, starts, 6, _CEILINGS[0])] + [Round(starts, starts, 12, level) for level in _CEILINGS]
+    rounds += [Round(starts, starts, 10), *thinning(starts, 15)]
     if not is_discrete:
         return rounds
     many = 4 * WIDTH
