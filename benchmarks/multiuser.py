@@ -18,6 +18,7 @@ def grow(users: int, seed: int) -> None:
     gains = {f"g_{link}": ts.channels.UnitSquare(link, users, users // 2) for link in ("sd", "se", "jd", "je")}
     count = max(1, 25_600 // users**2)
     problem = ts.channels.Scenario("ofdma-jamming", **gains, power=10, jammer_power=10).sample(count, seed=seed)
+    ts.solve(ts.configs.load("ofdma-jamming").scenario().sample())
     began = time.perf_counter()
     result = ts.solve(problem)
     seconds = (time.perf_counter() - began) / count

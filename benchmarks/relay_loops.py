@@ -153,7 +153,10 @@ class MulticastLoop:
             losses, old = np.log(p) - values, np.append(x, p)
             self.slopes.value, self.in_p.value = -gradients, 1 / p
             self.centre.value, self.constants.value = x, losses - losses.max()
-            self.problem.solve(solver=cp.CLARABEL)
+            try:
+                self.problem.solve(solver=cp.CLARABEL)
+            except cp.SolverError:  # Clarabel fails on a rare step, where a user would keep the last point
+                break
             x, p, steps = self.x.value.ravel(), float(self.p.value), steps + 1
             values, gradients = ratios(x)
             if settled(old, np.append(x, p), losses.max(), np.log(p) - values.min(), self.tol):
