@@ -75,3 +75,11 @@ def test_trans_multicast_rates_are_reached_and_two_streams_beat_one(tmp_path):
 def test_yangs_robust_design_leaks_far_less_often(tmp_path):
     leaks = {solver: x for (_, solver), (x, _) in ours(tmp_path, "yang-figure-3", "share", channels=8).items()}
     assert leaks["sdp"] < 0.05 and leaks["nonrobust"] > 0.2
+
+
+def test_the_papers_numbers_follow_their_points_in_a_changed_sweep(tmp_path):
+    changes = {"compare.sweep": [60, 30], "compare.solvers": ["newton", "dca"]}
+    reproduce(experiments()["tran-table-2.1"], tmp_path, changes, quick=True)
+    with (tmp_path / "reproduction.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if (row["case"], row["solver"]) == ("rank 2", "dca")]
+    assert {row["point"]: row["paper"] for row in rows} == {"60": "0.3308", "30": ""}

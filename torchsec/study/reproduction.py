@@ -20,6 +20,7 @@ from torchsec.study.configured import run_config
 from torchsec.study.plots import STYLE, Figures, cumulative, line_style, panels
 from torchsec.study.procedures import PROCEDURES
 from torchsec.study.report import FORMAT_VERSION, write_page
+from torchsec.study.sweep import plan
 from torchsec.study.table import Table, number, place_labels, solver_order
 
 QUICK = "Quick mode: 2 channels, 2 points, and 5 steps of the published methods. It only shows that the run works."
@@ -53,14 +54,24 @@ def _as_published(config: Config) -> Config:
     return dataclasses.replace(config, compare=dataclasses.replace(config.compare, solvers=solvers))
 
 
+def _printed_by_point(experiment: Experiment, case: str, comparison: Comparison) -> dict[str, dict[Any, float]]:
+    """The paper's numbers by their points, since a run may have been given others."""
+    own = experiment.configs({})[case]
+    swept = plan(own.scenario().sample(1), own.compare.over, own.compare.sweep)
+    if (swept and swept.name) != (comparison.plan and comparison.plan.name):
+        return {}
+    points = list(swept.points) if swept else [""]
+    return {name: dict(zip(points, numbers, strict=True)) for name, numbers in experiment.printed_for(case).items()}
+
+
 def _side_by_side(experiment: Experiment, case: str, comparison: Comparison, show: str) -> Iterator[list[Any]]:
     """Rows of the case, the quantity, the solver, the point, our number and the paper's."""
-    points, printed = comparison.sweep or {"": comparison.rows}, experiment.printed_for(case)
+    points = comparison.sweep or {"": comparison.rows}
+    printed = _printed_by_point(experiment, case, comparison) if show == experiment.show else {}
     for name in solver_order(comparison):
-        theirs = printed.get(name) if show == experiment.show else None
-        for index, (label, rows) in enumerate(zip(place_labels(comparison) or ["all"], points.values(), strict=True)):
+        for label, (point, rows) in zip(place_labels(comparison) or ["all"], points.items(), strict=True):
             ours = getattr(rows[name], show) if name in rows else float("nan")
-            yield [case, _QUANTITIES[show], name, label, ours, theirs and theirs[index]]
+            yield [case, _QUANTITIES[show], name, label, ours, printed.get(name, {}).get(point)]
 
 
 def _table(rows: list[list[Any]], across: str | None) -> Table:
