@@ -26,7 +26,7 @@ alvarado-figure-3:
 alvarado-table-1:
   description: "Table I: the outer iterations under both rules for the step's length."
   config: ofdma-jamming
-  note: The paper stops when the rate changes by less than 1e-5. This solver stops when the best response is within 1e-4, or after 300 steps.
+  note: As in the paper, a run stops when the rate changes by less than 1e-5. The channels are not the paper's.
   show: iterations
   set:
     compare:
