@@ -122,7 +122,8 @@ class TransmitPredictor(Model):
             return _Scene(Network(users, torch.zeros_like(users[:, :1, :1]), False), errors, weights)
         if isinstance(problem, ImperfectCSI):
             variances = [problem.error.get(name, errors[:, 0]) for name in list(problem.fields)[:2]]
-            errors, problem = torch.stack(variances, 1) * (problem.power / problem.noise)[:, None], problem.problem
+            problem = cast(Any, problem.problem)
+            errors = torch.stack(variances, 1) * (problem.power / problem.noise)[:, None]
         network = cast(Any, problem).network()
         return _Scene(network, errors, torch.ones_like(network.users[:, :, 0, 0].real))
 

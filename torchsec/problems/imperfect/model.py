@@ -232,7 +232,7 @@ def _check_constraints(one: Problem, name: str) -> None:
     like, generator = torch.zeros(0, dtype=torch.complex128, device=one.device), torch.Generator().manual_seed(0)
     many = one[torch.zeros(_PROBES, dtype=torch.int64, device=one.device)]
 
-    def scattered(axes: tuple[str, ...]) -> Tensor:
+    def scattered(axes: tuple[str | int, ...]) -> Tensor:
         entries = draw(generator, like, _PROBES, *many.shape_of(axes))
         return spread((2.5 * draw(generator, like.real, _PROBES)).exp(), entries) * entries
 
