@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint docs benchmark
+.PHONY: install demo test lint docs benchmark bounds
 
 install: .venv/installed
 
@@ -24,6 +24,9 @@ lint: install
 
 docs: install
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/manual
+
+bounds: install
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 tests/kernels
 
 benchmark: install
 	$(BIN)/python benchmarks/run_all.py

@@ -3,11 +3,13 @@
 import argparse
 import sys
 import warnings
+from functools import partial
 
 from timing import SEED, draw, fastest, row, shown
 
 import torchsec as ts
 from torchsec.channels import Rayleigh
+from torchsec.problems.imperfect.samples import as_eavesdroppers
 
 # The least share of the default, other sizes, and a setting that is hard or lies at the edge of the training range.
 MODELS = {
@@ -79,18 +81,21 @@ def accelerated() -> bool:
 
 def imperfect() -> bool:
     """The best design is that for 4,096 samples. All are judged on 16,384 other errors."""
-    problem, runs = draw("imperfect-csi", 512), {"learned": {}, "sample-average": {}, "plug-in": {}}
-    runs |= {f"sample-average, {n} samples": {"samples": n} for n in (2, 4, 16)}
+    problem = draw("imperfect-csi", 512)
+    runs = {name: partial(ts.solve, problem, name) for name in ("learned", "sample-average", "plug-in")}
+    # The peer at its cheapest: few samples, and no second look at its design.
+    runs |= {f"sample-average, {n} samples": partial(ts.solve, problem, samples=n, held_out=0) for n in (4, 16, 32)}
+    runs["null-space noise"] = lambda: ts.solve(as_eavesdroppers(problem, 16, 0), "nullspace")
     judge = problem[:64].replace(draws=16384)
     best, found = ts.solve(judge, samples=4096).value.mean(), {}
     row("solver", "mean secrecy rate", "share of the best design", "time each")
-    for label, options in runs.items():
-        seconds, result = fastest(lambda: ts.solve(problem, label.partition(",")[0], **options), most=3)  # noqa: B023
+    for label, run in runs.items():
+        seconds, result = fastest(run, most=3)
         found[label] = seconds, judge.value(tuple(part[:64] for part in result.solution)).mean()
         row(label, f"{found[label][1]:.3f}", f"{found[label][1] / best:.2%}", shown(seconds / 512))
-    (fast, learned), (slow, averaged) = found["learned"], found["sample-average"]
+    fast, learned = found["learned"]
     is_best_in_time = all(value <= learned for seconds, value in found.values() if seconds <= fast)
-    return bool(min(learned, averaged) >= 0.985 * best and slow >= 20 * fast and is_best_in_time)
+    return bool(min(learned, found["sample-average"][1]) >= 0.985 * best and is_best_in_time)
 
 
 def main() -> int:

@@ -12,6 +12,7 @@ import yaml
 from torchsec.channels import Distribution, Scenario
 from torchsec.channels.reading import anchored, read_scenario
 from torchsec.configs.geometry import links_of
+from torchsec.configs.modules import import_named
 from torchsec.configs.schema import CompareSection, TrainSection, build, section
 from torchsec.core.errors import InputError, check_count, unknown
 from torchsec.core.files import decode_text
@@ -115,6 +116,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
     fields = settings.get("fields") or {}
     if not isinstance(fields, dict):
         raise InputError("fields: expected a mapping from field names to numbers, files or distributions")
+    import_named(settings, folder)
     return Config(
         name=name,
         folder=folder,

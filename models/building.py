@@ -29,7 +29,7 @@ def import_classes(description: Any) -> None:
             import_module(home)
         except ImportError as error:
             raise InputError(
-                f"class_path: cannot import {home} ({error}); install it, or add its folder to PYTHONPATH"
+                f"class_path: cannot import {home} ({error}); put it beside the config, or on PYTHONPATH"
             ) from None
     for part in description.values():
         import_classes(part)

@@ -37,7 +37,9 @@ def _alignment(rows: Tensor) -> Tensor:
     """The mean squared cosine between rows [B, K, n], over that of independent ones."""
     unit = safe_divide(rows, abs2(rows).sum(2, keepdim=True).sqrt())
     count, size = rows.shape[1:]
-    return (abs2(unit @ unit.mH).sum((1, 2)) - count).clamp(min=1e-3) * size / (count * (count - 1))
+    # Both products have the same norm, and the smaller is formed.
+    products = unit @ unit.mH if count <= size else unit.mH @ unit
+    return (abs2(products).sum((1, 2)) - count).clamp(min=1e-3) * size / (count * (count - 1))
 
 
 @torch.no_grad()
@@ -59,8 +61,8 @@ def _profile(problem: Problem, most: int) -> dict[str, Tensor]:
             ratios[label] = safe_divide(levels[name] * budget, torch.ones_like(budget) if limit is None else limit)
         elif own.kind == "budget" and own.swept and budget is not None and levels[name] is not budget:
             ratios[f"a relative {name}"] = safe_divide(levels[name], budget)
-        elif own.kind == "budget" and own.limit in given:
-            ratios[f"a relative {name}"] = safe_divide(levels[name], levels[own.limit])
+        elif own.error_of in given:
+            ratios[f"a relative {name}"] = safe_divide(levels[name], levels[own.error_of])
         elif own.kind in ("budget", "target") and levels[name] is not budget:
             ratios[f"a {name}"] = levels[name]
         is_correlation = own.is_gain and len(own.axes) > 1 and own.axes[-1] == own.axes[-2]

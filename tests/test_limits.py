@@ -72,3 +72,22 @@ def test_a_layer_too_large_to_compile_is_refused_and_left_out(monkeypatch):
     with pytest.raises(ts.InputError, match=r"compiling .* GB of memory.*backend='native'"):
         ts.solve(problem, "dca", backend="cvxpylayers")
     assert "compiling" in ts.study.compare(problem, ["gsvd", layered], sweep=[]).skipped["dca"]
+
+
+def test_channels_too_large_are_refused_before_they_are_drawn():
+    scenario = ts.configs.load("ris-wiretap").scenario()
+    with pytest.raises(ts.InputError, match=r"h_ris: drawing 1 instance needs about .* TB"):
+        ts.study.compare(scenario, ["no-ris"], over="N", sweep=[10**10])
+    for source in (ts.channels.Rayleigh((4, 4)), ts.channels.UnitSquare("jd", 4, 4), ts.channels.Kronecker((2, 2))):
+        with pytest.raises(ts.InputError, match="batch: drawing"):
+            source.sample(10**12)
+
+
+def test_a_seed_that_torch_would_cut_is_refused():
+    first, wrapped = (torch.rand(2, generator=torch.Generator().manual_seed(seed)) for seed in (1, 1 + 2**32))
+    assert first.equal(wrapped)
+    for call in (ts.channels.Rayleigh((2,)).sample, ts.solvers.DCA, ts.Solver):
+        with pytest.raises(ts.InputError, match="seed: must be below 2"):
+            call(seed=2**32)
+    scenario = ts.configs.load("wiretap").scenario()
+    assert not scenario.sample(seed=1).h_bob.equal(scenario.sample(seed=1 + 2**32).h_bob)

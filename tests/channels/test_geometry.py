@@ -88,3 +88,61 @@ def test_points_with_at_are_not_labelled_as_power(over, label):
     scenario = ts.configs.load("wiretap").scenario()
     axes = Figures(ts.study.compare(scenario, ["gsvd"], channels=2, over=over, sweep=points)).sweep().axes[0]
     assert axes.get_xlabel() == label and list(axes.lines[0].get_xdata()) == [10, 100]
+
+
+@pytest.mark.parametrize("name", ["secure-downlink", "df-relay"])
+def test_a_receivers_antennas_never_become_the_transmitters(name):
+    site = Geometry({"a": [0, 0], "b": Node([9, 0], count=2, antennas=4)})
+    field = {"secure-downlink": "h_eve", "df-relay": "h_re"}[name]
+    with pytest.raises(ts.InputError, match=f"{field}: .*cannot hold b's count, b's antennas"):
+        site.link("a", "b").for_field(field, ts.configs.load(name).problem.fields[field], 1.0)
+
+
+def test_axes_follow_their_names_and_antennas_are_not_users_in_silence():
+    site = Geometry({"a": Node([0, 0], antennas=4), "b": Node([9, 0], count=2), "c": Node([0, 9], antennas=2)})
+    link = site.link("a", "b")
+    assert link.for_field("h", ts.Field("channel", ("Nt", "K")), 1.0).sample().equal(link.sample().T)
+    with pytest.warns(UserWarning, match="each antenna of 'c' counts as a receiver"):
+        Scenario("secure-downlink", h=link, h_eve=site.link("a", "c"), power=1)
+
+
+def correlation(a, b):
+    a, b = a.flatten() - a.mean(), b.flatten() - b.mean()
+    return (a.conj() @ b).abs() / (a.norm() * b.norm())
+
+
+def test_links_share_nothing_but_one_geometrys_layout():
+    sites = [Geometry({"a": [0, 0], "b": Node([30, 0], radius=20)}) for _ in range(2)]
+
+    def channels(other, k_factor):
+        links = {"h_bob": sites[0].link("a", "b", k_factor=k_factor), "h_eve": other.link("a", "b", k_factor=k_factor)}
+        problem = Scenario("mimo-wiretap", **links, power=1).moved({"a.y": 1}).sample(3000)
+        return problem.h_bob, problem.h_eve
+
+    assert correlation(*channels(sites[1], 0)) < 0.06 and correlation(*channels(sites[0], 0)) < 0.06
+    assert correlation(*(h.abs() for h in channels(sites[1], "inf"))) < 0.06
+    close(*channels(sites[0], "inf"), 1e-12)
+
+
+def test_a_nodes_own_noise_reaches_its_errors_also_in_a_sweep():
+    def scenario(own, noise, error=1e-7):
+        site = Geometry({"a": Node([0, 0], antennas=2), "b": Node([20, 0], noise=own), "e": Node([0, 30], noise=own)})
+        links = {"h_bob": site.link("a", "b"), "h_eve": site.link("a", "e")}
+        return Scenario("imperfect-mimo-wiretap", **links, power=0.1, noise=noise, error_h_eve=error, draws=64)
+
+    def swept(source, over, sweep):
+        found = ts.study.compare(source, ["plug-in"], channels=4, over=over, sweep=sweep, early_stops=False).sweep
+        return [rows["plug-in"].mean for rows in found.values()]
+
+    plain, scaled = scenario(None, 1e-9), scenario(1e-9, 1e-6)
+    close(*(ts.solve(x.sample(4), "plug-in").value for x in (plain, scaled)), 1e-7)
+    assert swept(scaled, "error_h_eve", [1e-8, 1e-6]) == pytest.approx(swept(plain, "error_h_eve", [1e-8, 1e-6]))
+    assert swept(scaled, "noise", [1e-8, 1e-3]) == pytest.approx(2 * swept(plain, "noise", [1e-9]))
+
+
+def test_noise_where_it_means_nothing():
+    with pytest.raises(ts.InputError, match=r"h_ris: .*'ris' can have none"):
+        ts.configs.load("ris-wiretap", {"geometry.nodes.ris.noise": "-70 dBm"}).scenario()
+    field = ts.problems.CognitiveMimo.fields["h_primary"]
+    links = (Geometry({"a": [0, 0], "p": Node([9, 0], noise=x)}).link("a", "p") for x in (None, 1e-3))
+    close(*(link.for_field("h_primary", field, 1.0).sample(3) for link in links), 1e-12)

@@ -254,11 +254,11 @@ def test_a_reading_is_right_or_asks_and_the_option_settles_it(folder, sizes, cou
 
 def test_doubts_about_axes_name_each_reading():
     square = matlab("square.mat", True, h_bob=randn(9, 4, 4).numpy(), h_eve=randn(9, 4, 4).numpy())
-    with pytest.raises(ts.InputError, match=r"4 instances of Nt=9.*\(first\); or 9 instances of Nt=4.*\(last\)"):
+    with pytest.raises(ts.InputError, match=r"4 instances of Nt=9.*\(first\).*; or 9 instances of Nt=4.*\(last\)"):
         read_problem("mimo-wiretap", **square, power=1)
-    with pytest.raises(ts.InputError, match=r"add \[:,None\]"):
+    with pytest.raises(ts.InputError, match=r"as v5.mat:H\[:,0\]\[batch,Nt\]"):
         read_problem("mimo-wiretap", h_bob="v5.mat:H[:,0]", h_eve="v5.mat:H", power=1)
-    with pytest.raises(ts.InputError, match=r"neither first nor last: h_bob has shape \(5, 2, 3\) for \[Nb, Nt\]"):
+    with pytest.raises(ts.InputError, match=r"disagree: h_bob in v5.mat:H, of shape \(5, 2, 3\) for \[Nb, Nt\]"):
         read_problem("mimo-wiretap", h_bob="v5.mat:H", h_eve="square.mat:h_eve", power=1)
 
 
@@ -295,7 +295,9 @@ def test_deepmimos_blocked_users_are_dropped():
     channel = randn(4, 2, 3, 5).numpy()
     channel[1] = 0
     np.save("deep.npy", channel)
-    np.testing.assert_array_equal(read_array("deep.npy@deepmimo[4, 1]"), channel[2, :, :, 4])
+    with pytest.warns(UserWarning, match=r"Dropped 1 of 4 .*\(1\)"):
+        np.testing.assert_array_equal(read_array("deep.npy@deepmimo[4, 1]"), channel[2, :, :, 4])
+    np.testing.assert_array_equal(read_array("deep.npy@deepmimo-all[4, 2]"), channel[2, :, :, 4])
     assert from_deepmimo(channel, keep_blocked=True).shape == (5, 4, 2, 3)
     with pytest.raises(ts.InputError, match="every user's channel is zero"):
         from_deepmimo(0 * channel)

@@ -189,9 +189,9 @@ def test_rows_at_other_ranks():
         )
         assert many.batch_shape == (7,) and (many.h_eve.numpy() == h[0]).all()
     for suffix, vector in (("npz", h[0, 0]), ("mat", h[0, :1].T)):
-        assert np.array_equal(
-            read_problem("mimo-wiretap", **saved(suffix, h_bob=vector, h_eve=h[1]), power=1).h_bob, h[0, :1]
-        )
+        with pytest.warns(UserWarning, match=r"axes of length 1.*\[Nt\]"):
+            problem = read_problem("mimo-wiretap", **saved(suffix, h_bob=vector, h_eve=h[1]), power=1)
+        assert np.array_equal(problem.h_bob, h[0, :1])
 
 
 def test_a_doubtful_reading_is_said_aloud():

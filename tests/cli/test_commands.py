@@ -1,3 +1,4 @@
+import json
 import shlex
 import subprocess
 import sys
@@ -127,3 +128,28 @@ def test_help_does_not_import_torch():
         [sys.executable, "-X", "importtime", "-m", "torchsec", "--help"], capture_output=True, text=True
     )
     assert "compare" in done.stdout and " torch\n" not in done.stderr
+
+
+def test_a_module_beside_the_config_is_found_but_never_from_weights_alone(tmp_path, monkeypatch, capsys):
+    (study := tmp_path / "study").mkdir()
+    (study / "beside_the_config.py").write_text(
+        "import torch\n\nclass Scaled(torch.nn.Linear):\n    def __init__(self):\n        super().__init__(1, 1)\n\n"
+        "    def forward(self, problem):\n        return self.bias * problem.h_rd.conj()\n"
+    )
+    train = {"model": {"class_path": "beside_the_config.Scaled"}, "steps": 1, "batch_size": 2, "validation_size": 2}
+    settings = {"problem": "df-relay", "fields": ts.configs.load("df-relay").fields, "train": train}
+    (study / "run.yaml").write_text(json.dumps(settings))
+    monkeypatch.chdir(tmp_path)
+    search_path = list(sys.path)
+
+    def in_a_fresh_process(*words):
+        monkeypatch.setattr(sys, "path", list(search_path))
+        sys.modules.pop("beside_the_config", None)
+        return main(words)
+
+    assert in_a_fresh_process("train", "study/run.yaml", "--out", "run") == 0
+    flags = ["--model", str(tmp_path / "run/model.safetensors"), "--solvers", "newton", "--channels", "2", "--sweep="]
+    assert in_a_fresh_process("compare", "study/run.yaml", *flags) == 0
+    monkeypatch.chdir(study)
+    assert in_a_fresh_process("compare", "df-relay", *flags) == 2
+    assert "beside_the_config" not in sys.modules and "import its module first" in capsys.readouterr().err

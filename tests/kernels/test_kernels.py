@@ -1,5 +1,6 @@
 """Every compiled default against its torch path, and what a kernel promises about batches, threads and bad input."""
 
+import math
 import os
 import shutil
 import signal
@@ -8,11 +9,14 @@ import sys
 import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import torchsec as ts
 from helpers import close, randn, secure_fields
+from torchsec.core.errors import KernelWarning
+from torchsec.kernels import batch
 
 CONFIGS = {
     "wiretap": {},
@@ -140,3 +144,27 @@ def test_a_folder_that_cannot_be_written_falls_back_to_the_users_cache(tmp_path)
     ]
     assert [run.stdout for run in runs] == ["True False 2.0\n"] * 2
     assert runs[0].stderr.count("\n") == runs[0].stderr.count("compiling") == 1 and not runs[1].stderr
+
+
+def test_a_kernel_that_fails_is_said_aloud(monkeypatch):
+    def failing(given, answer, count, progress):
+        answer.report[:] = math.nan
+
+    problem = draw("wiretap", 2)
+    expected = ts.solve(problem).value
+    monkeypatch.setattr(batch, "run", failing)
+    for backend in (None, "kernel"):
+        with pytest.warns(KernelWarning, match="failed on 2 of"), np.errstate(invalid="ignore"):
+            close(ts.solve(problem, backend=backend).value, expected, 1e-6)
+
+
+def test_without_numbas_compiler_torch_answers():
+    script = (
+        "import torchsec as ts\n"
+        "for name in ('wiretap', 'secure-multicast', 'secure-downlink'):\n"
+        "    print(ts.solve(ts.configs.load(name).scenario().sample(), starts=None if name == 'wiretap' else 2).status)"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True
+    )
+    assert run.stdout == b"tensor(0)\n" * 3, run.stderr

@@ -8,73 +8,18 @@ import pytest
 import torch
 
 import torchsec as ts
+from cases import CASES, build
 from helpers import (
-    budgets,
     close,
-    multicast_fields,
-    ofdma_fields,
-    randn,
-    relay_fields,
-    ris_fields,
-    robust_fields,
-    secure_fields,
     slopes,
-    wiretap_channels,
 )
 from torchsec.core.registry import ENTRIES
 
-
-def wiretap_fields(sizes, **fields):
-    h_bob, h_eve = wiretap_channels(6, sizes)
-    return {"h_bob": h_bob, "h_eve": h_eve, **fields}
-
-
-CASES = {
-    "wiretap-total": ("mimo-wiretap", wiretap_fields((3, 2, 3), power=4.0)),
-    "wiretap-wide": ("mimo-wiretap", wiretap_fields((1, 2, 4), **budgets("both", 4.0, 4))),
-    "wiretap-min-power": ("wiretap-min-power", wiretap_fields((3, 1, 3), rate=1.0)),
-    "af": ("af-relay", relay_fields("h_sr", 6, 3, 2, source_power=5.0, power=4.0, relay_power=[1.0, 2.0, 3.0])),
-    "df": ("df-relay", relay_fields("", 6, 3, 1, power=4.0)),
-    "jamming": ("cooperative-jamming", relay_fields("h_sd h_se", 6, 3, 2, source_power=5.0, power=4.0)),
-    "multicast": ("multicast-relay", multicast_fields(6, 3, 2)),
-    "point-to-point": ("point-to-point", {"h": randn(6, 1, 2), "power": 2.0, "constellation": "bpsk", "streams": 1}),
-    "precoded-wiretap": ("precoded-wiretap", wiretap_fields((2, 1, 2), power=4.0)),
-    "broadcast": ("broadcast", {"h": randn(6, 2, 1, 2), "power": 4.0, "weights": [1.0, 2.0], "streams": 1}),
-    "broadcast-min-power": ("broadcast-min-power", {"h": randn(6, 2, 1, 3), "rate": 0.3, "streams": 1}),
-    "interference": ("interference", {"h": randn(6, 2, 2, 1, 2), "power": [2.0, 4.0], "streams": 1}),
-    "secure-multicast": ("secure-multicast", secure_fields(6, corr_primary=torch.eye(2)[None], constellation="bpsk")),
-    "secure-broadcast": (
-        "secure-broadcast",
-        secure_fields(6, corr_primary=torch.eye(2)[None], constellation="bpsk", streams=1),
-    ),
-    "ofdma": ("ofdma-jamming", ofdma_fields(6, 3, 2)),
-    "cognitive": (
-        "cognitive-mimo",
-        {
-            "h": randn(6, 2, 2, 1, 2),
-            "h_primary": randn(1, 2, 1, 2).to(torch.complex64),
-            "power": 4.0,
-            "interference": 1.0,
-        },
-    ),
-    "ris": ("ris-wiretap", ris_fields(6, (1, 1, 2), 4)),
-    "noise": ("artificial-noise-wiretap", {"h_bob": randn(6, 1, 2), "h_eve": randn(6, 2, 1, 2, seed=1), "power": 8.0}),
-    "downlink": ("secure-downlink", {"h": randn(6, 2, 3), "h_eve": randn(6, 2, 3, seed=1), "power": 4.0}),
-    "robust": ("robust-relay", robust_fields(6, 2, 1, leakage=0.5)),
-    "robust-secrecy": ("robust-relay-secrecy", robust_fields(6, 2, 1)),
-}
 # Its rate comes from a quadrature rule, whose error of about 1e-4 bit depends on the channel's phase.
 QUADRATURE = "point-to-point"
 EVERY = pytest.mark.parametrize(
     ("case", "solver"), [(case, solver) for case, (name, _) in CASES.items() for solver in ts.solver_names(name)]
 )
-
-
-def build(case, change=lambda channel: channel, **more):
-    name, fields = CASES[case]
-    kind = ENTRIES[name].problem
-    is_channel = {key: field.kind == "channel" and not key.endswith("_primary") for key, field in kind.fields.items()}
-    return kind(**{key: change(x) if is_channel.get(key) else x for key, x in fields.items()} | more)
 
 
 def run(problem, solver, init=None, **options):

@@ -115,3 +115,49 @@ def test_the_command_line_solves_and_sweeps_over_the_error(tmp_path, capsys):
     flags = ["--channels", "4", "--solvers", "plug-in,learned", "--out", str(tmp_path)]
     assert main(["compare", "imperfect-csi", *flags]) == 0
     assert "against error_h_eve" in capsys.readouterr().out and "-30 dB" in (tmp_path / "report.html").read_text()
+
+
+def mean_rayleigh_rate(snr):
+    return math.exp(1 / snr) * scipy.special.exp1(1 / snr) / math.log(2)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        MimoWiretap(torch.zeros(1, 3), torch.zeros(1, 3), 20.0),
+        ArtificialNoiseWiretap(torch.zeros(1, 3), torch.zeros(1, 1, 3), 20.0),
+        ts.problems.SecureDownlink(torch.zeros(2, 3), torch.zeros(1, 3), 20.0),
+    ],
+    ids=lambda x: x.name,
+)
+def test_statistics_alone_give_at_least_one_antennas_rate(inner):
+    problem = ImperfectCSI(inner, {next(iter(inner.fields)): 1.0, "h_eve": 0.02})
+    assert ts.solve(problem).value > mean_rayleigh_rate(20) - mean_rayleigh_rate(0.4) - 0.03
+
+
+def test_an_outage_design_is_no_worse_than_a_matched_beam_or_silence():
+    """Past an unknown Rayleigh eavesdropper the matched beam is best, and its outage rate has a closed form."""
+    bob = randn(5, 1, 3) * torch.tensor([0.2, 0.5, 1, 2, 4]).view(5, 1, 1)
+    problem = ImperfectCSI(MimoWiretap(bob, torch.zeros(1, 3), 10.0), {"h_eve": 1.0}, outage=0.05, draws=2**15)
+    result, gain = ts.solve(problem, starts=2), bob.abs().square().sum((1, 2))
+    close(result.value, ((1 + 10 * gain) / (1 - 10 * math.log(0.05))).log2().relu(), 0.015)
+    assert (result.value >= 0).all() and not result.solution.covariance[0].any()
+    assert result.status[0] == ts.Status.FEASIBLE
+
+
+def test_discrete_phases_under_errors():
+    problem = ImperfectCSI(ts.problems.RisWiretap(**ris_fields(3, (1, 1, 2), 6, phase_bits=2)), {"h_ris_eve": 1.0})
+    result, trusting = ts.solve(problem, samples=64, starts=2), ts.solve(problem, "plug-in")
+    assert problem.violation(result.solution).max() < 1e-9 and (result.status == ts.Status.FEASIBLE).all()
+    assert (result.value > trusting.value - 0.02).all() and result.value.mean() > trusting.value.mean()
+
+
+def test_many_antennas_are_designed_for_in_a_subspace():
+    """With noise spread evenly, an unknown eavesdropper hears about as much of it as of a message that is as strong."""
+    bob = randn(1, 96)
+    problem = ImperfectCSI(ArtificialNoiseWiretap(bob, torch.zeros(1, 1, 96), 10.0), {"h_eve": 1.0}, draws=256)
+    beam = bob.mH @ bob / bob.norm() ** 2
+    shares = torch.linspace(0.2, 0.8, 13).double().view(-1, 1, 1)
+    even = problem.value((10 * shares * beam, 10 * (1 - shares) * (torch.eye(96) - beam) / 95)).max()
+    result = ts.solve(problem)
+    assert result.value > even - 0.02 and problem.violation(result.solution) < 1e-9

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import torchsec as ts
 from helpers import close, numpy_rate, probe, randn, ris_fields, slopes
 from torchsec.problems import MimoWiretap, RisWiretap
+from torchsec.problems.ris import enumeration
 
 
 def through(problem, reflection):
@@ -45,7 +46,8 @@ def test_the_relaxation_bounds_the_default_closely_with_one_antenna():
 
 
 @pytest.mark.parametrize(("bits", "elements", "sizes"), [(1, 8, (2, 2, 3)), (2, 4, (1, 1, 2)), (1, 8, (1, 2, 1))])
-def test_discrete_phases_against_every_choice(bits, elements, sizes):
+def test_the_search_for_discrete_phases_against_every_choice(bits, elements, sizes, monkeypatch):
+    monkeypatch.setattr(enumeration, "is_cheap", lambda _: False)
     problem = RisWiretap(**ris_fields(8, sizes, elements, phase_bits=bits))
     choices = torch.tensor(list(itertools.product(range(2**bits), repeat=elements))).double()
     best = ts.solve(
@@ -99,3 +101,15 @@ def test_bad_input_is_named():
         RisWiretap(**ris_fields(1, (1, 1, 2), 3, phase_bits=0))
     with pytest.raises(ts.InputError, match="Nb=2"):
         ts.solve(RisWiretap(**ris_fields(1, (2, 1, 2), 3)), "sdr")
+
+
+@pytest.mark.parametrize(("sizes", "elements", "bits"), [((1, 1, 3), 4, 2), ((2, 2, 1), 3, 3), ((2, 1, 2), 7, 1)])
+def test_few_phase_levels_are_all_tried(sizes, elements, bits):
+    fields = ris_fields(4, sizes, elements, power=300.0)
+    turns = torch.cartesian_prod(*[torch.arange(2**bits).double()] * elements) / 2**bits
+    through = torch.exp(2j * torch.pi * turns)[:, None, :, None] * fields["h_ris"]
+    bob, eve = (fields[f"h_{x}"] + fields[f"h_ris_{x}"] @ through for x in ("bob", "eve"))
+    best = ts.solve(ts.problems.MimoWiretap(bob, eve, 300.0), backend="torch").value.amax(0)
+    result = ts.solve(ts.problems.RisWiretap(**fields, phase_bits=bits))
+    close(result.value, best, 1e-6)
+    assert (result.status == ts.Status.CONVERGED).all() and result.gap.max() < 1e-5

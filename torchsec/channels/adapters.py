@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchsec.core.errors import InputError, check_count
+from torchsec.core.errors import InputError, ReadingWarning, check_count, warn
 
 
 def _as_array(channel: Any) -> Any:
@@ -46,10 +46,13 @@ def from_sionna(channel: Any, transmitter: int | None = None) -> Any:
 def from_deepmimo(channel: Any, *, keep_blocked: bool = False) -> Any:
     """DeepMIMO's frequency-domain channels as [subcarrier, user, Nr, Nt], after a time axis if there is one.
 
+    DeepMIMO divides each path's power by the number of subcarriers, and that scale is kept. So `power` is that of the
+    whole band, spread evenly, and `noise` is that of one subcarrier.
+
     Args:
         channel: [n_users, n_rx_ant, n_tx_ant, n_subcarriers], perhaps with the time samples last.
-        keep_blocked: DeepMIMO gives zeros to a user whom no path reaches. Such users are dropped, unless this is set:
-            as receivers they have no rate, and as eavesdroppers they would flatter the secrecy rate.
+        keep_blocked: DeepMIMO gives zeros to a user whom no path reaches. Such users are dropped with a warning,
+            unless this is set: as receivers they have no rate, and as eavesdroppers they would flatter the rate.
     """
     channel = _as_array(channel)
     if channel.ndim not in (4, 5):
@@ -57,7 +60,16 @@ def from_deepmimo(channel: Any, *, keep_blocked: bool = False) -> Any:
             f"channel: expected DeepMIMO's [n_users, n_rx_ant, n_tx_ant, n_subcarriers], got {tuple(channel.shape)}"
         )
     if not keep_blocked:
-        channel = channel[(channel != 0).reshape(len(channel), -1).any(1)]
-        if not len(channel):
+        is_reached = (channel != 0).reshape(len(channel), -1).any(1)
+        blocked = [user for user, reached in enumerate(is_reached.tolist()) if not reached]
+        if len(blocked) == len(channel):
             raise InputError("channel: every user's channel is zero, so no path reaches any of them")
+        if blocked:
+            listed = ", ".join(map(str, blocked[:8])) + ", ..." * (len(blocked) > 8)
+            message = (
+                f"Dropped {len(blocked)} of {len(channel)} DeepMIMO users, whom no path reaches ({listed}), so those "
+                "after them have lower indices now. To keep all, use @deepmimo-all or keep_blocked=True."
+            )
+            warn(message, ReadingWarning)
+        channel = channel[is_reached]
     return _ordered(channel, [*range(channel.ndim - 1, 2, -1), 0, 1, 2])

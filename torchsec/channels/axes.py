@@ -1,236 +1,273 @@
-"""Finding the one reading of the files' axes under which a problem's fields fit together."""
+"""Finding the one reading of the files' axes under which a problem's fields fit together.
+
+The files are read as they stand if that fits. Axes of length 1 are added only if nothing else fits. A matrix's rows
+become instances only if the user asked for it, if another file has those instances, or if there are too many rows for
+antennas. A reading that changes axes unasked warns, and so does one with a plausible rival.
+"""
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from torchsec.channels.files.source import Array
+from torchsec.channels.views import BATCH, Change, Shape, View, pages_last, views, with_named_axes
 from torchsec.core.errors import InputError, ReadingWarning, check_choice, warn
 from torchsec.core.fields import Field
 
 ORDERS = ("first", "last", "none")
-# An axis this long is as likely to count realisations as antennas, so the usual reading is not taken for granted.
+# An axis longer than this is as likely to count realisations as antennas.
 _LONG_AXIS = 64
 
-Shape = tuple[int, ...]
+Reading = dict[str, View]
 
 
-class _View(NamedTuple):
-    batch: Shape
-    own: Shape
-    order: str
-    # Whether an axis of length 1 was put in: the rows of a receiver with one antenna.
-    as_rows: bool = False
+class _Files(NamedTuple):
+    """`others` holds the fields that come from no file."""
 
-    def of(self, values: np.ndarray) -> np.ndarray:
-        if self.order != "last":
-            return values.reshape(self.batch + self.own)
-        count = len(self.batch)
-        return np.moveaxis(values.reshape(self.own + self.batch), range(-count, 0), range(count))
+    fields: Mapping[str, Field]
+    arrays: Mapping[str, Array]
+    others: Reading
 
+    @property
+    def channels(self) -> list[str]:
+        return [name for name in self.arrays if self.fields[name].kind == "channel"]
 
-Reading = dict[str, _View]
+    def lengths(self, reading: Reading) -> Iterator[tuple[str, str, int]]:
+        """Each field's name, axis and length. A budget of length 1 serves every element."""
+        for name, view in (reading | self.others).items():
+            for axis, size in zip(reversed(self.fields[name].axes), reversed(view.own), strict=False):
+                if size != 1 or self.fields[name].kind == "channel":
+                    yield name, axis, size
 
-
-def _shape(field: Field, array: Array) -> Shape:
-    """MATLAB has no scalars or vectors, and its trailing axes of length 1 say nothing."""
-    shape = array.values.shape
-    if not array.loose:
-        return shape
-    if len(shape) == 2 and len(field.axes) < 2 and 1 in shape:
-        shape = (array.values.size,)
-    while shape and shape[-1] == 1:
-        shape = shape[:-1]
-    return shape
-
-
-def _views(field: Field, array: Array, rank: int, order: str, spare: bool) -> Iterator[_View]:
-    """The ways to split an array into batch axes and the field's own. `spare` takes a column for a row."""
-    shape, axes = _shape(field, array), len(field.axes)
-    is_vector = field.kind == "channel" and axes == 2 and len(shape) == 1
-    if is_vector and (array.values.ndim == 1 or spare):
-        yield _View((), (1, *shape), "none")
-    elif len(shape) <= axes:
-        yield _View((), shape + (1,) * (axes - len(shape)) * array.loose, "none")
-    if not rank:
-        return
-    if len(shape) > axes and (not array.loose or order == "last"):
-        split = len(shape) - axes if order == "first" else axes
-        parts = shape[:split], shape[split:]
-        yield _View(*(parts if order == "first" else parts[::-1]), order)
-    elif array.loose and shape and (order == "first" or len(shape) == axes == 1):
-        whole = shape + (1,) * (rank + axes - len(shape))
-        yield _View(whole[: len(whole) - axes], whole[len(whole) - axes :], "first")
-    if len(shape) == axes + rank - 1 and axes > 1 and field.kind == "channel":
-        batch, own = (shape[:rank], shape[rank:]) if order == "first" else (shape[-rank:], shape[:-rank])
-        place = 0 if field.axes[-1] == field.axes[-2] else axes - 2
-        yield _View(batch, (*own[:place], 1, *own[place:]), order, as_rows=True)
-
-
-def _sizes(fields: Mapping[str, Field], reading: Reading, others: Mapping[str, Shape]) -> dict[str, int] | None:
-    """The length of each axis, and under "" the number of instances; None if the fields do not fit."""
-    views = reading | {
-        name: _View(
-            shape[: max(len(shape) - len(fields[name].axes), 0)],
-            shape[max(len(shape) - len(fields[name].axes), 0) :],
-            "",
-        )
-        for name, shape in others.items()
-    }
-    sizes: dict[str, int] = {}
-    for name, view in views.items():
-        is_channel = fields[name].kind == "channel"
-        for axis, size in zip(reversed(fields[name].axes), reversed(view.own), strict=False):
-            if (is_channel or size != 1) and sizes.setdefault(axis, size) != size:
-                return None
-    whole = [view.batch for view in views.values()]
-    full = [view.batch for view in views.values() if view.batch and not view.as_rows]
-    if full and any(view.as_rows and view.batch not in full for view in views.values()):
-        return None
-    try:
-        return {"": math.prod(np.broadcast_shapes(*whole))} | sizes
-    except ValueError:
+    def clash(self, reading: Reading) -> tuple[str, str, str, object, object] | None:
+        """Two fields that disagree, on what, and their two sizes."""
+        seen: dict[str, tuple[str, int]] = {}
+        for name, axis, size in self.lengths(reading):
+            if (first := seen.setdefault(axis, (name, size)))[1] != size:
+                return first[0], name, axis, first[1], size
+        for (first_name, one), (name, other) in itertools.combinations((reading | self.others).items(), 2):
+            if any(a != b and 1 not in (a, b) for a, b in zip(one.batch[::-1], other.batch[::-1], strict=False)):
+                return first_name, name, "realisations", one.batch, other.batch
         return None
 
+    def _extended(self, reading: Reading, orders: Mapping[str, str]) -> Iterator[Reading]:
+        if len(reading) == len(orders):
+            yield reading
+            return
+        name = list(orders)[len(reading)]
+        for view in views(self.fields[name], self.arrays[name], orders[name]):
+            is_allowed = not view.change or self.arrays[name].axis_names is None
+            if is_allowed and self.clash(longer := reading | {name: view}) is None:
+                yield from self._extended(longer, orders)
 
-def _fitting(
-    fields: Mapping[str, Field],
-    arrays: Mapping[str, Array],
-    others: Mapping[str, Shape],
-    rank: int,
-    forced: str | None,
-    spare: bool = False,
-) -> list[Reading]:
-    """The readings that fit and differ. The variables of one file share an order, unless nothing fits that way."""
-    for key in (lambda name: arrays[name].path, lambda name: name):
-        groups, found = list(dict.fromkeys(map(key, arrays))), dict[tuple, Reading]()
-        for orders in itertools.product(*[[forced] if forced else ORDERS[:2]] * len(groups)):
-            order = {x: "first" if arrays[x].ordered else orders[groups.index(key(x))] for x in arrays}
-            if forced == "last" and not spare and any(array.loose for array in arrays.values()):
-                order |= {name: "first" for name, array in arrays.items() if not array.loose}
-            for views in itertools.product(*(_views(fields[x], arrays[x], rank, order[x], spare) for x in arrays)):
-                reading = dict(zip(arrays, views, strict=True))
-                if _sizes(fields, reading, others) is not None:
-                    found.setdefault(tuple(map(_effect, views)), reading)
-        if found:
-            break
-    return list(found.values())
+    def readings(self, orders: Iterable[Mapping[str, str]]) -> list[Reading]:
+        """Those that fit and differ, each with the least change that gives it."""
+        found: dict[tuple, Reading] = {}
+        for reading in sorted((x for order in orders for x in self._extended({}, order)), key=_changes):
+            if len({view.batch for view in reading.values() if view.makes_instances}) < 2:
+                found.setdefault(tuple(view.effect() for view in reading.values()), reading)
+        return list(found.values())
 
+    def orders(self, asked: str | None) -> Iterator[list[dict[str, str]]]:
+        """Where each field's realisations may lie, the likelier choices first. One file usually has one order."""
 
-def _effect(view: _View) -> tuple:
-    """What two views share if they give the same instances."""
-    batch = tuple(size for size in view.batch if size > 1)
-    return batch, view.own, view.order == "last" and bool(batch) and math.prod(view.own) > 1
+        def settled(order: dict[str, str]) -> dict[str, str]:
+            return {name: "first" if x.ordered else order[name] for name, x in self.arrays.items()}
 
+        if asked == "last" and any(x.loose for x in self.arrays.values()):
+            yield [settled({name: "last" if x.loose else "first" for name, x in self.arrays.items()})]
+        if asked:
+            yield [settled(dict.fromkeys(self.arrays, "last" if asked == "last" else "first"))]
+            return
+        for groups in ({name: x.path for name, x in self.arrays.items()}, {name: name for name in self.arrays}):
+            keys = list(dict.fromkeys(groups.values()))
+            choices = itertools.product(ORDERS[:2], repeat=len(keys))
+            yield [settled({name: choice[keys.index(key)] for name, key in groups.items()}) for choice in choices]
 
-def _fix(readings: list[Reading]) -> str:
-    for name, view in ((name, view) for reading in readings for name, view in reading.items() if view.as_rows):
-        rows, matrix = ("[:,None]", "[None]") if view.order == "first" else ("[None]", "[...,None]")
-        return f"if {name} has one row for each realisation, add {rows} to it; if it is one matrix, add {matrix}"
-    return "give --realisations first, last or none (in a config or in Python, `realisations`), or reorder axes with @"
+    def is_supported(self, reading: Reading) -> bool:
+        """Whether any instances that the reading makes are those of another field."""
+        given = [view.batch for view in (reading | self.others).values() if not view.makes_instances]
+        return all(view.batch in given for view in reading.values() if view.makes_instances)
+
+    def is_throughout(self, reading: Reading) -> bool:
+        """Whether the reading makes instances of all the channels alike."""
+        return any(reading[x].makes_instances for x in self.channels) and all(reading[x].batch for x in self.channels)
+
+    def named(self, name: str, view: View) -> str:
+        """The source with its axes named, so that it is read in this view."""
+        axes, shape = self.fields[name].axes, self.arrays[name].values.shape
+        own = list(zip(axes[len(axes) - len(view.own) :], view.own, strict=True))
+        if len(view.batch + view.own) != len(shape) or view.change:
+            own = [(axis, size) for axis, size in own if size > 1] or own[-1:]
+        batch, names = [BATCH] * len(view.batch), [axis for axis, _ in own]
+        return f"{self.arrays[name].source}[{','.join(names + batch if view.order == 'last' else batch + names)}]"
+
+    def described(self, reading: Reading) -> str:
+        count = math.prod(np.broadcast_shapes(*(view.batch for view in (reading | self.others).values())))
+        sizes = ", ".join(dict.fromkeys(f"{axis}={size}" for _, axis, size in self.lengths(reading)))
+        order = " and ".join(sorted({view.order for view in reading.values() if view.batch} or {"none"}))
+        return f"{count:,} instance{'s' * (count != 1)} of {sizes} ({order})"
+
+    def remedy(self, reading: Reading) -> str:
+        changed = [name for name, view in reading.items() if view.change] or self.channels[:1] or list(reading)[:1]
+        return " and ".join(self.named(name, reading[name]) for name in changed)
 
 
 def arrange(
     fields: Mapping[str, Field], arrays: Mapping[str, Array], others: Mapping[str, Shape], realisations: str | None
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The arrays with their batch axes first, and the names of those that had them last.
+    """The arrays with their batch axes first, and a sentence for whatever was moved.
 
     `others` holds the shapes of the fields that come from no file.
     """
-    forced = realisations and check_choice("realisations", realisations, ORDERS)
-    rank = max([len(_shape(fields[name], array)) - len(fields[name].axes) for name, array in arrays.items()] + [0])
-    if forced == "none" and rank:
-        raise InputError(f"realisations: is 'none', but the files have batch axes: {_listed(fields, arrays)}")
-    readings = _fitting(fields, arrays, others, rank, forced if forced != "none" else "first")
-    if not rank and forced != "none" and any(array.loose for array in arrays.values()):
-        # With one antenna on the last axis, MATLAB leaves no trace of the batch axis.
-        batched = [x for x in _fitting(fields, arrays, others, 1, "first") if any(view.batch for view in x.values())]
-        batched = [reading for reading in batched if not _has_rows(reading)]
-        if not readings and not forced:
-            # A column beside a matrix is one antenna's row, sooner than realisations of one transmit antenna.
-            readings = _fitting(fields, arrays, others, 0, None, spare=True) or batched
-        elif forced == "first" or not readings:
-            readings = batched or readings
-        elif not forced and _longest(readings[0]) > _LONG_AXIS:
-            readings += [reading for reading in batched if _longest(reading) <= _LONG_AXIS]
-    if forced != "none":
-        readings = _with_single_antennas(fields, arrays, others, readings, forced or None)
-    readings = readings or _fitting(fields, arrays, others, rank, "first" if forced == "none" else forced, spare=True)
-    if not forced:
-        usual = [x for x in readings if all(view.order != "last" or arrays[name].loose for name, view in x.items())]
-        # NumPy's habit is batch axes first. One matrix that happens to fit is too little evidence against that.
-        readings = [x for x in readings if x in usual or all(x[n].batch for n in x if fields[n].kind == "channel")]
-        if usual and any(_longest(x) <= max(_LONG_AXIS, min(map(_longest, readings))) for x in usual):
-            readings = usual
-    if forced == "first" and len(readings) > 1 and not any(map(_has_rows, readings)):
-        readings = [max(readings, key=lambda reading: sum(len(view.batch) for view in reading.values()))]
-    if not readings:
-        listed = _listed(fields, arrays) + "".join(f"; {name} has shape {x}" for name, x in others.items() if x)
-        raise InputError(f"the fields fit together with the realisations neither first nor last: {listed}")
-    if len(readings) > 1:
-        described = "; or ".join(_describe(fields, reading, others) for reading in readings)
+    asked = realisations and check_choice("realisations", realisations, ORDERS)
+    arrays = {name: x if x.axis_names is None else with_named_axes(name, fields[name], x) for name, x in arrays.items()}
+    cuts = {name: max(len(shape) - len(fields[name].axes), 0) for name, shape in others.items()}
+    files = _Files(fields, arrays, {name: View(x[: cuts[name]], x[cuts[name] :]) for name, x in others.items()})
+    fitting: list[Reading] = []
+    for orders in files.orders(asked):
+        fitting += (found := files.readings(orders))
+        if chosen := _asked_for(files, found, asked) if asked else _plausible(files, found):
+            break
+    else:
+        raise _mismatch(files, fitting, asked)
+    if len(chosen) > 1:
+        described = "; or ".join(f"{files.described(reading)}, as {files.remedy(reading)}" for reading in chosen[:6])
         raise InputError(
-            f"the files' axes can be read in {len(readings)} ways: {described}. To settle it, {_fix(readings)}"
+            f"the files' axes can be read in {len(chosen)} ways: {described}. To settle it, name the axes like that, "
+            "or give --realisations first, last or none (in a config or in Python, `realisations`)"
         )
-    (reading,) = readings
-    moved = [name for name, view in reading.items() if _effect(view)[2]]
-    return {name: view.of(arrays[name].values) for name, view in reading.items()}, moved
+    (reading,) = chosen
+    if doubt := _doubt(files, reading, found, asked):
+        warn(doubt, ReadingWarning)
+    notes = {
+        "with the realisations last": [name for name, view in reading.items() if view.effect()[2]],
+        "as one antenna's for each realisation": [x for x in files.channels if reading[x].makes_instances],
+    }
+    arranged = {name: view.of(arrays[name].values) for name, view in reading.items()}
+    return arranged, [f"Read {' and '.join(names)} {how}." for how, names in notes.items() if names]
 
 
-def _has_rows(reading: Reading) -> bool:
-    return any(view.as_rows for view in reading.values())
+def _changes(reading: Reading) -> list[Change]:
+    return sorted((view.change for view in reading.values()), reverse=True)
 
 
-def _with_single_antennas(
-    fields: Mapping[str, Field],
-    arrays: Mapping[str, Array],
-    others: Mapping[str, Shape],
-    readings: list[Reading],
-    forced: str | None,
-) -> list[Reading]:
-    """Where no channel has an axis to spare, its matrix may be one antenna's row for each realisation."""
-    channels = [name for name in arrays if fields[name].kind == "channel"]
-    if not channels or any(len(_shape(fields[x], arrays[x])) > len(fields[x].axes) for x in channels):
-        return readings
-    rows = [reading for reading in _fitting(fields, arrays, others, 1, forced) if _has_rows(reading)]
-    everywhere = [reading for reading in rows if all(reading[x].as_rows or len(fields[x].axes) < 2 for x in channels)]
-    everywhere = [reading for reading in everywhere if all(reading[name].batch for name in channels)]
-    if not readings:
-        return everywhere or rows
-    names = " and ".join(channels)
-    if forced == "first" and everywhere and all(arrays[name].trimmed for name in channels):
-        if _longest(everywhere[0]) > 1:
-            message = f"Read {names} as from one transmit antenna. For one receive antenna instead, add [...,None,:]."
-            warn(message, ReadingWarning)
-    elif forced and everywhere:
-        # One row that MATLAB saved whole is a receiver's, since one antenna at each end would have three axes.
-        if _longest(everywhere[0]) == 1 and all(arrays[name].trimmed for name in channels):
-            return readings
-        return everywhere[:1]
-    elif len(readings) == 1 and _longest(readings[0]) > _LONG_AXIS >= min(map(_longest, everywhere), default=math.inf):
-        warn(
-            f"Read {names} as {_describe(fields, readings[0], others)}. If they hold a row for each realisation, give "
-            "--realisations first or last; if not, --realisations none silences this.",
-            ReadingWarning,
-        )
-    return readings
+def _worst(reading: Reading) -> Change:
+    return max((view.change for view in reading.values()), default=Change.NONE)
 
 
 def _longest(reading: Reading) -> int:
     return max([size for view in reading.values() for size in view.own], default=0)
 
 
-def _listed(fields: Mapping[str, Field], arrays: Mapping[str, Array]) -> str:
-    return "; ".join(
-        f"{name} has shape {x.values.shape} for [{', '.join(fields[name].axes)}]" for name, x in arrays.items()
+def _least_changed(readings: list[Reading]) -> list[Reading]:
+    """A vector is a row sooner than a column."""
+
+    def rank(reading: Reading) -> tuple[bool, int, int]:
+        changed = [view for view in reading.values() if view.change]
+        columns = sum(view.own[-1] == 1 and sum(size > 1 for size in view.own) == 1 for view in changed)
+        return _worst(reading) == Change.OTHER, len(changed), columns
+
+    return [reading for reading in readings if rank(reading) == min(map(rank, readings))]
+
+
+def _as_they_stand(files: _Files, readings: list[Reading]) -> list[Reading]:
+    """Those that make no instances of their own. A matrix may well be rows for the instances of another file."""
+    supported = [reading for reading in readings if files.is_supported(reading)]
+    literal = [reading for reading in supported if not _worst(reading)]
+    rows = [x for x in supported if _worst(x) in (Change.ROWS, Change.TRIMMED) and Change.PADDED not in _changes(x)]
+    return literal + _least_changed(rows) if literal else _least_changed(supported)
+
+
+def _plausible(files: _Files, readings: list[Reading]) -> list[Reading]:
+    chosen = _as_they_stand(files, readings)
+    short = [x for x in readings if files.is_throughout(x) and _longest(x) <= _LONG_AXIS and x not in chosen]
+    if not chosen:
+        return _least_changed([x for x in short if all(math.prod(x[n].batch) > _LONG_AXIS for n in files.channels)])
+    if min(map(_longest, chosen)) > _LONG_AXIS and not any(view.batch for x in chosen for view in x.values()):
+        chosen += [x for x in short if _worst(x) == Change.TRIMMED]
+    # NumPy's habit is batch axes first. One matrix that happens to fit is too little evidence against that.
+    usual = [x for x in chosen if all(not view.effect()[2] or files.arrays[name].loose for name, view in x.items())]
+    chosen = [x for x in chosen if x in usual or all(x[name].batch for name in files.channels)]
+    return usual if any(_longest(x) <= max(_LONG_AXIS, min(map(_longest, chosen))) for x in usual) else chosen
+
+
+def _asked_for(files: _Files, readings: list[Reading], asked: str) -> list[Reading]:
+    if asked == "none":
+        unnamed = [name for name, array in files.arrays.items() if array.axis_names is None]
+        return _least_changed([x for x in readings if not any(x[name].batch for name in unnamed)])
+    chosen = _as_they_stand(files, readings)
+    if any(reading[name].batch for reading in chosen for name in files.channels):
+        return chosen
+    # MATLAB drops the trailing axis of one transmit antenna, so its matrices are most likely that.
+    is_trimmed = asked == "first" and all(files.arrays[name].trimmed for name in files.channels)
+    throughout = [x for x in readings if files.is_throughout(x) and Change.PADDED not in _changes(x)]
+    throughout = [x for x in throughout if all(len(x[name].batch) == 1 for name in files.channels)] or throughout
+    if not is_trimmed and all(files.arrays[name].trimmed for name in files.channels):
+        # One antenna at each end would have three axes there, so a single row is one receiver's.
+        throughout = [x for x in throughout if _longest(x) > 1 or not chosen]
+    likely = (Change.TRIMMED, Change.ROWS) if is_trimmed else (Change.ROWS, Change.TRIMMED)
+    by_habit = ([x for x in throughout if _worst(x) == change] for change in likely)
+    partly = [x for x in readings if _worst(x) == Change.ROWS]
+    return _least_changed(next(filter(None, (*by_habit, chosen, throughout, partly)), []))
+
+
+def _doubt(files: _Files, reading: Reading, fitting: list[Reading], asked: str | None) -> str | None:
+    """Why the user should check this reading."""
+    said = f"Read {' and '.join(files.channels)} as {files.described(reading)}"
+    changes = {reading[name].change for name in files.channels} - {Change.NONE}
+    if asked == "first" and Change.TRIMMED in changes and _longest(reading) > 1:
+        return f"{said}, as from one transmit antenna. If that is meant, write {files.remedy(reading)}."
+    if changes - ({Change.ROWS, Change.TRIMMED} if asked else set()):
+        return f"{said}, by adding or moving axes of length 1. If that is meant, write {files.remedy(reading)}."
+    unarranged = [x for x in files.channels if files.arrays[x].loose and not files.arrays[x].arranged]
+    for rival in (x for x in fitting if not changes and _worst(x)):
+        turned = [name for name, view in rival.items() if view.change]
+        if _worst(rival) == Change.PADDED and all(x in unarranged and rival[x].own[-1] > 1 for x in turned):
+            return f"{said}. If the columns are one receive antenna's, write {files.remedy(rival)}."
+        is_long = _longest(reading) > _LONG_AXIS >= _longest(rival) and not any(x.batch for x in reading.values())
+        if not asked and is_long and _worst(rival) == Change.ROWS and files.is_throughout(rival):
+            return (
+                f"{said}. If they hold a row for each realisation, give --realisations first or last; if not, "
+                "--realisations none silences this."
+            )
+    for name in (x for x in unarranged if not changes and (reading[x].order == "last" or not reading[x].batch)):
+        is_stack = len(reading[name].own) > 2 and math.prod(reading[name].own[2:]) > 1
+        if is_stack and files.clash(reading | {name: pages_last(reading[name])}) is None:
+            return f"{said}. If {name} has a matrix on each page, write {_by_pages(files, name, reading[name])}."
+    return None
+
+
+def _by_pages(files: _Files, name: str, view: View) -> str:
+    axes = files.fields[name].axes
+    return f"{files.arrays[name].source}[{','.join([*axes[-2:], *axes[:-2], *[BATCH] * len(view.batch)])}]"
+
+
+def _mismatch(files: _Files, fitting: list[Reading], asked: str | None) -> InputError:
+    """The two fields that disagree as they stand, and how to name axes if they are in fact right."""
+    order = {name: "last" if asked == "last" and not x.ordered else "first" for name, x in files.arrays.items()}
+    plain = {name: next(views(files.fields[name], x, order[name])) for name, x in files.arrays.items()}
+
+    def origin(name: str) -> str:
+        layout = f"[{', '.join(files.fields[name].axes)}]"
+        if name in files.others:
+            return f"{name}, of shape {files.others[name].batch + files.others[name].own} for {layout},"
+        return f"{name} in {files.arrays[name].source}, of shape {files.arrays[name].values.shape} for {layout},"
+
+    if (clash := files.clash(plain)) is None:
+        name = next(name for name, view in plain.items() if view.batch)
+        return InputError(f"realisations: is {asked!r}, but {origin(name)} has batch axes")
+    first, second, axis, one, other = clash
+    stacks = [name for name, view in plain.items() if len(view.own) > 2]
+    remedies = [_by_pages(files, x, plain[x]) for x in stacks if not files.clash(plain | {x: pages_last(plain[x])})]
+    remedies += [files.remedy(reading) for reading in _least_changed(fitting)]
+    name = second if second in files.arrays else next(iter(files.arrays))
+    remedies.append(files.named(name, plain[name]))
+    return InputError(
+        f"the sizes disagree: {origin(first)} has {axis}={one}, but {origin(second)} has {axis}={other}. If the "
+        f"files are right, name their axes in the order that they have, as in {remedies[0]}; or give "
+        "--realisations first, last or none"
     )
-
-
-def _describe(fields: Mapping[str, Field], reading: Reading, others: Mapping[str, Shape]) -> str:
-    sizes = _sizes(fields, reading, others) or {}
-    count, orders = sizes.pop(""), {view.order for view in reading.values() if view.batch} or {"none"}
-    order = " and ".join(sorted(orders))
-    return f"{count:,} instance{'s' * (count != 1)} of {', '.join(f'{x}={n}' for x, n in sizes.items())} ({order})"

@@ -9,7 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchsec.core.errors import InputError, check_count, check_number
+from torchsec.core.device import require_memory
+from torchsec.core.errors import InputError, check_count, check_number, check_seed
 from torchsec.core.fields import Field, as_tensor, check_finite, convert
 from torchsec.core.spectral import eigenvalues, matrix_function
 
@@ -35,8 +36,15 @@ class Distribution(ABC):
 
     def sample(self, batch: int | Sequence[int] = (), *, seed: int = 0) -> Tensor:
         """Draws with this batch shape, which depend on `seed` alone."""
+        shape = as_shape("batch", batch, 0)
+        count = math.prod(shape)
+        require_memory(count * self.draw_bytes(), f"batch: drawing {count:,} of these", "Draw fewer, or smaller ones")
         with torch.device("cpu"):
-            return self.draw(as_shape("batch", batch, 0), torch.Generator().manual_seed(check_count("seed", seed)))
+            return self.draw(shape, torch.Generator().manual_seed(check_seed("seed", seed)))
+
+    def draw_bytes(self) -> int:
+        """The memory that one draw takes while it is made, or 0 if that is not known."""
+        return 0
 
     def resized(self, axes: Sequence[str], sizes: Mapping[str, int]) -> Self:
         """The distribution with other lengths of some of its `axes`. One that cannot grow stays as it is."""
@@ -45,6 +53,14 @@ class Distribution(ABC):
     def for_field(self, name: str, field: Field, noise: float | None) -> Self:
         """The distribution as a scenario uses it for this field. `noise` is the problem's, if that is one number."""
         return self
+
+    def beside(self, name: str, earlier: Sequence["Distribution"]) -> Self:
+        """The distribution of this field, in a scenario whose earlier fields have these."""
+        return self
+
+    def noise_scale(self) -> Tensor | None:
+        """The power gain for each receiver that stands in for a noise level of its own, if it has one."""
+        return None
 
     def coordinates(self) -> list[str]:
         """The names that `moved` takes, such as `bob.x`."""
@@ -97,6 +113,9 @@ class Rayleigh(Distribution):
         dtype = torch.float64 if self.real else torch.complex128
         return math.sqrt(self.gain) * torch.randn(batch + self.shape, generator=generator, dtype=dtype)
 
+    def draw_bytes(self) -> int:
+        return 32 * math.prod(self.shape)
+
     def resized(self, axes: Sequence[str], sizes: Mapping[str, int]) -> Self:
         return _changed(self, shape=_resized(self.shape, axes, sizes))
 
@@ -142,6 +161,9 @@ class Rician(Distribution):
         direct = math.sqrt(self.k_factor * self.scattered.gain) * torch.exp(1j * phase)
         return (direct + scattered) / math.sqrt(self.k_factor + 1)
 
+    def draw_bytes(self) -> int:
+        return 3 * self.scattered.draw_bytes()
+
     def resized(self, axes: Sequence[str], sizes: Mapping[str, int]) -> Self:
         return _changed(self, scattered=self.scattered.resized(axes, sizes))
 
@@ -167,6 +189,9 @@ class UncertainMean(Distribution):
         scattered = self.scattered.draw(batch, generator)
         turns = torch.rand(scattered.shape, generator=generator, dtype=torch.float64)
         return scattered + torch.exp(2j * math.pi * turns) / math.sqrt(self.uncertainty)
+
+    def draw_bytes(self) -> int:
+        return 3 * self.scattered.draw_bytes()
 
     def resized(self, axes: Sequence[str], sizes: Mapping[str, int]) -> Self:
         return _changed(self, scattered=self.scattered.resized(axes, sizes))
@@ -198,6 +223,9 @@ class Kronecker(Distribution):
     def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
         return self.receive_root @ self.white.draw(batch, generator) @ self.transmit_root
 
+    def draw_bytes(self) -> int:
+        return 2 * self.white.draw_bytes()
+
     def resized(self, axes: Sequence[str], sizes: Mapping[str, int]) -> Self:
         if any(torch.as_tensor(side).ndim for side in self.sides):
             return self
@@ -209,6 +237,7 @@ def _exponential(rho: Tensor, size: int) -> Tensor:
 
 
 def _correlation_root(name: str, given: Any, size: int) -> Tensor:
+    require_memory(160 * size**2, f"{name}: a correlation matrix for {size:,} antennas", "Use fewer")
     matrix = as_tensor(name, given).cpu()
     check_finite(name, matrix)
     if matrix.ndim == 0:
@@ -247,6 +276,9 @@ class ExponentialCorrelation(Distribution):
     def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
         shares = torch.rand((*batch, self.count, 1, 1), generator=generator, dtype=torch.float64)
         return _exponential(self.low + (self.high - self.low) * shares, self.antennas)
+
+    def draw_bytes(self) -> int:
+        return 32 * self.count * self.antennas**2
 
     def resized(self, axes: Sequence[str], sizes: Mapping[str, int]) -> Self:
         return _changed(self, count=sizes.get(axes[0], self.count), antennas=sizes.get(axes[1], self.antennas))

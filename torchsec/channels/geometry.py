@@ -12,12 +12,18 @@ from torch import Tensor
 from torchsec.channels.distributions import Distribution
 from torchsec.channels.node import Node
 from torchsec.channels.scenario import derive_seed
-from torchsec.core.errors import InputError, check_number, unknown
+from torchsec.core.errors import InputError, ReadingWarning, check_number, unknown, warn
 from torchsec.core.fields import Field, convert
 from torchsec.core.units import parse_quantity
 
 # A link's axes, in order: the end that each belongs to (0 receives), and what it counts there.
 _SLOTS = ((0, "count"), (1, "count"), (0, "antennas"), (1, "antennas"))
+# The end that each of these axes belongs to, wherever it stands in a field.
+_ENDS = {"Nt": 1, "Nr": 0, "Nb": 0, "Ne": 0, "Np": 0}
+# These count receivers that do not cooperate.
+_RECEIVER_COUNTS = ("I", "K", "P")
+# What a draw takes for each entry, with its temporaries.
+_ENTRY_BYTES = 112
 
 
 class Geometry:
@@ -38,6 +44,8 @@ class Geometry:
             raise InputError(f"nodes: expected a mapping from names to nodes, got {nodes!r:.60}")
         self.nodes = {str(name): Node.of(f"node {name!r}", given) for name, given in nodes.items()}
         self.wavelength = check_number("wavelength", wavelength, above=0)
+        # A copy with moved or resized nodes is still the same site.
+        self._site = object()
         fixed = {name: node.position for name, node in self.nodes.items() if node.is_fixed}
         for (first, here), (second, there) in itertools.combinations(fixed.items(), 2):
             if (together := (here[:, None] == there).all(2)).any():
@@ -88,6 +96,7 @@ class _Link(Distribution):
         self.scattered_share = 0.0 if is_pure else 1 / (1 + convert("k_factor", Field("budget"), k_factor).item())
         self.slots = tuple(k for k in range(4) if self._length(k) is not None)
         self.noise: float | None = 1.0
+        self.fading_labels: tuple[str, ...] = self.ends
 
     def _length(self, slot: int) -> int | None:
         end, kind = _SLOTS[slot]
@@ -99,25 +108,59 @@ class _Link(Distribution):
         return changed
 
     def _with_nodes(self, nodes: Mapping[str, Node]) -> Self:
-        return self._with(geometry=Geometry(self.geometry.nodes | dict(nodes), self.geometry.wavelength))
+        geometry = Geometry(self.geometry.nodes | dict(nodes), self.geometry.wavelength)
+        geometry._site = self.geometry._site
+        return self._with(geometry=geometry)
 
     def for_field(self, name: str, field: Field, noise: float | None) -> Self:
         if field.kind != "channel" or field.role != "amplitude":
             raise InputError(f"{name}: a link of a geometry gives complex amplitudes, which this field does not hold")
+        slots, target = self._slots_for(name, field.axes), self.ends[0]
+        if self.geometry.nodes[target].noise is not None:
+            if field.passive:
+                raise InputError(f"{name}: ends at something that adds no noise, so node {target!r} can have none")
+            if noise is None and field.limit is None:
+                raise InputError(f"noise: must be one number, since node {target!r} has a noise level of its own")
+        for axis, slot in list(zip(field.axes, slots, strict=True))[:-1]:
+            if axis in _RECEIVER_COUNTS and slot == 2 and (self._length(slot) or 1) > 1:
+                message = f"{name}: each antenna of {target!r} counts as a receiver of its own; give `count` for that"
+                warn(message, ReadingWarning)
+        # A limit on what arrives is in watts, whatever the noise there.
+        return self._with(slots=slots, noise=noise if field.limit is None else None)
+
+    def _slots_for(self, name: str, axes: tuple[str, ...]) -> tuple[int, ...]:
+        """Since y = H x, the first of several axes is the receiver's and the last the transmitter's."""
+        ends = {0: 0, len(axes) - 1: 1} if len(axes) > 1 else {}
+        if any(_ENDS.get(axes[place], end) != end for place, end in ends.items()):
+            ends = {place: 1 - end for place, end in ends.items()}
+        ends |= {place: _ENDS[axis] for place, axis in enumerate(axes) if axis in _ENDS}
         needed = {k for k in range(4) if (self._length(k) or 1) > 1}
 
         def fit(slots: tuple[int, ...]) -> int:
-            """By convention an axis of antennas has a name that starts with N, and the transmitter's is Nt."""
-            pairs = list(zip(field.axes, slots, strict=True))
-            kinds = sum(axis.startswith("N") == (k >= 2) for axis, k in pairs)
-            return 8 * sum(self._length(k) is not None for k in slots) + 2 * kinds + (("Nt", 3) in pairs)
+            """By convention an axis of antennas has a name that starts with N."""
+            kinds = sum(axis.startswith("N") == (k >= 2) for axis, k in zip(axes, slots, strict=True))
+            return 8 * sum(self._length(k) is not None for k in slots) + kinds
 
-        if not (choices := [x for x in itertools.combinations(range(4), len(field.axes)) if needed <= set(x)]):
+        orders = itertools.permutations(range(4), len(axes))
+        choices = [x for x in orders if needed <= set(x) and all(_SLOTS[x[k]][0] == end for k, end in ends.items())]
+        if not choices:
             listed = ", ".join(f"{self.ends[_SLOTS[k][0]]}'s {_SLOTS[k][1]}" for k in sorted(needed))
-            raise InputError(f"{name}: has the axes [{', '.join(field.axes)}], which cannot hold {listed}")
-        if noise is None and self.geometry.nodes[self.ends[0]].noise is not None:
-            raise InputError(f"noise: must be one number, since node {self.ends[0]!r} has a noise level of its own")
-        return self._with(slots=max(choices, key=fit), noise=noise)
+            raise InputError(f"{name}: has the axes [{', '.join(axes)}], which cannot hold {listed}")
+        return max(choices, key=fit)
+
+    def beside(self, name: str, earlier: Sequence[Distribution]) -> Self:
+        links = [other for other in earlier if isinstance(other, _Link)]
+        own = [other for other in links if other.geometry._site is self.geometry._site]
+        stream = own[0].stream if own else f"{_Link.stream} of {name}" if links else _Link.stream
+        is_repeated = any(other.ends == self.ends for other in own)
+        return self._with(stream=stream, fading_labels=self.ends + (name,) * is_repeated)
+
+    def noise_scale(self) -> Tensor | None:
+        own = self.geometry.nodes[self.ends[0]].noise
+        return None if own is None or self.noise is None else self.noise / own
+
+    def draw_bytes(self) -> int:
+        return _ENTRY_BYTES * math.prod(self._length(k) or 1 for k in range(4))
 
     def resized(self, axes: Sequence[str], sizes: Mapping[str, int]) -> Self:
         nodes = dict(self.geometry.nodes)
@@ -144,14 +187,14 @@ class _Link(Distribution):
         # A plane wave, in half wavelengths from each array's first element.
         arriving, leaving = (path / distance @ node.offsets().T for node in (target, source))
         delay = 2 * distance[..., None] / self.geometry.wavelength + arriving[..., :, None] - leaving[..., None, :]
-        fading = torch.Generator().manual_seed(derive_seed(seed, "link", *self.ends))
+        fading = torch.Generator().manual_seed(derive_seed(seed, "link", *self.fading_labels))
         scattered = torch.randn(delay.shape, generator=fading, dtype=torch.complex128)
         mixed = (1 - self.scattered_share) ** 0.5 * torch.exp(
             -1j * math.pi * delay
         ) + self.scattered_share**0.5 * scattered
-        sensitivity = target.gain
-        if target.noise is not None and self.noise is not None:
-            sensitivity = sensitivity * self.noise / target.noise
+        sensitivity = target.gain if (scale := self.noise_scale()) is None else target.gain * scale
         gain = (sensitivity[:, None] * source.gain)[..., None] * distance.clamp(min=1) ** -self.exponent / self.loss
         channel = gain.sqrt()[..., None] * mixed
-        return channel.reshape(batch + tuple(channel.shape[k - 4] for k in self.slots))
+        order = [*self.slots, *(k for k in range(4) if k not in self.slots)]
+        channel = channel.permute(*range(len(batch)), *(k - 4 for k in order))
+        return channel.reshape(channel.shape[: len(batch) + len(self.slots)])

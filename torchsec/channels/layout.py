@@ -47,5 +47,8 @@ class UnitSquare(Distribution):
         fading = {link: torch.empty_like(span.real).exponential_(generator=generator) for link, span in spans.items()}
         return fading[self.link] / spans[self.link].abs().square().clamp(min=0.01)
 
+    def draw_bytes(self) -> int:
+        return 64 * (self.users + 1) * (self.jammers + 2)
+
     def resized(self, axes: Sequence[str], sizes: Mapping[str, int]) -> Self:
         return type(self)(self.link, sizes.get("Q", self.users), sizes.get("J", self.jammers))

@@ -20,11 +20,14 @@ from torchsec.core.units import parse_complex, parse_quantity
 
 def read_array(source: str | os.PathLike[str]) -> np.ndarray:
     """One numeric array, named like `data.mat:H[:, 0:2]@2,0,1`. Its axes stay as the file and the steps have them."""
-    return read_source(os.fspath(source)).values
+    array = read_source(os.fspath(source))
+    if array.axis_names is not None:
+        raise InputError(f"{source}: axes have names only in a problem's field; reorder them with a step like @2,0,1")
+    return array.values
 
 
 def read_problem(problem: type[Problem] | str, *, realisations: str | None = None, **fields: Any) -> Problem:
-    """A problem whose fields may name files, as `read_array` takes them.
+    """A problem whose fields may name files, as `read_array` takes them, and their axes, as in `h.mat:He[Ne,Nt,K]`.
 
     Args:
         problem: its class or its name.
@@ -43,9 +46,9 @@ def read_scenario(kind: type[Problem], given: Mapping[str, Any], folder: Path, r
         for name, x in values.items()
         if arrays and name in kind.fields and name not in arrays and x is not None
     }
-    arranged, moved = arrange(kind.fields, arrays, others, realisations)
+    arranged, notes = arrange(kind.fields, arrays, others, realisations)
     scenario = Scenario(kind, **values | arranged)
-    scenario.notes = [f"Read {' and '.join(moved)} with the realisations last."] * bool(moved)
+    scenario.notes = notes
     return scenario
 
 

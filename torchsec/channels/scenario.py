@@ -1,6 +1,7 @@
 """A distribution over whole problems."""
 
 import inspect
+import math
 import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchsec.channels.distributions import Distribution, as_shape
-from torchsec.core.errors import InputError, check_count, unknown
+from torchsec.core.device import require_memory
+from torchsec.core.errors import DerivedSeed, InputError, check_count, unknown
 from torchsec.core.fields import batch_shape, convert
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
@@ -19,7 +21,8 @@ from torchsec.core.registry import entry_for
 def derive_seed(seed: int, *labels: str | int) -> int:
     """An independent seed for each sequence of labels."""
     words = [zlib.crc32(label.encode()) if isinstance(label, str) else label for label in labels]
-    return int(np.random.SeedSequence(check_count("seed", seed), spawn_key=words).generate_state(1, np.uint64)[0] >> 1)
+    sequence = np.random.SeedSequence(check_count("seed", seed), spawn_key=words)
+    return DerivedSeed(sequence.generate_state(1, np.uint64)[0] >> 1)
 
 
 class Scenario:
@@ -54,12 +57,17 @@ class Scenario:
         self.fixed_batch = tuple(batch_shape(declared, self._fixed))
         noises = [self._fixed.get(x, None if x in fields else 1.0) for x in declared if declared[x].kind == "noise"]
         levels = {float(x) if x is not None and torch.as_tensor(x).numel() == 1 else None for x in noises}
-        for name, source in self.distributions.items():
-            if name not in declared:
-                raise InputError(f"{name}: is an option of {self.problem.name}, so it cannot be a distribution")
-            self.distributions[name] = source.for_field(
-                name, declared[name], next(iter(levels)) if len(levels) == 1 else None
+        for name in self.distributions.keys() - declared.keys():
+            raise InputError(f"{name}: is an option of {self.problem.name}, so it cannot be a distribution")
+        noise, earlier = next(iter(levels)) if len(levels) == 1 else None, list[Distribution]()
+        for name in (name for name in declared if name in self.distributions):
+            self.distributions[name] = (
+                self.distributions[name].for_field(name, declared[name], noise).beside(name, earlier)
             )
+            earlier.append(self.distributions[name])
+        self._noise_scales = {
+            name: scale for name, source in self.distributions.items() if (scale := source.noise_scale()) is not None
+        }
 
     def sample(self, batch: int | Sequence[int] = (), *, seed: int = 0) -> Problem:
         """A batch of problems. Where the fixed fields have batch axes, these follow the ones asked for."""
@@ -89,6 +97,11 @@ class Scenario:
         """The coordinates of its geometry's nodes, such as `bob.x`."""
         return list(dict.fromkeys(name for source in self.distributions.values() for name in source.coordinates()))
 
+    def tied_fields(self) -> list[str]:
+        """Those that a node's own noise ties to the draws. Change them in the scenario, and not in its problems."""
+        fields, scaled = self.problem.fields.items(), self._noise_scales
+        return [name for name, field in fields if field.error_of in scaled or (scaled and field.kind == "noise")]
+
     def moved(self, places: Mapping[str, float]) -> "Scenario":
         """The same scenario with nodes at other coordinates. A seed gives the same fading there."""
         for name in set(places) - set(self.coordinates()):
@@ -96,6 +109,9 @@ class Scenario:
         return Scenario(self.problem, **self.fields | {name: x.moved(places) for name, x in self.distributions.items()})
 
     def _with_draws(self, given: dict[str, Any], shape: tuple[int, ...], seed: int) -> Problem:
+        count, needed = math.prod(shape), {name: x.draw_bytes() for name, x in self.distributions.items()}
+        work = f"{max(needed, key=needed.__getitem__, default='')}: drawing {count:,} instance{'s' * (count != 1)}"
+        require_memory(count * sum(needed.values()), work, "Make it smaller, or draw fewer at a time (`chunk_size`)")
         drawn = {
             name: source.sample(shape, seed=derive_seed(seed, source.stream or name))
             for name, source in self.distributions.items()
@@ -109,5 +125,18 @@ class Scenario:
                     f"{name}: the distribution has shape {own}, but the field is [{', '.join(field.axes)}]"
                 )
         fields: dict[str, Any] = given | drawn
+        for name, field in self.problem.fields.items():
+            if field.error_of in self._noise_scales and fields.get(name) is not None:
+                fields[name] = self._scaled_error(name, convert(name, field, fields[name]))
         problem = self.problem(**fields)
         return problem.map_fields(lambda field, tensor: tensor.expand(shape + tuple(problem.shape_of(field.axes))))
+
+    def _scaled_error(self, name: str, error: Tensor) -> Tensor:
+        """An error is in its channel's units, so it follows when a node's own noise scales that channel."""
+        field = self.problem.fields[name]
+        scale = self._noise_scales[str(field.error_of)]
+        if (scale == scale[0]).all():
+            return error * scale[0]
+        if not field.axes:
+            raise InputError(f"{name}: is one number, so the receivers of {field.error_of} must have one noise level")
+        return error * scale

@@ -16,7 +16,7 @@ from torchsec.core.problem import Problem
 
 FIELD_FORMS = (
     "each a number, a number in dB, FILE or FILE:VARIABLE. A file is .npy, .npz, .pt, .safetensors, HDF5, MATLAB or "
-    "text. Add [:,0:2] to slice it and @2,0,1 to reorder its axes"
+    "text. Add [:,0:2] to slice it, and names like [Ne,Nt,batch] to say what its axes are"
 )
 
 

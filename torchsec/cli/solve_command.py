@@ -8,6 +8,7 @@ from torchsec.channels.reading import files_in, read_scenario
 from torchsec.cli import arguments as shared
 from torchsec.cli import solver_options
 from torchsec.cli.progress import counting_bar
+from torchsec.configs.modules import import_named
 from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
 from torchsec.core.registry import ENTRIES, entry_for
@@ -19,7 +20,8 @@ from torchsec.solving import as_solver, solver_names
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument("problem", help=f"one of {', '.join(ENTRIES)}; put --help after it for its fields")
-    entry = entry_for(shared.subject(parser, words))
+    import_named({"problem": (subject := shared.subject(parser, words))}, Path())
+    entry = entry_for(subject)
     shared.add_fields(parser, entry.problem)
     parser.add_argument("--solver", help=f"{', '.join(solver_names(entry.problem))}, or a .safetensors file")
     solver_options.add_options(parser, entry.problem)

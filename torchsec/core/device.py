@@ -7,11 +7,14 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchsec.core.errors import InputError
+from torchsec.core.errors import InputError, TooLargeError
 
 MEMORY_VARIABLE = "TORCHSEC_MAX_MEMORY"
+# Asking the system how much is free costs more than work of this size does.
+_SMALL_WORK = 64 * 2**20
 # A loop on an accelerator asks this seldom whether it is done, since each question waits for the device.
 _POLL_EVERY = 4
+_CPU = torch.device("cpu")
 _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -55,6 +58,21 @@ def memory_limit(device: torch.device) -> float:
                 limits.append(cap - taken)
         limits += [cap - used.rss for cap in _cgroup_limits()]
     return max(min(limits), 0)
+
+
+def has_room(needed: float, device: torch.device = _CPU) -> bool:
+    return needed <= min(_SMALL_WORK, bytes_from_environment(MEMORY_VARIABLE) or needed) or needed <= memory_limit(
+        device
+    )
+
+
+def require_memory(needed: float, work: str, remedy: str, device: torch.device = _CPU) -> None:
+    """Refuse work that would not fit."""
+    if not has_room(needed, device):
+        raise TooLargeError(
+            f"{work} needs about {size_text(needed)} of memory, and the limit is {size_text(memory_limit(device))}. "
+            f"{remedy}; or set {MEMORY_VARIABLE} to the bytes that it may take"
+        )
 
 
 def _cgroup_limits() -> list[int]:

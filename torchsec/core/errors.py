@@ -39,6 +39,16 @@ def check_count(name: str, value: object, least: int = 0) -> int:
     return int(value)
 
 
+class DerivedSeed(int):
+    """A hash of a seed and some labels. All its bits are random, so any 32 of them will do."""
+
+
+def check_seed(name: str, value: object) -> int:
+    if not isinstance(value, DerivedSeed) and check_count(name, value) >= 2**32:
+        raise InputError(f"{name}: must be below 2**32, since torch would drop its higher bits; got {value}")
+    return value if isinstance(value, DerivedSeed) else check_count(name, value)
+
+
 def check_number(name: str, value: object, *, above: float = -math.inf, below: float = math.inf) -> float:
     """A finite number strictly between the limits."""
     if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
@@ -52,7 +62,15 @@ class GradientWarning(RuntimeWarning):
 
 
 class ReadingWarning(UserWarning):
-    """A file was read in a way that its author may not have meant. The message says how."""
+    """A file or a geometry was read in a way that its author may not have meant. The message says how."""
+
+
+class KernelWarning(RuntimeWarning):
+    """A compiled kernel left work to the slower torch path. The message says why."""
+
+
+class SearchWarning(RuntimeWarning):
+    """A problem is stated in a way that can mislead the search. The message says how."""
 
 
 _COLLECTED: ContextVar[set[str] | None] = ContextVar("collected", default=None)

@@ -29,6 +29,8 @@ class Field:
         role: what a channel field holds: a link's `amplitude`, its power `gain` or correlation, or a `shape` that is no
             link, such as a set of directions.
         limit: for a channel to somebody who must not be disturbed, the field that limits what arrives there.
+        error_of: for the variance or the squared radius of a channel's error, that channel's name.
+        passive: whether a channel ends at something that has no receiver noise, such as a surface.
 
     Example:
         >>> import torchsec as ts
@@ -43,6 +45,8 @@ class Field:
     swept: bool = True
     role: Literal["amplitude", "gain", "shape"] = "amplitude"
     limit: str | None = None
+    error_of: str | None = None
+    passive: bool = False
 
     @property
     def is_link(self) -> bool:

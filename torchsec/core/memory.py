@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from torchsec.core.device import MEMORY_VARIABLE, bytes_from_environment, memory_limit, size_text
+from torchsec.core.device import MEMORY_VARIABLE, bytes_from_environment, has_room, memory_limit, size_text
 from torchsec.core.errors import InputError, TooLargeError
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
@@ -33,13 +33,17 @@ def _needs(solver: "Solver", problem: Problem) -> tuple[int, dict[str, float]]:
     """One instance's footprint, and the bytes for each purpose."""
     count, rank = problem.batch_shape.numel(), len(problem.batch_shape)
     first = problem.map_fields(lambda _, x: x[(0,) * rank][None]) if count else problem.stand_in()
-    footprint = max(1, solver.footprint(first))
+    # An estimate may itself build something, so it is not asked for where the last check alone cannot fit.
+    footprint, shared = max(1, 2 * first.value_bytes()), first.shared_bytes()
+    if has_room(footprint + shared, problem.device):
+        footprint = max(footprint, solver.footprint(first))
     entries = sum(problem.shape_of(axes).numel() for axes in problem.solution_axes.values())
     # The chunks' answers and the joined one exist together.
     answer = 2 * 2 * problem.dtype.itemsize * (entries + 4) * count
     if solver.history:
         answer *= 1 + (getattr(solver, "steps", None) or 1)
     needs = {"work": footprint * min(solver.chunk_size or 1, max(count, 1)), "answers": answer, "gradient": 0.0}
+    needs["work"] += shared
     if rank > 1:
         needs["answers"] += sum(x.numel() * x.element_size() for x in problem.field_tensors().values())
     if needs_gradient((*problem.field_tensors().values(), *solver.parameters())):
@@ -63,7 +67,7 @@ def check_memory(solver: "Solver", problem: Problem) -> int:
     if total <= (limit := memory_limit(problem.device)):
         return footprint
     remedy = {
-        "work": "Lower chunk_size" if footprint < limit / 2 else _alternative(problem, limit),
+        "work": "Lower chunk_size" if solver.chunk_size and footprint < limit / 2 else _alternative(problem, limit),
         "answers": "Solve the batch in slices",
         "gradient": "Use a smaller batch, or backward='implicit'",
     }[max(needs, key=needs.__getitem__)]

@@ -177,6 +177,21 @@ class Problem(ABC, Generic[SolutionT]):
         """A solution of the right kind and about the right size, from any complex tensors of its shapes."""
         return raw if self.has_complex_channels else tree_map(lambda x: x.real, raw)
 
+    def value_bytes(self) -> int:
+        """Roughly the memory that one instance's value, violation or projection takes."""
+        shapes = [*self.solution_axes.values(), *(self.fields[name].axes for name in self.field_tensors())]
+        # A receiver's rate comes from a matrix over its antennas, for each message.
+        received = [
+            (*axes[:-1], axes[-2]) + ("I",) * ("I" in self.sizes and axes.count("I") < 2)
+            for axes in shapes[len(self.solution_axes) :]
+            if axes[-2:-1] in (("Nr",), ("Nb",), ("Ne",))
+        ]
+        return 96 * sum(self.shape_of(axes).numel() for axes in (*shapes, *received))
+
+    def shared_bytes(self) -> int:
+        """What that takes besides, whatever the number of instances."""
+        return 0
+
     def mean_level(self, name: str) -> Tensor:
         """Each instance's mean of a field, as a power."""
         field, tensor = self.fields[name], getattr(self, name)
@@ -195,7 +210,13 @@ class Problem(ABC, Generic[SolutionT]):
         )
 
     def shape_of(self, axes: tuple[str | int, ...]) -> torch.Size:
-        return torch.Size(axis if isinstance(axis, int) else self.sizes[axis] for axis in axes)
+        try:
+            return torch.Size(axis if isinstance(axis, int) else self.sizes[axis] for axis in axes)
+        except KeyError as error:
+            raise InputError(
+                f"axis {error}: no field of {type(self).__name__} gives its length. Write the length in its place, or "
+                f"set self.sizes[{error}] after super().__init__"
+            ) from None
 
     def field_tensors(self) -> dict[str, Tensor]:
         return {name: tensor for name in self.fields if (tensor := getattr(self, name)) is not None}

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsec.core.deadline import check_deadline
-from torchsec.core.errors import InputError, check_count
+from torchsec.core.errors import InputError, check_count, check_seed
 from torchsec.core.fields import check_finite
 from torchsec.core.first_order import first_order_only
 from torchsec.core.memory import check_memory, fitting_chunk
@@ -45,7 +45,7 @@ class Solver(torch.nn.Module, Method):
     def __init__(self, *, history: bool = False, seed: int = 0, chunk_size: int | None = None) -> None:
         super().__init__()
         self.history = history
-        self.seed = check_count("seed", seed)
+        self.seed = check_seed("seed", seed)
         self.chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size, 1)
 
     def method_for(self, problem: Problem) -> Method:

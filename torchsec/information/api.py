@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.gqmp.function import MatrixFunction
-from torchsec.core.errors import InputError, check_count
+from torchsec.core.errors import InputError, check_count, check_seed
 from torchsec.core.fields import Field, as_tensor, batch_shape, broadcast, check_finite
 from torchsec.core.first_order import first_order_only
 from torchsec.core.linalg import gram, orthonormal_span
@@ -36,7 +36,7 @@ def _matrices(name: str, given: Any) -> tuple[Tensor, torch.dtype]:
 def _finite(channel: Tensor, constellation: Any, samples: int, seed: int) -> Finite | None:
     points, checked = (
         constellation_points(constellation),
-        (check_count("samples", samples, 2), check_count("seed", seed)),
+        (check_count("samples", samples, 2), check_seed("seed", seed)),
     )
     return None if points is None else Finite(points, channel.shape[-1], *checked)
 
@@ -146,6 +146,6 @@ def average_information(
         root.expand(*batch, -1, -1).reshape(-1, *root.shape[-2:]),
         gains.expand(*batch, -1).reshape(-1, gains.shape[-1]),
     )
-    count, seed = check_count("samples", samples, 2), check_count("seed", seed)
+    count, seed = check_count("samples", samples, 2), check_seed("seed", seed)
     drawn = sample_information(root, gains, constellation_points(constellation), count, seed)
     return Estimate(*(part.reshape(batch).to(dtype) for part in Estimate.of(drawn)))

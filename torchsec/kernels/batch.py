@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsec.core.deadline import check_deadline
+from torchsec.core.device import has_room, require_memory
 
 WIDTH = 8
 # A kernel cannot be interrupted, so it gets about this many seconds of work at a time.
@@ -53,6 +54,7 @@ def optional_rows(tensor: Tensor | None, axes: int) -> np.ndarray:
 @lru_cache(maxsize=32)
 def draws(seed: int, starts: int, size: int) -> np.ndarray:
     """Normal draws [1, packs, size, lanes]. All instances share them, so that an answer ignores its batch."""
+    require_memory(8 * starts * size, f"starts: drawing {starts:,} of them", "Try fewer, or make the problem smaller")
     return np.random.default_rng(seed).standard_normal((1, -(-starts // WIDTH), size, WIDTH))
 
 
@@ -66,6 +68,14 @@ def _workspace(doubles: int) -> np.ndarray:
     if size == _LARGE_WORKSPACE:
         _KEPT.memory = memory[None, first : first + size]
     return memory[None, first : first + size]
+
+
+@cache
+def can_compile() -> bool:
+    """False under NUMBA_DISABLE_JIT."""
+    from numba import config
+
+    return not config.DISABLE_JIT
 
 
 def load(given: Any, answer: Any) -> Callable[..., int]:
@@ -82,14 +92,18 @@ def run(given: Any, answer: Any, count: int, progress: Callable[[int], None] | N
     needed = kernel(given, answer, memory, 0, int(count == 1))
     if count == 1 and needed <= _LARGE_WORKSPACE:
         return None if progress is None else progress(1)
-    _Batch(lambda memory, first, last: kernel(given, answer, memory, first, last), needed, count).run(progress)
+    threads = min(torch.get_num_threads(), count)
+    if needed > _LARGE_WORKSPACE:
+        require_memory(8 * needed, "solver: its kernel", "Try fewer starts, another solver, or a smaller problem")
+        threads = next((k for k in range(threads, 1, -1) if has_room(8 * needed * k)), 1)
+    _Batch(lambda memory, first, last: kernel(given, answer, memory, first, last), needed, count, threads).run(progress)
 
 
 class _Batch:
     """Each thread takes the next slice of instances when it has finished its last."""
 
-    def __init__(self, solve: Callable[[np.ndarray, int, int], int], needed: int, count: int) -> None:
-        self.solve, self.needed, self.count, self.threads = solve, needed, count, min(torch.get_num_threads(), count)
+    def __init__(self, solve: Callable[[np.ndarray, int, int], int], needed: int, count: int, threads: int) -> None:
+        self.solve, self.needed, self.count, self.threads = solve, needed, count, threads
         self.lock, self.taken, self.done, self.size = threading.Lock(), 0, 0, 1
         self.failure: BaseException | None = None
 

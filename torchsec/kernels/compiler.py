@@ -1,12 +1,9 @@
-"""Compiling a family's kernel, and keeping it on disk."""
+"""Compiling a family's kernel."""
 
-import hashlib
 import sys
 import threading
 import types as python_types
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -14,8 +11,9 @@ from numba.core import event
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
 from numba.extending import lower_builtin
 
+from torchsec.kernels import pipelines
+from torchsec.kernels.cache import KernelCache, source_digest
 from torchsec.kernels.numbers import WIDTH
-from torchsec.kernels.pipelines import InnerCompiler, KernelCompiler
 from torchsec.kernels.views import clear, instance_of, part
 
 C = TypeVar("C", bound=type)
@@ -29,7 +27,7 @@ _LOCK = threading.Lock()
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function that only other compiled code calls."""
-    dispatcher = numba.njit(pipeline_class=InnerCompiler, no_rewrites=True, **_INNER)(function)
+    dispatcher = numba.njit(pipeline_class=pipelines.InnerCompiler, no_rewrites=True, **_INNER)(function)
     for_types = dispatcher.get_call_template
     # Otherwise each constant argument would get a compiled copy of its own.
     dispatcher.get_call_template = lambda kinds, options: for_types(tuple(map(numba.types.unliteral, kinds)), options)
@@ -84,15 +82,6 @@ def _solve_rows(given: Any, answer: Any, memory: Any, first: int, last: int) -> 
     return needed
 
 
-@cache
-def _digest(module: str) -> str:
-    """Of every source that a kernel is made from. Numba itself notices only an edit to the file that it starts in."""
-    root = Path(__file__).parents[1]
-    files = {*root.glob("kernels/*.py"), *root.glob("**/*kernel*.py"), Path(sys.modules[module].__file__ or "")}
-    sources = b"".join(path.read_bytes() for path in sorted(files))
-    return hashlib.sha256(sources + bytes([bool(numba.config.BOUNDSCHECK)])).hexdigest()[:12]
-
-
 class _Announcer(event.Listener):
     def __init__(self, kernel: Any, name: str) -> None:
         self.kernel, self.name = kernel, name
@@ -106,7 +95,7 @@ class _Announcer(event.Listener):
 
 
 def kernel_for(given: Any, *others: Any) -> Callable[..., int]:
-    """`_solve_rows` for arguments of these types. Numba keeps it beside the source, or else in the user's cache."""
+    """`_solve_rows` for arguments of these types. It is kept beside the source, or else in the user's cache."""
     family = type(given)
     if family not in _KERNELS:
         with _LOCK:
@@ -117,11 +106,11 @@ def kernel_for(given: Any, *others: Any) -> Callable[..., int]:
 
 def _load(family: Any, signature: tuple[Any, ...]) -> Callable[..., int]:
     function = python_types.FunctionType(_solve_rows.__code__, globals())
-    # The name is that of the cache's files, so families that compile at the same time never share one.
-    function.__qualname__ = f"{family.__name__}_{_digest(family.__module__)}"
-    kernel = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, pipeline_class=KernelCompiler)(function)
+    function.__qualname__ = family.__name__
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    kernel = numba.njit(pipeline_class=pipelines.KernelCompiler, **options)(function)
     try:
-        kernel.enable_caching()
+        kernel._cache = KernelCache(function, source_digest(__name__, family.__module__))
     except RuntimeError:
         print("torchsec: no folder for compiled kernels is writable; set NUMBA_CACHE_DIR to one", file=sys.stderr)
     with event.install_listener(

@@ -34,6 +34,10 @@ class CompiledMethod(Method):
     def has_kernel(self, problem: Any) -> bool:
         return True
 
+    def needs_search(self, problem: Any) -> bool:
+        """False where `run` has a better way than the search, on either back end."""
+        return True
+
     def kernel_input(self, problem: Any) -> tuple[Any, tuple[Part, ...], int]:
         """The kernel's NamedTuple of arrays, the solution's parts, and the number of multipliers."""
         raise NotImplementedError

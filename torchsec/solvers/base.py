@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
-from torchsec.core.errors import InputError, check_choice, check_count, check_number
+from torchsec.core.errors import InputError, check_choice, check_count, check_number, check_seed
 from torchsec.core.iterative import BACKWARD_MODES
 from torchsec.core.method import Method, Outcome
 from torchsec.core.problem import Problem
@@ -77,7 +77,7 @@ class Classical(Solver):
     options: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     history: bool = option("record the iterates in `Result.history`.", flag, default=False)
-    seed: int = option("fixes any random start.", check_count, default=0)
+    seed: int = option("fixes any random start.", check_seed, default=0)
     chunk_size: int | None = option("how many instances are solved at a time; by default, by memory.", at_least_one)
 
     def __post_init__(self) -> None:

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchsec.algorithms.restarts import RestartedSearch
-from torchsec.core.errors import GradientWarning, InputError, warn
+from torchsec.core.errors import GradientWarning, InputError, KernelWarning, warn
 from torchsec.core.implicit import attach_when_needed
 from torchsec.core.memory import check_memory, fitting_chunk, is_small
 from torchsec.core.method import Method, Outcome
@@ -18,6 +18,7 @@ from torchsec.core.result import Result
 from torchsec.core.status import Status
 from torchsec.core.transforms import in_transform, uncompiled
 from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, take, tree_map
+from torchsec.kernels.batch import can_compile
 from torchsec.kernels.method import CompiledMethod
 from torchsec.solvers.base import Iterative, one_of, option, with_options
 
@@ -46,7 +47,9 @@ class Compiled(Iterative):
         if not (isinstance(method, CompiledMethod) and method.has_kernel(problem)):
             return f"this {type(problem).__name__} has none"
         # A subclass may have changed the mathematics.
-        return None if type(problem).__module__.startswith("torchsec.") else "the problem's class is your own"
+        if not type(problem).__module__.startswith("torchsec."):
+            return "the problem's class is your own"
+        return None if can_compile() else "NUMBA_DISABLE_JIT is set"
 
     def _kernel(self, problem: Problem, start: Any = None) -> Any:
         """The method, if its kernel is to run."""
@@ -56,7 +59,7 @@ class Compiled(Iterative):
         obstacle = self._obstacle(method, problem, start)
         if obstacle and self.backend == "kernel":
             raise InputError(f"backend: the kernel cannot run, because {obstacle}")
-        return None if obstacle else method
+        return None if obstacle or not cast(CompiledMethod, method).needs_search(problem) else method
 
     def load_kernel(self, problem: Problem) -> None:
         """Compiles or loads the kernel now, so that no later call's time includes that."""
@@ -73,7 +76,7 @@ class Compiled(Iterative):
         method = self._kernel(problem, init) if isinstance(problem, Problem) else None
         if method is None or not _is_plain(problem) or type(self).run is not Compiled.run:
             return super().forward(problem, init, progress=progress)
-        if not is_small(problem, method.kernel_bytes(problem)):
+        if not is_small(problem, method.kernel_bytes(problem) + problem.value_bytes()):
             check_memory(self, problem)
         outcome = method.run_kernel(problem, progress)[0]
         if not math.isfinite(outcome.value.numpy().sum()) or outcome.status.numpy().any():
@@ -97,7 +100,8 @@ class Compiled(Iterative):
         if (method := self._kernel(problem, start)) is None:
             return super().run(problem, start)
         outcome, multipliers = method.run_kernel(problem, None)
-        is_left = ~outcome.value.isfinite()
+        is_failed = ~outcome.value.isfinite()
+        is_left = is_failed.clone()
         if needs_gradient(tuple(problem.field_tensors().values())):
             outcome = _with_gradients(method, problem, outcome, torch.from_numpy(multipliers))
             # At an optimum all backward modes agree. Short of one, the steps themselves must be differentiated.
@@ -106,6 +110,9 @@ class Compiled(Iterative):
         if not len(rows := rows_of(is_left)):
             return outcome
         rest = _in_chunks(lambda chunk: _valued(chunk, method.run(chunk, None)), method, problem[rows])
+        # Where torch fails too, the instance's status tells.
+        if rescued := int((is_failed[rows] & rest.value.isfinite()).sum()):
+            warn(f"the kernel failed on {rescued} of the instances, which torch solved in its place", KernelWarning)
         return put(outcome, rows, rest)
 
     def _finished(self, method: Any, problem: Problem, outcome: Any) -> Any:
@@ -113,6 +120,8 @@ class Compiled(Iterative):
         rows = rows_of(_is_open(outcome) & outcome.value.isfinite())
         if not len(rows) or self.max_steps is not None or not isinstance(method, RestartedSearch):
             return outcome
+        if self.backend == "kernel":
+            warn(f"the kernel did not converge on {len(rows)} of the instances, and torch went on", KernelWarning)
         first, resumed = take(outcome, rows), _resuming(method)
         rest = _in_chunks(
             lambda x, start: _valued(x, resumed.run(x, start)), method, problem[rows], detach(first.solution)

@@ -1,5 +1,7 @@
 """The solvers for channels that are only estimates."""
 
+import copy
+import math
 from typing import Any
 
 import torch
@@ -7,16 +9,26 @@ from torch import Tensor
 
 from torchsec.algorithms.generic.coordinates import Coordinates
 from torchsec.algorithms.generic.search import GenericSearch
+from torchsec.core.errors import check_count
 from torchsec.core.method import Method, Outcome
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
-from torchsec.core.solver import Solver
+from torchsec.core.solver import FEASIBILITY_TOLERANCE, Solver
 from torchsec.core.status import Status
-from torchsec.core.tree import detach
+from torchsec.core.tree import detach, needs_gradient, put, rows_of, select, spread, tree_map
 from torchsec.problems import ImperfectCSI
-from torchsec.problems.imperfect.samples import as_eavesdroppers, sampled
+from torchsec.problems.imperfect.levels import best_levels
+from torchsec.problems.imperfect.samples import as_eavesdroppers, one_draw, sampled, serves_as_eavesdroppers
+from torchsec.problems.imperfect.subspace import Subspace
 from torchsec.solvers.base import Classical, Iterative, at_least_one, option, with_options
 from torchsec.solvers.defaults import QuasiNewton
+
+_SAMPLES = 256
+# An outage design sees at least this many draws past its level.
+_TAIL_SAMPLES = 32
+_HELD_OUT_FACTOR = 4
+# A design that fades towards silence ends at a value like this.
+_NEGLIGIBLE = 1e-12
 
 
 def _default(problem: Problem) -> Solver:
@@ -24,15 +36,11 @@ def _default(problem: Problem) -> Solver:
     return entry.solvers[entry.default]()
 
 
-def _judging_bytes(problem: ImperfectCSI, count: int) -> int:
-    return 64 * count * sum(problem.shape_of(problem.fields[name].axes).numel() for name in problem.error)
-
-
 class _PlugIn(Method):
     calls_autograd = True
 
     def footprint(self, problem: ImperfectCSI) -> int:
-        return _default(problem.problem).footprint(problem.problem) + _judging_bytes(problem, problem.draws) // 8
+        return _default(problem.problem).footprint(problem.problem)
 
     def run(self, problem: ImperfectCSI, start: Any) -> Outcome:
         outcome = _default(problem.problem).solve_chunk(problem.problem, start)[1]
@@ -45,41 +53,133 @@ class _PlugIn(Method):
 class _SampleAverage(GenericSearch):
     tol = 1e-5
     default_starts = 4
-    samples = 256
+    samples: int | None = None
+    held_out: int | None = None
+
+    def _sample_count(self, problem: Any) -> int:
+        outage = problem.outage_probability
+        return self.samples or max(_SAMPLES, math.ceil(_TAIL_SAMPLES / min(outage, 1 - outage)) if outage else 0)
+
+    def _held_out_count(self, problem: Any) -> int:
+        return _HELD_OUT_FACTOR * self._sample_count(problem) if self.held_out is None else self.held_out
 
     def footprint(self, problem: Any) -> int:
-        if as_eavesdroppers(problem, 1, 0) is not None and self.steps is None and not self.history:
-            return _judging_bytes(problem, self.samples + problem.draws // 8)
-        return self.samples * super().footprint(problem) // 16
+        subspace, samples = Subspace.of(problem.in_double()), self._sample_count(problem)
+        small = problem if subspace is None else subspace.reduced
+        if serves_as_eavesdroppers(small) and self.steps is None and not self.history:
+            searching = small.draws_bytes(samples)
+        else:
+            once = small.problem.value_bytes()
+            searching = super().footprint(small.problem) + 2 * max(self.start_count(None), 8) * samples * once
+        return searching + small.draws_bytes(self._held_out_count(problem)) + _PlugIn().footprint(small)
+
+    def is_known(self, problem: Any) -> bool:
+        return problem.wrapped.__module__.startswith("torchsec.")
 
     def _family(self, problem: ImperfectCSI) -> Any:
         """The inner default, if it has coordinates and starts to lend."""
         method = _default(problem.problem).method_for(problem.problem)
-        return method if isinstance(method, GenericSearch) and not getattr(problem.problem, "levels", 0) else None
+        return method if isinstance(method, GenericSearch) else None
 
     def coordinates(self, problem: Any) -> Coordinates:
         family = self._family(problem)
         return super().coordinates(problem) if family is None else family.coordinates(problem.problem)
 
     def points(self, program: Any, count: int, seed: int) -> Tensor:
+        """The family's starts for one draw of the channels, since the estimates may be zero."""
         if (family := self._family(program.problem)) is None:
             return super().points(program, count, seed)
-        return family.points(program._replace(problem=program.problem.problem), count, seed)
+        return family.points(program._replace(problem=one_draw(program.problem)), count, seed)
 
-    def run(self, problem: Any, start: Any) -> Outcome:
-        many = as_eavesdroppers(problem, self.samples, self.seed)
-        if many is not None and not self.history:
+    def _design(self, problem: Any, start: Any) -> Outcome:
+        """The optimum for the sample. Without a `start`, the design for the estimates is one."""
+        samples = self._sample_count(problem)
+        if serves_as_eavesdroppers(problem) and not self.history:
             options: dict[str, Any] = {x: getattr(self, x) for x in ("steps", "tol", "starts", "seed")}
             options |= {} if self.max_steps == GenericSearch.max_steps else {"max_steps": self.max_steps}
-            outcome = QuasiNewton(**options).run(many, start)
-        else:
-            search = self
-            if start is None:
-                with torch.no_grad():
-                    start = detach(_PlugIn().run(problem, None).solution)
-                search = type(self)(**vars(self) | {"starts": self.start_count(None)})
-            outcome = GenericSearch.run(search, sampled(problem, self.samples, self.seed), start)
-        return outcome._replace(value=None)
+            return QuasiNewton(**options).run(as_eavesdroppers(problem, samples, self.seed), start)
+        if getattr(problem.problem, "levels", 0):
+            return self._design_on_levels(problem, start)
+        search = self
+        if start is None:
+            with torch.no_grad():
+                start = detach(_PlugIn().run(problem, None).solution)
+            search = type(self)(**vars(self) | {"starts": self.start_count(None)})
+        return GenericSearch.run(search, sampled(problem, samples, self.seed), start)
+
+    def _design_on_levels(self, problem: Any, start: Any) -> Outcome:
+        """Free phases first, then levels near them, and last the covariance for those."""
+        relaxed, samples = problem.replace(phase_bits=None).in_double(), self._sample_count(problem)
+        with torch.no_grad():
+            free = self._design(relaxed, start).solution
+            reflection = best_levels(sampled(problem, samples, self.seed), free)
+        # With the phases as part of the channel, the search's own have nothing to do.
+        relaxed.h_ris = reflection[..., None] * relaxed.h_ris
+        held = sampled(relaxed, samples, self.seed, reflection=torch.ones_like(reflection[0]))
+        search = type(self)(**vars(self) | {"starts": 2, "history": False})
+        outcome = GenericSearch.run(search, held, free)
+        assert outcome.status is not None
+        status = outcome.status.masked_fill(outcome.status == Status.CONVERGED, Status.FEASIBLE)
+        return outcome._replace(solution=outcome.solution._replace(reflection=reflection), status=status)
+
+    def run(self, problem: Any, start: Any) -> Outcome:
+        subspace = Subspace.of(problem)
+        small = problem if subspace is None else subspace.reduced.in_double()
+        outcome = self._design(small, start if subspace is None or start is None else subspace.restricted(start))
+        if self.steps is None and self._held_out_count(problem):
+            outcome = self._or_plug_in(small, outcome)
+        if subspace is not None:
+            history = outcome.history and outcome.history._replace(solution=subspace.lifted(outcome.history.solution))
+            outcome = outcome._replace(solution=subspace.lifted(outcome.solution), history=history)
+            if "noise_covariance" in problem.solution_axes:
+                even = subspace.with_even_noise(outcome.solution)
+                is_better = self._beats(problem, self._sample_count(problem), even, outcome.solution)
+                outcome = outcome._replace(solution=select(is_better, even, outcome.solution))
+        return outcome._replace(value=None) if self.steps is not None else _or_silence(problem, outcome)
+
+    @torch.no_grad()
+    def _beats(self, problem: Any, draws: int, rival: Any, design: Any) -> Tensor:
+        """On errors that neither has seen. A tie goes to the design."""
+        judge = copy.copy(problem)
+        judge.draws, judge.stream = draws, f"held out {self.seed}"
+        score = _score(judge, design)
+        return _score(judge, rival) > score + self.tol * score.abs().nan_to_num(0.0, 0.0)
+
+    def _or_plug_in(self, problem: Any, design: Outcome) -> Outcome:
+        assert design.status is not None
+        with torch.no_grad():
+            trusting = _PlugIn().run(problem, None).solution
+        is_better = self._beats(problem, self._held_out_count(problem), trusting, design.solution)
+        solution, rows = select(is_better, trusting, design.solution), rows_of(is_better)
+        if len(rows) and needs_gradient(tuple(problem.field_tensors().values())):
+            solution = put(solution, rows, _PlugIn().run(problem[rows], None).solution)
+        return design._replace(solution=solution, status=design.status.masked_fill(is_better, Status.FEASIBLE))
+
+
+def _or_silence(problem: ImperfectCSI, design: Outcome) -> Outcome:
+    """Silence is sure of its value, so it is compared with the one that is reported."""
+    assert design.status is not None
+    value = problem._value(design.solution)
+    if not (value <= _NEGLIGIBLE).any():
+        return design._replace(value=value)
+    with torch.no_grad():
+        silent = _silence(problem, detach(design.solution))
+        is_silent = (value <= _NEGLIGIBLE) & (_score(problem, silent) >= value - _NEGLIGIBLE)
+    solution = select(is_silent, silent, design.solution)
+    return design._replace(solution=solution, status=design.status.masked_fill(is_silent, Status.FEASIBLE), value=None)
+
+
+def _score(problem: ImperfectCSI, solution: Any) -> Tensor:
+    is_feasible = problem._violation(solution) <= FEASIBILITY_TOLERANCE
+    return problem._value(solution).where(is_feasible, -torch.inf).nan_to_num(-torch.inf, None, -torch.inf)
+
+
+def _silence(problem: ImperfectCSI, solution: Any) -> Any:
+    """Zero in each part that may be, such as a covariance but no phase."""
+    faint = tree_map(lambda x: 1e-30 * x, solution)
+    parts = zip(problem._project(faint), faint, strict=True)
+    sizes = [(part, *(x.abs().reshape(len(x), -1).amax(1) for x in (part, before))) for part, before in parts]
+    return problem.solution_type(*(part * spread(after > 1e6 * before, part) for part, after, before in sizes))
 
 
 @with_options
@@ -88,7 +188,8 @@ class SampleAverage(Iterative):
 
         maximise  (1/S)·Σ_s value(estimate + error_s; x),  or a smoothed quantile of those values
 
-    `tol` and the status concern the sample's optimum. One start is the design for the estimates.
+    `tol` and the status concern the sample's optimum. One start is the design for the estimates. Where that design does
+    better on held-out errors, or silence does, it takes the optimum's place with the status `FEASIBLE`.
 
     Example:
         >>> import torchsec as ts
@@ -98,7 +199,14 @@ class SampleAverage(Iterative):
 
     serves = {ImperfectCSI: _SampleAverage}
 
-    samples: int = option("how many errors the design sees.", at_least_one, default=_SampleAverage.samples)
+    samples: int | None = option(
+        f"how many errors the design sees. By default {_SAMPLES}, or {_TAIL_SAMPLES} over the outage probability.",
+        at_least_one,
+    )
+    held_out: int | None = option(
+        f"how many further errors choose between it and `plug-in`. By default {_HELD_OUT_FACTOR} times as many.",
+        check_count,
+    )
     starts: int | None = option("how many starts to try.", at_least_one)
 
 

@@ -113,9 +113,9 @@ def compare(
     largest = swept.largest_sizes(one) if swept else {}
     grown, sizes = instances.grown(largest), {axis: one.sizes[axis] for axis in largest}
     # Every point is tried once now, so that a bad one does not end a long run.
-    sources = {place: grown.moved(places_in(one, changes)) for place, changes in points.items()}
-    for place, changes in points.items():
-        at_point(next(sources[place].chunks(1, 1)), sizes | changes)
+    sources = {place: grown.moved(places_in(one, x)).with_tied(sizes | x) for place, x in points.items()}
+    for source, changes in sources.values():
+        at_point(next(source.chunks(1, 1)), changes)
     for name, values in (further_sweeps or {}).items():
         plan(one, name, values, instances.coordinates())
     stages = 1 + len(further_sweeps or {})
@@ -135,10 +135,10 @@ def compare(
     def chunks() -> Iterator[tuple[Any, Chunk]]:
         for index, part in enumerate(instances.chunks(size)):
             yield chunk(part.to(one.device), None, index == 0)
-        parts = {place: source.chunks(size, few) for place, source in sources.items()}
-        for _ in range(0, few, size):
-            for place, changes in points.items():
-                yield chunk(at_point(next(parts[place]).to(one.device), sizes | changes), place, False)
+        parts = {place: source.chunks(size, few) for place, (source, _) in sources.items()}
+        for _first in range(0, few, size):
+            for place, (_, changes) in sources.items():
+                yield chunk(at_point(next(parts[place]).to(one.device), changes), place, False)
 
     statistics: dict[Any, dict[str, RunningStats]] = defaultdict(dict)
     left_out: dict[Any, dict[str, str]] = defaultdict(dict)

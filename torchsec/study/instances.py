@@ -1,6 +1,7 @@
 """The instances of a comparison, a chunk at a time, so that memory does not grow with their number."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import torch
 
@@ -39,6 +40,13 @@ class Instances:
         if isinstance(self.source, Problem) or not places:
             return self
         return Instances(self.source.moved(places), self.count, self.seed)
+
+    def with_tied(self, changes: Mapping[str, Any]) -> tuple["Instances", dict[str, Any]]:
+        """With those of the changes made that the draws depend on, and the other changes."""
+        if isinstance(self.source, Problem) or not (tied := changes.keys() & set(self.source.tied_fields())):
+            return self, dict(changes)
+        scenario = Scenario(self.source.problem, **self.source.fields | {name: changes[name] for name in tied})
+        return Instances(scenario, self.count, self.seed), {name: x for name, x in changes.items() if name not in tied}
 
     def chunks(self, size: int, most: int | None = None) -> Iterator[Problem]:
         """All the instances, or `most` of them: the first that are drawn, or evenly spaced ones of a fixed set."""

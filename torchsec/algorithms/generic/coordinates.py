@@ -126,7 +126,8 @@ def _size(problem: Problem, parts: list[Part], index: int) -> Tensor:
 
     large, small = projected(_HUGE), projected(_SMALL)
     unbounded = small.where((small > 1e4 * _SMALL) & (small < torch.inf), 1.0)
-    return large.where(large < 1e-4 * _HUGE, unbounded)
+    # So large a number has no digits left for a remainder.
+    return large.where((large < 1e-4 * _HUGE) & (large >= small / 4), unbounded)
 
 
 @torch.no_grad()
@@ -135,10 +136,14 @@ def coordinates_for(problem: Problem) -> Coordinates:
     many = problem[rows.repeat_interleave(_PROBES)]
     kinds = _complex_parts(many)
     projected, ones = many._project(many.solution_type(*_probes(many, kinds))), torch.ones_like(rows).double()
+    # Beside zero, a power stays small. An angle that is wrapped into one turn jumps to its end.
+    near_zero = [many._project(many.solution_type(*(level * x for x in _probes(many, kinds)))) for level in (_SMALL, 0)]
     parts = []
-    for x, is_complex in zip(projected, kinds, strict=True):
+    for x, is_complex, small, zero in zip(projected, kinds, *near_zero, strict=True):
         x = x if is_complex else x.real
         form, support = _form(x), (x != 0).unflatten(0, (-1, _PROBES)).any(1).double()
+        is_wrapped = (small.real > x.real.max() / 2).any() and not zero.any() and (small.abs() < 1e4 * _SMALL).any()
+        form = "plain" if form == "square" and is_wrapped else form
         support = support if form == "plain" else torch.ones_like(support)
         parts.append(Part(form, is_complex, list(x.shape[1:]), ones, support))
     repeated = list(take(tuple(parts), rows.repeat_interleave(_PROBES)))

@@ -49,4 +49,4 @@ def solution_with_gradient(program: Program, y: Tensor, multipliers: Tensor) -> 
     slack = optimality.slacks(expansion.values, (groups, members))
     # A multiplier that is all but zero belongs to a function that does not bind.
     y = optimality.attach_gradient(y, expansion, multipliers * (multipliers > slack), slack, (groups, members))
-    return program.coordinates.decode(program.problem, y) if program.is_constrained else program.solution(y)
+    return program.point(y)

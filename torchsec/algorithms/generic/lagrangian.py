@@ -4,12 +4,14 @@ Constraints get the usual quadratic augmentation. The worst of several losses be
 weights λ are updated in the same way, so that it is exact in the limit without ρ growing large.
 """
 
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsec.algorithms.generic.coordinates import Coordinates
+from torchsec.algorithms.generic.probes import WithoutPositiveParts
 from torchsec.core.derivatives import value_and_gradient
 from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
@@ -31,6 +33,30 @@ class Program(NamedTuple):
     is_constrained: bool
     # Whether that projection can leave a violation, which is then the one constraint.
     may_violate: bool = False
+    # The parts of the solution that go through the projection beside the constraints, which do not hold them.
+    unstated: tuple[bool, ...] = ()
+    # Whether the value has a positive part, and whether that is left out for now.
+    has_positive_part: bool = False
+    is_unclipped: bool = False
+    # [B]: whether the gradient misses some of what the value does.
+    is_misleading: Tensor | None = None
+
+    @property
+    def projects(self) -> bool:
+        return not self.is_constrained or any(self.unstated)
+
+    def point(self, y: Tensor) -> Any:
+        """The solution at which the functions are taken."""
+        problem = self.remaining()
+        x = self.coordinates.decode(problem, y)
+        if not self.projects:
+            return x
+        projected = problem._project(x)
+        if not self.is_constrained:
+            return projected
+        return problem.solution_type(
+            *(a if held else b for a, b, held in zip(projected, x, self.unstated, strict=True))
+        )
 
     def remaining(self) -> Problem:
         return self.problem[self.rows]
@@ -44,11 +70,10 @@ class Program(NamedTuple):
 
     def functions(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The losses [B, G, K], of which each group's worst counts, and the constraints [B, C]."""
-        problem = self.remaining()
-        x = self.coordinates.decode(problem, y)
-        x = x if self.is_constrained else problem._project(x)
-        terms = problem._worst_case_terms(x)
-        terms = problem._value(x)[:, None] if terms is None else checked("_worst_case_terms", terms, y, (2, 3))
+        problem, x = self.remaining(), self.point(y)
+        with WithoutPositiveParts() if self.is_unclipped else nullcontext():
+            terms = problem._worst_case_terms(x)
+            terms = problem._value(x)[:, None] if terms is None else checked("_worst_case_terms", terms, y, (2, 3))
         if self.is_constrained:
             constraints = checked("_constraints", problem._constraints(x), y, (2,))
         else:

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms import multistart
+from torchsec.algorithms.generic import probes
 from torchsec.algorithms.generic.coordinates import Coordinates, coordinates_for
 from torchsec.algorithms.generic.gradient import envelope, solution_with_gradient
 from torchsec.algorithms.generic.lagrangian import Lagrangian, Multipliers, Program, checked
 from torchsec.algorithms.limited_memory import minimise
 from torchsec.algorithms.multistart import Stage
 from torchsec.algorithms.restarts import Lap, RestartedSearch
-from torchsec.core.errors import GradientWarning, InputError, warn
+from torchsec.core.errors import GradientWarning, InputError, SearchWarning, warn
 from torchsec.core.implicit import attach_when_needed
 from torchsec.core.method import Outcome
 from torchsec.core.problem import Problem
@@ -26,6 +27,7 @@ _LEVELS = (0.95, 0.95, 0.5, 0.95, 0.95, 0.2, 0.95, 0.05)
 # A projection hides the gradient of whatever it clips. So a search ends only after a restart from this far inside.
 _INSIDE = 1e-3
 _SCALE_PROBES = 8
+_CLIMBING_STEPS = 100
 
 
 class _Settings(NamedTuple):
@@ -60,7 +62,11 @@ class GenericSearch(RestartedSearch):
         width = 2 * sum(problem.shape_of(axes).numel() for axes in problem.solution_axes.values())
         data = sum(problem.shape_of(problem.fields[name].axes).numel() for name in problem.field_tensors())
         copies = width if needs_gradient(tuple(problem.field_tensors().values())) else min(width, 512)
-        return 256 * (width + data) * max(self.start_count(None), copies)
+        return max(256 * (width + data), problem.value_bytes()) * max(self.start_count(None), copies)
+
+    def is_known(self, problem: Problem) -> bool:
+        """Whether the problem's functions are known to suit the search, so that they need no probing."""
+        return False
 
     def coordinates(self, problem: Problem) -> Coordinates:
         return coordinates_for(problem)
@@ -91,7 +97,25 @@ class GenericSearch(RestartedSearch):
             unit = (unit * unit.maximum(typical)).sqrt()
         violated = checked("_violation", tried._violation(solution), y, (1,)) > FEASIBILITY_TOLERANCE
         is_constrained = tried._constraints(solution) is not None
-        return Program(*program[:3], unit.where(unit > 0, 1.0), is_constrained, bool(violated.any()))
+        program = Program(*program[:3], unit.where(unit > 0, 1.0), is_constrained, bool(violated.any()))
+        return program if self.is_known(problem) else self._probed(program, y.detach())
+
+    def _probed(self, program: Program, y: Tensor) -> Program:
+        many = repeat(program, _SCALE_PROBES)
+        if program.is_constrained:
+            raw = (many.coordinates.decode(many.problem, level * y) for level in (1.0, 3.0))
+            found = zip(*(probes.unstated_parts(many.remaining(), x) for x in raw), strict=True)
+            program = program._replace(unstated=tuple(map(any, found)))
+            many = many._replace(unstated=program.unstated)
+        with torch.enable_grad():
+            x = many.point(y.clone().requires_grad_())
+            with probes.WithoutPositiveParts() as watch:
+                many.remaining()._worst_case_terms(x), many.remaining()._value(x)
+        is_clipped = watch.found and not program.problem.minimise
+        unclipped, ends = many._replace(is_unclipped=is_clipped), self.points(program, _SCALE_PROBES, 1).flatten(0, 1)
+        verdicts = probes.is_misleading(lambda y: unclipped.functions(y)[0].mean((1, 2)), y, y + 0.3 * ends)
+        # One probe may sit on a kink by chance.
+        return program._replace(has_positive_part=is_clipped, is_misleading=verdicts.view(-1, _SCALE_PROBES).sum(1) > 1)
 
     def loss(self, data: Program, settings: _Settings) -> Lagrangian:
         return Lagrangian(data, settings.multipliers)
@@ -103,15 +127,23 @@ class GenericSearch(RestartedSearch):
         return _Candidates(loss, y, candidates.steps + taken), _merit(program, program.solution(y))
 
     def init(self, data: Program, start: Any) -> Lap:
-        count, probes = self.start_count(start), self.points(data, _SCALE_PROBES, 0).flatten(0, 1)
-        spread_out = repeat(data, _SCALE_PROBES).solution(probes)
+        count, scattered = self.start_count(start), self.points(data, _SCALE_PROBES, 0).flatten(0, 1)
+        spread_out = repeat(data, _SCALE_PROBES).solution(scattered)
         centre = tree_map(lambda x: x.unflatten(0, (-1, _SCALE_PROBES)).mean(1), spread_out)
         y = self.points(data, count, self.seed)
         if start is not None:
             # The trace of a random point lets a solution of zero, or of too low a rank, grow.
             y = torch.cat([data.coordinates.encode(start)[:, None] + 1e-4 * y[:, :1], y[:, 1:]], 1)
         many, y = repeat(data, count), y.flatten(0, 1)
-        candidates = _Candidates(Lagrangian(many, Multipliers.first(*many.functions(y))), y, torch.zeros_like(y[:, 0]))
+        multipliers = Multipliers.first(*many.functions(y))
+        if data.has_positive_part:
+            # It is flat below zero, so the starts first climb without it. Some stay, in case it guards something else.
+            climbed = minimise(Lagrangian(many._replace(is_unclipped=True), multipliers), y, _CLIMBING_STEPS, self.tol)[
+                0
+            ]
+            gains = _merit(many, many.solution(climbed)) <= _merit(many, many.solution(y))
+            y = select(gains & (torch.arange(len(y), device=y.device) % count % 4 < 3), climbed, y)
+        candidates = _Candidates(Lagrangian(many, multipliers), y, torch.zeros_like(y[:, 0]))
         kept = (count, max(count // 2, 1), max(count // 4, 1), 1) if count > 1 else ()
         best = multistart.search(candidates, len(data.rows), [Stage(partial(self._refine, 25), k) for k in kept])
         unknown = torch.full_like(data.unit, 1e9)
@@ -123,7 +155,7 @@ class GenericSearch(RestartedSearch):
         multipliers = multipliers.updated(*functions)
         error, is_level = multipliers.error(*functions), lap.search.is_done(10 * self.tol + 0.1 * lap.drift)
         multipliers = multipliers.tightened(is_level & (error > 0.25 * last_error) & (error > self.tol))
-        if data.is_constrained:
+        if not data.projects:
             return _Settings(multipliers, error, last_loss, centre), y, error
         loss, restarts = functions[0].amax(2).sum(1), lap.search.is_done(max(self.tol, 1e-4))
         inside = data.coordinates.encode(tree_map(lambda x, c: x + _INSIDE * (c - x), data.solution(y), centre))
@@ -164,7 +196,25 @@ class GenericSearch(RestartedSearch):
             theirs = _merit(program, other)
             status = status.masked_fill(converged & (theirs < merit - 100 * self.tol), Status.FEASIBLE)
             solution, merit = select(theirs < merit, other, solution), merit.fmin(theirs)
-        return solution, status.masked_fill(is_flat, Status.FEASIBLE)
+        if program.is_misleading is not None:
+            _warn_of(program.is_misleading, is_flat & (merit == 0) & (not program.has_positive_part))
+            is_flat |= program.is_misleading
+        return solution, status.masked_fill(is_flat & (status <= Status.STALLED), Status.FEASIBLE)
+
+
+def _warn_of(is_misleading: Tensor, is_flat: Tensor) -> None:
+    if is_misleading.any():
+        message = (
+            "_value, _project: the value jumps, or does not follow its gradient, as when phases are rounded or "
+            "detached. The answer is feasible, but may be far from an optimum. Solve without rounding, and then round"
+        )
+        warn(message, SearchWarning)
+    elif is_flat.any():
+        message = (
+            f"_value: is 0 and has no slope at any start of {int(is_flat.sum())} of the instances, so a better "
+            "solution may exist. If it is a positive part, write that with relu, or leave it out"
+        )
+        warn(message, SearchWarning)
 
 
 def attach(outcome: Outcome, program: Program, y: Tensor, multipliers: Tensor, is_silent: Tensor) -> Outcome:

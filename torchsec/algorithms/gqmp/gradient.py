@@ -44,6 +44,9 @@ class Gradient(MatrixMethod):
 
     max_steps = 1000
 
+    def footprint(self, problem: Any) -> int:
+        return super().footprint(problem) + 48 * problem.stand_in().model().limits.shape[1] ** 2
+
     def init(self, data: Task, start: Any) -> _State:
         z = self.first_point(data, start)
         return _State(z, torch.ones_like(z[:, 0]), torch.full_like(z[:, 0], 1e9))

@@ -105,7 +105,8 @@ class SCA(PricedMethod):
 
     def footprint(self, problem: MultiuserProblem) -> int:
         users, size = problem.stand_in().encode(None).shape[1:]
-        return 256 * users * size**2
+        limits = problem.sizes.get("P", problem.sizes.get("J", 1))
+        return 256 * users * size * (size + limits) + 64 * limits**2
 
     def init(self, data: Task, start: Any) -> State:
         return State.first(data.problem.first_point(start), torch.zeros_like(data.model.limit), self.step_size)

@@ -1,6 +1,8 @@
-"""The text that names an array: `FILE[:VARIABLE]`, then any `[INDEX]` and `@STEP`, and perhaps `+1j*` and another."""
+"""The text that names an array: `FILE[:VARIABLE]`, then `[INDEX]`, `@STEP` and `[AXES]`, and perhaps `+1j*` another."""
 
+import math
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,14 +17,21 @@ from torchsec.core.errors import InputError, unknown
 IMAGINARY = "+1j*"
 
 _STEP = r"\[(?:[^\[\]]|\[[^\[\]]*\])*\]|@[\w,-]+"
-_ADAPTERS: dict[str, Any] = {"conj": np.conj, "sionna": from_sionna, "deepmimo": from_deepmimo}
+_AXIS_NAMES = re.compile(r"\[(?!.*\bNone\b)\s*[^\W\d]\w*\s*(,\s*[^\W\d]\w*\s*)*\]")
+_ADAPTERS: dict[str, Any] = {
+    "conj": np.conj,
+    "sionna": from_sionna,
+    "deepmimo": from_deepmimo,
+    "deepmimo-all": partial(from_deepmimo, keep_blocked=True),
+}
 _PAIRS = [("real", "imag"), ("re", "im"), ("r", "i"), ("Real", "Imag"), ("Re", "Im")]
 
 
 class Array(NamedTuple):
     """In a `loose` array, realisations may lie first or last, and vectors are matrices.
 
-    It is `trimmed` if MATLAB may have dropped trailing axes of length 1, and `ordered` if the user set its axes.
+    It is `trimmed` if MATLAB may have dropped trailing axes of length 1, `ordered` if its realisations are known to
+    lie first, and `arranged` if the user has placed its axes. `source` is its text, without any `axis_names`.
     """
 
     values: np.ndarray
@@ -30,6 +39,9 @@ class Array(NamedTuple):
     loose: bool
     ordered: bool = False
     trimmed: bool = False
+    arranged: bool = False
+    axis_names: tuple[str, ...] | None = None
+    source: str = ""
 
 
 def split_source(text: str, folder: Path = Path()) -> tuple[Path, str]:
@@ -51,11 +63,16 @@ def read_source(text: str, folder: Path = Path(), usual_name: str | None = None)
     path, rest = split_source(text, folder)
     rest, has_imaginary, other = rest.partition(IMAGINARY)
     real = _read(path, rest, usual_name)
+    named = "" if real.axis_names is None else _AXIS_NAMES.search(rest)[0]  # type: ignore[index]
+    real = real._replace(source=text.replace(named, ""))
     if not has_imaginary:
         return real
     second = split_source(other, folder)
     imaginary = _read(*(second if _is_file(second[0]) else (path, other if other[:1] in "[@" else f":{other}")), None)
-    return real._replace(values=_joined(real.values, imaginary.values))
+    if real.axis_names and imaginary.axis_names not in (None, real.axis_names):
+        raise InputError(f"the real and imaginary parts of {text} must have the same axes")
+    named_part = imaginary if imaginary.axis_names else real
+    return named_part._replace(values=_joined(real.values, imaginary.values), source=real.source)
 
 
 def _joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
@@ -73,22 +90,30 @@ def _read(path: Path, rest: str, usual_name: str | None) -> Array:
         if "".join(steps) != rest:
             raise InputError(f"cannot make out {rest!r}; write it like :H[:, 0:2]@2,0,1")
         with open_file(path, options) as (node, habit):
-            label, ordered, trimmed = "the file", False, habit == "matlab"
+            label, ordered, trimmed, arranged, names = "the file", False, habit == "matlab", False, None
             if not rest.startswith(":") and isinstance(node, dict):
                 label, node = _default_member(node, usual_name, path.name)
             for step in (step for step in steps if step[1:] not in options or step[0] != "@"):
-                if step[0] == "@":
-                    node, ordered = _transformed(_numbers(node, label), step[1:]), ordered or step != "@conj"
+                if names and step != "@conj":
+                    raise InputError(f"the axes' names must come last, but {step} follows them")
+                if _AXIS_NAMES.fullmatch(step):
+                    names = tuple(name.strip() for name in step[1:-1].split(","))
+                elif step[0] == "@":
+                    ordered |= is_cells(node := opened(node)) or step != "@conj"
+                    numbers = _deepmimo_users(node, label) if step.startswith("@deepmimo") else _numbers(node, label)
+                    node, arranged = _transformed(numbers, step[1:]), arranged or step != "@conj"
                 elif step[0] == "[":
                     whole = node if is_cells(node := opened(node)) else _numbers(node, label)
-                    node = _indexed(whole, step)
+                    node, arranged = _indexed(whole, step), arranged or "None" in step
                     trimmed &= is_cells(whole) or node.ndim >= whole.ndim
                 else:
                     node = _member(node, step.strip(":./"), label)
                 label = step.lstrip(":") if label == "the file" else label + step
             # Cells stack along the first axes.
-            ordered |= is_cells(node := opened(node))
-            return Array(_numbers(node, label), path, habit != "numpy", ordered, trimmed)
+            ordered |= is_cells(node := opened(node)) or bool(names)
+            return Array(
+                _numbers(node, label), path, habit != "numpy", ordered, trimmed, arranged or bool(names), names
+            )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -154,6 +179,24 @@ def _stacked(cells: np.ndarray, label: str, depth: int) -> np.ndarray:
                 f"{arrays[0].shape}; pick cells of one shape, as in {label}[0] or {label}[:{index[0] or 1}]"
             )
     return np.stack(arrays).reshape(cells.shape + arrays[0].shape)
+
+
+def _deepmimo_users(node: Any, label: str) -> np.ndarray:
+    """One base station's array, with the users first. MATLAB keeps a cell for each station, and in it for each user."""
+    array, cells = _numbers(node, label), 0
+    while is_cells(node := opened(node)):
+        cells, node = cells + node.ndim, node.flat[0]
+    inner = array.shape[cells:]
+    if cells and len(inner) < 3:
+        raise InputError(
+            f"each user's channel in {label} has shape {inner}, which may be [Nr, Nt] or [Nt, subcarriers]; leave out "
+            f"@deepmimo and name the axes, as in {label}[{'batch,' * cells}Nb,Nt]"
+        )
+    # A single level of cells holds whole stations if each has the users' axis.
+    stations = array.shape[: 1 if cells == 1 and len(inner) > 3 else max(cells - 1, 0)]
+    if math.prod(stations) > 1:
+        raise InputError(f"{label} holds {math.prod(stations)} base stations; pick one, as in dataset[0].user.channel")
+    return array.reshape(array.shape[len(stations) :])
 
 
 def _index(part: str) -> Any:

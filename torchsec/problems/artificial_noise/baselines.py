@@ -14,6 +14,9 @@ from torchsec.core.spectral import matrix_function
 from torchsec.problems.artificial_noise.model import ArtificialNoiseWiretap, SecureDownlink
 from torchsec.problems.artificial_noise.network import Network
 
+# The search for the noise's share values a grid of them at once.
+_SHARES_FACTOR = 40
+
 
 def _row_projector(network: Network) -> Tensor:
     """Onto the directions that some user hears."""
@@ -40,6 +43,9 @@ def _with_noise(network: Network, messages: Tensor) -> tuple[Tensor, Tensor]:
 class NullSpaceNoise(Method):
     """Goel and Negi's design, with equal power in each direction that the receiver hears."""
 
+    def footprint(self, problem: ArtificialNoiseWiretap) -> int:
+        return _SHARES_FACTOR * problem.value_bytes()
+
     def run(self, problem: ArtificialNoiseWiretap, start: Any) -> Outcome:
         network = problem.network()
         signal = _row_projector(network)
@@ -52,6 +58,11 @@ class _FixedBeams(Method):
     """Every beam gets the same power."""
 
     artificial_noise = False
+
+    def footprint(self, problem: SecureDownlink) -> int:
+        users = problem.sizes["I"]
+        pairs = 96 * users * (users + problem.sizes["K"]) + problem.value_bytes()
+        return super().footprint(problem) + _SHARES_FACTOR * pairs * self.artificial_noise
 
     def directions(self, h: Tensor) -> Tensor:
         """Columns [B, Nt, I], from the channels [B, I, Nt] at full power over the noise."""

@@ -52,7 +52,7 @@ class NoiseDCA(DCA):
         sizes = problem.sizes
         users, outputs = sizes.get("I", 1), max(sizes.get("Nb", 1), sizes.get("Ne", 1))
         unknowns = (users + 1) * sizes["Nt"] ** 2
-        return 64 * unknowns * (unknowns + 4 * users * (sizes["K"] + 1) * outputs**2)
+        return 64 * unknowns * (unknowns + 4 * users * (sizes["K"] + 1) * outputs**2) + 48 * (users * sizes["K"]) ** 2
 
     def prepare(self, problem: NoisyTransmitter) -> _Task:
         return _Task(problem.network(), torch.arange(len(problem), device=problem.device), problem)

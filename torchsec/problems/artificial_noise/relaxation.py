@@ -72,7 +72,7 @@ class NoiseRelaxation(Method):
 
     def footprint(self, problem: ArtificialNoiseWiretap) -> int:
         sizes = problem.sizes
-        return 512 * sizes["Nt"] ** 2 * (4 * sizes["Nt"] ** 2 + sizes["K"] * sizes["Ne"] * sizes["Nt"])
+        return 512 * sizes["Nt"] ** 2 * (4 * sizes["Nt"] ** 2 + sizes["K"] * sizes["Ne"] * (sizes["Nt"] + sizes["Ne"]))
 
     def check(self, problem: ArtificialNoiseWiretap) -> None:
         if problem.sizes["Nb"] > 1:

@@ -80,6 +80,9 @@ class NoiseSearch(GenericSearch, CompiledMethod):
         rows[:, :users] -= beams
         return beams, links.covariances(rows)
 
+    def is_known(self, problem: Any) -> bool:
+        return type(problem).__module__.startswith("torchsec.")
+
     def coordinates(self, problem: Any) -> Coordinates:
         antennas, power = problem.sizes["Nt"], problem.power
         noise = Part.whole("gram", [antennas, antennas], power * self.sends_noise)

@@ -1,6 +1,7 @@
 """The wiretap channel's value for many errors in the eavesdroppers' channels, from one real matrix product."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -9,6 +10,11 @@ from torch import Tensor
 from torchsec.core.hermitian import Coordinates
 from torchsec.core.linalg import identity, safe_sqrt
 from torchsec.information.gaussian import log_det_rate
+
+
+def transfer_bytes(sizes: Mapping[str, int], count: int) -> int:
+    """What the linear maps for this many errors take while they are made."""
+    return 48 * count * sizes["K"] * (sizes["Ne"] * (sizes["Ne"] + sizes["Nt"])) ** 2
 
 
 def values_with_errors(problem: Any, solution: Any, variance: Tensor, errors: Tensor) -> Tensor:

@@ -5,30 +5,33 @@ import inspect
 import math
 import zlib
 from collections.abc import Callable, Mapping
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchsec.algorithms.multistart import draw
+from torchsec.core.device import require_memory
 from torchsec.core.errors import InputError, check_count, check_number, unknown
 from torchsec.core.fields import Field
 from torchsec.core.linalg import safe_sqrt
 from torchsec.core.problem import Problem
 from torchsec.core.transforms import outside_transforms
-from torchsec.core.tree import concatenate, leaves, repeat, spread, take
+from torchsec.core.tree import concatenate, leaves, spread, tree_map
 from torchsec.information.alphabet import constant
 from torchsec.information.nodes import normal_draws
 from torchsec.problems.artificial_noise import ArtificialNoiseWiretap
-from torchsec.problems.artificial_noise.uncertain import values_with_errors
+from torchsec.problems.artificial_noise.uncertain import transfer_bytes, values_with_errors
 
 PREFIX = "imperfect-"
 _DRAWS = 1024
-# So many pairs of an instance and a draw are evaluated at a time.
-_MOST_PAIRS = 2**15
+# The pairs of an instance and a draw that are evaluated at a time take about this much.
+_PAIRS_BYTES = 2**26
 # The Sobol sequence has no more dimensions than this.
 _MOST_SOBOL = 21201
+# Sets of errors with more entries are drawn again when they are needed.
+_MOST_KEPT = 2**20
 
 
 @lru_cache(maxsize=16)
@@ -40,7 +43,8 @@ def _unit_errors(entries: int, count: int, seed: int) -> Tensor:
     return constant(normal_draws(2 * entries, count, seed).view(complex) / math.sqrt(2))
 
 
-_PROBES = 64
+# Constraints are probed at this many points, or at as many as have this number of entries.
+_PROBES, _PROBED_ENTRIES = 64, 2**18
 
 
 class ImperfectCSI(Problem[Any]):
@@ -72,6 +76,8 @@ class ImperfectCSI(Problem[Any]):
     wrapped: ClassVar[type[Problem]]
     outage_probability: float | None
     draws: int
+    # Names the draws over which the value is taken.
+    stream = "judging"
     # A solver's own objective, from errors of its own, in place of the value.
     stand_in_value: Callable[["ImperfectCSI", Any], Tensor] | None = None
 
@@ -130,7 +136,7 @@ class ImperfectCSI(Problem[Any]):
         if kind.minimise:
             raise InputError(f"problem: {kind.__name__} has a target rate, which no design can be sure of under errors")
         errors = {
-            f"error_{x}": Field("budget", (), f"variance of the error in each entry of {x}", True, False, limit=x)
+            f"error_{x}": Field("budget", (), f"variance of the error in each entry of {x}", True, False, error_of=x)
             for x in channels
         }
         own = dict.fromkeys([*errors, "outage_probability"]) | {"draws": _DRAWS}
@@ -172,11 +178,35 @@ class ImperfectCSI(Problem[Any]):
         """The true channels are complex, whatever the estimates."""
         return super().in_double(not getattr(self, "real_signalling", False))
 
+    def _errors_bytes(self, count: int) -> int:
+        entries = sum(self.shape_of(self.fields[name].axes).numel() for name in self.error)
+        # Scrambling a Sobol sequence takes a matrix for each dimension.
+        return entries * (64 * count + 2**15 * (2 * entries <= _MOST_SOBOL))
+
+    def _has_fast_value(self, count: int) -> bool:
+        is_served = self.wrapped is ArtificialNoiseWiretap and list(self.error) == ["h_eve"]
+        return is_served and transfer_bytes(self.sizes, count) <= _PAIRS_BYTES
+
+    def draws_bytes(self, count: int) -> int:
+        """The memory that these errors and their use take, whatever the number of instances."""
+        if self._has_fast_value(count):
+            return self._errors_bytes(count) + transfer_bytes(self.sizes, count)
+        return self._errors_bytes(count) + min(count * self.problem.value_bytes(), _PAIRS_BYTES)
+
+    def shared_bytes(self) -> int:
+        return self.draws_bytes(self.draws) + self.problem.shared_bytes()
+
+    def value_bytes(self) -> int:
+        received = self.sizes["K"] * self.sizes["Ne"] ** 2 if self._has_fast_value(self.draws) else 1
+        return self.problem.value_bytes() + 32 * self.draws * received
+
     def errors(self, count: int, label: str) -> dict[str, Tensor]:
         """For each uncertain channel, draws [count, ...] of unit variance. Each label has its own."""
         shapes = {name: self.shape_of(self.fields[name].axes) for name in self.error}
         sizes = [shape.numel() for shape in shapes.values()]
-        drawn = _unit_errors(sum(sizes), count, zlib.crc32(label.encode())).to(self.device)
+        require_memory(self._errors_bytes(count), f"draws: taking {count:,} of them", "Take fewer")
+        drawing = _unit_errors if count * sum(sizes) <= _MOST_KEPT else _unit_errors.__wrapped__
+        drawn = drawing(sum(sizes), count, zlib.crc32(label.encode())).to(self.device)
         drawn = math.sqrt(2) * drawn.real if getattr(self, "real_signalling", False) else drawn
         return {name: x.reshape(count, *shapes[name]) for name, x in zip(shapes, drawn.split(sizes, 1), strict=True)}
 
@@ -185,19 +215,25 @@ class ImperfectCSI(Problem[Any]):
     ) -> Tensor:
         """`function` of the inner problem and the solution, for each instance and each draw: [B, draws]."""
         count, inner, parts = len(next(iter(errors.values()))), self.problem, []
-        for rows in torch.arange(len(self), device=self.device).split(max(_MOST_PAIRS // count, 1)):
-            true = inner[rows.repeat_interleave(count)]
-            for name, unit in errors.items():
-                deviation = spread(safe_sqrt(self.error[name][rows]), unit[None]) * unit
-                setattr(true, name, getattr(true, name) + deviation.flatten(0, 1))
-            parts.append(function(true, repeat(take(solution, rows), count)).view(len(rows), count))
+        pairs = max(_PAIRS_BYTES // inner.value_bytes(), 1)
+        for rows in torch.arange(len(self), device=self.device).split(max(pairs // count, 1)):
+            values = torch.zeros(len(rows), count, dtype=torch.float64, device=self.device)
+            for first in range(0, count, pairs):
+                draws = min(pairs, count - first)
+                copied = partial(_copied, rows=rows, times=draws)
+                true = inner.map_fields(lambda _, x: copied(x))  # noqa: B023
+                for name, unit in errors.items():
+                    deviation = spread(safe_sqrt(self.error[name][rows]), unit[None]) * unit[first : first + draws]
+                    setattr(true, name, getattr(true, name) + deviation.flatten(0, 1))
+                values[:, first : first + draws] = function(true, tree_map(copied, solution)).view(len(rows), draws)
+            parts.append(values)
         return concatenate(parts)
 
     def _value(self, solution: Any) -> Tensor:
         if self.stand_in_value is not None:
             return self.stand_in_value(self, solution)
-        errors = self.errors(self.draws, "judging")
-        if self.wrapped is ArtificialNoiseWiretap and list(errors) == ["h_eve"]:
+        errors = self.errors(self.draws, self.stream)
+        if self._has_fast_value(self.draws):
             values = values_with_errors(self.problem, solution, self.error["h_eve"], errors["h_eve"])
         else:
             values = self.over_errors(errors, self.wrapped._value, solution)
@@ -222,6 +258,11 @@ class ImperfectCSI(Problem[Any]):
         return self.problem._from_unconstrained(raw)
 
 
+def _copied(tensor: Tensor, rows: Tensor, times: int) -> Tensor:
+    """Each of these rows several times. A single row takes no more memory for that."""
+    return tensor[rows][:, None].expand(-1, times, *tensor.shape[1:]).flatten(0, 1)
+
+
 def _blank(kind: type[Problem]) -> ImperfectCSI:
     return object.__new__(ImperfectCSI.of(kind))
 
@@ -230,11 +271,14 @@ def _blank(kind: type[Problem]) -> ImperfectCSI:
 def _check_constraints(one: Problem, name: str) -> None:
     """Watches what a change of the channel does to the constraints, at random channels and solutions of many sizes."""
     like, generator = torch.zeros(0, dtype=torch.complex128, device=one.device), torch.Generator().manual_seed(0)
-    many = one[torch.zeros(_PROBES, dtype=torch.int64, device=one.device)]
+    shapes = [*one.solution_axes.values(), *(one.fields[x].axes for x in one.field_tensors())]
+    count = min(_PROBES, max(_PROBED_ENTRIES // sum(one.shape_of(axes).numel() for axes in shapes), 1))
+    require_memory(4 * count * one.value_bytes(), f"problem: checking {one!r}", "Make it smaller", one.device)
+    many = one[torch.zeros(count, dtype=torch.int64, device=one.device)]
 
     def scattered(axes: tuple[str | int, ...]) -> Tensor:
-        entries = draw(generator, like, _PROBES, *many.shape_of(axes))
-        return spread((2.5 * draw(generator, like.real, _PROBES)).exp(), entries) * entries
+        entries = draw(generator, like, count, *many.shape_of(axes))
+        return spread((2.5 * draw(generator, like.real, count)).exp(), entries) * entries
 
     # Among equal channels, a limit on one of them can hide behind a limit on another.
     for link in many.field_tensors():
@@ -242,7 +286,8 @@ def _check_constraints(one: Problem, name: str) -> None:
             setattr(many, link, scattered(many.fields[link].axes))
     solution = many._from_unconstrained(many.solution_type(*map(scattered, many.solution_axes.values())))
     changed = copy.copy(many)
-    setattr(changed, name, 30 * getattr(many, name))
+    # Few probes may all miss a limit. NaN reaches whatever is computed from the channel.
+    setattr(changed, name, (30 if count == _PROBES else math.nan) * getattr(many, name))
     for measure in (type(one)._constraints, type(one)._violation, type(one)._project):
         pairs = zip(*(leaves(measure(x, solution)) for x in (many, changed)), strict=True)
         if not all(torch.allclose(before, after, equal_nan=True) for before, after in pairs):

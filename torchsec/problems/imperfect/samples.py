@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchsec.core.linalg import safe_sqrt
 from torchsec.core.problem import Problem
-from torchsec.problems.artificial_noise import ArtificialNoiseWiretap
+from torchsec.core.tree import spread
+from torchsec.problems.artificial_noise import ArtificialNoiseWiretap, SecureDownlink
 from torchsec.problems.imperfect.model import ImperfectCSI
 
 # In the value's units. One draw's worst case is smoothed by this much, which is far less than the draws differ.
@@ -22,9 +23,9 @@ def _smooth_value(true: Problem, solution: Any) -> Tensor:
         return true._value(solution)
     terms = terms.reshape(len(terms), -1, terms.shape[-1])
     groups = -_TEMPERATURE * (-terms / _TEMPERATURE).logsumexp(2)
-    if terms.shape[1] == 1:
-        return groups[:, 0]
-    # Several groups each count with their positive part.
+    if not isinstance(true, SecureDownlink):
+        return groups.sum(1)
+    # Each user counts with its positive part.
     return torch.nn.functional.softplus(groups, 1 / _TEMPERATURE).sum(1)
 
 
@@ -44,10 +45,12 @@ def _smooth_quantile(values: Tensor, probability: float) -> Tensor:
     return newton(level)[:, 0]
 
 
-def sampled(problem: ImperfectCSI, count: int, seed: int) -> ImperfectCSI:
+def sampled(problem: ImperfectCSI, count: int, seed: int, **held: Tensor) -> ImperfectCSI:
+    """`held` gives parts of the solution that all instances take, whatever the search tries."""
     errors, design = problem.errors(count, f"design {seed}"), copy.copy(problem)
 
     def value(batch: ImperfectCSI, solution: Any) -> Tensor:
+        solution = solution._replace(**{name: x.expand(len(batch), *x.shape) for name, x in held.items()})
         values = batch.over_errors(errors, _smooth_value, solution)
         return (
             values.mean(1) if batch.outage_probability is None else _smooth_quantile(values, batch.outage_probability)
@@ -57,13 +60,23 @@ def sampled(problem: ImperfectCSI, count: int, seed: int) -> ImperfectCSI:
     return design
 
 
-def as_eavesdroppers(problem: ImperfectCSI, count: int, seed: int) -> ArtificialNoiseWiretap | None:
-    """Where the mean over the errors is a mean over eavesdroppers: the wiretap channel with all of those."""
+def one_draw(problem: ImperfectCSI) -> Problem:
+    true = problem.problem
+    for name, unit in problem.errors(1, "starts").items():
+        setattr(true, name, getattr(true, name) + spread(safe_sqrt(problem.error[name]), unit) * unit)
+    return true
+
+
+def serves_as_eavesdroppers(problem: Any) -> bool:
+    """Whether the mean over the errors is a mean over eavesdroppers."""
+    if problem.wrapped is not ArtificialNoiseWiretap or list(problem.error) != ["h_eve"] or problem.outage_probability:
+        return False
+    return problem.sizes["K"] == 1 or problem.eavesdroppers == "mean"
+
+
+def as_eavesdroppers(problem: ImperfectCSI, count: int, seed: int) -> ArtificialNoiseWiretap:
+    """The wiretap channel with an eavesdropper for each error."""
     inner: Any = problem.problem
-    if type(inner) is not ArtificialNoiseWiretap or list(problem.error) != ["h_eve"] or problem.outage_probability:
-        return None
-    if inner.sizes["K"] > 1 and inner.eavesdroppers == "worst":
-        return None
     errors = safe_sqrt(problem.error["h_eve"]).view(-1, 1, 1, 1, 1) * problem.errors(count, f"design {seed}")["h_eve"]
     inner.h_eve, inner.eavesdroppers = (inner.h_eve[:, None] + errors).flatten(1, 2), "mean"
     inner.sizes = inner.sizes | {"K": inner.h_eve.shape[1]}

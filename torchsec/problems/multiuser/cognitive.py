@@ -39,11 +39,14 @@ def _basis(like: Tensor) -> Tensor:
 
 
 def _coordinates(matrix: Tensor) -> Tensor:
-    return inner(_basis(matrix), matrix[..., None, :, :])
+    frame = Coordinates.full(matrix.shape[-1], matrix)
+    flat = frame.of(hermitian_part(matrix).flatten(0, -3)) * frame.squared_norms().sqrt()
+    return flat.unflatten(0, matrix.shape[:-2])
 
 
 def as_matrix(x: Tensor, like: Tensor) -> Tensor:
-    return (x[..., None, None] * _basis(like)).sum(-3)
+    frame = Coordinates.full(like.shape[-1], like)
+    return frame.assemble(x.flatten(0, -2) * frame.squared_norms().rsqrt()).unflatten(0, x.shape[:-1])
 
 
 class Links(NamedTuple):
@@ -268,8 +271,8 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
         shape = (q - q.mH).abs().amax((2, 3)).maximum(-eigenvalues(hermitian_part(q))[..., 0])
         worst = [(trace(q) - self.power).maximum(shape) / unit]
         for name, (rows, level) in self._limits().items():
-            received, most = rows @ hermitian_part(q)[:, :, None] @ rows.mH, inner(rows, rows) * unit[..., None]
-            load = eigenvalues(received)[..., -1] if name == "peak" else trace(received)
+            sent, most = rows @ hermitian_part(q)[:, :, None], inner(rows, rows) * unit[..., None]
+            load = eigenvalues(sent @ rows.mH)[..., -1] if name == "peak" else inner(rows, sent)
             load, most = (load.sum(1, True), most.sum(1, True)) if name == "interference" else (load, most)
             worst.append(safe_divide(load - level, level.where(level > 0, most)).flatten(1))
         return torch.cat(worst, 1).amax(1).relu()

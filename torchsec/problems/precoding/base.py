@@ -44,6 +44,14 @@ class Precoding(MatrixProblem[Precoder]):
         if self.symbols is not None:
             alphabet(self.symbols, self.message_count * self.stream_count)
 
+    def value_bytes(self) -> int:
+        size = 0 if self.symbols is None else len(self.symbols) ** (self.message_count * self.stream_count)
+        return super().value_bytes() + 16 * size**2
+
+    def shared_bytes(self) -> int:
+        """The statement holds Python objects for each pair of a receiver and a message."""
+        return 2**14 * (self.sizes.get("I", 1) + self.sizes.get("J", 0)) * self.message_count
+
     def with_gaussian_input(self) -> Self:
         changed = copy.copy(self)
         changed.symbols = None

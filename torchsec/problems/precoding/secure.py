@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsec.algorithms.gqmp.function import MatrixFunction
 from torchsec.algorithms.gqmp.model import Layout, Statement
 from torchsec.algorithms.gqmp.problem import Budget
-from torchsec.core.errors import InputError, check_count
+from torchsec.core.errors import InputError, check_count, check_seed
 from torchsec.core.fields import Field
 from torchsec.core.linalg import hermitian_part
 from torchsec.core.matrices import check_semidefinite, semidefinite
@@ -118,7 +118,7 @@ class SecurePrecoding(Precoding):
 
     def average_rate(self, solution: Precoder | Tensor, *, samples: int = 20_000, seed: int = 0) -> Estimate:
         """The true average secrecy rate, which `value` approximates, by Monte Carlo: `mean` and `standard_error`."""
-        samples, seed = check_count("samples", samples, 2), check_count("seed", seed)
+        samples, seed = check_count("samples", samples, 2), check_seed("seed", seed)
         return self.apply_flat(lambda problem, flat: problem._sampled(flat, samples, seed), solution)
 
     def _sampled(self, solution: Precoder, samples: int, seed: int) -> Estimate:

@@ -69,6 +69,10 @@ class WMMSE(IterativeMethod):
     tol = 1e-7
     max_steps = 2000
 
+    def footprint(self, problem: WeightedSumRate) -> int:
+        size = max(problem.stream_count, problem.sizes["Nr"], problem.sizes["Nt"])
+        return 128 * problem.sizes["I"] * (problem.sizes["I"] + 1) * size**2
+
     def check(self, problem: WeightedSumRate) -> None:
         if problem.symbols is not None:
             raise InputError(

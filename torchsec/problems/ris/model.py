@@ -53,7 +53,7 @@ class RisWiretap(Problem[RisDesign]):
     fields = {
         "h_bob": Field("channel", ("Nb", "Nt"), "direct channel to the receiver"),
         "h_eve": Field("channel", ("Ne", "Nt"), "direct channel to the eavesdropper"),
-        "h_ris": Field("channel", ("N", "Nt"), "channel to the surface"),
+        "h_ris": Field("channel", ("N", "Nt"), "channel to the surface", passive=True),
         "h_ris_bob": Field("channel", ("Nb", "N"), "channel from the surface to the receiver"),
         "h_ris_eve": Field("channel", ("Ne", "N"), "channel from the surface to the eavesdropper"),
         "power": Field("budget", (), "total transmit power"),

@@ -20,6 +20,7 @@ from torchsec.information.links import covariances
 from torchsec.kernels.batch import WIDTH, field_rows, stacked_rows
 from torchsec.kernels.method import Answer, CompiledMethod
 from torchsec.kernels.plan import Round, make_plan, thinning
+from torchsec.problems.ris import enumeration
 from torchsec.problems.ris.alternating import Alternating, best_covariance
 from torchsec.problems.ris.model import RisDesign, RisWiretap
 from torchsec.problems.wiretap.beams import start_factor
@@ -47,14 +48,19 @@ def _rounds(starts: int, is_discrete: bool) -> list[Round]:
 
 
 class RisSearch(GenericSearch, CompiledMethod):
-    """No step forms an N×N matrix. With `phase_bits` the answer is `FEASIBLE`, since nothing proves it the best."""
+    """No step forms an N×N matrix. With `phase_bits` the answer is `FEASIBLE`, unless all choices are tried."""
 
     default_starts = 8
     cheap_laps = math.inf
 
     def footprint(self, problem: Any) -> int:
+        if not self.needs_search(problem):
+            return Alternating().footprint(problem) + enumeration.working_bytes(problem)
         needed = (2 * problem.sizes["Nt"] ** 2 + problem.sizes["N"]) if self.only_differentiates else 0
         return Alternating().footprint(problem) * max(self.start_count(None), needed)
+
+    def needs_search(self, problem: RisWiretap) -> bool:
+        return self.steps is not None or self.history or not enumeration.is_cheap(problem)
 
     def _streams(self, problem: RisWiretap) -> int:
         return min(problem.sizes["Nb"], problem.sizes["Nt"])
@@ -80,6 +86,9 @@ class RisSearch(GenericSearch, CompiledMethod):
     def kernel_solution(self, problem: RisWiretap, answer: Answer) -> tuple[np.ndarray, ...]:
         return covariances(answer.solution[0].reshape(len(answer.report), -1, problem.sizes["Nt"])), answer.solution[1]
 
+    def is_known(self, problem: Any) -> bool:
+        return type(problem).__module__.startswith("torchsec.")
+
     def coordinates(self, problem: Any) -> Coordinates:
         elements, shape = problem.sizes["N"], [problem.sizes["Nt"], self._streams(problem)]
         # Each phase has about 1/N of the curvature.
@@ -101,6 +110,11 @@ class RisSearch(GenericSearch, CompiledMethod):
     def run(self, problem: Any, start: RisDesign | None) -> Outcome:
         if not problem.levels:
             return super().run(problem, start and start._replace(reflection=problem.encode(start)[1]))
+        if not self.needs_search(problem):
+            reflection, bound = enumeration.best_reflection(problem)
+            solution = _with_best_covariance(problem, reflection)
+            is_proven = bound - problem._value(solution).detach() <= self.tol * bound.clamp(min=1)
+            return Outcome(solution, torch.where(is_proven, Status.CONVERGED, Status.FEASIBLE), bound=bound)
         outcome = Outcome(start)
         if not self.only_differentiates:
             with torch.no_grad():
@@ -108,9 +122,12 @@ class RisSearch(GenericSearch, CompiledMethod):
                 if start is None:
                     outcome = super().run(fixed.replace(phase_bits=None), None)
                 outcome = Alternating(history=self.history).run(fixed, fixed._project(detach(outcome.solution)))
-        reflection = outcome.solution.reflection.detach()
-        solution = problem.decode(best_covariance(problem.surface().link(reflection)), reflection)
+        solution = _with_best_covariance(problem, outcome.solution.reflection.detach())
         return outcome._replace(solution=solution, status=torch.full_like(problem.power, Status.FEASIBLE).long())
+
+
+def _with_best_covariance(problem: RisWiretap, reflection: Tensor) -> RisDesign:
+    return problem.decode(best_covariance(problem.surface().link(reflection)), reflection)
 
 
 @lru_cache(maxsize=32)

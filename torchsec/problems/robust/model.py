@@ -34,8 +34,10 @@ _NETWORK = {
     "h_re": Field("channel", ("K", "N"), "estimated channels from the relay to the eavesdroppers"),
     "power": Field("budget", (), "the relay's power"),
     "source_power": Field("budget", (), "the most power that the source may send", swept=False),
-    "error_se": Field("budget", ("K",), "squared radius of the error in h_se", swept=False),
-    "error_re": Field("budget", ("K",), "squared radius of the error in each row of h_re", swept=False),
+    "error_se": Field("budget", ("K",), "squared radius of the error in h_se", swept=False, error_of="h_se"),
+    "error_re": Field(
+        "budget", ("K",), "squared radius of the error in each row of h_re", swept=False, error_of="h_re"
+    ),
     "noise_relay": Field("noise", (), "noise variance at each antenna of the relay"),
     "noise_dest": Field("noise", (), "noise variance at the destination"),
     "noise_eve": Field("noise", ("K",), "noise variance at the eavesdroppers"),

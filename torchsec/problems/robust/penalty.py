@@ -43,7 +43,7 @@ class PenaltyDCA(engine.PenaltyDCA):
     penalty, increment, points = 2.0, 0.5, 3
 
     def footprint(self, problem: Any) -> int:
-        return 2**14 * self.points * problem.sizes["K"] * (problem.sizes["N"] + 1) ** 4
+        return 2**14 * self.points * self.starts * problem.sizes["K"] * (problem.sizes["N"] + 1) ** 4
 
     def step(self, data: Any, state: Iterate, local: None) -> Iterate:
         after = super().step(data, state, local)

@@ -105,7 +105,10 @@ class RelaxationSearch(Method):
 
     def footprint(self, problem: RobustModel) -> int:
         size, eves = problem.sizes["N"], problem.sizes["K"]
-        return 128 * eves * (size + 1) ** 2 * (size**4 + eves * (size + 1) ** 2)
+        return 128 * eves * (size + 1) ** 2 * (size**4 + eves * (size + 1) ** 2) + 1024 * eves * self._settings(problem)
+
+    def _settings(self, problem: RobustModel) -> int:
+        return self.points ** max(problem.stand_in().link().free_angles, 1)
 
     @staticmethod
     def _best(link: Link, setting: Setting) -> tuple[Tensor, Tensor]:

@@ -26,6 +26,11 @@ def gap_progress(link: Link, rate: Tensor, bound: Tensor) -> Progress:
     return Progress(rate, (bound - rate).relu() / link.strength().clamp(1e-3, 1), bound)
 
 
+def per_antenna_bytes(problem: MimoWiretap) -> int:
+    """What water-filling takes with a price for each antenna."""
+    return 128 * problem.sizes["Nt"] ** 3 * (getattr(problem, "antenna_power", None) is not None)
+
+
 class WiretapMethod(IterativeMethod):
     prefers_inference = True
 

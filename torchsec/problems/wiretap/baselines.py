@@ -1,5 +1,7 @@
 """Closed-form designs to compare against. Each sends nothing where its own rate would be negative."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from torchsec.convex.diagonal_budgets import largest_trace
 from torchsec.convex.logdet import maximise_natively
 from torchsec.core.linalg import identity, outer
 from torchsec.core.method import Method, Outcome
-from torchsec.problems.wiretap.base import transmit
+from torchsec.problems.wiretap.base import per_antenna_bytes, transmit
 from torchsec.problems.wiretap.beams import fill_budget, start_factor
 from torchsec.problems.wiretap.link import Link
 from torchsec.problems.wiretap.model import Covariance, MimoWiretap
@@ -33,6 +35,9 @@ class Gsvd(Method):
 
 class Waterfilling(Method):
     """The covariance that maximises Bob's rate, with Eve ignored."""
+
+    def footprint(self, problem: Any) -> int:
+        return super().footprint(problem) + per_antenna_bytes(problem)
 
     def run(self, problem: MimoWiretap, start: Covariance | None) -> Outcome:
         link = problem.link()

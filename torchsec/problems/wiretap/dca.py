@@ -8,11 +8,11 @@ from torchsec.convex.diagonal_budgets import shrink
 from torchsec.convex.logdet import maximise_natively, maximise_with_layer
 from torchsec.core.linalg import outer
 from torchsec.core.loop import Progress
-from torchsec.problems.wiretap.base import WiretapMethod, gap_progress
+from torchsec.problems.wiretap.base import WiretapMethod, gap_progress, per_antenna_bytes
 from torchsec.problems.wiretap.beams import start_factor
 from torchsec.problems.wiretap.certificate import certify_covariance, multipliers_at
 from torchsec.problems.wiretap.link import Link, logdet_slope
-from torchsec.problems.wiretap.model import Covariance
+from torchsec.problems.wiretap.model import Covariance, MimoWiretap
 
 
 class WiretapDCA(WiretapMethod, DCA):
@@ -20,6 +20,9 @@ class WiretapDCA(WiretapMethod, DCA):
 
     tol = 1e-5
     backend = "native"
+
+    def footprint(self, problem: MimoWiretap) -> int:
+        return super().footprint(problem) + per_antenna_bytes(problem)
 
     def init(self, data: Link, start: Covariance | None) -> Iterate:
         covariance = outer(start_factor(data)) if start is None else data.from_physical(start.covariance)

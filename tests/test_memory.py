@@ -1,0 +1,135 @@
+"""Every solver's estimate of its memory, against the real peak, as each axis and each count grows."""
+
+import contextlib
+import ctypes
+import platform
+import re
+import signal
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchsec as ts
+from cases import CASES, build
+from torchsec.core import device
+from torchsec.core.deadline import OutOfTime
+from torchsec.core.errors import TooLargeError
+from torchsec.core.memory import check_memory
+from torchsec.problems import ImperfectCSI
+
+pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="reads the peak from Linux and glibc")
+
+# Work grows until it is only just allowed this much. Its peak may be somewhat higher, since an estimate is rough.
+LIMIT, MOST = 5e6, 16e6
+COUNTS = ("starts", "draws", "samples", "points", "held_out", "streams", "subcarriers", "bob_antennas", "eve_antennas")
+UNCERTAIN = {"wiretap-total": "h_eve", "noise": "h_eve", "ris": "h_ris_eve"}
+
+
+def peak_of(work):
+    def kilobytes(name):
+        return int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = kilobytes("VmRSS")
+    work()
+    return 1024 * (kilobytes("VmHWM") - before)
+
+
+@contextlib.contextmanager
+def cut_short(seconds):
+    """The peak comes with the first steps."""
+
+    def stop(*_):
+        raise OutOfTime
+
+    earlier = signal.signal(signal.SIGVTALRM, stop)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, earlier)
+
+
+def grown(problem, axis, length):
+    """Channels are drawn afresh, and correlations become identities."""
+    changes = {}
+    for name, tensor in problem.field_tensors().items():
+        field = problem.fields[name]
+        shape = [length if x == axis else problem.sizes[x] for x in field.axes]
+        if axis not in field.axes:
+            continue
+        if torch.Size(shape).numel() > LIMIT / 16:
+            raise TooLargeError
+        if field.is_gain and field.axes[-2:] == ("Nt", "Nt"):
+            changes[name] = torch.eye(shape[-1], dtype=tensor.dtype).expand(shape)
+        elif field.kind == "channel" and not field.is_gain:
+            changes[name] = torch.randn(shape, dtype=tensor.dtype)
+        else:
+            changes[name] = tensor.mean() * (0.5 + torch.rand(shape, dtype=tensor.dtype))
+    return problem.replace(**changes)
+
+
+def work_of(problem, name, growing, length):
+    solver = ts.solver(problem, name)
+    options = {"max_steps": 1} if hasattr(solver, "max_steps") else {}
+    options |= {"max_inner": 2} if getattr(solver, "max_inner", None) else {}
+    if growing in problem.sizes:
+        problem = grown(problem, growing, length)
+    elif growing in problem.option_values:
+        problem = problem.replace(**{growing: length})
+    elif growing == "batch":
+        problem = problem.map_fields(lambda _, x: x.expand(length, *x.shape))
+    elif growing:
+        options[growing] = length
+    solver = ts.solver(problem, name, **options).requires_grad_(False) if options else solver.requires_grad_(False)
+    solver.check(problem)
+    check_memory(solver, problem)
+    return lambda: solver(problem)
+
+
+def largest_allowed(problem, name, growing):
+    """A kernel knows its workspace only when it is called, and may refuse then."""
+    found, length = None, 2
+    for factor in (4, 2, 1.4):
+        with contextlib.suppress(ts.InputError):
+            while length < LIMIT:
+                found = (longer := round(factor * length)), work_of(problem, name, growing, longer)
+                length = longer
+    return found
+
+
+def solvers():
+    for case, (name, _) in CASES.items():
+        yield from ((case, solver, False) for solver in ts.solver_names(name))
+    for case in UNCERTAIN:
+        yield from ((case, solver, True) for solver in ts.solver_names(f"imperfect-{CASES[case][0]}"))
+    yield "wiretap-total", "generic", False
+
+
+@pytest.mark.parametrize(("case", "name", "is_uncertain"), list(solvers()))
+def test_the_peak_stays_near_the_estimate(case, name, is_uncertain, monkeypatch):
+    problem, too_high = build(case)[0], {}
+    problem = ImperfectCSI(problem, {UNCERTAIN[case]: 0.1}, draws=16) if is_uncertain else problem
+    solver = ts.solver(problem, name)
+    applies = solver.options_for(type(problem)) if hasattr(solver, "options_for") else {}
+    counts = [x for x in COUNTS if x in applies or x in problem.option_values]
+    warnings.simplefilter("ignore")
+    # Compiling and importing are paid once, and are no part of the work.
+    work_of(problem, name, None, 0)()
+    monkeypatch.setenv(device.MEMORY_VARIABLE, str(LIMIT))
+    for growing in (*problem.sizes, *counts, "batch"):
+        if (found := largest_allowed(problem, name, growing)) is None:
+            continue
+
+        def briefly(work=found[1]):
+            with contextlib.suppress(OutOfTime, ts.InputError), cut_short(0.1):
+                work()
+
+        # Only a second high peak counts, since a library may have set something up in the first.
+        if peak_of(briefly) > MOST and (peak := peak_of(briefly)) > MOST:
+            too_high[f"{growing}={found[0]}"] = f"{peak / 1e6:.0f} MB"
+    assert not too_high
