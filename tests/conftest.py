@@ -1,3 +1,6 @@
+import gc
+import os
+
 import torch
 from hypothesis import HealthCheck, settings
 
@@ -8,11 +11,18 @@ settings.load_profile("quick")
 
 # The tests' batches are tiny, so a second thread only spins.
 torch.set_num_threads(1)
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 
 # Models draw their first weights from the global generator, both in tests and in their parameter lists.
 def pytest_collectstart():
     torch.manual_seed(0)
+
+
+def pytest_collection_finish():
+    # The collector would otherwise walk all that the imports and the parameter lists have made, again and again.
+    gc.collect()
+    gc.freeze()
 
 
 def pytest_runtest_setup():

@@ -139,6 +139,10 @@ class CognitiveSearch(MultiuserSearch):
     def has_kernel(self, problem: CognitiveMimo) -> bool:
         return all(getattr(problem, name) is None for name in ("null", "soft", "peak", "noise_covariance"))
 
+    def leaves_to_torch(self, problem: CognitiveMimo) -> Tensor:
+        """A limit of zero is a null, which the kernel cannot scale."""
+        return (problem.interference == 0).any(1)
+
     def kernel_bytes(self, problem: CognitiveMimo) -> int:
         users, primaries, outputs, others, antennas = (problem.sizes[axis] for axis in ("I", "P", "Nr", "Np", "Nt"))
         return network_bytes(
