@@ -12,7 +12,18 @@ if (_checkout / "pyproject.toml").is_file() and (_checkout / "training").is_dir(
     __path__.append(str(_checkout))
 
 if TYPE_CHECKING:
-    from torchsec import algorithms, channels, configs, information, models, problems, solvers, study, training
+    from torchsec import (
+        algorithms,
+        channels,
+        configs,
+        information,
+        modelling,
+        models,
+        problems,
+        solvers,
+        study,
+        training,
+    )
     from torchsec.core.errors import InputError
     from torchsec.core.fields import Field
     from torchsec.core.problem import Problem
@@ -34,6 +45,7 @@ __all__ = [
     "channels",
     "configs",
     "information",
+    "modelling",
     "models",
     "problems",
     "register",

@@ -68,4 +68,4 @@ def _describe(problem: Problem, result: Result, timing: str) -> str:
             lines.append(f"worst gap to the proven bound: {result.gap[solved].max():.2g}")
     for status, number in result.status_counts().items():
         lines.append(f"{status.name}: {number:,}" + ("" if status == Status.CONVERGED else f". {status.message}"))
-    return "\n".join(lines)
+    return "\n".join([*lines, *result.missed()])

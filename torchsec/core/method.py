@@ -22,6 +22,7 @@ class Outcome(NamedTuple):
     inner_iterations: Tensor | None = None
     infeasibility: Tensor | None = None
     value: Tensor | None = None
+    constraints: Any = None
 
 
 class Method:

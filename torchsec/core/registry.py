@@ -50,10 +50,11 @@ def register(
     If `listed`, configs and the CLI know its name.
     """
     _catalogue()
-    taken = ENTRIES.get(problem.name)
+    taken = ENTRIES.get(problem.name) if listed else None
     if listed and taken and taken.problem.__qualname__ != problem.__qualname__:
         raise InputError(f"name: {problem.name!r} already belongs to {taken.problem.__name__}; give the class its own")
-    _BY_CLASS[problem] = Entry(problem, _or_generic(solvers))
+    inherited = entry_for(problem).solvers if hasattr(problem, "variables") and not solvers else solvers
+    _BY_CLASS[problem] = Entry(problem, _or_generic(inherited))
     if listed:
         ENTRIES[problem.name] = _BY_CLASS[problem]
 
@@ -84,8 +85,9 @@ def entry_for(problem: Any) -> Entry:
     for ancestor in kind.__mro__:
         if ancestor in _WRAPPERS.values():
             return Entry(kind, _BY_CLASS[ancestor].solvers)
-        if ancestor in _BY_CLASS:
-            return _BY_CLASS[ancestor]
+        # A solver with a proof of its own does not serve a statement that has been changed.
+        if ancestor in _BY_CLASS and (ancestor is kind or not vars(ancestor).get("variables")):
+            return _BY_CLASS[ancestor] if ancestor is kind else Entry(kind, _BY_CLASS[ancestor].solvers)
     if not issubclass(kind, Problem):
         raise InputError(f"problem: expected one of torchsec.problems, or a subclass of Problem; got {kind.__name__}")
     return Entry(kind, _or_generic(None))

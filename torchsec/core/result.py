@@ -1,7 +1,10 @@
 """What a solver returns."""
 
+import math
 import os
+import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
@@ -21,6 +24,35 @@ class History(NamedTuple, Generic[SolutionT]):
     error: Tensor
 
 
+@dataclass(frozen=True)
+class ConstraintLayout:
+    """The named constraints, whose entries lie side by side. A sense is 1 for a ceiling and −1 for a floor."""
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    senses: tuple[int, ...]
+
+    @cached_property
+    def entry_senses(self) -> list[int]:
+        return [sense for sense, shape in zip(self.senses, self.shapes, strict=True) for _ in range(math.prod(shape))]
+
+    def by_name(self, entries: Tensor) -> dict[str, Tensor]:
+        parts = zip(self.names, entries.split([math.prod(x) for x in self.shapes], -1), self.shapes, strict=False)
+        return {name: part.reshape(entries.shape[:-1] + shape) for name, part, shape in parts}
+
+
+class ConstraintReport(NamedTuple):
+    """For each entry of the constraints, [..., C]."""
+
+    layout: ConstraintLayout
+    used: Tensor
+    limit: Tensor
+    multipliers: Tensor
+
+    def slack(self) -> Tensor:
+        return (self.limit - self.used) * self.used.new_tensor(self.layout.entry_senses)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Result(Generic[SolutionT]):
     """A batch of answers. Every tensor has the problem's batch axes first.
@@ -35,6 +67,7 @@ class Result(Generic[SolutionT]):
         prices: from multiuser solvers, what a unit more of each shared limit is worth. They carry no gradient.
         inner_iterations: from multiuser solvers, the rounds spent within all the steps.
         infeasibility: from DC solvers, the largest violation of a DC constraint that the last iterate left.
+        constraints: what `slack`, `multipliers` and `missed()` are taken from. They carry no gradient.
 
     Example:
         >>> import torchsec as ts
@@ -52,6 +85,35 @@ class Result(Generic[SolutionT]):
     prices: Tensor | None = None
     inner_iterations: Tensor | None = None
     infeasibility: Tensor | None = None
+    constraints: ConstraintReport | None = None
+
+    @property
+    def slack(self) -> dict[str, Tensor] | None:
+        """For each constraint of a `Program`, the room that is left in its own units. It is negative where missed."""
+        return self.constraints and self.constraints.layout.by_name(self.constraints.slack())  # type: ignore[return-value]
+
+    @property
+    def multipliers(self) -> dict[str, Tensor] | None:
+        """For each constraint of a `Program`, how much better the value gets for each unit more of room."""
+        return self.constraints and self.constraints.layout.by_name(self.constraints.multipliers)  # type: ignore[return-value]
+
+    def missed(self) -> list[str]:
+        """A sentence for each constraint that the instances without a feasible solution miss, and by how much."""
+        if self.constraints is None:
+            return []
+        layout, unsolved = self.constraints.layout, self.status.flatten() == Status.NOT_FOUND
+        slack, limit = (
+            x.reshape(len(unsolved), x.shape[-1])[unsolved] for x in (self.constraints.slack(), self.constraints.limit)
+        )
+        sentences = []
+        for name, share in layout.by_name(-slack / limit.abs().where(limit != 0, 1.0)).items():
+            if (is_missed := share > 1e-6).any():
+                worst, count = share.flatten().argmax(), int(is_missed.reshape(len(share), -1).any(1).sum())
+                amount, level = (layout.by_name(x)[name].flatten()[worst] for x in (-slack, limit))
+                sentences.append(
+                    f"{name!r} is missed in {count:,} of {len(unsolved):,}, by up to {amount:.3g} (its limit is {level:.3g})"
+                )
+        return sentences
 
     @property
     def gap(self) -> Tensor | None:
@@ -64,12 +126,15 @@ class Result(Generic[SolutionT]):
         """Write the solution's fields, `value`, `bound`, `status` and `iterations`, atomically.
 
         The suffix chooses the format: .npz, .mat, or .csv with a row for each instance. A missing bound is NaN.
-        `prices`, `inner_iterations` and `infeasibility` are stored if there are any, and the history is left out.
+        `prices`, `inner_iterations` and `infeasibility` are stored if there are any, and so are `slack_NAME` and
+        `multiplier_NAME` for each constraint. The history is left out.
         """
         bound = torch.full_like(self.value, torch.nan) if self.bound is None else self.bound
         tensors = {"value": self.value, "bound": bound, "status": self.status, "iterations": self.iterations}
         tensors |= self.solution._asdict()  # type: ignore[attr-defined]
         extras = {"prices": self.prices, "inner_iterations": self.inner_iterations, "infeasibility": self.infeasibility}
+        for label, named in (("slack", self.slack), ("multiplier", self.multipliers)):
+            extras |= {f"{label}_{re.sub(r'[^0-9A-Za-z]+', '_', name)}": x for name, x in (named or {}).items()}
         write_result(path, {name: x.numpy(force=True) for name, x in (tensors | extras).items() if x is not None})
 
     def status_counts(self) -> dict[Status, int]:

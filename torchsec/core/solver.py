@@ -51,6 +51,10 @@ class Solver(torch.nn.Module, Method):
     def method_for(self, problem: Problem) -> Method:
         return self
 
+    def posed(self, problem: Problem) -> Problem:
+        """The problem that it solves in this one's place, which may hold variables fixed."""
+        return problem
+
     def check(self, problem: Any) -> None:
         """Raise `InputError` if this solver does not apply to the problem."""
         if not isinstance(problem, self.problem_type):
@@ -166,6 +170,7 @@ class Solver(torch.nn.Module, Method):
             )
         iterations = torch.zeros_like(status) if outcome.iterations is None else outcome.iterations
         reports: dict[str, Any] = {"history": history, "prices": outcome.prices, "infeasibility": outcome.infeasibility}
+        reports["constraints"] = outcome.constraints
         reports = {name: tree_map(lambda x: with_precision(x, dtype), report) for name, report in reports.items()}
         finished = outcome._replace(
             solution=solution, status=status, iterations=iterations, bound=bound, value=None, **reports

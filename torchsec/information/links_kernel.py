@@ -94,7 +94,7 @@ class GaussianLinks(NamedTuple):
             new_complex_lanes(space, (len(layout.senders), size, size)),
             new_complex_lanes(space, size),
         )
-        state = lagrangian.allocate(space, self.plan, shape, layout.is_optional)
+        state = lagrangian.allocate(space, self.plan, shape, layout.is_optional, 0)
         return Search(network, state, new_complexes(space, (transmitters, size, antennas)))
 
 
@@ -250,6 +250,9 @@ class Network(NamedTuple):
         lagrangian.augmented(state, state.values[1])
         self.weigh_links(state.slopes)
         self.factorise(state.multipliers, lanes(0.1))
+
+    def renew(self, state: State) -> Lanes:
+        return lagrangian.renew(state)
 
     def stretch(self, vector: View, transposed: bool) -> None:
         columns = as_complex(vector, (self.received.shape[1], len(self.row), 1))

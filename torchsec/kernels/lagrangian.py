@@ -12,6 +12,7 @@ A model gives these methods. Points and values are in lanes, and only the first 
 - `stretch(v, transposed)`: multiplies v by C, or by its transpose.
 - `evaluate(y, losses, constraints, live)`: the functions.
 - `differentiate(y, on_losses, on_constraints, gradient)`: the gradient of their weighted sum, where last evaluated.
+- `renew(state)`: ends a lap. It calls `renew` below, and may update what it keeps in `state.carried`.
 """
 
 import math
@@ -28,21 +29,25 @@ from torchsec.kernels.views import View, as_lanes, clear, copy, flat, new_intege
 
 _MEMORY = 6
 # For losses and constraints of size 1. Larger ones need fewer laps and more steps in each.
-_FIRST_PENALTY, _MOST_PENALTY, _SHARPNESS = 10.0, 1e4, 5.0
+FIRST_PENALTY, _MOST_PENALTY, _SHARPNESS = 10.0, 1e4, 5.0
 # A weight of zero could never grow again.
 _LEAST_WEIGHT = 1e-6
 _LAP_STEPS, _SCREENING_TOL = 40, 1e-3
+# The first step of a lap is at most this share of the gradient.
+FIRST_SCALE = 0.3
 
 
 class State(NamedTuple):
     is_optional: bool
-    # The next five lie side by side in `candidate`.
+    # The next six lie side by side in `candidate`.
     candidate: View
     y: View
     weights: View  # [G, K], adding up to 1 in each group
     multipliers: View
     leaks: View
     penalty: View  # [1]
+    carried: View  # whatever else a model keeps with a candidate
+    spare: View  # room for another candidate
     values: View  # [2, G·K + C]: the functions at y, and at the trial point
     slopes: View  # [G·K + C]: the augmented Lagrangian's, in each function
     vectors: View  # [4, n]: the gradient, the trial point, its gradient, and the step
@@ -54,11 +59,11 @@ class State(NamedTuple):
 
 
 @compiled
-def allocate(space: View, plan: Plan, shape: tuple[int, int, int, int], is_optional: bool) -> State:
+def allocate(space: View, plan: Plan, shape: tuple[int, int, int, int], is_optional: bool, carried: int) -> State:
     """`shape` counts the variables, the groups, the losses in each, and the constraints."""
     size, groups, members, constraints = shape
     functions = groups * members + constraints
-    candidate = new_lanes(space, size + functions + groups + 1)
+    candidate = new_lanes(space, size + functions + groups + 1 + carried)
     return State(
         is_optional,
         candidate,
@@ -67,6 +72,8 @@ def allocate(space: View, plan: Plan, shape: tuple[int, int, int, int], is_optio
         part(candidate, size + groups * members, constraints),
         part(candidate, size + functions, groups),
         part(candidate, size + functions + groups, 1),
+        part(candidate, size + functions + groups + 1, carried),
+        new_lanes(space, len(candidate)),
         new_lanes(space, (2, functions)),
         new_lanes(space, functions),
         new_lanes(space, (4, size)),
@@ -141,7 +148,7 @@ def _direction(state: State, count: int, scale: Lanes) -> None:
 
 
 @compiled
-def _descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> int:
+def descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> int:
     """Steps until the `watched` lanes are done. A refused step still teaches its curvature, and shortens the next."""
     y, gradient, trial, trial_gradient, step = (
         state.y,
@@ -195,7 +202,7 @@ def _descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> 
         for j in range(len(state.slopes)):
             state.values[0, j] = where(accepted, state.values[1, j], state.values[0, j])
         if not count:
-            scale = smaller(0.3, 0.1 / (norm + TINY))
+            scale = smaller(FIRST_SCALE, 0.1 / (norm + TINY))
         if not any_lane(watched & (norm > tol) & (length > 1e-10)):
             break
     state.error[0], state.error[2] = norm + 0.0 * loss, length
@@ -203,7 +210,7 @@ def _descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> 
 
 
 @compiled
-def _renew(state: State) -> Lanes:
+def renew(state: State) -> Lanes:
     """Updates the multipliers. Returns an estimate of the loss once the point is made feasible."""
     (groups, members), values, slopes = state.weights.shape, state.values[0], state.slopes
     merit, error, best = 0.0 * augmented(state, values), lanes(0.0), lanes(math.inf)
@@ -245,15 +252,15 @@ def screen(model: Any, state: State, plan: Plan, variant: int) -> tuple[int, int
                     model.mutate(state, draws, lane_numbers() >= parents - first)
             else:
                 clear(state.candidate)
-                state.penalty[0] = _FIRST_PENALTY
+                state.penalty[0] = FIRST_PENALTY
                 for g in range(len(state.leaks)):
                     state.leaks[g] = 1.0
                     for k in range(state.weights.shape[1]):
                         state.weights[g, k] = 1.0 / state.weights.shape[1]
                 model.start(state, draws, first)
             model.precondition(state)
-            steps += _descend(model, state, int(row[2]), _SCREENING_TOL, lane_numbers() < state.live[0])
-            multistart.store(state.pool, state.candidate, first, _renew(state))
+            steps += descend(model, state, int(row[2]), _SCREENING_TOL, lane_numbers() < state.live[0])
+            multistart.store(state.pool, state.candidate, first, model.renew(state))
         multistart.rank(state.pool, count)
         left = count
     return left, steps
@@ -268,11 +275,10 @@ def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int,
     for _ in range(plan.max_steps + 1):
         model.precondition(state)
         # While the multipliers are still to change, a lap need not be exact.
-        tol = larger(
-            plan.gradient_tol, 0.03 * smaller(lane(drift, leader), 0.1) * (len(state.slopes) > len(state.leaks))
-        )
-        taken = _descend(model, state, min(_LAP_STEPS, plan.max_steps - steps), tol, lane_numbers() == leader)
-        last, merit, steps = lane(merit, leader), _renew(state), steps + max(taken, 1)
+        has_multipliers = len(state.slopes) + len(state.carried) > len(state.leaks)
+        tol = larger(plan.lap_tol, 0.03 * smaller(lane(drift, leader), 0.1) * has_multipliers)
+        taken = descend(model, state, min(_LAP_STEPS, plan.max_steps - steps), tol, lane_numbers() == leader)
+        last, merit, steps = lane(merit, leader), model.renew(state), steps + max(taken, 1)
         is_falling = plan.drift_tol < lane(state.error[1], leader) < 0.5 * lane(drift, leader)
         is_slow = (state.error[0] <= 10 * tol) & (state.error[1] > 0.25 * drift) & (state.error[1] > plan.drift_tol)
         state.penalty[0], drift = smaller(where(is_slow, 3.0, 1.0) * state.penalty[0], _MOST_PENALTY), state.error[1]

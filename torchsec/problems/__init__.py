@@ -1,6 +1,17 @@
 """The problems."""
 
 from torchsec.problems.artificial_noise import ArtificialNoiseWiretap, BeamsAndNoise, SecureDownlink, SignalAndNoise
+from torchsec.problems.composed import (
+    ActiveRisDownlink,
+    DownlinkMinPower,
+    HybridDownlink,
+    MovableAntennas,
+    OFDMWiretap,
+    RisDownlink,
+    SecrecyEfficiency,
+    SecureSensing,
+    StarRisDownlink,
+)
 from torchsec.problems.imperfect import ImperfectCSI
 from torchsec.problems.multiuser import CognitiveMimo, OFDMAJamming, PowerProfile
 from torchsec.problems.precoding import (
@@ -20,6 +31,7 @@ from torchsec.problems.wiretap import Covariance, MimoWiretap, WiretapMinPower
 
 __all__ = [
     "AFRelay",
+    "ActiveRisDownlink",
     "ArtificialNoiseWiretap",
     "BeamsAndNoise",
     "Broadcast",
@@ -28,25 +40,33 @@ __all__ = [
     "CooperativeJamming",
     "Covariance",
     "DFRelay",
+    "DownlinkMinPower",
+    "HybridDownlink",
     "ImperfectCSI",
     "Interference",
     "MimoWiretap",
+    "MovableAntennas",
     "MulticastRelay",
     "MulticastWeights",
     "OFDMAJamming",
+    "OFDMWiretap",
     "PointToPoint",
     "PowerProfile",
     "PrecodedWiretap",
     "Precoder",
     "RelayDesign",
     "RisDesign",
+    "RisDownlink",
     "RisWiretap",
     "RobustRelay",
     "RobustRelaySecrecy",
+    "SecrecyEfficiency",
     "SecureBroadcast",
     "SecureDownlink",
     "SecureMulticast",
+    "SecureSensing",
     "SignalAndNoise",
+    "StarRisDownlink",
     "Weights",
     "WiretapMinPower",
 ]

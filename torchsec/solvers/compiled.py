@@ -74,7 +74,7 @@ class Compiled(Iterative):
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
         """As `Solver.forward`. A plain call goes straight to the kernel, which checks and values its own answers."""
         method = self._kernel(problem, init) if isinstance(problem, Problem) else None
-        if method is None or not _is_plain(problem) or type(self).run is not Compiled.run:
+        if method is None or not is_plain(problem) or type(self).run is not Compiled.run:
             return super().forward(problem, init, progress=progress)
         if not is_small(problem, method.kernel_bytes(problem) + problem.value_bytes()):
             check_memory(self, problem)
@@ -141,7 +141,7 @@ def _resuming(method: Any, **changes: Any) -> Any:
     return type(method)(**vars(method) | {"backward": "implicit", "starts": None} | changes)
 
 
-def _is_plain(problem: Problem) -> bool:
+def is_plain(problem: Problem) -> bool:
     """Whether the answer needs no gradient, no rounding and no stand-in."""
     if problem.dtype != torch.float64 or 0 in problem.batch_shape or in_transform() or forward_ad._current_level >= 0:
         return False

@@ -9,6 +9,7 @@ from torchsec.core.errors import InputError, unknown
 from torchsec.core.problem import Problem
 from torchsec.core.registry import Entry, register, register_wrapper
 from torchsec.core.solver import Solver
+from torchsec.modelling import Program
 from torchsec.problems.imperfect.model import PREFIX
 from torchsec.solvers import baselines, dc, defaults, imperfect, successive
 from torchsec.solvers.base import Classical
@@ -87,6 +88,7 @@ _LISTED: dict[type[Problem], str] = {
     problems.RisWiretap: "quasi-newton dca accelerated-dca alternating sdr ignore-eve random-phases no-ris",
     problems.ArtificialNoiseWiretap: "quasi-newton dca accelerated-dca sdr nullspace no-noise",
     problems.SecureDownlink: "quasi-newton dca accelerated-dca rzf zf mrt",
+    **{kind: "quasi-newton" for name in problems.__all__ if Program in (kind := getattr(problems, name)).__mro__},
     algorithms.DCProgram: "dca2 dca1 dca accelerated penalty-dca",
     algorithms.GQMProgram: "gqmp gqmp-subsets quasi-newton gradient",
     algorithms.MultiuserProgram: "sca-centralised sca-dual sca-primal",
@@ -95,6 +97,7 @@ _LISTED: dict[type[Problem], str] = {
 for _kind, _names in _LISTED.items():
     # A program holds Python functions, which a config or the command line cannot give.
     register(_kind, {name: BY_NAME[name] for name in _names.split()}, listed=_kind.__name__ in problems.__all__)
+register(Program, {"quasi-newton": defaults.QuasiNewton}, listed=False)
 register_wrapper(PREFIX, problems.ImperfectCSI, {name: BY_NAME[name] for name in ("sample-average", "plug-in")})
 
 

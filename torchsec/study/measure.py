@@ -68,7 +68,7 @@ def timed_run(
     times = [seconds]
     while repeat and sum(times) < _SHORT_SECONDS * len(times) and len(times) < _MOST_RUNS:
         times.append(_timed(solver, problem)[1])
-    feasible = (problem.violation(result.solution) <= FEASIBILITY_TOLERANCE) & result.value.isfinite()
+    feasible = (solver.posed(problem).violation(result.solution) <= FEASIBILITY_TOLERANCE) & result.value.isfinite()
     bound, steps = None if result.bound is None else result.bound.double(), getattr(solver, "steps", None)
     return Run(name, steps, result.value.double(), bound, feasible, result.status, result.iterations, min(times))
 

@@ -41,7 +41,7 @@ class Jammers(NamedTuple):
             new_lanes(space, (7, channels)),
             new_lanes(space, size),
         )
-        return Search(game, lagrangian.allocate(space, self.plan, (size, channels, 1, 0), True))
+        return Search(game, lagrangian.allocate(space, self.plan, (size, channels, 1, 0), True, 0))
 
 
 @with_compiled_methods
@@ -155,6 +155,9 @@ class Game(NamedTuple):
                 1.0 / sqrt(0.3 + 2.0 * abs(self.by_jammer[1, i % jammers])) if i < rows * jammers else lanes(1.0)
             )
         self.set_amplitudes(state.y)
+
+    def renew(self, state: State) -> Lanes:
+        return lagrangian.renew(state)
 
     def stretch(self, vector: View, transposed: bool) -> None:
         for i in range(len(vector)):

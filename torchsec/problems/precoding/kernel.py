@@ -106,7 +106,7 @@ class Alphabets(NamedTuple):
             new_quadrature(space, outputs, len(symbols.vectors) * is_known, len(symbols.leaders)),
         )
         shape = 2 * columns * antennas, self.layout.groups, self.layout.members, transmitters + len(self.forms)
-        return Search(precoding, lagrangian.allocate(space, self.plan, shape, self.layout.groups > 1))
+        return Search(precoding, lagrangian.allocate(space, self.plan, shape, self.layout.groups > 1, 0))
 
 
 @with_compiled_methods
@@ -274,6 +274,9 @@ class Precoding(NamedTuple):
         for j in range(len(state.multipliers)):
             square += state.values[1, j] + 1.0
         self.length[0] = sqrt(larger(square, 1e-12))
+
+    def renew(self, state: State) -> Lanes:
+        return lagrangian.renew(state)
 
     def stretch(self, vector: View, transposed: bool) -> None:
         columns = as_complex(vector, (self.received.shape[1], len(self.root), 1))

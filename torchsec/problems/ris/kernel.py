@@ -117,7 +117,7 @@ class Surfaces(NamedTuple):
             new_lanes(space, (overheard, 1)),
             new_complex_lanes(space, (eves, eves)),
         )
-        return Search(Model(surface, metric), lagrangian.allocate(space, self.plan, (size, 1, 1, 0), False))
+        return Search(Model(surface, metric), lagrangian.allocate(space, self.plan, (size, 1, 1, 0), False, 0))
 
 
 @with_compiled_methods
@@ -326,6 +326,9 @@ class Model(NamedTuple):
         copy(metric.roots[1], metric.roots[0])
         for i in range(len(metric.column)):
             metric.roots[1, i, i] /= 1.0 + metric.roots[1, i, i]
+
+    def renew(self, state: State) -> Lanes:
+        return lagrangian.renew(state)
 
     def stretch(self, vector: View, transposed: bool) -> None:
         """C = S(I − J L⁻ᵀ(L + I)⁻¹Jᵀ), which is Andrews's square root of Woodbury's identity."""

@@ -1,0 +1,177 @@
+"""A tape of arithmetic on numbered slots, and building one. `tape_kernel.py` runs it forwards and backwards.
+
+A slot holds one real number. A complex number takes two in a row, and goes by the first. An instruction applies one
+operation to many elements, and each element is a row of four integers: its output, and up to three operands.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+# Elements: (out, a, b).
+ADD, SUBTRACT, MULTIPLY, DIVIDE, COPY, LOG, LOG1P, EXP, SQRT, PHASOR, ANGLE, SIGMOID, LOG_ADD_EXP = range(13)
+COMPLEX_MULTIPLY = 13
+# Elements: (out, a, b, condition) and (out, a, b, kink).
+SELECT, EXTREMUM = 14, 15
+# Elements: (out, where a's list starts, where b's does, kink). In a `FIXED_DOT`, a is constant and is held outside the lanes.
+SUM, SQUARES, NORM, DOT, COMPLEX_DOT, FIXED_DOT = range(16, 22)
+# From a complex matrix: ln|det|, the determinant, and the inverse.
+INVERT = 22
+
+ZERO, ONE = 0, 2
+# The tape's parts: what depends on no variable, what the constraints need, and the rest.
+CONSTANTS, CONSTRAINTS, OBJECTIVE = range(3)
+
+
+class Tape(NamedTuple):
+    """Each array has a leading axis of length 1, since all instances share it."""
+
+    # [instructions, 5]: the operation, its first and last row, the lists' length, and a sign or a flag.
+    code: np.ndarray
+    rows: np.ndarray
+    lists: np.ndarray
+    ends: np.ndarray  # [4]: where each part begins, and the last ends
+    fixed: np.ndarray  # the slots that `FIXED_DOT` reads
+    literal_slots: np.ndarray
+    literals: np.ndarray
+    slots: int
+    first_varying: int
+    kinks: int
+    largest_matrix: int
+
+
+class Operand(NamedTuple):
+    """For each element one slot, or with `picks` one of the lists [count, length] of slots."""
+
+    slots: np.ndarray
+    width: int = 1
+    picks: np.ndarray | None = None
+
+
+class _Instruction(NamedTuple):
+    operation: int
+    out: np.ndarray
+    width: int
+    operands: tuple[Operand, ...]
+    flag: int
+    kinks: np.ndarray | None
+
+
+class Builder:
+    def __init__(self) -> None:
+        self.instructions: list[_Instruction] = []
+        self.is_varying = np.zeros(0, bool)
+        self.literals: dict[complex, int] = {}
+        self.literal(np.array([0.0, 1.0]))
+
+    def allocate(self, count: int, is_varying: bool | np.ndarray) -> np.ndarray:
+        first = len(self.is_varying)
+        self.is_varying = np.concatenate([self.is_varying, np.broadcast_to(is_varying, count)])
+        return np.arange(first, first + count)
+
+    def literal(self, values: np.ndarray) -> np.ndarray:
+        """The slots of these numbers, each of which also serves as a complex one."""
+        distinct, places = np.unique(values, return_inverse=True)
+        new = [x for x in distinct.tolist() if x not in self.literals]
+        self.literals.update(zip(new, self.allocate(2 * len(new), False)[::2].tolist(), strict=True))
+        return np.array([self.literals[x] for x in distinct.tolist()], np.int64)[places].reshape(np.shape(values))
+
+    def emit(
+        self, operation: int, *operands: Operand, width: int = 1, flag: int = 0, kinks: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The first slot of each element's output. Its slots all vary if one of its operands does."""
+        varies = [
+            self.is_varying[x.slots] if x.picks is None else self.is_varying[x.slots].any(1)[x.picks] for x in operands
+        ]
+        varying = np.logical_or.reduce(varies)
+        if operation == COPY:
+            varying = np.repeat(varying.reshape(-1, 2).any(1), 2)
+        out = self.allocate(width * len(varying), np.repeat(varying, width))[::width]
+        self.instructions.append(_Instruction(operation, out, width, operands, flag, kinks))
+        return out
+
+    def _needed(self, outputs: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The slots that these outputs need, and each instruction's elements that give them."""
+        needed, elements = np.zeros(len(self.is_varying), bool), []
+        needed[outputs] = True
+        for instruction in reversed(self.instructions):
+            block = instruction.out[:, None] + np.arange(instruction.width)
+            elements.append(live := needed[block].any(1))
+            for operand in instruction.operands if live.any() else ():
+                read = operand.slots[live if operand.picks is None else np.unique(operand.picks[live])]
+                needed[read] = needed[read + (operand.width - 1)] = True
+        return needed, elements[::-1]
+
+    def finish(
+        self, inputs: np.ndarray, objective: np.ndarray, constraints: np.ndarray
+    ) -> tuple[Tape, np.ndarray, np.ndarray]:
+        """The tape without what no output needs, each slot's new number, and the number given to each kink on it."""
+        (read, live), early = self._needed(np.concatenate([objective, constraints])), self._needed(constraints)[1]
+        kept = read.copy()
+        kept[inputs] = kept[: ONE + 2] = True
+        for instruction, elements in zip(self.instructions, live, strict=True):
+            kept[instruction.out[elements, None] + np.arange(instruction.width)] = True
+        order = np.concatenate([np.flatnonzero(kept & ~self.is_varying), np.flatnonzero(kept & self.is_varying)])
+        renumbered = np.zeros(len(kept), np.int64)
+        renumbered[order] = np.arange(len(order))
+        writer, ends = _Writer(renumbered, read), [0]
+        for part in (CONSTANTS, CONSTRAINTS, OBJECTIVE):
+            for instruction, elements, is_early in zip(self.instructions, live, early, strict=True):
+                parts = np.where(is_early, CONSTRAINTS, OBJECTIVE) * self.is_varying[instruction.out]
+                if len(chosen := np.flatnonzero(elements & (parts == part))):
+                    writer.write(instruction, chosen, part == CONSTANTS)
+            ends.append(len(writer.code))
+        slots = np.array(list(self.literals.values()))[:, None] + np.arange(2)
+        values = np.array(list(self.literals), complex).view(float).reshape(-1, 2)
+        tape = Tape(
+            np.array(writer.code, np.int64).reshape(1, -1, 5),
+            _joined(writer.rows, (4,)),
+            _joined(writer.lists),
+            np.array([ends]),
+            _joined(writer.fixed),
+            renumbered[slots[kept[slots]]][None],
+            values[kept[slots]][None],
+            len(order),
+            int((kept & ~self.is_varying).sum()),
+            sum(map(len, writer.kinks)),
+            writer.largest_matrix,
+        )
+        return tape, renumbered, _joined(writer.kinks)[0]
+
+
+def _joined(parts: Sequence[np.ndarray], shape: tuple[int, ...] = ()) -> np.ndarray:
+    return np.concatenate([np.zeros((0, *shape), np.int64), *parts])[None]
+
+
+class _Writer:
+    def __init__(self, renumbered: np.ndarray, is_read: np.ndarray) -> None:
+        self.renumbered, self.is_read, self.largest_matrix = renumbered, is_read, 0
+        self.code: list[tuple[int, ...]] = []
+        self.rows, self.lists, self.fixed, self.kinks = (list[np.ndarray]() for _ in range(4))
+
+    def write(self, instruction: _Instruction, elements: np.ndarray, is_constant: bool) -> None:
+        operation, flag, length = instruction.operation, instruction.flag, 0
+        # The table of constants is filled only after they have all been computed.
+        operation = COMPLEX_DOT if operation == FIXED_DOT and is_constant else operation
+        rows = np.full((len(elements), 4), -1)
+        rows[:, 0] = self.renumbered[instruction.out[elements]]
+        for column, operand in enumerate(instruction.operands, 1):
+            if operand.picks is None:
+                rows[:, column] = self.renumbered[operand.slots[elements]]
+                continue
+            table = self.fixed if operation == FIXED_DOT and column == 1 else self.lists
+            (used, places), length = np.unique(operand.picks[elements], return_inverse=True), operand.slots.shape[1]
+            rows[:, column] = sum(map(len, table)) + length * places
+            table.append(self.renumbered[operand.slots[used]].ravel())
+        if instruction.kinks is not None and not is_constant:
+            numbers = instruction.kinks[elements].reshape(len(elements), -1)
+            rows[:, 3] = sum(map(len, self.kinks)) + numbers.shape[1] * np.arange(len(elements))
+            self.kinks.append(numbers.ravel())
+        if operation == INVERT:
+            length = round(length**0.5)
+            flag = int(self.is_read[instruction.out[elements, None] + np.arange(3, instruction.width)].any())
+            self.largest_matrix = max(self.largest_matrix, length)
+        first = sum(map(len, self.rows))
+        self.code.append((operation, first, first + len(rows), length, flag))
+        self.rows.append(rows)

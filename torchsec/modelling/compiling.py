@@ -1,0 +1,207 @@
+"""Giving a formulation to the kernel, and reading its answer."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec.core.errors import KernelWarning, warn
+from torchsec.kernels import batch
+from torchsec.kernels.batch import field_rows
+from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
+from torchsec.kernels.plan import make_plan
+from torchsec.kernels.statement import Layout, rounds
+from torchsec.kernels.tape import Tape
+from torchsec.modelling.formulation import Formulation
+from torchsec.modelling.graph import Graph
+from torchsec.modelling.lowering import Lowering, Unsupported
+from torchsec.modelling.primitives import with_primitives
+from torchsec.modelling.recording import Recorder, in_double
+from torchsec.modelling.statement import VARIABLE, Traced, example, run_batch, tracing
+
+
+class Optimum(NamedTuple):
+    """Where a search ended, with one batch axis."""
+
+    coordinates: Tensor
+    value: Tensor
+    used: Tensor
+    limit: Tensor
+    # What a unit more room in each constraint is worth.
+    multipliers: Tensor
+    # Each kink's weights, or NaN where the search took it as it is.
+    weights: Tensor
+    scales: Tensor  # [B, V]
+    status: Tensor
+    iterations: Tensor
+    screening_steps: Tensor
+
+
+class Compilation(NamedTuple):
+    tape: Tape
+    layout: Layout
+    # The slots of each input, and then of each value that torch computes beforehand.
+    inputs: dict[str, np.ndarray]
+    hosted: Graph
+    hosted_slots: list[np.ndarray]
+    # The formulation's number for each kink on the tape.
+    kinks: np.ndarray
+    has_levels: bool
+
+
+def _decoder(formulation: Formulation, problem: Any, size: int) -> Graph:
+    """From the coordinates, and from the fields that bound variables."""
+    rank, cpu = len(problem.batch_shape), torch.device("cpu")
+    inputs = {name: example(tuple(x.shape[rank:]), x.is_complex(), cpu) for name, x in problem.stated_fields().items()}
+    inputs, recorder = {name: x.clone() for name, x in inputs.items()}, Recorder()
+    one = problem.as_instance(inputs)
+    inputs[VARIABLE] = example((size,), False, cpu).clone()
+    for name, tensor in inputs.items():
+        recorder.add_input(name, tensor)
+    with recorder:
+        outputs = [variable.decode(piece) for _, variable, piece in formulation.pieces(one, inputs[VARIABLE])]
+    return with_primitives(recorder.graph(outputs), inputs)
+
+
+def _slices(formulation: Formulation, problem: Any) -> tuple[np.ndarray, int]:
+    """A factor is cut only into its columns, and a vector of complex numbers not at all."""
+    numbers, count = [], 0
+    for variable in formulation.variables(problem).values():
+        shape, last = (*variable.coordinate_shape, 1), len(variable.shape) - 1
+        is_whole = last < 0 or (last == 0 and len(shape) > 2)
+        axes = [-1] if is_whole else [last] if variable.rank or not last else [0, last]
+        grid, own = np.indices(shape).reshape(len(shape), -1), []
+        for axis in axes:
+            own.append(count + grid[axis])
+            count += shape[axis]
+        numbers.append(np.stack([own[0], own[-1]]))
+    return np.concatenate(numbers, 1), count
+
+
+def _compile(formulation: Formulation, problem: Any) -> Compilation:
+    graph, size = formulation.statement.graph, sum(formulation.widths)
+    lowering, decoder = (
+        Lowering(formulation.varying | {VARIABLE}, formulation.kinks),
+        _decoder(formulation, problem, size),
+    )
+    coordinates, own = lowering.new_input((size,), False, is_varying=True)
+    values: dict[str, Any] = {VARIABLE: coordinates}
+    slots = {}
+    for name, value in (decoder.inputs | graph.inputs).items():
+        if name not in lowering.varying:
+            values[name], slots[name] = lowering.new_input(value.shape, value.dtype.is_complex)
+    values |= {VARIABLE + name: x for name, x in zip(formulation.names, lowering.lower(decoder, values), strict=True)}
+    objective, *sides = (lowering.slots(x).array.ravel() for x in lowering.lower(graph, values))
+    used, limit = (np.concatenate([np.zeros(0, np.int64), *sides[k::2]]) for k in range(2))
+    inputs = np.concatenate([own, *slots.values(), *(x for _, x in lowering.hosted)])
+    tape, renumbered, kinks = lowering.arithmetic.builder.finish(inputs, objective, np.concatenate([used, limit]))
+    variables, firsts = list(formulation.variables(problem).values()), np.cumsum([0, *formulation.widths])
+    table = [(first, x.width, x.behaviour, x.levels, x.rank) for first, x in zip(firsts, variables, strict=False)]
+    senses = np.array(formulation.statement.layout.entry_senses, np.int64)
+    slices, slice_count = _slices(formulation, problem)
+    layout = Layout(
+        int(renumbered[own[0]]),
+        int(renumbered[objective[0]]),
+        1.0 if problem.minimise else -1.0,
+        np.array([table], np.int64),
+        np.stack([renumbered[used], renumbered[limit], senses], 1)[None],
+        np.ascontiguousarray(formulation.bearing[None]),
+        slices[None],
+        slice_count,
+    )
+    hosted = graph.giving([value for value, _ in lowering.hosted])
+    placed, hosted_slots = (
+        {name: renumbered[x] for name, x in slots.items()},
+        [renumbered[x] for _, x in lowering.hosted],
+    )
+    return Compilation(tape, layout, placed, hosted, hosted_slots, kinks, any(x.levels for x in variables))
+
+
+def compiled(formulation: Formulation, problem: Any, is_wanted: bool = True) -> Compilation | str:
+    """The compilation, or why there is none. That is warned of once, if the kernel was wanted."""
+    key = "compilation", problem.minimise
+    if key not in formulation.derived:
+        try:
+            with tracing(torch.device("cpu")):
+                formulation.derived[key] = _compile(formulation, problem)
+        except Unsupported as error:
+            formulation.derived[key] = f"it has no operation {error}"
+    if (
+        is_wanted
+        and isinstance(found := formulation.derived[key], str)
+        and "warned" not in formulation.statement.derived
+    ):
+        formulation.statement.derived["warned"] = True
+        warn(f"the kernel cannot run, because {found}. The torch path takes over, and is far slower", KernelWarning)
+    return formulation.derived[key]
+
+
+def _inputs(compilation: Compilation, traced: Traced, problem: Any) -> list[np.ndarray]:
+    """The slots and the values that all instances share, and then those that each has of its own."""
+    given = problem.stated_fields() | {VARIABLE + name: problem.typed(name, x) for name, x in problem.held().items()}
+    tensors = [
+        (slots, given[name], len(problem.batch_shape)) for name, slots in compilation.inputs.items() if name in given
+    ]
+    tensors += [(compilation.inputs[name], x, 0) for name, x in traced.captured.items() if name in compilation.inputs]
+    if compilation.hosted_slots:
+        flat = problem.flatten().in_double()
+        with torch.no_grad():
+            hosted = run_batch(compilation.hosted.run, flat.graph_inputs(flat.held()), traced.captured)
+        tensors += [(slots, in_double(x), 1) for slots, x in zip(compilation.hosted_slots, hosted, strict=True)]
+    groups: list[tuple[list[np.ndarray], list[np.ndarray]]] = [([np.zeros(0, np.int64)], []) for _ in range(2)]
+    for slots, tensor, rank in tensors:
+        is_complex = len(slots) > tensor.shape[rank:].numel()
+        rows = field_rows(tensor, tensor.ndim - rank, complex if is_complex else float)
+        groups[len(rows) > 1][0].append(slots)
+        groups[len(rows) > 1][1].append(rows.reshape(len(rows), -1).view(float))
+    return [
+        x
+        for slots, values in groups
+        for x in (np.concatenate(slots)[None], np.concatenate(values or [np.zeros((1, 0))], 1))
+    ]
+
+
+def kernel_arguments(
+    method: Any, compilation: Compilation, traced: Traced, problem: Any, starts: Tensor | None, is_resumed: bool
+) -> tuple[Any, Answer]:
+    from torchsec.kernels.statement_kernel import Statement
+
+    layout, count = compilation.layout, problem.batch_shape.numel()
+    size, constraints = layout.slices.shape[2], layout.constraints.shape[1]
+    planned = rounds(method.starts, is_resumed, compilation.has_levels)
+    tolerances = method.tol**0.5 / 10, method.tol
+    plan = make_plan([planned], method.seed, size + layout.slice_count + 4, tolerances, method.max_steps)
+    points = np.zeros((1, 0, size)) if starts is None else np.ascontiguousarray(starts.numpy(force=True))
+    inputs = _inputs(compilation, traced, problem)
+    given = Statement(compilation.tape, layout, *inputs, points, plan._replace(lap_tol=min(tolerances) / 3))
+    widths = size, 2 * constraints, compilation.tape.kinks, layout.variables.shape[1]
+    return given, Answer(
+        tuple(np.zeros((count, x)) for x in widths), np.zeros((count, constraints)), np.zeros((count, 5))
+    )
+
+
+def run_kernel(
+    formulation: Formulation,
+    compilation: Compilation,
+    given: Any,
+    answer: Answer,
+    progress: Callable[[int], None] | None,
+) -> Optimum:
+    batch.run(given, answer, len(answer.report), progress)
+    (point, sides, on_tape, scales), report, half = answer.solution, answer.report, answer.multipliers.shape[1]
+    weights = np.full((len(report), formulation.kink_count), np.nan)
+    weights[:, compilation.kinks] = on_tape
+    counts = (report[:, place].astype(np.int64) for place in (STATUS, STEPS, SCREENING_STEPS))
+    arrays = (
+        point,
+        report[:, VALUE].copy(),
+        sides[:, :half],
+        sides[:, half:],
+        answer.multipliers,
+        weights,
+        scales,
+        *counts,
+    )
+    return Optimum(*map(torch.from_numpy, arrays))

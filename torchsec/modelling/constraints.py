@@ -1,0 +1,28 @@
+"""The two kinds of constraint."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Constraint(NamedTuple):
+    """`sense` is 1 where the limit is a ceiling, and −1 where it is a floor."""
+
+    amount: Any
+    limit: Any
+    sense: int
+
+
+def at_most(used: Tensor, limit: Tensor | float) -> Constraint:
+    """used ≤ limit, in each entry. A violation counts relative to the limit, or as it is where that is zero."""
+    return Constraint(used, limit, 1)
+
+
+def at_least(reached: Tensor, floor: Tensor | float) -> Constraint:
+    """reached ≥ floor, in each entry. A violation counts relative to the floor, or as it is where that is zero."""
+    return Constraint(reached, floor, -1)
+
+
+def relative_excess(amount: Tensor, limit: Tensor, sense: Tensor) -> Tensor:
+    return sense * (amount - limit) / torch.where(limit == 0, 1.0, limit.abs())

@@ -1,0 +1,182 @@
+"""A statement in the free real coordinates of the variables that are not held."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec.core.errors import InputError
+from torchsec.core.linalg import safe_sqrt
+from torchsec.kernels.statement import DIRECT, INDIRECT, TOTAL, UNRELATED
+from torchsec.modelling.graph import Node, Value, call, sources_of
+from torchsec.modelling.lowering import is_known
+from torchsec.modelling.primitives import KINKS
+from torchsec.modelling.recording import as_real_pairs
+from torchsec.modelling.statement import VARIABLE, Statement, Traced, joined_sides, run_batch
+from torchsec.modelling.variables import Variable
+
+# A covariance starts as the product of factors with this many columns, or with as many as a matrix receiver can use.
+_FIRST_RANK = 2
+
+
+class Formulation:
+    """`ranks` gives the number of columns in the factor of each covariance."""
+
+    def __init__(self, statement: Statement, problem: Any, ranks: Mapping[str, int]) -> None:
+        self.statement, self.ranks, self.names = statement, dict(ranks), list(problem.free_variables())
+        self.varying = frozenset(VARIABLE + name for name in self.names)
+        self.widths = [variable.width for variable in self.variables(problem).values()]
+        self.kinks: dict[Value, np.ndarray] = {}
+        self.kink_count = 0
+        for node in (node for node in statement.graph.nodes if node.name in KINKS and node.sources & self.varying):
+            counted = node.arguments[0] if node.name == "norm" else node.outputs[0]
+            count = counted.shape.numel() * (1 + counted.dtype.is_complex)
+            self.kinks[node.outputs[0]], self.kink_count = self.kink_count + np.arange(count), self.kink_count + count
+        self.bearing = self._bearing(problem)
+        self.derived: dict[Any, Any] = {}
+
+    @classmethod
+    def of(cls, statement: Statement, problem: Any, ranks: Mapping[str, int] | None = None) -> "Formulation":
+        declared = tuple((name, repr(x)) for name, x in problem.free_variables().items())
+        key = declared, repr(problem.option_values), ranks and tuple(ranks.items()), *problem.fields.values()
+        if key not in statement.derived:
+            statement.derived[key] = cls(statement, problem, ranks or _first_ranks(statement, problem))
+        return statement.derived[key]
+
+    def _bearing(self, problem: Any) -> np.ndarray:
+        """How each entry of the constraints bears on each variable, [V, C]."""
+        channels = {name for name, field in problem.fields.items() if field.kind == "channel"}
+        budgets = {name for name, field in problem.fields.items() if field.kind == "budget"}
+        layout, columns = self.statement.layout, [np.zeros((len(self.names), 0), np.int64)]
+        limits = self.statement.graph.outputs[2::2]
+        for sources, limit, shape, sense in zip(
+            self.statement.constraint_sources(), limits, layout.shapes, layout.senses, strict=True
+        ):
+            is_total = sense > 0 and math.prod(shape) == 1 and sources_of(limit) and sources_of(limit) <= budgets
+            kind = INDIRECT if sources & channels else TOTAL if is_total else DIRECT
+            column = [kind if VARIABLE + name in sources else UNRELATED for name in self.names]
+            columns.append(np.repeat(np.array(column)[:, None], math.prod(shape), 1))
+        return np.concatenate(columns, 1)
+
+    def has_unknown_operations(self) -> bool:
+        """Whether a variable meets an operation that the tape lacks. Those that it has are all continuous."""
+        return any(node.sources & self.varying and not is_known(node) for node in self.statement.graph.nodes)
+
+    def variables(self, problem: Any) -> dict[str, Variable]:
+        resolved = {name: problem.variables[name].resolved(problem) for name in self.names}
+        for name, rank in self.ranks.items():
+            resolved[name].rank = rank
+        return resolved
+
+    def pieces(self, problem: Any, y: Tensor) -> list[tuple[str, Variable, Tensor]]:
+        pairs = zip(self.variables(problem).items(), y.split(self.widths, -1), strict=True)
+        return [(name, x, piece.reshape(y.shape[:-1] + x.coordinate_shape)) for (name, x), piece in pairs]
+
+    def decode(self, problem: Any, y: Tensor) -> Any:
+        parts = {name: problem.typed(name, x) for name, x in problem.held().items()}
+        return problem.solution_type(**parts, **{name: x.decode(piece) for name, x, piece in self.pieces(problem, y)})
+
+    def encode(self, problem: Any, solution: Mapping[str, Tensor]) -> Tensor:
+        """For a problem with one batch axis."""
+        parts = (x.flat(x.encode(problem.typed(name, solution[name]))) for name, x in self.variables(problem).items())
+        return torch.cat(list(parts), 1)
+
+    def norms(self, y: Tensor) -> Tensor:
+        """Of each variable's coordinates, [B, V]."""
+        return torch.stack([piece.norm(dim=1) for piece in y.split(self.widths, 1)], 1)
+
+    def by_coordinate(self, by_variable: Tensor) -> Tensor:
+        return by_variable.repeat_interleave(torch.tensor(self.widths, device=by_variable.device), -1)
+
+    def run(
+        self, traced: Traced, problem: Any, y: Tensor, rule: Callable[..., Any] | None = None, *by_kink: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The objective [B], what each constraint uses and its limit [B, C], and what the rule reports [B, kinks].
+
+        `rule(kink, *by_kink)` gives a kink's value and a report. By default each kink is exact.
+        """
+        graph = self.statement.graph
+
+        def one(inputs: dict[str, Tensor], *settings: Tensor) -> tuple[Tensor, ...]:
+            reports = []
+
+            def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
+                exact = call(node, arguments, options)
+                if rule is None or not len(places := self.kinks.get(node.outputs[0], ())):
+                    return exact
+                kink = Kink.of(node, arguments, exact, self.varying)
+                value, report = rule(kink, *(x[places[0] : places[-1] + 1].reshape(kink.z.shape) for x in settings))
+                reports.append(report.expand(kink.z.shape).reshape(-1))
+                return value
+
+            outputs = joined_sides(graph.run(inputs, apply))
+            return *outputs, torch.cat([outputs[1][:0], *reports])
+
+        return run_batch(one, problem.graph_inputs(self.decode(problem, y)._asdict()), traced.captured, *by_kink)
+
+
+class Kink(NamedTuple):
+    """Its value is base + sign·(the largest μ·z), for μ in the unit ball, or for an extremum in [0, 1]."""
+
+    z: Tensor  # [..., k]
+    base: Tensor | float
+    sign: int
+    is_norm: bool
+    # Whether it is an extremum with a constant.
+    is_clip: bool
+    exact: Tensor
+
+    @classmethod
+    def of(cls, node: Node, arguments: Sequence[Tensor], exact: Tensor, varying: frozenset[str]) -> "Kink":
+        if node.name == "norm":
+            return cls(
+                as_real_pairs(arguments[0]).flatten(-2) if arguments[0].is_complex() else arguments[0],
+                0.0,
+                1,
+                True,
+                False,
+                exact,
+            )
+        sign, (a, b) = 1 if node.name == "maximum" else -1, arguments
+        return cls(sign * (a - b)[..., None], b, sign, False, not sources_of(node.arguments[1]) & varying, exact)
+
+    def nearest_weights(self, moved: Tensor, width: Tensor) -> Tensor:
+        """The allowed μ that is nearest to moved / width."""
+        if self.is_norm:
+            return moved / safe_sqrt(moved.square().sum(-1, keepdim=True)).maximum(width)
+        return (moved / width).clamp(0, 1)
+
+    def value(self, weights: Tensor) -> Tensor:
+        return self.base + self.sign * (weights * self.z).sum(-1)
+
+
+def _first_ranks(statement: Statement, problem: Any) -> dict[str, int]:
+    ranks = {}
+    for name, variable in problem.free_variables().items():
+        if size := variable.resolved(problem).rank:
+            inverted = (node for node in statement.graph.nodes if "determinant" in node.name or node.name == "invert")
+            receivers = [node.arguments[0].shape[-1] for node in inverted if VARIABLE + name in node.sources]
+            ranks[name] = min(size, max([_FIRST_RANK, *receivers]))
+    return ranks
+
+
+def offered_starts(formulation: Formulation, problem: Any) -> Tensor | None:
+    """The coordinates [B, S, n] of the starts that the statement offers."""
+    if type(problem).starts.__module__ == "torchsec.modelling.program":
+        return None
+    points = []
+    with torch.no_grad():
+        for one in (problem[row : row + 1] for row in range(len(problem))):
+            offered = one.as_instance({name: x[0] for name, x in one.field_tensors().items()}).starts()
+            for start in [offered] if isinstance(offered, Mapping) else offered:
+                parts = start._asdict() if hasattr(start, "_asdict") else start
+                if not isinstance(parts, Mapping) or not parts.keys() >= set(problem.variables):
+                    raise InputError(f"starts: each must give a tensor for all of {', '.join(problem.variables)}")
+                checked = one.with_solution(tuple(parts[name] for name in problem.variables), "starts")[1]
+                points.append(formulation.encode(one, checked._asdict()))
+    if len(points) % len(problem):
+        raise InputError("starts: must offer as many for each instance")
+    return torch.cat(points).view(len(problem), -1, points[0].shape[1]) if points else None

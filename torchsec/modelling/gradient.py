@@ -1,0 +1,108 @@
+"""The gradient of a statement's optimum: of its value by the envelope theorem, and of its solution from its conditions."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.core import implicit
+from torchsec.core.device import require_memory
+from torchsec.core.errors import GradientWarning, warn
+from torchsec.core.implicit import attach_when_needed
+from torchsec.core.linalg import hermitian_part, identity, matvec, safe_divide
+from torchsec.core.spectral import eigh
+from torchsec.core.status import Status
+from torchsec.core.tree import leaves, needs_gradient, select, tree_map, with_gradient_of
+from torchsec.modelling.compiling import Optimum
+from torchsec.modelling.formulation import Formulation, Kink
+from torchsec.modelling.statement import Traced
+
+# Balances rounding against the third derivative, for coordinates of size 1.
+_DIFFERENCE = 1e-6
+# Below this share of the objective's size, a curvature belongs to a direction in which nothing changes.
+_FLAT = 1e-5
+
+
+def _weighted(kink: Kink, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """A kink whose sides tie counts with its weights, and reports what must stay zero. Any other is exact."""
+    size = weights.square().sum(-1, keepdim=True)
+    is_tied = (size < 1 - 1e-6) & ((size > 1e-12) | kink.is_norm)
+    is_linear = is_tied if kink.is_norm else ~weights.isnan()
+    return kink.value(weights.nan_to_num(0.0)).where(is_linear[..., 0], kink.exact), kink.z * is_tied
+
+
+class _Conditions(NamedTuple):
+    formulation: Formulation
+    traced: Traced
+    optimum: Optimum
+
+    def functions(self, problem: Any, y: Tensor, copies: int = 1) -> tuple[Tensor, Tensor]:
+        """The Lagrangian in the value's units, and the functions that are zero at the optimum and near it."""
+        multipliers, weights = (
+            x.repeat_interleave(copies, 0) for x in (self.optimum.multipliers, self.optimum.weights)
+        )
+        objective, used, limit, ties = self.formulation.run(self.traced, problem, y, _weighted, weights)
+        excess = ((used - limit) * used.new_tensor(self.formulation.statement.layout.entry_senses)).where(
+            multipliers > 0, 0.0
+        )
+        return objective + (1 if problem.minimise else -1) * (multipliers * excess).sum(1), torch.cat([excess, ties], 1)
+
+    def solution(self, problem: Any) -> Any:
+        optimum, formulation = self.optimum, self.formulation
+        y, scale, size = optimum.coordinates, formulation.by_coordinate(optimum.scales), optimum.coordinates.shape[1]
+        work = f"gradient: that of {len(y):,} solutions with {size:,} unknowns"
+        require_memory(len(y) * size * (64 * size + problem.value_bytes()), work, "Use a smaller batch", y.device)
+        unit = optimum.value.abs().clamp(min=1e-300).where(optimum.value != 0, 1.0)[:, None]
+
+        def conditions(given: Any, point: Tensor, copies: int) -> tuple[Tensor, Tensor]:
+            with torch.enable_grad():
+                point = point.clone().requires_grad_()
+                lagrangian, zeros = self.functions(given, point, copies)
+                (gradient,) = torch.autograd.grad(
+                    lagrangian.sum(), point, create_graph=copies == 1 and given is problem
+                )
+            return gradient.nan_to_num(0.0, 0.0, 0.0) * (scale / unit).repeat_interleave(copies, 0), zeros
+
+        with torch.no_grad():
+            many = problem.map_fields(lambda _, x: x.detach().repeat_interleave(size, 0))
+            moves = _DIFFERENCE * identity(y) * scale[:, None]
+            ahead, behind = (conditions(many, (y[:, None] + sign * moves).flatten(0, 1), size) for sign in (1, -1))
+            hessian, normals = (
+                (a - b).unflatten(0, y.shape) / (2 * _DIFFERENCE) for a, b in zip(ahead, behind, strict=True)
+            )
+            is_kept = normals.any(1).any(0)
+            lengths = normals[..., is_kept].norm(dim=1)
+            normals = safe_divide(normals[..., is_kept], lengths[:, None])
+            bottom = torch.nn.functional.pad(normals.mT, (0, normals.shape[2]))
+            values, vectors = eigh(hermitian_part(torch.cat([torch.cat([hessian, normals], 2), bottom], 1)))
+            inverse = (vectors[:, :size] * (values / (values.square() + _FLAT**2))[:, None]) @ vectors.mT
+        gradient, zeros = conditions(problem, y, 1)
+        residual = torch.cat([gradient, safe_divide(zeros[:, is_kept], lengths)], 1)
+        return formulation.decode(problem, implicit.attach_gradient(y, residual, lambda x: scale * matvec(inverse, x)))
+
+
+def with_gradients(
+    formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, solution: Any
+) -> tuple[Tensor, Any]:
+    """The value and the solution. Neither costs anything before a backward pass, unless a captured tensor needs it."""
+    is_solved = (optimum.status <= Status.STALLED) & optimum.value.isfinite()
+    # An instance without an answer has no gradient, and must not spoil the others'.
+    conditions = _Conditions(
+        formulation, traced, tree_map(lambda x: x if x is optimum.weights else x.nan_to_num(0, 0, 0), optimum)
+    )
+
+    def value(given: Any) -> Tensor:
+        return conditions.functions(given, conditions.optimum.coordinates)[0].where(is_solved, 0.0)
+
+    def moving(given: Any) -> Any:
+        return select(is_solved, conditions.solution(given), solution)
+
+    if needs_gradient(tuple(traced.captured.values())):
+        answer = with_gradient_of(optimum.value, value(problem)), tree_map(with_gradient_of, solution, moving(problem))
+    else:
+        answer = attach_when_needed(optimum.value, value, problem), attach_when_needed(solution, moving, problem)
+    if doubtful := int(((optimum.status == Status.MAX_STEPS) | (optimum.status == Status.STALLED)).sum()):
+        message = f"{doubtful} of {len(is_solved)} instances did not converge, so their gradients are not an optimum's"
+        for tensor in filter(lambda x: x.requires_grad, leaves(answer)):
+            tensor.register_hook(lambda _: warn(message, GradientWarning))
+    return answer

@@ -1,0 +1,75 @@
+"""A feasible point near a given one, by Gauss-Newton steps on the constraints that it misses. Autograd can follow it."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.core.linalg import abs2, add_diagonal, matvec, solve
+from torchsec.core.tree import needs_gradient, put, rows_of, take
+from torchsec.modelling.statement import Traced
+
+_TOLERANCE, _MOST_STEPS = 1e-10, 100
+# A step changes no variable by more than this share of its size.
+_LONGEST = 0.6
+# So many of the worst constraints get rows of their own. The others share one.
+_MOST_ROWS = 24
+
+
+def restored(traced: Traced, problem: Any, solution: Any) -> Any:
+    """For a solution whose parts lie in their own sets. Where it finds no feasible point, it returns its last one."""
+    if torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():
+            return restored(traced, problem.map_fields(lambda _, x: x.clone()), take(solution, _all(problem)))
+    rows = _all(problem)
+    for _ in range(_MOST_STEPS):
+        with torch.no_grad():
+            excess = problem[rows].functions(traced, take(solution, rows))[1]
+        rows = rows[rows_of((excess > _TOLERANCE).any(1) & excess.isfinite().all(1))]
+        if not len(rows):
+            break
+        moved, is_moving = _step(traced, problem[rows], take(solution, rows))
+        solution, rows = put(solution, rows, moved), rows[rows_of(is_moving)]
+    return solution
+
+
+def _all(problem: Any) -> Tensor:
+    return torch.arange(len(problem), device=problem.device)
+
+
+def _step(traced: Traced, problem: Any, solution: Any) -> tuple[Any, Tensor]:
+    variables = {name: x.resolved(problem) for name, x in problem.free_variables().items()}
+    widths = [math.prod(x.move_shape) for x in variables.values()]
+    keeps_graph = needs_gradient((*problem.field_tensors().values(), *traced.captured.values(), solution))
+
+    def moved(move: Tensor) -> Any:
+        pieces = zip(variables.items(), move.split(widths, 1), strict=True)
+        return solution._replace(
+            **{k: x.moved(getattr(solution, k), p.view(len(p), *x.move_shape)) for (k, x), p in pieces}
+        )
+
+    with torch.enable_grad():
+        still = torch.zeros(len(problem), sum(widths), dtype=torch.float64, device=problem.device, requires_grad=True)
+        excess = problem.functions(traced, moved(still))[1]
+        # In its root, a budget is linear in the amplitudes. A constraint that only just holds is kept where it is.
+        missed = 2 * ((1 + excess.clamp(min=-1e-3)).sqrt() - 1)
+        missed = missed.sort(dim=1, descending=True, stable=True)[0]
+        count = min(int((missed > -1e-6).sum(1).max()), _MOST_ROWS)
+        rest = missed[:, count:].relu().square().sum(1, keepdim=True)
+        residual = torch.cat([missed[:, :count] * (missed[:, :count] > -1e-6), rest / (rest + 1e-300).sqrt()], 1)
+        if not residual.requires_grad:
+            return solution, torch.zeros_like(excess[:, 0], dtype=torch.bool)
+        options = {"retain_graph": True, "create_graph": keeps_graph, "materialize_grads": True}
+        jacobian = torch.stack([torch.autograd.grad(row.sum(), still, **options)[0] for row in residual.unbind(1)], 1)  # type: ignore[arg-type]
+    residual, jacobian = (
+        residual.relu() if keeps_graph else residual.detach().relu(),
+        jacobian.nan_to_num(0.0, 0.0, 0.0),
+    )
+    products = jacobian @ jacobian.mT
+    damping = 1e-9 * abs2(jacobian).sum(2) + 1e-100
+    move = -matvec(jacobian.mT, solve(add_diagonal(products, damping), residual * (abs2(jacobian).sum(2) > 0)))
+    length = (abs2(move).sum(1, keepdim=True) + 1e-300).sqrt()
+    # A budget that is exceeded many times over can be met in one step, as long as that stops short of zero.
+    longest = torch.where(residual[:, :1] > 20, 0.9, _LONGEST)
+    return moved(move * (longest / length).clamp(max=1)), length[:, 0].detach() > 1e-14

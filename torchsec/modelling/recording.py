@@ -1,0 +1,273 @@
+"""Watching a function run: the torch calls that its code makes, and the graph of operations beneath them."""
+
+import sys
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchsec.core.errors import InputError
+from torchsec.modelling.graph import Graph, Node, Value, as_outputs, found_in, mapped
+
+aten = torch.ops.aten
+
+CAPTURED = "captured tensor "
+_LIBRARIES = (str(Path(torch.__file__).parent), str(Path(__file__).parent), str(Path(np.__file__).parent))
+# These hand a tensor's numbers to Python or NumPy without any operation.
+_EXPORTS = ("numpy", "tolist", "__array__")
+# The shape or the truth of their result depends on the numbers.
+_READS = ("_local_scalar_dense", "nonzero", "masked_select", "equal", "allclose", "is_nonzero", "_unique2")
+_INDEXED = ("index", "index_select", "gather", "index_put", "scatter", "scatter_add", "index_add", "take")
+# Their result takes only its shape from the argument.
+_LIKE = ("zeros_like", "ones_like", "empty_like", "full_like", "new_zeros", "new_ones", "new_full", "new_empty")
+# On a batch these need to copy, or are not for calling directly.
+_REPLAYED: dict[Any, Any] = {aten.view.default: aten.reshape.default, aten._unsafe_view.default: aten.reshape.default}
+
+
+def users_line(frames: Any = None) -> str:
+    """The innermost line outside torch and this package."""
+    if frames is None:
+        frames, frame = [], sys._getframe()
+        while frame is not None:
+            frames.append((frame, frame.f_lineno))
+            frame = frame.f_back  # type: ignore[assignment]
+    places = ((frame.f_code.co_filename, number) for frame, number in frames)
+    return next((f"{Path(file).name}, line {number}" for file, number in places if not file.startswith(_LIBRARIES)), "")
+
+
+def _doubled(dtype: torch.dtype) -> torch.dtype:
+    return torch.complex128 if dtype.is_complex else torch.float64 if dtype.is_floating_point else dtype
+
+
+def in_double(tensor: Tensor) -> Tensor:
+    return tensor.to(_doubled(tensor.dtype))
+
+
+def converted(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return (x if dtype.is_complex else x.real if x.is_complex() else x).to(dtype)
+
+
+def as_real_pairs(x: Tensor) -> Tensor:
+    return torch.stack([x.real, x.imag], -1)
+
+
+def gathered(places: Tensor, *parts: Tensor) -> Tensor:
+    """Entries of the parts, counted through all of them."""
+    return torch.cat([part.reshape(-1) for part in parts])[places]
+
+
+class Recorder(TorchDispatchMode):
+    """Records what is computed from the inputs. What is computed from none of them becomes a constant.
+
+    A change in place becomes a new value of the tensor that owns the memory, from which its views are then taken.
+    """
+
+    def __init__(self, variables: Collection[str] = ()) -> None:
+        super().__init__()
+        self.variables, self.line = frozenset(variables), ""
+        self.inputs: dict[str, Value] = {}
+        self.nodes: list[Node] = []
+        # The inputs whose numbers decide what the graph is.
+        self.read: set[str] = set()
+        # By each tensor's id. The tensors are kept, so that no id is used twice.
+        self._values: dict[int, tuple[Tensor, Value | None, int]] = {}
+        self._owners: dict[int, tuple[Tensor, Tensor]] = {}
+        self._changes: dict[int, int] = {}
+        self._is_paused = False
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Otherwise the first use would import torch's compiler, which takes seconds."""
+        return False
+
+    def add_input(self, name: str, tensor: Tensor) -> None:
+        self.inputs[name] = Value(tensor.shape, _doubled(tensor.dtype), frozenset([name]))
+        self._bind(tensor, self.inputs[name])
+
+    def graph(self, outputs: list[Tensor]) -> Graph:
+        values = [self.operand(x) for x in outputs]
+        return Graph(self.inputs, self.nodes, ()).giving(values)
+
+    def _owner(self, tensor: Tensor) -> Tensor:
+        return self._owners.get(id(tensor), (tensor, tensor))[1]
+
+    def _bind(self, tensor: Tensor, value: Value | None) -> None:
+        self._values[id(tensor)] = tensor, value, self._changes.get(id(self._owner(tensor)), 0)
+
+    def _places(self, view: Tensor, owner: Tensor) -> Tensor:
+        """Where the view's entries lie among the owner's."""
+        if view.dtype != owner.dtype or view.is_conj() != owner.is_conj():
+            raise InputError(f"{users_line()}: changes a complex tensor in place, beside a view of a part of it")
+        memory = torch.arange(owner.untyped_storage().nbytes() // owner.element_size(), device="cpu")
+        numbers = torch.zeros_like(memory)
+        numbers[memory.as_strided(owner.shape, owner.stride(), owner.storage_offset()).flatten()] = memory[
+            : owner.numel()
+        ]
+        return numbers.as_strided(view.shape, view.stride(), view.storage_offset()).clone()
+
+    def value_of(self, tensor: Tensor) -> Value | None:
+        (_, value, seen), owner = self._values.get(id(tensor), (None, None, 0)), self._owner(tensor)
+        if seen != self._changes.get(id(owner), 0):
+            (value,) = self._add(gathered, (self._places(tensor, owner), self.operand(owner)), {}, [tensor])
+            self._bind(tensor, value)
+        return value
+
+    def operand(self, tensor: Tensor) -> Value | Tensor:
+        return self.value_of(tensor) or in_double(tensor.detach().clone())
+
+    def _add(self, operation: Any, arguments: Any, options: dict[str, Any], results: Any) -> tuple[Value, ...]:
+        sources = frozenset().union(*(x.sources for x in found_in((*arguments, *options.values()), Value)))
+        options = mapped({k: x for k, x in options.items() if k != "device"}, torch.dtype, _doubled)
+        outputs = tuple(Value(x.shape, _doubled(x.dtype), sources) for x in results)
+        self.nodes.append(Node(operation, tuple(arguments), options, outputs, self.line or users_line()))
+        return outputs
+
+    def whole(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Calls the function, and records it as one node."""
+        self._is_paused = True
+        try:
+            result = function(*arguments)
+            if any(map(self.value_of, found_in(arguments, Tensor))):
+                values = self._add(function, mapped(arguments, Tensor, self.operand), {}, as_outputs(result))
+                for tensor, value in zip(as_outputs(result), values, strict=True):
+                    self._bind(tensor, value)
+            return result
+        finally:
+            self._is_paused = False
+
+    def note_reading(self, *tensors: Tensor) -> None:
+        sources = frozenset().union(*(value.sources for x in tensors if (value := self.value_of(x))))
+        if used := sorted(sources & self.variables):
+            raise InputError(
+                f"{users_line()}: takes a Python number or a branch from the variable {used[0]!r}, which hides it from "
+                "the solver. Use torch.where, torch.minimum or torch's own functions, and at_most for a constraint"
+            )
+        self.read |= sources
+
+    def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        options, name = options or {}, operation.__name__.partition(".")[0]
+        if self._is_paused:
+            return operation(*arguments, **options)
+        if name == "_linalg_check_errors":
+            return None
+        if torch.Tag.nondeterministic_seeded in operation.tags and options.get("generator") is None:
+            raise InputError(f"{users_line()}: draws random numbers; draw them once, and give them as a field")
+        tensors = list(found_in((*arguments, *options.values()), Tensor))
+        if operation._can_decompose():
+            with self:
+                return operation.decompose(*arguments, **options)
+        if not any(map(self.value_of, tensors)) or name in _LIKE:
+            return self._noting_views(operation, arguments, operation(*arguments, **options))
+        if name in _READS:
+            self.note_reading(*tensors)
+            return operation(*arguments, **options)
+        for index in (x for x in tensors[1:] if name.rstrip("_") in _INDEXED and not x.is_floating_point()):
+            if index.dtype == torch.bool or not (index.is_complex() or self.is_varying(index)):
+                self.note_reading(index)
+        operands, settings = mapped((arguments, options), Tensor, self.operand)
+        if not operation._schema.is_mutable:
+            result = self._noting_views(operation, arguments, operation(*arguments, **options))
+            for tensor, value in zip(
+                as_outputs(result), self._pure(operation, operands, settings, result), strict=True
+            ):
+                self._bind(tensor, value)
+            return result
+        if "out" in options or not name.endswith("_"):
+            raise InputError(f"{users_line()}: writes to `out`; use the function's result instead")
+        result = operation(*arguments, **options)
+        self._change(operation, arguments[0], operands, settings)
+        return result
+
+    def is_varying(self, tensor: Tensor) -> bool:
+        return (value := self.value_of(tensor)) is not None and not self.variables.isdisjoint(value.sources)
+
+    def _noting_views(self, operation: Any, arguments: Any, result: Any) -> Any:
+        if operation.is_view:
+            for view in as_outputs(result):
+                self._owners[id(view)] = view, self._owner(arguments[0])
+                self._bind(view, None)
+        return result
+
+    def _pure(self, operation: Any, operands: Any, settings: dict[str, Any], result: Any) -> tuple[Value, ...]:
+        if operation == aten._to_copy.default:
+            operation, operands, settings = converted, (operands[0], _doubled(result.dtype)), {}
+        operation = as_real_pairs if operation == aten.view_as_real.default else _REPLAYED.get(operation, operation)
+        return self._add(operation, operands, settings, as_outputs(result))
+
+    def _change(self, operation: Any, target: Tensor, operands: Any, settings: dict[str, Any]) -> None:
+        name, overload = operation.__name__.split(".")
+        if name in ("copy_", "fill_", "zero_"):
+            source = operands[1] if name != "zero_" and isinstance(operands[1], Value) else in_double(target.clone())
+            cast = self._add(
+                converted, (source, _doubled(target.dtype)), {}, [Value(source.shape, target.dtype, frozenset())]
+            )
+            (new,) = self._add(aten.expand.default, (*cast, list(target.shape)), {}, [target])
+        else:
+            (new,) = self._add(getattr(getattr(aten, name[:-1]), overload), operands, settings, [target])
+        if torch.Tag.inplace_view in operation.tags:
+            return self._bind(target, new)
+        owner = self._owner(target)
+        if (given := self._values.get(id(owner), (None, None))[1]) in self.inputs.values():
+            assert given is not None
+            raise InputError(f"{users_line()}: changes {min(given.sources)} in place; write `a = a + b`, not `a += b`")
+        if owner is not target:
+            places = torch.arange(owner.numel(), device="cpu")
+            places[self._places(target, owner).flatten()] = owner.numel() + torch.arange(target.numel(), device="cpu")
+            (new,) = self._add(gathered, (places.view(owner.shape), self.operand(owner), new), {}, [owner])
+        self._changes[id(owner)] = self._changes.get(id(owner), 0) + 1
+        return self._bind(owner, new)
+
+
+class CallLog(TorchFunctionMode):
+    """Lists the torch calls of a run, with all their arguments. Two runs with one list compute the same function.
+
+    A tensor from outside is *captured*: it is an input like the fields, unless it is among the `pinned`.
+    """
+
+    def __init__(
+        self, inputs: dict[str, Tensor], recorder: Recorder | None = None, pinned: Collection[str] = ()
+    ) -> None:
+        super().__init__()
+        self.recorder, self.pinned = recorder, pinned
+        self.calls: list[Any] = []
+        self.captured: dict[str, Tensor] = {}
+        self._kept, self._numbers = list(inputs.values()), {id(x): k for k, x in enumerate(inputs.values())}
+
+    def _number(self, tensor: Tensor) -> int:
+        self._kept.append(tensor)
+        self._numbers[id(tensor)] = len(self._kept) - 1
+        return len(self._kept) - 1
+
+    def described(self, x: Any) -> Any:
+        kind = type(x)
+        if kind in (int, float, complex, bool, str, torch.dtype) or x is None or x is ...:
+            return kind, x
+        if isinstance(x, Tensor):
+            return self._numbers[id(x)] if id(x) in self._numbers else self._capture(x)
+        if isinstance(x, list | tuple):
+            return tuple(map(self.described, x))
+        if kind is slice:
+            return kind, self.described((x.start, x.stop, x.step))
+        return (x.shape, x.dtype.str, x.tobytes()) if isinstance(x, np.ndarray) else repr(x)
+
+    def _capture(self, tensor: Tensor) -> Any:
+        self.captured[name := f"{CAPTURED}{len(self.captured)}"] = tensor
+        if self.recorder is not None and name not in self.pinned:
+            self.recorder.add_input(name, tensor)
+        return self._number(tensor), tensor.shape, tensor.dtype
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        described = self.described((*arguments, *options.items()) if options else arguments)
+        self.calls.append((function, described))
+        if self.recorder is not None and getattr(function, "__name__", "") in _EXPORTS:
+            self.recorder.note_reading(arguments[0])
+        result = function(*arguments, **options) if options else function(*arguments)
+        for tensor in as_outputs(result):
+            if isinstance(tensor, Tensor):
+                self._number(tensor)
+        return result

@@ -1,0 +1,246 @@
+"""The default solver of any program: its kernel where that can run, and otherwise its torch path."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.core.errors import InputError, KernelWarning, SearchWarning, warn
+from torchsec.core.memory import fitting_chunk
+from torchsec.core.method import Method, Outcome
+from torchsec.core.result import ConstraintReport, History
+from torchsec.core.solver import FEASIBILITY_TOLERANCE
+from torchsec.core.spectral import eigenvalues
+from torchsec.core.status import Status
+from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, take
+from torchsec.kernels import batch
+from torchsec.kernels.statement import MOST_DENSE
+from torchsec.modelling import diagnosis, torch_search
+from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, run_kernel
+from torchsec.modelling.constraints import relative_excess
+from torchsec.modelling.formulation import Formulation, offered_starts
+from torchsec.modelling.gradient import with_gradients
+from torchsec.modelling.statement import Traced, by_statement, trace
+from torchsec.modelling.torch_search import TorchSearch, calibrated
+
+# A column of a covariance's factor is in use if it has this share of the power that the variable could have.
+_USED_SHARE = 1e-5
+
+
+class ProgramSearch(Method):
+    """`tol` bounds the error of the optimality conditions, relative to the value."""
+
+    steps: int | None = None
+    tol = 1e-8
+    max_steps = 3000
+    backward, backward_steps = "implicit", 5
+    starts: int | None = None
+    backend: str | None = None
+    hold: Mapping[str, Any] | None = None
+    calls_autograd = True
+
+    def _compilation(self, formulation: Formulation, problem: Any, is_wanted: bool = True) -> Compilation | None:
+        if self.backend == "torch":
+            return None
+        if problem.device.type != "cpu":
+            found: Compilation | str = f"it runs on the CPU, and the problem is on {problem.device}"
+        elif self.steps is not None or self.history:
+            found = "`steps` and `history` need the torch path"
+        else:
+            is_wanted = is_wanted and self.backend is None
+            found = compiled(formulation, problem, is_wanted) if batch.can_compile() else "NUMBA_DISABLE_JIT is set"
+        if isinstance(found, str) and self.backend == "kernel":
+            raise InputError(f"backend: the kernel cannot run, because {found}")
+        return None if isinstance(found, str) else found
+
+    def load_kernel(self, problem: Any) -> None:
+        formulation = Formulation.of((traced := trace(problem)).statement, problem)
+        if (compilation := self._compilation(formulation, problem)) is not None:
+            batch.load(*kernel_arguments(self, compilation, traced, problem, None, False))
+
+    def footprint(self, problem: Any) -> int:
+        formulation = Formulation.of(trace(problem).statement, problem)
+        if self.backend != "torch" and problem.device.type == "cpu" and self.steps is None and not self.history:
+            # Its arrays of slots. The kernel checks its own workspace.
+            return 4 * problem.value_bytes()
+        return self._torch_bytes(formulation, problem)
+
+    def _torch_bytes(self, formulation: Formulation, problem: Any) -> int:
+        size = sum(formulation.widths)
+        return (problem.value_bytes() + 256 * size) * max(self.starts or 0, 200, size * (size <= MOST_DENSE))
+
+    def run(self, problem: Any, start: Any, progress: Callable[[int], None] | None = None) -> Outcome:
+        def alike(traced: Traced, part: Any, first: Any) -> Outcome:
+            with torch.no_grad():
+                formulation = Formulation.of(traced.statement, part)
+                starts = offered_starts(formulation, part) if first is None or self.starts else None
+                if first is not None:
+                    formulation = self._wide_enough(formulation, part, detach(first))
+                    starts = formulation.encode(part, detach(first)._asdict())[:, None]
+            return self._outcome(formulation, traced, part, starts, first is not None, progress)
+
+        return by_statement(alike, problem, start)
+
+    def _wide_enough(self, formulation: Formulation, problem: Any, start: Any) -> Formulation:
+        """With ranks that can hold the start."""
+        ranks = dict(formulation.ranks)
+        for name in ranks:
+            values = eigenvalues(problem.typed(name, getattr(start, name)).flatten(0, -3))
+            while ranks[name] < (values > 1e-9 * values[:, -1:]).sum(1).max():
+                ranks[name] = min(2 * ranks[name], values.shape[1])
+        return Formulation.of(formulation.statement, problem, ranks)
+
+    def _outcome(
+        self,
+        formulation: Formulation,
+        traced: Traced,
+        problem: Any,
+        starts: Tensor | None,
+        is_resumed: bool,
+        progress: Any,
+    ) -> Outcome:
+        wants_gradient = needs_gradient((*problem.field_tensors().values(), *traced.captured.values()))
+        with torch.no_grad():
+            if (compilation := self._compilation(formulation, problem)) is None:
+                optimum, history = self._on_torch(formulation, traced, problem, starts, is_resumed)
+                if progress is not None:
+                    progress(len(problem))
+            else:
+                arguments = kernel_arguments(self, compilation, traced, problem, starts, is_resumed)
+                optimum, history = run_kernel(formulation, compilation, *arguments, progress), None
+            optimum = self._checked(formulation, traced, problem, optimum, compilation is not None)
+            value, solution = optimum.value, formulation.decode(problem, optimum.coordinates)
+        if wants_gradient:
+            value, solution = with_gradients(formulation, traced, problem, optimum, detach(solution))
+        report = ConstraintReport(traced.statement.layout, optimum.used, optimum.limit, optimum.multipliers)
+        outcome = Outcome(
+            solution,
+            optimum.status,
+            optimum.iterations,
+            None,
+            history,
+            None,
+            optimum.screening_steps,
+            None,
+            value,
+            report,
+        )
+        return (
+            outcome
+            if self.steps is not None or self.history
+            else self._at_higher_rank(formulation, traced, problem, optimum, outcome)
+        )
+
+    def _checked(
+        self, formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, is_compiled: bool
+    ) -> Optimum:
+        """With torch's answer where the kernel gave no number, and with no claim for a search that has run away."""
+        if not math.isfinite(optimum.value.sum()):
+            rows = rows_of(~optimum.value.isfinite() & (optimum.status != Status.NOT_FOUND))
+            if is_compiled and len(rows):
+                rest = self._on_torch(formulation, traced, problem[rows], None, False)[0]
+                if rescued := int(rest.value.isfinite().sum()):
+                    warn(
+                        f"the kernel failed on {rescued} of the instances, which torch solved in its place",
+                        KernelWarning,
+                    )
+                optimum = put(optimum, rows, rest)
+            is_undefined = ~optimum.value.isfinite() & (optimum.status != Status.NOT_FOUND)
+            if is_undefined.all():
+                diagnosis.refuse_undefined(formulation, traced, problem)
+            optimum = optimum._replace(status=optimum.status.masked_fill(is_undefined, Status.NUMERICAL_ERROR))
+        if self.steps is None and diagnosis.may_run_away(formulation, problem):
+            runaways = diagnosis.runs_away(formulation, traced, problem, optimum.coordinates)
+            diagnosis.refuse_unbounded(runaways, problem)
+            is_open = torch.stack(list(runaways.values())).any(0) & (optimum.status == Status.CONVERGED)
+            optimum = optimum._replace(status=optimum.status.masked_fill(is_open, Status.FEASIBLE))
+        return optimum
+
+    def _at_higher_rank(
+        self, formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, outcome: Outcome
+    ) -> Outcome:
+        """Where a covariance uses all the columns of its factor, more may be better, and the search goes on with those."""
+        ranks, is_full = dict(formulation.ranks), torch.zeros_like(optimum.status, dtype=torch.bool)
+        for index, (name, variable, piece) in enumerate(
+            formulation.pieces(problem, optimum.coordinates) if ranks else ()
+        ):
+            if 0 < variable.rank < variable.shape[-1]:
+                factor = torch.view_as_complex(piece.contiguous())
+                least = eigenvalues((factor.mH @ factor).flatten(0, -3))[:, 0].view(len(factor), -1).amax(1)
+                is_used = (least > _USED_SHARE * optimum.scales[:, index].square()) | (
+                    optimum.status == Status.NOT_FOUND
+                )
+                ranks[name], is_full = min(2 * variable.rank, variable.shape[-1]), is_full | is_used
+        if not is_full.any():
+            return outcome
+        rows, wider = rows_of(is_full), Formulation.of(formulation.statement, problem, ranks)
+        with torch.no_grad():
+            starts = wider.encode(problem[rows], take(detach(outcome.solution), rows)._asdict())[:, None]
+        resumed = type(self)(**vars(self) | {"starts": None})
+        rest = resumed._outcome(wider, traced, problem[rows], starts, True, None)
+        assert rest.value is not None and rest.status is not None and rest.iterations is not None
+        before, gain = take(optimum, rows), (rest.value - optimum.value[rows]) * (-1 if problem.minimise else 1)
+        is_found, was_found = rest.status <= Status.STALLED, before.status <= Status.STALLED
+        better = rows_of(is_found & (~was_found | (gain > 10 * self.tol * before.value.abs())))
+        rest = rest._replace(iterations=rest.iterations + before.iterations, inner_iterations=before.screening_steps)
+        return put(outcome, rows[better], take(rest, better))
+
+    def _on_torch(
+        self, formulation: Formulation, traced: Traced, problem: Any, starts: Tensor | None, is_resumed: bool
+    ) -> tuple[Optimum, History | None]:
+        size = len(problem) if self.history else fitting_chunk(self._torch_bytes(formulation, problem), problem.device)
+        chunks = torch.arange(len(problem), device=problem.device).split(size)
+        with torch.inference_mode(False), torch.no_grad():
+            plain = problem.map_fields(lambda _, x: x.detach().clone())
+            return concatenate(
+                [self._follow(formulation, traced, plain[x], take(starts, x), is_resumed) for x in chunks]
+            )
+
+    def _follow(
+        self, formulation: Formulation, traced: Traced, problem: Any, starts: Tensor | None, is_resumed: bool
+    ) -> tuple[Optimum, History | None]:
+        options = {name: getattr(self, name) for name in ("steps", "max_steps", "starts", "seed", "history")}
+        search, data = (
+            TorchSearch(**options, tol=10 * self.tol, is_resumed=is_resumed),
+            calibrated(formulation, traced, problem),
+        )
+        ended, history = search.follow(data, starts)
+        loss, y, status = ended.state.settings[0], ended.state.search.y, ended.status
+        loss = loss.renewed(y)[0]
+        if any(x.levels for x in formulation.variables(problem).values()):
+            return self._on_levels(formulation, traced, problem, data.coordinates(y)), history
+        y = torch_search.restored(data, y, 8, 40, 10 * self.tol)
+        objective, used, limit, _ = data.run(y)
+        if formulation.has_unknown_operations() and (is_misled := search.is_misled(data)).any():
+            warn("the statement jumps, as where it rounds. The answer may be far from an optimum", SearchWarning)
+            status = status.masked_fill(is_misled & (status == Status.CONVERGED), Status.FEASIBLE)
+        excess = relative_excess(used, limit, used.new_tensor(formulation.statement.layout.entry_senses))
+        is_missed = (excess.maximum(data.measured(used, limit)) > FEASIBILITY_TOLERANCE).any(1)
+        multipliers = loss.multipliers * loss.unit.hypot(objective)[:, None] / limit.hypot(data.floors)
+        optimum = Optimum(
+            data.coordinates(y),
+            objective if problem.minimise else -objective,
+            *(used, limit, multipliers, loss.centres, data.sizes.maximum(formulation.norms(data.coordinates(y)))),
+            *(status.masked_fill(is_missed, Status.NOT_FOUND), ended.iterations, ended.state.screening_steps.long()),
+        )
+        return optimum, history
+
+    def _on_levels(self, formulation: Formulation, traced: Traced, problem: Any, y: Tensor) -> Optimum:
+        """Rounds the phases, and solves for the other variables with those held."""
+        free, variables = formulation.decode(problem, y), formulation.variables(problem)
+        rounded = {name: x.project(getattr(free, name)) for name, x in variables.items() if x.levels}
+        solution, status = free._replace(**rounded), torch.full_like(y[:, 0], Status.FEASIBLE).long()
+        if len(rounded) < len(variables):
+            rest = type(self)(**vars(self) | {"history": False, "starts": None}).run(
+                problem.holding(**rounded), solution
+            )
+            solution, multipliers = rest.solution, rest.constraints.multipliers
+        y = formulation.encode(problem, solution._asdict())
+        value, used, limit, _ = formulation.run(traced, problem, y)
+        multipliers = multipliers if len(rounded) < len(variables) else torch.zeros_like(used)
+        status = status.masked_fill(problem._violation(solution) > FEASIBILITY_TOLERANCE, Status.NOT_FOUND)
+        scales = formulation.norms(y) * y.new_tensor([not x.levels for x in variables.values()])
+        weights = y.new_full((len(y), formulation.kink_count), math.nan)
+        return Optimum(y, value, used, limit, multipliers, weights, scales, status, 0 * status, 0 * status)

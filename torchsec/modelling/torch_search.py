@@ -1,0 +1,274 @@
+"""The search over a statement in torch, for accelerators and for operations that the kernel lacks.
+
+`kernels/statement_kernel.py` describes the loss, and `kernels/tape_kernel.py` how kinks are smoothed.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms import multistart
+from torchsec.algorithms.generic.probes import is_misleading
+from torchsec.algorithms.limited_memory import minimise
+from torchsec.algorithms.multistart import Stage
+from torchsec.algorithms.restarts import Lap, RestartedSearch
+from torchsec.core.derivatives import value_and_gradient
+from torchsec.core.linalg import safe_divide
+from torchsec.core.tree import repeat, select
+from torchsec.kernels import statement as shared
+from torchsec.modelling.formulation import Formulation, Kink
+from torchsec.modelling.statement import Traced
+
+_FIRST_PENALTY, _MOST_PENALTY = 10.0, 1e4
+_SHARP, _STRAIGHT = 1e-100, 1e100
+_PROBES = 8
+
+
+class Instances(NamedTuple):
+    """The problem stays whole while instances are repeated or leave, so `rows` says which each row is."""
+
+    formulation: Formulation
+    traced: list[Traced]
+    problem: Any
+    rows: Tensor
+    sizes: Tensor  # [B, V], of each variable's coordinates
+    floors: Tensor  # [B, C], against which a constraint is measured where its limit is zero
+    typical: Tensor  # [B], the objective's size at the starts
+
+    def remaining(self) -> Any:
+        return self.problem[self.rows]
+
+    @property
+    def width(self) -> int:
+        return sum(self.formulation.widths)
+
+    def coordinates(self, y: Tensor) -> Tensor:
+        return y * self.formulation.by_coordinate(self.sizes)
+
+    def decode(self, problem: Any, y: Tensor) -> Any:
+        return self.formulation.decode(getattr(problem, "problem", problem), self.coordinates(y))
+
+    def encode(self, solution: Any) -> Tensor:
+        return safe_divide(self.formulation.encode(self.remaining(), solution._asdict()), self.coordinates(1.0))  # type: ignore[arg-type]
+
+    def run(self, y: Tensor, *rule: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The objective to minimise, the constraints' two sides, and the kinks' reports."""
+        value, *others = self.formulation.run(self.traced[0], self.remaining(), self.coordinates(y), *rule)
+        return (value if self.problem.minimise else -value), *others  # type: ignore[return-value]
+
+    def measured(self, used: Tensor, limit: Tensor) -> Tensor:
+        senses = used.new_tensor(self.formulation.statement.layout.entry_senses)
+        excess = senses * (used - limit) / (limit.square() + self.floors.square()).sqrt()
+        return 2 * excess / (1 + (1 + excess.relu()).sqrt())
+
+    def draws(self, count: int, seed: int) -> Tensor:
+        """Random points [count, n]."""
+        drawn, pieces = multistart.draw(seed, self.sizes, count, self.width), []
+        variables = self.formulation.variables(self.problem).values()
+        for variable, piece in zip(variables, drawn.split(self.formulation.widths, 1), strict=True):
+            share = 0.3 if variable.rank and len(variables) > 1 else 0.9
+            norm = piece.norm(dim=1, keepdim=True)
+            pieces.append(10 * piece / math.sqrt(variable.width) if variable.is_bounded else share * piece / norm)
+        return torch.cat(pieces, 1)
+
+
+def _responses(data: Instances, variable: int, exponents: Tensor) -> tuple[Tensor, Tensor]:
+    """At each size [B, S] of one variable: the objective, and each constraint's balance between −1 and 1."""
+    many = repeat(data, exponents.shape[1])
+    sizes = many.sizes.index_copy(1, many.rows.new_tensor([variable]), 10 ** exponents.reshape(-1, 1))
+    objective, used, limit, _ = many._replace(sizes=sizes).run(data.draws(1, 0).expand(len(sizes), -1))
+    return objective.view(exponents.shape), safe_divide(used - limit, used.abs() + limit.abs()).unflatten(
+        0, exponents.shape
+    )
+
+
+def _natural_size(data: Instances, variable: int, bearing: int) -> Tensor:
+    """The least size at which a constraint binds or has made half of its change, or 0. Failing all, the best one."""
+    grid = torch.arange(-shared.DECADES, shared.DECADES, 0.25, dtype=torch.float64, device=data.rows.device)
+    grid = torch.cat([2 * grid[:1], grid])
+    bears = torch.from_numpy(data.formulation.bearing[variable].clip(max=shared.DIRECT) == bearing).to(grid.device)
+    if bearing and not bears.any():
+        return torch.zeros_like(data.typical)
+    objective, balance = _responses(data, variable, grid.expand(len(data.rows), -1))
+    if not bearing:
+        objective = objective.nan_to_num(torch.inf, torch.inf)
+        least = objective.amin(1, keepdim=True)
+        best = grid[(objective <= least + 1e-3 * least.abs()).int().argmax(1)]
+        return 10 ** best.where(best.abs() < 11, 0.0)
+    change = (balance - balance[:, :1])[..., bears].abs().nan_to_num(0.0).amax(2)
+    first = (change >= change.amax(1, keepdim=True) / 2).int().argmax(1)
+    return 10 ** (grid[first] - 0.125) * ((change.amax(1) > 2e-3) & (first > 1))
+
+
+@torch.no_grad()
+def calibrated(formulation: Formulation, traced: Traced, problem: Any) -> Instances:
+    """With each variable's size, the floors of the constraints, and the size of the objective."""
+    rows, variables = torch.arange(len(problem), device=problem.device), formulation.variables(problem).values()
+    faint, ones = 10 ** (-2 * shared.DECADES), torch.ones_like(rows).double()
+    sizes = torch.stack([ones * (math.sqrt(x.width) if x.is_bounded else faint) for x in variables], 1)
+    data = Instances(formulation, [traced], problem, rows, sizes, ones[:, None], ones)
+    for bearing in (shared.DIRECT, shared.INDIRECT, shared.UNRELATED):
+        for variable, own in enumerate(sizes.unbind(1)):
+            if (own == faint).any():
+                own.copy_(_natural_size(data, variable, bearing).clamp(min=faint).where(own == faint, own))
+    is_scaled = rows.new_tensor([not x.is_bounded for x in variables]).bool()
+    is_total = torch.from_numpy(formulation.bearing == shared.TOTAL).to(rows.device)
+    sizes *= ~(is_scaled & (is_total & (data.run(data.draws(1, 0).expand(len(rows), -1))[2][:, None] == 0)).any(2))
+    probed = repeat(data, _PROBES).run(data.draws(_PROBES, 0).repeat(len(rows), 1))
+    objective, used, limit = (x.unflatten(0, (-1, _PROBES)).nan_to_num(0.0, 0.0, 0.0) for x in probed[:3])
+    typical, size = objective.abs().mean(1), (used.abs() + limit.abs()).mean(1)
+    share = torch.where((limit > 0).all(1) | (limit < 0).all(1), 1e-9 * (limit != limit[:, :1]).any(1), 1.0)
+    return data._replace(floors=share * size.where(size > 0, 1.0), typical=typical.where(typical > 0, 1.0))
+
+
+def _smoothed(kink: Kink, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+    weights = kink.nearest_weights(kink.z.detach() + width * centre, width).where(width < _STRAIGHT, centre)
+    return kink.value(weights) - kink.sign * (width * (weights - centre).square()).sum(-1) / 2, weights
+
+
+def _through_all(kink: Kink, probe: Tensor) -> tuple[Tensor, Tensor]:
+    """The exact value, whose gradient goes to both sides and to the probe. It reports the exact weights, or 2 more at a clip."""
+    weights = kink.nearest_weights(kink.z.detach(), probe.new_tensor(_SHARP))
+    both = kink.value(weights) if kink.is_norm else 2 * kink.base + kink.sign * kink.z[..., 0]
+    return kink.exact.detach() + (both - both.detach()) + kink.sign * probe.sum(-1), weights + 4 * kink.is_clip
+
+
+class Lagrangian(NamedTuple):
+    data: Instances
+    # What multiplies the objective's part: 1, or 0 while only feasibility is sought.
+    weight: Tensor
+    unit: Tensor
+    penalty: Tensor
+    multipliers: Tensor
+    centres: Tensor
+    widths: Tensor
+
+    @classmethod
+    def first(cls, data: Instances) -> "Lagrangian":
+        ones = torch.ones_like(data.typical)
+        kinks = ones.new_zeros(len(ones), data.formulation.kink_count)
+        return cls(
+            data, ones, data.typical, _FIRST_PENALTY * ones, torch.zeros_like(data.floors), kinks, kinks + _SHARP
+        )
+
+    def loss(self, objective: Tensor) -> Tensor:
+        return self.weight * (objective.where(self.weight > 0, 0.0) / self.unit).asinh()
+
+    def raised(self, constraints: Tensor) -> Tensor:
+        return (self.multipliers + self.penalty[:, None] * constraints).relu()
+
+    def value(self, y: Tensor) -> Tensor:
+        objective, used, limit, _ = self.data.run(y, _smoothed, self.centres, self.widths)
+        return self.loss(objective) + self.raised(self.data.measured(used, limit)).square().sum(1) / (2 * self.penalty)
+
+    def expand(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = value_and_gradient(self.value, y, False)
+        return value, gradient.nan_to_num(0.0, 0.0, 0.0)
+
+    def for_lap(self, y: Tensor, is_first: bool, is_unclipped: bool = False) -> "Lagrangian":
+        """With the unit and the kinks' widths that suit this point."""
+        objective = self.data.run(y)[0].nan_to_num(0.0, 0.0, 0.0)
+        unit = objective.abs().maximum(shared.LEAST_UNIT * self.data.typical).maximum(0.3 * self.unit)
+        change = self.unit.hypot(objective) / unit.hypot(objective)
+        changed = self._replace(unit=unit, multipliers=self.multipliers * change[:, None])
+        if not self.centres.shape[1]:
+            return changed
+        with torch.enable_grad():
+            probe = torch.zeros_like(self.centres).requires_grad_()
+            objective, used, limit, report = self.data.run(y, _through_all, probe)
+            mixing = 1 + 0.01 * torch.arange(used.shape[1], device=y.device).sin()
+            total = changed.loss(objective).sum() + (mixing * self.data.measured(used, limit)).sum()
+            pull, is_clip = torch.autograd.grad(total, probe)[0].nan_to_num(0.0, 0.0, 0.0), report > 2
+        widths = (1 / (shared.SHARPNESS * self.penalty[:, None] * pull)).where(pull > 1e-80, _SHARP)
+        is_straight, centres = is_clip & (pull < 0) & is_unclipped, report - 4 * is_clip if is_first else self.centres
+        return changed._replace(
+            centres=centres.masked_fill(is_straight, 1.0), widths=widths.masked_fill(is_straight, _STRAIGHT)
+        )
+
+    def renewed(self, y: Tensor) -> tuple["Lagrangian", Tensor, Tensor]:
+        """With its multipliers updated; their error; and an estimate of the objective once the point is feasible."""
+        smoothed, used, limit, weights = self.data.run(y, _smoothed, self.centres, self.widths)
+        constraints, (exact, *sides, _) = self.data.measured(used, limit), self.data.run(y)
+        multipliers, size = self.raised(constraints), self.unit.hypot(exact)
+        gap = (self.weight * (exact - smoothed).abs() / size).nan_to_num(0.0)
+        error = torch.cat([gap[:, None], self.data.measured(*sides), -multipliers * constraints], 1).amax(1)
+        merit = (exact + smoothed) / 2 + size * (multipliers * constraints).sum(1)
+        return self._replace(multipliers=multipliers, centres=weights), error, merit
+
+
+class _Candidates(NamedTuple):
+    loss: Lagrangian
+    y: Tensor
+    steps: Tensor
+
+
+def _refine(steps: int, number: int, candidates: _Candidates) -> tuple[_Candidates, Tensor]:
+    loss = candidates.loss.for_lap(candidates.y, number == 0, number < shared.UNCLIPPED_LAPS)
+    y, _, taken = minimise(loss, candidates.y, steps, 1e-3)
+    loss, _, merit = loss.renewed(y)
+    return _Candidates(loss, y, candidates.steps + taken), merit
+
+
+def restored(data: Instances, y: Tensor, laps: int, steps: int, tolerance: float) -> Tensor:
+    """Points that miss no constraint by more than the tolerance, where it finds them."""
+    loss = Lagrangian.first(data)._replace(weight=torch.zeros_like(data.typical))
+    for _ in range(laps):
+        if not (is_missed := (data.measured(*data.run(y)[1:3]) > tolerance).any(1)).any():
+            break
+        loss = loss.for_lap(y, True)
+        y = select(is_missed, minimise(loss, y, steps, tolerance / 10)[0], y)
+        loss = loss.renewed(y)[0]
+    return y
+
+
+class TorchSearch(RestartedSearch):
+    """Its data are calibrated `Instances`, and its start is [B, S, n] in the formulation's own coordinates."""
+
+    default_starts = 16
+    cheap_laps = 1
+    is_resumed = False
+
+    def loss(self, data: Instances, settings: tuple[Lagrangian, Tensor]) -> Lagrangian:
+        return settings[0]
+
+    def init(self, data: Instances, start: Tensor | None) -> Lap:
+        count = self.starts or (1 if self.is_resumed else self.default_starts)
+        y = data.draws(count, self.seed).repeat(len(data.rows), 1, 1)
+        if start is not None:
+            given = safe_divide(start[:, :count], data.coordinates(1.0)[:, None])  # type: ignore[arg-type]
+            y[:, : given.shape[1]] = given + 1e-4 * y[:, : given.shape[1]]
+        many, y = repeat(data, count), y.flatten(0, 1)
+        (silent, *sides, _), objective = many.run(1e-30 * y), many.run(y)[0]
+        # Where silence is the better objective but misses a floor, a start would fall into it and never leave.
+        is_drawn_to_silence = ((silent < objective) & (many.measured(*sides) > 1e-6).any(1)) | ~objective.isfinite()
+        y = select(is_drawn_to_silence, restored(many, y, 6 * bool(is_drawn_to_silence.any()), 10, 0.05), y)
+        candidates = _Candidates(Lagrangian.first(many), y, torch.zeros_like(y[:, 0]))
+        kept = (count, count, max(count // 4, 1), 1) if count > 1 or not self.is_resumed else ()
+        best = multistart.search(
+            candidates, len(data.rows), [Stage(partial(_refine, 25, k), x) for k, x in enumerate(kept)]
+        )
+        loss = best.loss.for_lap(best.y, not kept)
+        return self.first_lap(data, (loss, torch.ones_like(loss.unit)), best.y, best.steps)
+
+    def renew(self, data: Instances, lap: Lap) -> tuple[tuple[Lagrangian, Tensor], Tensor, Tensor]:
+        (loss, last_error), y = lap.settings, lap.search.y
+        loss, error, _ = loss.renewed(y)
+        is_slow = (error > 0.1 * last_error) & (error > self.tol)
+        loss = loss._replace(penalty=(loss.penalty * torch.where(is_slow, 3.0, 1.0)).clamp(max=_MOST_PENALTY))
+        return (loss.for_lap(y, False), error), y, error
+
+    def output(self, data: Instances, state: Lap) -> Any:
+        return data.decode(data.remaining(), state.search.y)
+
+    def is_misled(self, data: Instances) -> Tensor:
+        """Whether the objective or a constraint jumps, as where phases are rounded."""
+        many, (start, way) = repeat(data, _PROBES), (data.draws(_PROBES, k).repeat(len(data.rows), 1) for k in range(2))
+
+        def everything(y: Tensor) -> Tensor:
+            objective, used, limit, _ = many.run(y)
+            return (objective / many.typical).asinh() + many.measured(used, limit).asinh().sum(1)
+
+        return is_misleading(everything, start, start + 0.3 * way).view(-1, _PROBES).sum(1) > 1
