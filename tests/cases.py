@@ -21,6 +21,12 @@ def wiretap_fields(sizes, **fields):
     return {"h_bob": h_bob, "h_eve": h_eve, **fields}
 
 
+def downlink_fields(surface=0, **fields):
+    links = {"h": (2, 3), "h_eve": (1, 3)}
+    links |= {"h_ris": (surface, 3), "h_ris_users": (2, surface), "h_ris_eve": (1, surface)} if surface else {}
+    return {name: randn(6, *shape, seed=k) for k, (name, shape) in enumerate(links.items())} | {"power": 4.0} | fields
+
+
 CASES = {
     "wiretap-total": ("mimo-wiretap", wiretap_fields((3, 2, 3), power=4.0)),
     "wiretap-wide": ("mimo-wiretap", wiretap_fields((1, 2, 4), **budgets("both", 4.0, 4))),
@@ -52,6 +58,23 @@ CASES = {
     "ris": ("ris-wiretap", ris_fields(6, (1, 1, 2), 4)),
     "noise": ("artificial-noise-wiretap", {"h_bob": randn(6, 1, 2), "h_eve": randn(6, 2, 1, 2, seed=1), "power": 8.0}),
     "downlink": ("secure-downlink", {"h": randn(6, 2, 3), "h_eve": randn(6, 2, 3, seed=1), "power": 4.0}),
+    "ris-downlink": ("ris-downlink", downlink_fields(surface=2)),
+    "active-ris": ("active-ris-downlink", downlink_fields(surface=2, ris_power=2.0, ris_noise=0.1, max_gain=2.0)),
+    "star-ris": ("star-ris-downlink", downlink_fields(surface=2, side=[0, 1], eve_side=[1])),
+    "sensing": ("secure-sensing", downlink_fields(steering=[[1, 1j, -1]], gain=4.0)),
+    "efficiency": ("secrecy-efficiency", downlink_fields(circuit_power=1.0, amplifier_efficiency=0.5)),
+    "downlink-min-power": (
+        "downlink-min-power",
+        {"h": randn(6, 2, 3), "h_eve": randn(6, 1, 3, seed=1), "rate": 1.0, "leakage": 0.3},
+    ),
+    "movable": (
+        "movable-antennas",
+        {"h_paths": randn(6, 1, 2), "h_eve_paths": randn(6, 1, 2, seed=1), "antennas": 2, "power": 4.0}
+        | {"directions": [[[0.3, 0.5], [-0.4, 0.1]]], "eve_directions": [[[0.1, -0.6], [0.5, 0.2]]]}
+        | {"region": 0.6, "spacing": 0.3},
+    ),
+    "hybrid": ("hybrid-downlink", downlink_fields(chains=1)),
+    "ofdm": ("ofdm-wiretap", {"h_bob": randn(6, 3, 2, 2), "h_eve": randn(6, 3, 1, 2, seed=1), "power": 4.0}),
     "robust": ("robust-relay", robust_fields(6, 2, 1, leakage=0.5)),
     "robust-secrecy": ("robust-relay-secrecy", robust_fields(6, 2, 1)),
 }
@@ -60,5 +83,5 @@ CASES = {
 def build(case, change=lambda channel: channel, **more):
     name, fields = CASES[case]
     kind = ENTRIES[name].problem
-    is_channel = {key: field.kind == "channel" and not key.endswith("_primary") for key, field in kind.fields.items()}
+    is_channel = {key: field.is_link and not key.endswith("_primary") for key, field in kind.fields.items()}
     return kind(**{key: change(x) if is_channel.get(key) else x for key, x in fields.items()} | more)

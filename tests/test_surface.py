@@ -6,25 +6,29 @@ import pytest
 
 SURFACE = {
     "": "Field InputError Outcome Problem Result Solver Status algorithms channels configs information models problems "
+    "modelling "
     "register solve solver solver_names solvers study training",
     ".algorithms": "DCProgram GQMProgram MatrixFunction MatrixTerm MultiuserProgram Product Term composite quadratic",
     ".channels": "Distribution ExponentialCorrelation Kronecker LogUniform Rayleigh Rician Scenario UncertainMean "
-    "Geometry Node UnitSquare from_deepmimo from_sionna read_array read_problem",
+    "Directions Steering Geometry Node UnitSquare from_deepmimo from_sionna read_array read_problem",
     ".configs": "Config load names",
     ".information": "Estimate average_information channel_function fading_function fading_information mmse_matrix "
     "mutual_information",
+    ".modelling": "Complex Covariance Phases Program Real at_least at_most",
     ".models": "MLP BeamPredictor Custom JammingPredictor Model PrecoderPredictor RangeWarning RelayPredictor "
     "RisPredictor TransmitPredictor "
     "RobustPredictor TangentPredictor UnrolledDCA UnrolledGQMP UnrolledSCA WarmStart load save",
     ".problems": "AFRelay Broadcast BroadcastMinPower CognitiveMimo CooperativeJamming Covariance DFRelay Interference "
     "MimoWiretap MulticastRelay MulticastWeights OFDMAJamming PointToPoint PowerProfile PrecodedWiretap Precoder "
     "ArtificialNoiseWiretap BeamsAndNoise RisDesign RisWiretap SecureDownlink SignalAndNoise "
+    "ActiveRisDownlink DownlinkMinPower HybridDownlink MovableAntennas OFDMWiretap RisDownlink SecrecyEfficiency "
+    "SecureSensing StarRisDownlink "
     "ImperfectCSI RelayDesign RobustRelay RobustRelaySecrecy SecureBroadcast SecureMulticast Weights WiretapMinPower",
     ".solvers": "AcceleratedDCA Barrier CCCP CentralisedDCA CentralisedSCA DCA DCA1 DCA2 DistributedDCA DualSCA Eigen"
     " Eigenbeams GQMP GQMPSubsets GSVD GaussianDesign Generic Gradient Isotropic IterativeSolver Newton "
     "NoJamming NonRobust NullSpace NullSpaceDCA NullSpaceSDR PenaltyDCA PrimalSCA Progress QuasiNewton "
     "Alternating IgnoreEve NoRis RandomPhases NoNoise MRT ZF RZF "
-    "PlugIn SampleAverage SDP SDR SDRSearch SubOpt UniformJamming WMMSE Waterfilling",
+    "PlugIn PriceSearch SampleAverage SDP SDR SDRSearch SubOpt UniformJamming WMMSE Waterfilling",
     ".study": "Comparison Summary compare",
     ".training": "PrecoderModule Run ScenarioData train",
 }

@@ -2,12 +2,14 @@
 
 from torchsec.channels.adapters import from_deepmimo, from_sionna
 from torchsec.channels.distributions import (
+    Directions,
     Distribution,
     ExponentialCorrelation,
     Kronecker,
     LogUniform,
     Rayleigh,
     Rician,
+    Steering,
     UncertainMean,
 )
 from torchsec.channels.geometry import Geometry
@@ -17,6 +19,7 @@ from torchsec.channels.reading import read_array, read_problem
 from torchsec.channels.scenario import Scenario
 
 __all__ = [
+    "Directions",
     "Distribution",
     "ExponentialCorrelation",
     "Geometry",
@@ -26,6 +29,7 @@ __all__ = [
     "Rayleigh",
     "Rician",
     "Scenario",
+    "Steering",
     "UncertainMean",
     "UnitSquare",
     "from_deepmimo",

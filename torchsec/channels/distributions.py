@@ -304,3 +304,55 @@ class LogUniform(Distribution):
 
     def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
         return self.low * (self.high / self.low) ** torch.rand(batch, generator=generator, dtype=torch.float64)
+
+
+class Directions(Distribution):
+    """Direction cosines along x and y, as a last axis, of paths that leave a planar array uniformly over the sphere.
+
+    Args:
+        shape: how many paths there are, such as (users, paths).
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.channels.Directions((2, 4)).sample(100, seed=1).shape
+        torch.Size([100, 2, 4, 2])
+    """
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        self.shape = as_shape("shape", shape, 1)
+
+    def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        points = torch.randn((*batch, *self.shape, 3), generator=generator, dtype=torch.float64)
+        return points[..., :2] / points.norm(dim=-1, keepdim=True)
+
+    def draw_bytes(self) -> int:
+        return 64 * math.prod(self.shape)
+
+    def resized(self, axes: Sequence[str], sizes: Mapping[str, int]) -> Self:
+        return _changed(self, shape=_resized(self.shape, axes[:-1], sizes))
+
+
+class Steering(Distribution):
+    """Steering vectors exp(jπ·n·sin θ) of a linear array with half-wavelength spacing, towards uniform angles θ.
+
+    Args:
+        shape: (targets, antennas).
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.channels.Steering((2, 8)).sample(100, seed=1).shape
+        torch.Size([100, 2, 8])
+    """
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        self.shape = as_shape("shape", shape, 1)
+
+    def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        turns = torch.rand((*batch, *self.shape[:-1], 1), generator=generator, dtype=torch.float64)
+        return torch.exp(1j * math.pi * (math.pi * (turns - 0.5)).sin() * torch.arange(self.shape[-1]))
+
+    def draw_bytes(self) -> int:
+        return 48 * math.prod(self.shape)
+
+    def resized(self, axes: Sequence[str], sizes: Mapping[str, int]) -> Self:
+        return _changed(self, shape=_resized(self.shape, axes, sizes))

@@ -33,8 +33,6 @@ FIRST_PENALTY, _MOST_PENALTY, _SHARPNESS = 10.0, 1e4, 5.0
 # A weight of zero could never grow again.
 _LEAST_WEIGHT = 1e-6
 _LAP_STEPS, _SCREENING_TOL = 40, 1e-3
-# The first step of a lap is at most this share of the gradient.
-FIRST_SCALE = 0.3
 
 
 class State(NamedTuple):
@@ -202,7 +200,7 @@ def descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> i
         for j in range(len(state.slopes)):
             state.values[0, j] = where(accepted, state.values[1, j], state.values[0, j])
         if not count:
-            scale = smaller(FIRST_SCALE, 0.1 / (norm + TINY))
+            scale = smaller(0.3, 0.1 / (norm + TINY))
         if not any_lane(watched & (norm > tol) & (length > 1e-10)):
             break
     state.error[0], state.error[2] = norm + 0.0 * loss, length
@@ -275,8 +273,9 @@ def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int,
     for _ in range(plan.max_steps + 1):
         model.precondition(state)
         # While the multipliers are still to change, a lap need not be exact.
-        has_multipliers = len(state.slopes) + len(state.carried) > len(state.leaks)
-        tol = larger(plan.lap_tol, 0.03 * smaller(lane(drift, leader), 0.1) * has_multipliers)
+        tol = larger(
+            plan.gradient_tol, 0.03 * smaller(lane(drift, leader), 0.1) * (len(state.slopes) > len(state.leaks))
+        )
         taken = descend(model, state, min(_LAP_STEPS, plan.max_steps - steps), tol, lane_numbers() == leader)
         last, merit, steps = lane(merit, leader), model.renew(state), steps + max(taken, 1)
         is_falling = plan.drift_tol < lane(state.error[1], leader) < 0.5 * lane(drift, leader)

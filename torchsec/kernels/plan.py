@@ -28,8 +28,6 @@ class Plan(NamedTuple):
     gradient_tol: float
     drift_tol: float
     max_steps: int
-    # No lap is asked for a smaller gradient than this.
-    lap_tol: float
 
 
 def thinning(starts: int, steps: int, setting: float = 0.0) -> list[Round]:
@@ -55,4 +53,4 @@ def make_plan(
 ) -> Plan:
     """Each pack of each round gets `width` draws for each lane."""
     table, capacity, lanes = _table(tuple(map(tuple, variants)))
-    return Plan(table, draws(seed, lanes, width), capacity, *tolerances, max_steps, tolerances[0])
+    return Plan(table, draws(seed, lanes, width), capacity, *tolerances, max_steps)

@@ -1,20 +1,20 @@
 """The search over any statement's tape. It is the model that `lagrangian.py` asks for.
 
 The loss is asinh(objective / unit), whose growth no penalty can lose to. A constraint is what is used over its limit,
-less 1, and grows only as an amplitude does once it is missed.
+less 1, and grows only as an amplitude does once it is missed. A positive floor is taken in logarithms.
 """
 
 import math
 from typing import Any, NamedTuple
 
 from torchsec.core.status import Status
-from torchsec.kernels import hessian, lagrangian, tape_kernel
+from torchsec.kernels import lagrangian, multistart, polishing, tape_kernel
 from torchsec.kernels import statement as shared
 from torchsec.kernels import tape as op
 from torchsec.kernels.compiler import compiled, with_compiled_methods
-from torchsec.kernels.interior_point import CONVERGED
+from torchsec.kernels.interior_point import CONVERGED, MAX_STEPS, STALLED
 from torchsec.kernels.lagrangian import State
-from torchsec.kernels.linalg import TINY, inner
+from torchsec.kernels.linalg import TINY, inner, scale
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
 from torchsec.kernels.numbers import (
     WIDTH,
@@ -32,6 +32,7 @@ from torchsec.kernels.numbers import (
     where,
 )
 from torchsec.kernels.plan import Plan
+from torchsec.kernels.polishing import Polisher
 from torchsec.kernels.statement import Layout
 from torchsec.kernels.tape import Tape
 from torchsec.kernels.tape_kernel import EXACT, SHARP, SMOOTH, STRAIGHT, Machine, nearest_whole, phasor
@@ -41,16 +42,19 @@ _FEASIBLE, _NOT_FOUND = int(Status.FEASIBLE), int(Status.NOT_FOUND)
 _TOLERANCE = 1e-6
 # Starts agree if their values lie within this share of each other, and this many make further starts needless.
 _ALIKE, _ENOUGH_ALIKE = 1e-3, 6
-# Balances rounding against the third derivative, in a Hessian that only preconditions.
-_DIFFERENCE = 3e-8
-_LEAST_DAMPING = 1e-4
+# The multipliers are updated after this many steps, even if the point has not settled.
+_LONGEST_LAP = 200
+_FINAL_SHARPNESS, _LEAST_DAMPING = 10.0, 1e-5
+# The Hessian serves for this many steps for each coordinate. It costs one evaluation for each eight.
+_HESSIAN_AGE = 0.2
+# The deviation of the logarithm of a slice's size, at a start.
+_SLICE_SPREAD = 0.4
 # How many of the best candidates are tried before the search gives up on feasibility.
 _ATTEMPTS = 3
 
 # The places in `Model.settings`.
-(_ROUND, _IGNORES_OBJECTIVE, _IS_FINAL, _IS_DENSE, _DAMPING, _LEAST_UNIT, _AGREED, _FEASIBLE_FIRST, _STEPS, _STALE) = (
-    range(10)
-)
+_ROUND, _IGNORES_OBJECTIVE, _IS_FINAL, _LEAST_UNIT, _FEASIBLE_FIRST, _SHARPNESS, _GAP, _STEPS = range(8)
+_IS_SETTLED, _BEST, _IDLE_ROUNDS, _SETTINGS = range(8, 12)
 # The places in `State.carried`. The kinks' centres follow.
 _UNIT, _LAPS, _CENTRES = range(3)
 
@@ -71,21 +75,17 @@ class Statement(NamedTuple):
     def allocate(self, space: View) -> "Model":
         size, count = self.layout.slices.shape[1], len(self.layout.constraints)
         state = lagrangian.allocate(space, self.plan, (size, 1, 1, count), False, _CENTRES + self.tape.kinks)
-        dense = size * (size <= shared.MOST_DENSE)
-        padded = (dense + WIDTH - 1) // WIDTH * WIDTH
         return Model(
             tape_kernel.allocate(space, self.tape),
             self.layout,
             self.starts,
             state,
-            new_reals(space, 10),
+            new_reals(space, _SETTINGS),
             new_reals(space, len(self.layout.variables)),
-            new_reals(space, count),
+            new_reals(space, (2, count)),
             new_lanes(space, len(self.layout.variables)),
             new_lanes(space, (3, count)),
-            new_reals(space, (2, dense, padded)),
-            new_reals(space, dense),
-            new_reals(space, padded),
+            polishing.allocate(space, size),
         )
 
 
@@ -93,6 +93,11 @@ class Statement(NamedTuple):
 def _spread(normal: Lanes) -> Lanes:
     """Nearly uniform in (0, 1), from a normal draw."""
     return 1.0 / (1.0 + exp(-1.7 * normal))
+
+
+@compiled
+def _asinh(x: Lanes) -> Lanes:
+    return where(x < 0, -1.0, 1.0) * log(abs(x) + sqrt(1.0 + x * x))
 
 
 @compiled
@@ -109,12 +114,12 @@ class Model(NamedTuple):
     state: State
     settings: View
     sizes: View  # [V]: the norm of each variable's coordinates at which it begins to matter
-    floors: View  # [C]: what a constraint is measured against where its limit is zero
+    # [2, C]: what a constraint is measured against where its limit is zero; and, for a floor that is taken in
+    # logarithms, the share of it below which that turns linear
+    floors: View
     scales: View  # [V]: the diagonal preconditioner
     by_constraint: View  # [3, C]: the slopes in what is used and in the limit, and room for a value
-    matrices: View  # [2, n, padded n]: the Hessian, and its factor
-    reciprocals: View
-    column: View
+    polisher: Polisher
 
     def coordinates(self, y: View, variable: int) -> View:
         return part(y, self.layout.variables[variable, 0], self.layout.variables[variable, 1])
@@ -133,15 +138,18 @@ class Model(NamedTuple):
 
     def measure(self, constraints: View) -> None:
         for j in range(len(constraints)):
-            (used, limit), sense = self.sides(j), self.layout.constraints[j, 2]
-            inverse = 1.0 / sqrt(limit * limit + self.floors[j] * self.floors[j])
+            (used, limit), sense, weight = self.sides(j), self.layout.constraints[j, 2], self.layout.weights[j]
+            inverse = 1.0 / sqrt(limit * limit + self.floors[0, j] * self.floors[0, j])
             excess = (used - limit) * inverse * sense
-            root = sqrt(1.0 + larger(excess, 0.0))
-            constraints[j], slope = 2.0 * excess / (1.0 + root), inverse / root
-            self.by_constraint[0, j], self.by_constraint[1, j] = (
-                slope * sense,
-                -slope * (sense + excess * limit * inverse),
-            )
+            if self.floors[1, j]:
+                share, knee = (1.0 - excess) / self.floors[1, j], 1.0 / self.floors[1, j]
+                constraints[j] = weight * (lane(_asinh(lanes(knee)), 0) - _asinh(share))
+                slope = weight * inverse * knee / sqrt(1.0 + share * share)
+            else:
+                root = sqrt(1.0 + larger(excess, 0.0))
+                constraints[j], slope = 2.0 * weight * excess / (1.0 + root), weight * inverse / root
+            self.by_constraint[0, j] = slope * sense
+            self.by_constraint[1, j] = -slope * (sense + excess * limit * inverse)
 
     def slope(self) -> Lanes:
         """The loss's, in the objective."""
@@ -151,8 +159,7 @@ class Model(NamedTuple):
     def evaluate(self, y: View, losses: View, constraints: View, live: int) -> None:
         self.run(y, SMOOTH)
         self.measure(constraints)
-        ratio = self.objective() / self.state.carried[_UNIT]
-        loss = where(ratio < 0, -1.0, 1.0) * log(abs(ratio) + sqrt(1.0 + ratio * ratio))
+        loss = _asinh(self.objective() / self.state.carried[_UNIT])
         losses[0] = lanes(0.0) if self.settings[_IGNORES_OBJECTIVE] else loss
         for v in range(len(self.sizes) * (self.settings[_ROUND] < 0)):
             levels, angles = self.layout.variables[v, 3], self.coordinates(y, v)
@@ -178,13 +185,19 @@ class Model(NamedTuple):
                 slopes[i] -= self.settings[_ROUND] / (len(angles) * levels) * phasor(levels * angles[i]).imag
 
     def enter(self, setting: float) -> bool:
+        """Further starts are skipped if the first agree, and further mutants once they have stopped gaining."""
+        settings, best = self.settings, self.state.pool.losses[0]
         if setting == shared.RESTART:
-            losses, alike = self.state.pool.fresh_losses, 0
+            alike = 0
             for k in range(WIDTH):
-                alike += losses[k] - self.state.pool.losses[0] <= _ALIKE * abs(self.state.pool.losses[0])
-            self.settings[_AGREED] = alike >= _ENOUGH_ALIKE
-        self.settings[_ROUND] = setting
-        return not (self.settings[_AGREED] and shared.RESTART <= setting <= shared.MUTATE)
+                alike += self.state.pool.fresh_losses[k] - best <= _ALIKE * abs(best)
+            settings[_IS_SETTLED], settings[_BEST] = alike >= _ENOUGH_ALIKE, best
+        if setting == shared.MUTATE:
+            settings[_IDLE_ROUNDS] = 0.0 if settings[_BEST] - best > _ALIKE * abs(best) else settings[_IDLE_ROUNDS] + 1
+            settings[_BEST] = min(settings[_BEST], best)
+            settings[_IS_SETTLED] += settings[_IDLE_ROUNDS] > self.layout.patience
+        settings[_ROUND] = setting
+        return not (settings[_IS_SETTLED] and shared.RESTART <= setting <= shared.MUTATE)
 
     def draw(self, y: View, draws: View, mask: Any) -> None:
         """Random points in these lanes. The slices along a variable's first axis get sizes of their own."""
@@ -196,9 +209,11 @@ class Model(NamedTuple):
             )
             own, fresh = self.coordinates(y, v), self.coordinates(self.state.vectors[3], v)
             for i in range(count):
-                level = exp(0.4 * draws[len(y) + self.layout.slices[0, first + i]])
+                level = exp(_SLICE_SPREAD * draws[len(y) + self.layout.slices[0, first + i]])
                 fresh[i] = draws[first + i] * (level if behaviour == shared.SCALED else lanes(10.0))
-            share = (0.3 if self.layout.variables[v, 4] and len(self.sizes) > 1 else 0.9) * self.sizes[v]
+            share = (shared.FACTOR_SHARE if self.layout.variables[v, 4] and len(self.sizes) > 1 else 0.9) * self.sizes[
+                v
+            ]
             factor = share / sqrt(inner(fresh, fresh)) if behaviour == shared.SCALED else lanes(1.0)
             for i in range(count):
                 own[i] = where(mask, fresh[i] * factor, own[i])
@@ -214,12 +229,12 @@ class Model(NamedTuple):
                     own[i] = where(
                         lane_numbers() == k, given[i] + 1e-4 * own[i] * (self.layout.variables[v, 3] == 0), own[i]
                     )
-        state.penalty[0] = where(mask, lagrangian.FIRST_PENALTY, state.penalty[0])
+        state.penalty[0] = where(mask, shared.FIRST_PENALTY, state.penalty[0])
         state.carried[_LAPS] = where(mask, 0.0, state.carried[_LAPS])
         for j in range(len(state.multipliers)):
             state.multipliers[j] = where(mask, 0.0, state.multipliers[j])
         if self.settings[_FEASIBLE_FIRST]:
-            self.restore(mask, 6, 8, 0.05)
+            self.restore(mask, 8, 12, shared.START_TOLERANCE)
 
     def start(self, state: State, draws: View, first: int) -> None:
         self.restart(draws, lanes(0.0) < 1, first)
@@ -287,8 +302,8 @@ class Model(NamedTuple):
                 state.multipliers[j] *= where(laps > 0, self.slope() / before, 1.0)
         if self.machine.tape.kinks:
             self.smooth_kinks(laps)
-        if self.settings[_IS_FINAL] and len(self.reciprocals):
-            self.renew_hessian()
+        if len(self.sizes) > 1:
+            self.balance()
 
     def smooth_kinks(self, laps: Lanes) -> None:
         """Gives each kink the same curvature in the loss. One whose larger side is wanted stays exact."""
@@ -297,12 +312,12 @@ class Model(NamedTuple):
             self.by_constraint[2, j] = 1.0 + 0.01 * math.sin(j)
         self.propagate(lanes(1.0), self.by_constraint[2], True)
         is_fresh = (laps == 0) | (lanes(self.settings[_IGNORES_OBJECTIVE]) > 0)
-        is_unclipped = laps + self.settings[_IS_FINAL] * math.pi < shared.UNCLIPPED_LAPS
+        is_unclipped = laps < shared.UNCLIPPED_LAPS * (1.0 - self.settings[_IS_FINAL])
         for number in range(tape.ends[op.CONSTRAINTS], len(tape.code)):
             kind = tape.code[number, 0]
             for e in range(tape.code[number, 1], tape.code[number, 2] * (kind == op.EXTREMUM or kind == op.NORM)):  # noqa: SIM109
                 pull = machine.adjoints[tape.rows[e, 0]] * (tape.code[number, 4] if kind == op.EXTREMUM else 1)
-                width = where(pull > 1e-200, 1.0 / (shared.SHARPNESS * state.penalty[0] * pull), SHARP)
+                width = where(pull > 1e-200, 1.0 / (self.settings[_SHARPNESS] * state.penalty[0] * pull), SHARP)
                 is_clip = kind == op.EXTREMUM and tape.rows[e, 2] < tape.first_varying
                 is_straight = is_unclipped & (pull < (0.0 if is_clip else -math.inf))
                 for kink in range(tape.rows[e, 3], tape.rows[e, 3] + max(tape.code[number, 3], 1)):
@@ -310,63 +325,90 @@ class Model(NamedTuple):
                     state.carried[_CENTRES + kink] = where(is_straight, 1.0, centre)
                     machine.widths[kink] = where(is_straight, STRAIGHT, width)
 
-    def renew_hessian(self) -> None:
-        """By differences, with a column in each lane. All lanes hold one point by now."""
-        state, matrix, settings = self.state, self.matrices[0], self.settings
+    def balance(self) -> None:
+        """Evens out the variables' curvatures, each measured along a fixed direction."""
+        state = self.state
         y, base, moved, gradient = state.y, state.vectors[0], state.vectors[1], state.vectors[2]
-        if settings[_IS_DENSE] and settings[_STALE] < len(y) / 8:
-            return
         lagrangian.expand(self, state, y, state.values[1], base)
-        scales, columns = self.column, as_lanes(matrix, (len(y), matrix.shape[1] // WIDTH))
+        mean, curvatures = lanes(0.0), state.vectors[3]
         for v in range(len(self.sizes)):
-            own = self.coordinates(scales, v)
+            copy(moved, y)
+            own, before, after = self.coordinates(moved, v), self.coordinates(base, v), self.coordinates(gradient, v)
             for i in range(len(own)):
-                own[i] = lane(self.scales[v], 0)
-        copy(moved, y)
-        for first in range(0, len(y), WIDTH):
-            last = min(first + WIDTH, len(y))
-            for i in range(first, last):
-                moved[i] += where(lane_numbers() + first == i, _DIFFERENCE * scales[i], 0.0)
+                own[i] += self.scales[v] * (1e-6 * (1.0 - 2.0 * ((i * i * 40503 + i * 12345) % 65521 > 32760)))
             lagrangian.expand(self, state, moved, state.values[1], gradient)
-            for i in range(len(y)):
-                columns[i, first // WIDTH] = (gradient[i] - base[i]) * (scales[i] / _DIFFERENCE)
-            copy(part(moved, first, last - first), part(y, first, last - first))
-        settings[_DAMPING], settings[_STALE], settings[_IS_DENSE] = (
-            max(settings[_DAMPING] / 30, _LEAST_DAMPING),
-            0.0,
-            0.0,
-        )
-        for _ in range(20):
-            if hessian.factorise(matrix, settings[_DAMPING], self.matrices[1], self.reciprocals):
-                settings[_IS_DENSE] = 1.0
+            total = lanes(0.0)
+            for i in range(len(own)):
+                total += (after[i] - before[i]) * (after[i] - before[i])
+            curvatures[v] = sqrt(total / len(own)) * self.scales[v] * 1e6
+            curvatures[v] = where(curvatures[v] < math.inf, curvatures[v], 1.0) + 0.01
+            mean += log(curvatures[v]) / len(self.sizes)
+        for v in range(len(self.sizes)):
+            self.scales[v] *= exp(0.5 * (mean - log(curvatures[v])))
+
+    def finish(self, plan: Plan) -> tuple[int, int]:
+        """Runs the pool's leader until it converges. Returns its status and its steps."""
+        state, settings, work = self.state, self.settings, self.polisher
+        multistart.load(state.pool, state.candidate, 0, 1)
+        settings[_IS_FINAL], settings[_SHARPNESS] = 1.0, _FINAL_SHARPNESS
+        has_multipliers = len(state.multipliers) + self.machine.tape.kinks > 0
+        lap = int(max(len(state.y) * _HESSIAN_AGE, WIDTH)) if len(work.reciprocals) else plan.max_steps
+        steps, age, idle, gradient, gap, miss, merit = 0, lap, 0, 1.0, 0.1, 0.1, math.inf
+        while steps < plan.max_steps and idle < 5:
+            self.precondition(state)
+            tol = max(0.1 * max(gap, miss), plan.drift_tol / 3) if has_multipliers else plan.gradient_tol / 10
+            last_step, is_stuck = min(steps + _LONGEST_LAP, plan.max_steps), False
+            while True:
+                if age >= lap:
+                    for v in range(len(self.sizes)):
+                        for i in range(self.layout.variables[v, 1]):
+                            self.coordinates(work.scales, v)[i] = lane(self.scales[v], 0)
+                    polishing.renew_curvature(self, state, work, min(max(gradient, _LEAST_DAMPING), 1.0))
+                    age = 0
+                taken, gradient, is_stuck = polishing.polish(self, state, work, min(lap - age, last_step - steps), tol)
+                steps, age = steps + max(taken, 1), age + taken
+                if not gradient > tol or is_stuck or steps >= last_step:
+                    break
+            last, merit = (gap, miss, merit), lane(self.renew(state), 0)
+            gap, miss = settings[_GAP], lane(state.error[1], 0)
+            if gradient <= plan.gradient_tol and max(gap, miss) <= plan.drift_tol:
+                return CONVERGED, steps
+            # Whichever kind of multiplier is slow gets a higher curvature.
+            is_falling = plan.drift_tol < max(gap, miss) < 0.5 * max(last[0], last[1])
+            is_settled = gradient <= max(10 * tol, plan.gradient_tol)
+            if is_settled and gap > max(0.2 * last[0], 0.3 * miss, plan.drift_tol) and settings[_SHARPNESS] < 1e5:
+                settings[_SHARPNESS], age, is_falling = 5 * settings[_SHARPNESS], lap, True
+            elif is_settled and miss > max(0.2 * last[1], plan.drift_tol) and lane(state.penalty[0], 0) < 1e5:
+                state.penalty[0], age, is_falling = 4 * state.penalty[0], lap, True
+                settings[_SHARPNESS] = max(settings[_SHARPNESS] / 4, 1.0)
+            age = lap if is_stuck else age
+            idle = 0 if is_falling or abs(merit - last[2]) > plan.drift_tol * abs(merit) else idle + 1
+            if not gradient < math.inf or (miss > 0.01 and lane(state.penalty[0], 0) >= 1e5):
                 break
-            settings[_DAMPING] *= 8
+        return MAX_STEPS if steps >= plan.max_steps else STALLED, steps
 
     def stretch(self, vector: View, transposed: bool) -> None:
-        is_dense = self.settings[_IS_DENSE] > 0
-        for step in range(2):
-            if step == transposed and is_dense:
-                clear(self.column)
-                for i in range(len(vector)):
-                    self.column[i] = lane(vector[i], 0)
-                hessian.solve(self.matrices[1], self.reciprocals, self.column, transposed)
-                self.settings[_STALE] += 0.5
-                # The search's first step is this share of the gradient, and should be Newton's.
-                for i in range(len(vector)):
-                    vector[i] = self.column[i] / math.sqrt(lagrangian.FIRST_SCALE)
-            for v in range(len(self.sizes) * (step != transposed)):
-                own, scale = self.coordinates(vector, v), self.scales[v]
-                for i in range(len(own)):
-                    own[i] *= scale
+        for v in range(len(self.sizes)):
+            scale(self.coordinates(vector, v), self.scales[v])
 
     def violation(self, is_searched: bool) -> Lanes:
         """At the last point that was run: as the search measures it, or as the problem does."""
         worst = lanes(0.0)
-        for j in range(len(self.floors)):
+        for j in range(len(self.layout.constraints)):
             used, limit = self.sides(j)
-            unit = where(limit == 0.0, self.floors[j] if is_searched else 1.0, abs(limit))
+            unit = where(limit == 0.0, self.floors[0, j] if is_searched else 1.0, abs(limit))
             excess = (used - limit) * self.layout.constraints[j, 2] / unit
             worst = larger(worst, where(excess < math.inf, excess, math.inf))
+        return worst
+
+    def direct_violation(self) -> Lanes:
+        """Of the constraints in which no channel has a part."""
+        worst = lanes(0.0)
+        self.measure(self.by_constraint[2])
+        for j in range(len(self.layout.constraints)):
+            for v in range(len(self.sizes) * (self.layout.constraints[j, 2] > 0)):
+                if self.layout.bearing[v, j] >= shared.DIRECT:
+                    worst = larger(worst, self.by_constraint[2, j] / self.layout.weights[j])
         return worst
 
     def renew(self, state: State) -> Lanes:
@@ -377,9 +419,11 @@ class Model(NamedTuple):
         if self.machine.tape.kinks:
             copy(part(state.carried, _CENTRES, self.machine.tape.kinks), self.machine.weights)
             self.run(state.y, EXACT)
-            state.error[1] = larger(
-                larger(state.error[1], abs(self.objective() - smoothed) * slope), self.violation(True)
-            )
+            self.settings[_GAP] = lane(abs(self.objective() - smoothed) * slope, 0)
+            self.measure(self.by_constraint[2])
+            for j in range(len(state.multipliers)):
+                hidden = self.by_constraint[2, j] - larger(state.values[0, 1 + j], 0.0)
+                self.settings[_GAP] = max(self.settings[_GAP], lane(hidden, 0))
         state.carried[_LAPS] += 1.0
         correction = lanes(0.0)
         for j in range(len(state.multipliers)):
@@ -392,7 +436,7 @@ class Model(NamedTuple):
         for i in range(len(own)):
             own[i] = sizes * self.coordinates(unit, variable)[i]
         self.run(self.state.y, EXACT)
-        for j in range(len(self.floors)):
+        for j in range(len(self.layout.constraints)):
             used, limit = self.sides(j)
             balance = (used - limit) / (abs(used) + abs(limit) + TINY)
             if min(self.layout.bearing[variable, j], shared.DIRECT) == bearing:
@@ -446,21 +490,25 @@ class Model(NamedTuple):
                     self.sizes[v] = self.natural_size(v, unit, bearing) if bearing else self.best_size(v, unit)
                     self.response(v, unit, lanes(max(self.sizes[v], 10.0 ** (-2 * shared.DECADES))), bearing)
         for v in range(len(self.sizes)):
-            for j in range(len(self.floors) * (layout.variables[v, 2] == shared.SCALED)):
+            for j in range(len(self.layout.constraints) * (layout.variables[v, 2] == shared.SCALED)):
                 self.sizes[v] *= not (layout.bearing[v, j] == shared.TOTAL and lane(self.sides(j)[1], 0) == 0)
         self.draw(y, draws, everywhere)
         self.run(y, EXACT)
-        for j in range(len(self.floors)):
+        for j in range(len(self.layout.constraints)):
             used, limit = self.sides(j)
             keeps_its_sign = not any_lane(limit <= 0) or not any_lane(limit >= 0)
             share = 1.0 if not keeps_its_sign else 1e-9 * (layout.constraints[j, 1] >= self.machine.tape.first_varying)
             typical = _mean_of_finite(abs(used) + abs(limit))
-            self.floors[j] = share * (typical if typical > 0 else 1.0)
+            self.floors[0, j] = share * (typical if typical > 0 else 1.0)
+            # On a linear scale, giving up on one floor altogether would cost little more than missing it by half.
+            is_ratio = layout.constraints[j, 2] < 0 and not any_lane(limit <= 0)
+            self.floors[1, j] = is_ratio * (0.3 if any_lane(used <= 0) else 1e-6)
         typical = _mean_of_finite(abs(self.objective()))
         self.settings[_LEAST_UNIT] = shared.LEAST_UNIT * (typical if typical > 0 else 1.0)
         # Where silence is the better objective but misses a floor, a start would fall into it and never leave.
         is_drawn_to_silence = not any_lane(self.objective() <= silent_loss) and not is_silence_feasible
-        self.settings[_FEASIBLE_FIRST] = is_drawn_to_silence or any_lane(~(abs(self.objective()) < math.inf))
+        is_far = not any_lane(self.direct_violation() < 5)
+        self.settings[_FEASIBLE_FIRST] = is_far or is_drawn_to_silence or any_lane(~(abs(self.objective()) < math.inf))
 
     def solve(self, given: Statement, answer: Answer) -> None:
         machine, state, report, settings = self.machine, self.state, answer.report, self.settings
@@ -469,20 +517,18 @@ class Model(NamedTuple):
         for i in range(len(given.own_slots)):
             machine.values[given.own_slots[i]] = given.own_values[i]
         machine.compute_constants()
+        settings[_SHARPNESS] = shared.SHARPNESS
         self.calibrate(as_lanes(given.plan.draws[0], given.plan.draws.shape[1]))
         left, report[SCREENING_STEPS] = lagrangian.screen(self, state, given.plan, 0)
         report[SCREENING_STEPS] += settings[_STEPS]
-        settings[_IS_FINAL], least, report[VALUE] = 1.0, math.inf, math.nan
+        least, report[VALUE] = math.inf, math.nan
         for attempt in range(min(left, _ATTEMPTS)):
             copy(state.pool.ranked[0], state.pool.ranked[attempt])
-            settings[_IS_DENSE] = 0.0
-            status, steps = lagrangian.converge(self, state, given.plan, 1)
+            status, steps = self.finish(given.plan)
             report[STEPS] += steps
             self.run(state.y, EXACT)
             if lane(self.violation(True), 0) > given.plan.drift_tol:
-                settings[_IS_DENSE] = settings[_IS_FINAL] = 0.0
                 self.restore(lanes(0.0) < 1, 8, 40, given.plan.drift_tol)
-                settings[_IS_FINAL] = 1.0
                 self.run(state.y, EXACT)
             violation = lane(larger(self.violation(False), self.violation(True)), 0)
             if violation < least:
@@ -499,8 +545,8 @@ class Model(NamedTuple):
         for i in range(len(point)):
             point[i] = lane(state.y[i], 0)
         self.measure(self.by_constraint[2])
-        for j in range(len(self.floors)):
-            sides[j], sides[len(self.floors) + j] = lane(self.sides(j)[0], 0), lane(self.sides(j)[1], 0)
+        for j in range(len(self.layout.constraints)):
+            sides[j], sides[len(self.layout.constraints) + j] = lane(self.sides(j)[0], 0), lane(self.sides(j)[1], 0)
             answer.multipliers[j] = lane(state.multipliers[j] * abs(self.by_constraint[0, j]), 0) / slope
         for kink in range(len(weights)):
             weights[kink] = lane(state.carried[_CENTRES + kink], 0)

@@ -12,13 +12,14 @@ from torchsec.kernels import batch
 from torchsec.kernels.batch import field_rows
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
 from torchsec.kernels.plan import make_plan
-from torchsec.kernels.statement import Layout, rounds
+from torchsec.kernels.statement import Layout
 from torchsec.kernels.tape import Tape
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.graph import Graph
 from torchsec.modelling.lowering import Lowering, Unsupported
 from torchsec.modelling.primitives import with_primitives
 from torchsec.modelling.recording import Recorder, in_double
+from torchsec.modelling.schedule import patience, rounds
 from torchsec.modelling.statement import VARIABLE, Traced, example, run_batch, tracing
 
 
@@ -49,6 +50,7 @@ class Compilation(NamedTuple):
     # The formulation's number for each kink on the tape.
     kinks: np.ndarray
     has_levels: bool
+    oscillates: bool
 
 
 def _decoder(formulation: Formulation, problem: Any, size: int) -> Graph:
@@ -101,6 +103,7 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
     table = [(first, x.width, x.behaviour, x.levels, x.rank) for first, x in zip(firsts, variables, strict=False)]
     senses = np.array(formulation.statement.layout.entry_senses, np.int64)
     slices, slice_count = _slices(formulation, problem)
+    oscillates = formulation.oscillates()
     layout = Layout(
         int(renumbered[own[0]]),
         int(renumbered[objective[0]]),
@@ -110,13 +113,15 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
         np.ascontiguousarray(formulation.bearing[None]),
         slices[None],
         slice_count,
+        formulation.weights[None],
+        patience(oscillates),
     )
     hosted = graph.giving([value for value, _ in lowering.hosted])
     placed, hosted_slots = (
         {name: renumbered[x] for name, x in slots.items()},
         [renumbered[x] for _, x in lowering.hosted],
     )
-    return Compilation(tape, layout, placed, hosted, hosted_slots, kinks, any(x.levels for x in variables))
+    return Compilation(tape, layout, placed, hosted, hosted_slots, kinks, any(x.levels for x in variables), oscillates)
 
 
 def compiled(formulation: Formulation, problem: Any, is_wanted: bool = True) -> Compilation | str:
@@ -170,12 +175,12 @@ def kernel_arguments(
 
     layout, count = compilation.layout, problem.batch_shape.numel()
     size, constraints = layout.slices.shape[2], layout.constraints.shape[1]
-    planned = rounds(method.starts, is_resumed, compilation.has_levels)
-    tolerances = method.tol**0.5 / 10, method.tol
+    planned = rounds(method.starts, is_resumed, compilation.has_levels, compilation.oscillates)
+    tolerances = method.tol**0.5, method.tol
     plan = make_plan([planned], method.seed, size + layout.slice_count + 4, tolerances, method.max_steps)
     points = np.zeros((1, 0, size)) if starts is None else np.ascontiguousarray(starts.numpy(force=True))
     inputs = _inputs(compilation, traced, problem)
-    given = Statement(compilation.tape, layout, *inputs, points, plan._replace(lap_tol=min(tolerances) / 3))
+    given = Statement(compilation.tape, layout, *inputs, points, plan)
     widths = size, 2 * constraints, compilation.tape.kinks, layout.variables.shape[1]
     return given, Answer(
         tuple(np.zeros((count, x)) for x in widths), np.zeros((count, constraints)), np.zeros((count, 5))

@@ -36,6 +36,8 @@ class Formulation:
             count = counted.shape.numel() * (1 + counted.dtype.is_complex)
             self.kinks[node.outputs[0]], self.kink_count = self.kink_count + np.arange(count), self.kink_count + count
         self.bearing = self._bearing(problem)
+        counts = np.array([math.prod(shape) for shape in statement.layout.shapes], np.int64)
+        self.weights = np.repeat(counts, counts) ** -0.5
         self.derived: dict[Any, Any] = {}
 
     @classmethod
@@ -60,6 +62,15 @@ class Formulation:
             column = [kind if VARIABLE + name in sources else UNRELATED for name in self.names]
             columns.append(np.repeat(np.array(column)[:, None], math.prod(shape), 1))
         return np.concatenate(columns, 1)
+
+    def oscillates(self) -> bool:
+        """Whether a real variable turns a phase, as a position does. That makes for many local optima."""
+        nodes, inputs = self.statement.graph.nodes, self.statement.graph.inputs
+        real = {name for name in self.varying if not inputs[name].dtype.is_complex}
+        turns = (
+            x for x in nodes if x.name in ("sin", "cos", "polar") or (x.name == "exp" and x.outputs[0].dtype.is_complex)
+        )
+        return any(node.sources & real for node in turns)
 
     def has_unknown_operations(self) -> bool:
         """Whether a variable meets an operation that the tape lacks. Those that it has are all continuous."""
@@ -151,6 +162,10 @@ class Kink(NamedTuple):
 
     def value(self, weights: Tensor) -> Tensor:
         return self.base + self.sign * (weights * self.z).sum(-1)
+
+
+def full_ranks(problem: Any) -> dict[str, int]:
+    return {name: rank for name, x in problem.free_variables().items() if (rank := x.resolved(problem).rank)}
 
 
 def _first_ranks(statement: Statement, problem: Any) -> dict[str, int]:

@@ -82,7 +82,7 @@ class Graph(NamedTuple):
         device = next(iter(inputs.values())).device
 
         def actual(x: Value | Tensor) -> Tensor:
-            return known[x] if isinstance(x, Value) else x.to(device)
+            return known[x] if isinstance(x, Value) else x if x.device == device else x.to(device)
 
         for node in self.nodes:
             result = apply(

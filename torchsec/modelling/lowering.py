@@ -12,11 +12,11 @@ from torchsec.kernels import tape as op
 from torchsec.kernels.tape import ONE, ZERO, Operand
 from torchsec.modelling.arithmetic import Arithmetic, Slots
 from torchsec.modelling.graph import Graph, Node, Value, as_outputs, found_in, mapped
-from torchsec.modelling.products import Multiplier, Product
+from torchsec.modelling.products import Factor, Multiplier, Product
 
 # Each entry of their result is an entry of an operand, or zero.
 _MOVES = frozenset(
-    "alias cat clone constant_pad_nd detach diag_embed diagonal expand flip gather gathered index index_put index_select "
+    "alias cat clone constant_pad_nd detach diag_embed diagonal diagonal_copy expand flip gather gathered index index_put index_select "
     "lift_fresh permute repeat reshape roll select slice split split_with_sizes squeeze stack t transpose tril triu "
     "unbind unfold unsqueeze block_diag take".split()
 )
@@ -78,7 +78,7 @@ class Lowering:
         for value in (x for x in node.operands() if not keeps_products):
             known[value] = self.slots(known[value])
         arguments, options = mapped((node.arguments, node.options), Value, known.__getitem__)
-        result = method(*arguments, **options)
+        result = (name == "mul" and self._with_diagonal(*arguments)) or method(*arguments, **options)
         if isinstance(result, Product):
             return [result._replace(array=result.array.reshape(output.shape))]
         result = result if isinstance(result, Slots) else Slots(result)
@@ -114,6 +114,26 @@ class Lowering:
         return Product.of(self.multiplier.factors(left) + self.multiplier.factors(right))
 
     on_bmm = on_mm
+
+    def _with_diagonal(self, a: Any, b: Any) -> Product | None:
+        """A matrix whose rows or columns are scaled by a variable, as a product with a diagonal."""
+        for matrix, vector in ((a, b), (b, a)):
+            if not (
+                isinstance(matrix, Slots) and isinstance(vector, Slots) and matrix.is_complex and vector.is_complex
+            ):
+                return None
+            shape, own = matrix.array.shape, (1, 1, *vector.array.shape)[-2:]
+            if (
+                len(shape) == 2
+                and vector.array.ndim <= 2
+                and vector.array.size > 1
+                and self.arithmetic.varies(vector.array)
+            ):
+                diagonal = Factor(vector._replace(array=vector.array.reshape(1, -1)), True)
+                factors = diagonal, Factor(matrix._replace(array=matrix.array[None]))
+                if own in ((shape[0], 1), (1, shape[1])):
+                    return Product.of(factors if own[1] == 1 else factors[::-1])
+        return None
 
     def on_conj(self, x: Slots | Product) -> Slots | Product:
         return x.conjugate()

@@ -53,6 +53,12 @@ def _by_halves(pair: Callable[[Tensor, Tensor], Tensor], x: Tensor, axes: Any = 
     return x.reshape(shape)
 
 
+def _key(x: Any, recorder: Recorder) -> Any:
+    if isinstance(x, Tensor):
+        return recorder.value_of(x) or (x.shape, x.dtype, x.numpy(force=True).tobytes())
+    return tuple(_key(item, recorder) for item in x) if isinstance(x, list | tuple) else (type(x), x)
+
+
 class _Rewriter:
     """A method with an operation's name replaces it, unless it returns None."""
 
@@ -61,9 +67,17 @@ class _Rewriter:
         # By a tensor's id: what gives the square of a norm, and the sides of a comparison, the larger first.
         self.roots: dict[int, tuple[Tensor, Callable[[], Tensor]]] = {}
         self.comparisons: dict[int, tuple[Tensor, Any, Any]] = {}
+        self.done: dict[Any, Any] = {}
         self.squared: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __call__(self, node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
+        """A repeated operation is done once, as where a helper is called for the objective and a constraint."""
+        key = node.operation, _key((arguments, tuple(options.items())), self.recorder)
+        if key not in self.done:
+            self.done[key] = self._rewritten(node, arguments, options), arguments
+        return self.done[key][0]
+
+    def _rewritten(self, node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
         self.recorder.line = node.line
         if not isinstance(node.operation, torch._ops.OpOverload):
             return self.recorder.whole(node.operation, *arguments)

@@ -11,6 +11,8 @@ from torchsec.modelling.arithmetic import Arithmetic, Slots
 
 # What a product of constants costs, since it is done once and not in every step.
 _CONSTANT_COST = 0.01
+# Past this many rows or columns, the paths through a diagonal take more memory than they save.
+_LARGEST_CASCADE = 16
 
 
 class Factor(NamedTuple):
@@ -41,7 +43,7 @@ class Product(NamedTuple):
 class Multiplier:
     def __init__(self, arithmetic: Arithmetic) -> None:
         self.arithmetic = arithmetic
-        self.known: dict[Any, np.ndarray] = {}
+        self.known: dict[Any, Any] = {}
 
     def factors(self, x: Slots | Product) -> tuple[Factor, ...]:
         """Of matrices [b, m, n]."""
@@ -79,18 +81,33 @@ class Multiplier:
             if last - first == 1:
                 return factors[first]
             cut = best(first, last)[1]
+            is_cascade = [x.is_diagonal for x in factors[first:last]] == varying[first:last] == [False, True, False]
+            if is_cascade and max(sizes[first], sizes[last]) <= _LARGEST_CASCADE:
+                return self._cascade(*factors[first:last])
             return self._multiply(product(first, cut), product(cut, last), places)
 
         slots, is_diagonal = product(0, len(factors), wanted)
         matrices = np.where(np.eye(sizes[0], dtype=bool), slots.array[..., None], ZERO) if is_diagonal else slots.array
         return slots._replace(array=np.append(ZERO, matrices)[x.array])
 
+    def _cascade(self, left: Factor, middle: Factor, right: Factor) -> Factor:
+        """A·diag(v)·B for constant A and B, as one constant matrix times v. Nothing of v's length is then in lanes."""
+        (batch, rows, _), columns = left.slots.array.shape, right.transposed().slots
+        paths = self.arithmetic.multiply(
+            left.slots._replace(array=left.slots.array[:, :, None]), columns._replace(array=columns.array[:, None])
+        )
+        paths = paths._replace(array=paths.array.reshape(batch, -1, paths.array.shape[3]))
+        result = self._multiply(Factor(paths), Factor(middle.slots._replace(array=middle.slots.array[..., None])), None)
+        return Factor(result.slots._replace(array=result.slots.array.reshape(batch, rows, -1)))
+
     def _multiply(self, a: Factor, b: Factor, places: np.ndarray | None) -> Factor:
         if a.is_diagonal or b.is_diagonal or a.slots.array.shape[2] == 1:
+            key = tuple((x.is_diagonal, *x.slots[1:], x.slots.array.shape, x.slots.array.tobytes()) for x in (a, b))
             left = a.slots.array[..., None] if a.is_diagonal and not b.is_diagonal else a.slots.array
             right = b.slots.array[:, None] if b.is_diagonal and not a.is_diagonal else b.slots.array
-            result = self.arithmetic.multiply(a.slots._replace(array=left), b.slots._replace(array=right))
-            return Factor(result, a.is_diagonal and b.is_diagonal)
+            if key not in self.known:
+                self.known[key] = self.arithmetic.multiply(a.slots._replace(array=left), b.slots._replace(array=right))
+            return Factor(self.known[key], a.is_diagonal and b.is_diagonal)
         rows, columns = a.slots, b.transposed().slots
         is_wanted = np.zeros((*rows.array.shape[:2], columns.array.shape[1]), bool)
         is_wanted.flat[slice(None) if places is None else places] = True

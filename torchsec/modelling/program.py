@@ -62,7 +62,7 @@ class Program(Problem[Any]):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if not cls.__module__.startswith("torchsec.") and "name" not in vars(cls):
+        if "name" not in vars(cls):
             cls.name = cls.__name__
         if hasattr(cls, "fields") and hasattr(cls, "variables"):
             _declare(cls)

@@ -218,7 +218,7 @@ class ProgramSearch(Method):
             status = status.masked_fill(is_misled & (status == Status.CONVERGED), Status.FEASIBLE)
         excess = relative_excess(used, limit, used.new_tensor(formulation.statement.layout.entry_senses))
         is_missed = (excess.maximum(data.measured(used, limit)) > FEASIBILITY_TOLERANCE).any(1)
-        multipliers = loss.multipliers * loss.unit.hypot(objective)[:, None] / limit.hypot(data.floors)
+        multipliers = loss.multipliers * loss.unit.hypot(objective)[:, None] * data.slopes(limit)
         optimum = Optimum(
             data.coordinates(y),
             objective if problem.minimise else -objective,

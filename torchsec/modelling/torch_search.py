@@ -22,7 +22,8 @@ from torchsec.kernels import statement as shared
 from torchsec.modelling.formulation import Formulation, Kink
 from torchsec.modelling.statement import Traced
 
-_FIRST_PENALTY, _MOST_PENALTY = 10.0, 1e4
+# With no Hessian during its first laps, it needs a stiffer start than the kernel does.
+_FIRST_PENALTY, _MOST_PENALTY = 3 * shared.FIRST_PENALTY, 1e4
 _SHARP, _STRAIGHT = 1e-100, 1e100
 _PROBES = 8
 
@@ -36,6 +37,7 @@ class Instances(NamedTuple):
     rows: Tensor
     sizes: Tensor  # [B, V], of each variable's coordinates
     floors: Tensor  # [B, C], against which a constraint is measured where its limit is zero
+    knees: Tensor  # [B, C]: for a floor that is taken in logarithms, the share of it below which that turns linear
     typical: Tensor  # [B], the objective's size at the starts
 
     def remaining(self) -> Any:
@@ -49,6 +51,7 @@ class Instances(NamedTuple):
         return y * self.formulation.by_coordinate(self.sizes)
 
     def decode(self, problem: Any, y: Tensor) -> Any:
+        """The problem may also be one that wraps the program."""
         return self.formulation.decode(getattr(problem, "problem", problem), self.coordinates(y))
 
     def encode(self, solution: Any) -> Tensor:
@@ -62,14 +65,23 @@ class Instances(NamedTuple):
     def measured(self, used: Tensor, limit: Tensor) -> Tensor:
         senses = used.new_tensor(self.formulation.statement.layout.entry_senses)
         excess = senses * (used - limit) / (limit.square() + self.floors.square()).sqrt()
-        return 2 * excess / (1 + (1 + excess.relu()).sqrt())
+        knees = self.knees.where(self.knees > 0, 1.0)
+        in_logarithms, in_roots = (
+            (1 / knees).asinh() - ((1 - excess) / knees).asinh(),
+            2 * excess / (1 + (1 + excess.relu()).sqrt()),
+        )
+        return in_logarithms.where(self.knees > 0, in_roots) * used.new_tensor(self.formulation.weights)
+
+    def slopes(self, limit: Tensor) -> Tensor:
+        """Of those measures in what is used, where it meets its limit."""
+        return limit.new_tensor(self.formulation.weights) / limit.hypot(self.floors) / (1 + self.knees.square()).sqrt()
 
     def draws(self, count: int, seed: int) -> Tensor:
         """Random points [count, n]."""
         drawn, pieces = multistart.draw(seed, self.sizes, count, self.width), []
         variables = self.formulation.variables(self.problem).values()
         for variable, piece in zip(variables, drawn.split(self.formulation.widths, 1), strict=True):
-            share = 0.3 if variable.rank and len(variables) > 1 else 0.9
+            share = shared.FACTOR_SHARE if variable.rank and len(variables) > 1 else 0.9
             norm = piece.norm(dim=1, keepdim=True)
             pieces.append(10 * piece / math.sqrt(variable.width) if variable.is_bounded else share * piece / norm)
         return torch.cat(pieces, 1)
@@ -109,7 +121,7 @@ def calibrated(formulation: Formulation, traced: Traced, problem: Any) -> Instan
     rows, variables = torch.arange(len(problem), device=problem.device), formulation.variables(problem).values()
     faint, ones = 10 ** (-2 * shared.DECADES), torch.ones_like(rows).double()
     sizes = torch.stack([ones * (math.sqrt(x.width) if x.is_bounded else faint) for x in variables], 1)
-    data = Instances(formulation, [traced], problem, rows, sizes, ones[:, None], ones)
+    data = Instances(formulation, [traced], problem, rows, sizes, ones[:, None], ones[:, None], ones)
     for bearing in (shared.DIRECT, shared.INDIRECT, shared.UNRELATED):
         for variable, own in enumerate(sizes.unbind(1)):
             if (own == faint).any():
@@ -121,7 +133,9 @@ def calibrated(formulation: Formulation, traced: Traced, problem: Any) -> Instan
     objective, used, limit = (x.unflatten(0, (-1, _PROBES)).nan_to_num(0.0, 0.0, 0.0) for x in probed[:3])
     typical, size = objective.abs().mean(1), (used.abs() + limit.abs()).mean(1)
     share = torch.where((limit > 0).all(1) | (limit < 0).all(1), 1e-9 * (limit != limit[:, :1]).any(1), 1.0)
-    return data._replace(floors=share * size.where(size > 0, 1.0), typical=typical.where(typical > 0, 1.0))
+    is_ratio = (limit > 0).all(1) & (limit.new_tensor(formulation.statement.layout.entry_senses) < 0)
+    knees = is_ratio * torch.where((used > 0).all(1), size.new_tensor(1e-6), 0.3)
+    return data._replace(floors=share * size.where(size > 0, 1.0), knees=knees, typical=typical.where(typical > 0, 1.0))
 
 
 def _smoothed(kink: Kink, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
@@ -244,7 +258,9 @@ class TorchSearch(RestartedSearch):
         (silent, *sides, _), objective = many.run(1e-30 * y), many.run(y)[0]
         # Where silence is the better objective but misses a floor, a start would fall into it and never leave.
         is_drawn_to_silence = ((silent < objective) & (many.measured(*sides) > 1e-6).any(1)) | ~objective.isfinite()
-        y = select(is_drawn_to_silence, restored(many, y, 6 * bool(is_drawn_to_silence.any()), 10, 0.05), y)
+        y = select(
+            is_drawn_to_silence, restored(many, y, 6 * bool(is_drawn_to_silence.any()), 12, shared.START_TOLERANCE), y
+        )
         candidates = _Candidates(Lagrangian.first(many), y, torch.zeros_like(y[:, 0]))
         kept = (count, count, max(count // 4, 1), 1) if count > 1 or not self.is_resumed else ()
         best = multistart.search(

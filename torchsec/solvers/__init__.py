@@ -38,7 +38,7 @@ from torchsec.solvers.dc import (
     NullSpaceDCA,
     PenaltyDCA,
 )
-from torchsec.solvers.defaults import SDP, Generic, Newton, QuasiNewton
+from torchsec.solvers.defaults import SDP, Generic, Newton, PriceSearch, QuasiNewton
 from torchsec.solvers.imperfect import PlugIn, SampleAverage
 from torchsec.solvers.successive import GQMP, WMMSE, Barrier, CentralisedSCA, DualSCA, GQMPSubsets, Gradient, PrimalSCA
 
@@ -81,6 +81,7 @@ __all__ = [
     "NullSpaceSDR",
     "PenaltyDCA",
     "PlugIn",
+    "PriceSearch",
     "PrimalSCA",
     "Progress",
     "QuasiNewton",

@@ -61,7 +61,9 @@ def _names(serves: Mapping[type, Any]) -> str:
             return ["any problem" if kind is Problem else kind.__name__]
         children: list[type] = kind.__subclasses__()
         ours = [child for child in children if child.__module__.startswith("torchsec.")]
-        return [kind.__name__] * ("name" in vars(kind)) + [name for child in ours for name in public(child)]
+        return [kind.__name__] * (
+            vars(kind).get("name", kind.__name__) != kind.__name__ or kind.__name__.endswith("Program")
+        ) + [name for child in ours for name in public(child)]
 
     return ", ".join(dict.fromkeys(name for kind in serves for name in public(kind)))
 

@@ -24,11 +24,13 @@ from torchsec.problems import (
     MimoWiretap,
     MulticastRelay,
     OFDMAJamming,
+    OFDMWiretap,
     RisWiretap,
     WiretapMinPower,
 )
 from torchsec.problems.artificial_noise.model import NoisyTransmitter
 from torchsec.problems.artificial_noise.search import NoiseSearch
+from torchsec.problems.composed import ofdm_prices
 from torchsec.problems.multiuser.cognitive_search import CognitiveSearch
 from torchsec.problems.multiuser.ofdma_search import JammingSearch
 from torchsec.problems.precoding.base import Precoding
@@ -150,6 +152,21 @@ class QuasiNewton(Compiled):
         if result.constraints is not None and (result.status == Status.NOT_FOUND).any():
             warn(f"no feasible solution was found: {'; '.join(result.missed())}", SearchWarning)
         return result
+
+
+@with_options
+class PriceSearch(Iterative):
+    """The certified optimum of a wiretap channel with many subcarriers, by a search for the one price of power.
+
+    `tol` is the proven gap in bits. The gradient is always that of the optimum.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("ofdm-wiretap").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.PriceSearch())
+    """
+
+    serves = {OFDMWiretap: ofdm_prices.PriceSearch}
 
 
 @with_options

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec.algorithms.generic.coordinates import Coordinates
 from torchsec.algorithms.generic.search import GenericSearch
 from torchsec.core.errors import check_count
 from torchsec.core.method import Method, Outcome
@@ -16,6 +15,10 @@ from torchsec.core.registry import entry_for
 from torchsec.core.solver import FEASIBILITY_TOLERANCE, Solver
 from torchsec.core.status import Status
 from torchsec.core.tree import detach, needs_gradient, put, rows_of, select, spread, tree_map
+from torchsec.modelling import Program
+from torchsec.modelling.formulation import Formulation, full_ranks
+from torchsec.modelling.statement import trace
+from torchsec.modelling.torch_search import calibrated
 from torchsec.problems import ImperfectCSI
 from torchsec.problems.imperfect.levels import best_levels
 from torchsec.problems.imperfect.samples import as_eavesdroppers, one_draw, sampled, serves_as_eavesdroppers
@@ -74,19 +77,24 @@ class _SampleAverage(GenericSearch):
         return searching + small.draws_bytes(self._held_out_count(problem)) + _PlugIn().footprint(small)
 
     def is_known(self, problem: Any) -> bool:
-        return problem.wrapped.__module__.startswith("torchsec.")
+        return problem.wrapped.__module__.startswith("torchsec.") or issubclass(problem.wrapped, Program)
 
     def _family(self, problem: ImperfectCSI) -> Any:
         """The inner default, if it has coordinates and starts to lend."""
         method = _default(problem.problem).method_for(problem.problem)
         return method if isinstance(method, GenericSearch) else None
 
-    def coordinates(self, problem: Any) -> Coordinates:
+    def coordinates(self, problem: Any) -> Any:
+        if isinstance(inner := problem.problem, Program):
+            traced = trace(inner)
+            return calibrated(Formulation.of(traced.statement, inner, full_ranks(inner)), traced, inner)
         family = self._family(problem)
         return super().coordinates(problem) if family is None else family.coordinates(problem.problem)
 
     def points(self, program: Any, count: int, seed: int) -> Tensor:
         """The family's starts for one draw of the channels, since the estimates may be zero."""
+        if issubclass(program.problem.wrapped, Program):
+            return program.coordinates.draws(count, seed).expand(len(program.rows), -1, -1)
         if (family := self._family(program.problem)) is None:
             return super().points(program, count, seed)
         return family.points(program._replace(problem=one_draw(program.problem)), count, seed)

@@ -17,6 +17,7 @@ from torchsec.solvers.base import Classical
 BY_NAME: dict[str, type[Classical]] = {
     "newton": defaults.Newton,
     "quasi-newton": defaults.QuasiNewton,
+    "price-search": defaults.PriceSearch,
     "sdp": defaults.SDP,
     "generic": defaults.Generic,
     "dca": dc.DCA,
@@ -89,6 +90,7 @@ _LISTED: dict[type[Problem], str] = {
     problems.ArtificialNoiseWiretap: "quasi-newton dca accelerated-dca sdr nullspace no-noise",
     problems.SecureDownlink: "quasi-newton dca accelerated-dca rzf zf mrt",
     **{kind: "quasi-newton" for name in problems.__all__ if Program in (kind := getattr(problems, name)).__mro__},
+    problems.OFDMWiretap: "price-search quasi-newton",
     algorithms.DCProgram: "dca2 dca1 dca accelerated penalty-dca",
     algorithms.GQMProgram: "gqmp gqmp-subsets quasi-newton gradient",
     algorithms.MultiuserProgram: "sca-centralised sca-dual sca-primal",

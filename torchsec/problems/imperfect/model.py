@@ -16,11 +16,12 @@ from torchsec.core.device import require_memory
 from torchsec.core.errors import InputError, check_count, check_number, unknown
 from torchsec.core.fields import Field
 from torchsec.core.linalg import safe_sqrt
-from torchsec.core.problem import Problem
+from torchsec.core.problem import Problem, with_precision
 from torchsec.core.transforms import outside_transforms
 from torchsec.core.tree import concatenate, leaves, spread, tree_map
 from torchsec.information.alphabet import constant
 from torchsec.information.nodes import normal_draws
+from torchsec.modelling import Program
 from torchsec.problems.artificial_noise import ArtificialNoiseWiretap
 from torchsec.problems.artificial_noise.uncertain import transfer_bytes, values_with_errors
 
@@ -120,7 +121,14 @@ class ImperfectCSI(Problem[Any]):
         self._template, self.sizes = inner.stand_in(), inner.sizes
         self.solution_type, self.solution_axes = inner.solution_type, inner.solution_axes
         for name in self.error:
-            _check_constraints(self._template, name)
+            if (
+                name in inner.constrained_fields()
+                if isinstance(inner, Program)
+                else _bears_on_constraints(self._template, name)
+            ):
+                raise InputError(
+                    f"error: a constraint of {inner.name} depends on {name}, so that channel must be known exactly"
+                )
 
     @staticmethod
     @cache
@@ -176,7 +184,11 @@ class ImperfectCSI(Problem[Any]):
 
     def in_double(self, is_complex: bool = False) -> Self:
         """The true channels are complex, whatever the estimates."""
-        return super().in_double(not getattr(self, "real_signalling", False))
+        changed = super().in_double(not getattr(self, "real_signalling", False))
+        for name, tensor in self.field_tensors().items() if issubclass(self.wrapped, Program) else ():
+            if self.fields[name].is_gain:
+                setattr(changed, name, with_precision(tensor, torch.float64))
+        return changed
 
     def _errors_bytes(self, count: int) -> int:
         entries = sum(self.shape_of(self.fields[name].axes).numel() for name in self.error)
@@ -268,7 +280,7 @@ def _blank(kind: type[Problem]) -> ImperfectCSI:
 
 
 @torch.no_grad()
-def _check_constraints(one: Problem, name: str) -> None:
+def _bears_on_constraints(one: Problem, name: str) -> bool:
     """Watches what a change of the channel does to the constraints, at random channels and solutions of many sizes."""
     like, generator = torch.zeros(0, dtype=torch.complex128, device=one.device), torch.Generator().manual_seed(0)
     shapes = [*one.solution_axes.values(), *(one.fields[x].axes for x in one.field_tensors())]
@@ -291,6 +303,5 @@ def _check_constraints(one: Problem, name: str) -> None:
     for measure in (type(one)._constraints, type(one)._violation, type(one)._project):
         pairs = zip(*(leaves(measure(x, solution)) for x in (many, changed)), strict=True)
         if not all(torch.allclose(before, after, equal_nan=True) for before, after in pairs):
-            raise InputError(
-                f"error: a constraint of {one.name} depends on {name}, so that channel must be known exactly"
-            )
+            return True
+    return False

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchsec.core.deadline import check_deadline
 from torchsec.core.linalg import abs2
-from torchsec.kernels.batch import can_compile
 from torchsec.problems.ris.model import RisWiretap
 from torchsec.problems.ris.surface import Surface
 from torchsec.problems.wiretap.model import MimoWiretap
@@ -60,14 +59,9 @@ def _capacities(problem: RisWiretap, surface: Surface, choices: Tensor) -> tuple
         capacity = _one_stream_capacity(bob[:, :, 0], eve[:, :, 0])
     else:
         many = MimoWiretap(*(h.flatten(0, 1).nan_to_num(0.0, 0.0, 0.0) for h in (bob, eve)), 1.0)
-        is_compiled = many.device.type == "cpu" and can_compile()
-        outcome = Newton().run_kernel(many, None)[0] if is_compiled else Newton().run(many, None)
-        assert outcome.bound is not None
-        is_known = (
-            torch.ones_like(outcome.bound, dtype=torch.bool) if outcome.value is None else outcome.value.isfinite()
-        )
-        found = many._value(outcome.solution) if outcome.value is None else outcome.value
-        return found.view(len(bob), -1), outcome.bound.where(is_known, torch.inf).view(len(bob), -1)
+        outcome = Newton().solve_plainly(many)
+        assert outcome.value is not None and outcome.bound is not None
+        return outcome.value.view(len(bob), -1), outcome.bound.nan_to_num(torch.inf).view(len(bob), -1)
     return capacity, capacity
 
 

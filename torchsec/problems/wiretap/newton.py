@@ -39,7 +39,7 @@ from torchsec.core.method import Outcome
 from torchsec.core.search import backtrack
 from torchsec.core.spectral import matrix_function
 from torchsec.core.tree import by_group
-from torchsec.kernels.batch import field_rows, optional_rows
+from torchsec.kernels.batch import can_compile, field_rows, optional_rows
 from torchsec.kernels.method import BOUND, Answer, CompiledMethod, Part, reported
 from torchsec.problems.wiretap.base import WiretapMethod, gap_progress
 from torchsec.problems.wiretap.beams import start_factor, stream_counts
@@ -117,6 +117,15 @@ class Newton(WiretapMethod, CompiledMethod):
             *channels, total, each, field_rows(problem.noise, 0), problem.bits_per_nat, self.tol, self.max_steps
         )
         return given, ((complex, problem.sizes["Nt"] ** 2),), total.shape[1] + each.shape[1]
+
+    def solve_plainly(self, problem: MimoWiretap) -> Outcome:
+        """For a problem in double precision with one batch axis, and without a gradient: by the kernel where it can."""
+        if problem.device.type == "cpu" and self.has_kernel(problem) and can_compile():
+            outcome = self.run_kernel(problem, None)[0]
+            if outcome.value is not None and outcome.value.isfinite().all():
+                return outcome
+        outcome = self.run(problem, None)
+        return outcome._replace(value=problem._value(outcome.solution))
 
     def kernel_details(self, problem: MimoWiretap, answer: Answer, outcome: Outcome) -> Outcome:
         solution = outcome.solution if problem.has_complex_channels else Covariance(outcome.solution[0].real.clone())
