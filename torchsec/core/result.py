@@ -90,12 +90,12 @@ class Result(Generic[SolutionT]):
     @property
     def slack(self) -> dict[str, Tensor] | None:
         """For each constraint of a `Program`, the room that is left in its own units. It is negative where missed."""
-        return self.constraints and self.constraints.layout.by_name(self.constraints.slack())  # type: ignore[return-value]
+        return None if self.constraints is None else self.constraints.layout.by_name(self.constraints.slack())
 
     @property
     def multipliers(self) -> dict[str, Tensor] | None:
         """For each constraint of a `Program`, how much better the value gets for each unit more of room."""
-        return self.constraints and self.constraints.layout.by_name(self.constraints.multipliers)  # type: ignore[return-value]
+        return None if self.constraints is None else self.constraints.layout.by_name(self.constraints.multipliers)
 
     def missed(self) -> list[str]:
         """A sentence for each constraint that the instances without a feasible solution miss, and by how much."""
@@ -111,7 +111,8 @@ class Result(Generic[SolutionT]):
                 worst, count = share.flatten().argmax(), int(is_missed.reshape(len(share), -1).any(1).sum())
                 amount, level = (layout.by_name(x)[name].flatten()[worst] for x in (-slack, limit))
                 sentences.append(
-                    f"{name!r} is missed in {count:,} of {len(unsolved):,}, by up to {amount:.3g} (its limit is {level:.3g})"
+                    f"{name!r} is missed in {count:,} of {len(unsolved):,}, "
+                    f"by up to {amount:.3g} (its limit is {level:.3g})"
                 )
         return sentences
 

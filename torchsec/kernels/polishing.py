@@ -107,7 +107,7 @@ def _error(work: Polisher) -> float:
 
 @compiled
 def polish(model: Any, state: State, work: Polisher, steps: int, tol: float) -> tuple[int, float, bool]:
-    """Returns the steps taken, the error, and whether no length gained anything. `state.values[0]` is then the point's."""
+    """Returns the steps, the error, and whether no length gained anything. `state.values[0]` is then the point's."""
     y, trial, found, gradient, direction = state.y, state.vectors[1], state.vectors[2], work.vectors[0], work.vectors[1]
     # From a hundredth of a step to four, with the whole one among them.
     numbers = lane_numbers() - 5.0

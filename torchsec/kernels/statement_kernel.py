@@ -315,7 +315,7 @@ class Model(NamedTuple):
         is_unclipped = laps < shared.UNCLIPPED_LAPS * (1.0 - self.settings[_IS_FINAL])
         for number in range(tape.ends[op.CONSTRAINTS], len(tape.code)):
             kind = tape.code[number, 0]
-            for e in range(tape.code[number, 1], tape.code[number, 2] * (kind == op.EXTREMUM or kind == op.NORM)):  # noqa: SIM109
+            for e in range(tape.code[number, 1], tape.code[number, 2] * (kind == op.EXTREMUM or kind == op.NORM)):
                 pull = machine.adjoints[tape.rows[e, 0]] * (tape.code[number, 4] if kind == op.EXTREMUM else 1)
                 width = where(pull > 1e-200, 1.0 / (self.settings[_SHARPNESS] * state.penalty[0] * pull), SHARP)
                 is_clip = kind == op.EXTREMUM and tape.rows[e, 2] < tape.first_varying

@@ -14,7 +14,8 @@ ADD, SUBTRACT, MULTIPLY, DIVIDE, COPY, LOG, LOG1P, EXP, SQRT, PHASOR, ANGLE, SIG
 COMPLEX_MULTIPLY = 13
 # Elements: (out, a, b, condition) and (out, a, b, kink).
 SELECT, EXTREMUM = 14, 15
-# Elements: (out, where a's list starts, where b's does, kink). In a `FIXED_DOT`, a is constant and is held outside the lanes.
+# Elements: (out, where a's list starts, where b's does, kink).
+# In a `FIXED_DOT`, a is constant and is held outside the lanes.
 SUM, SQUARES, NORM, DOT, COMPLEX_DOT, FIXED_DOT = range(16, 22)
 # From a complex matrix: ln|det|, the determinant, and the inverse.
 INVERT = 22

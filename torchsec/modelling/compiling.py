@@ -179,8 +179,8 @@ def kernel_arguments(
     tolerances = method.tol**0.5, method.tol
     plan = make_plan([planned], method.seed, size + layout.slice_count + 4, tolerances, method.max_steps)
     points = np.zeros((1, 0, size)) if starts is None else np.ascontiguousarray(starts.numpy(force=True))
-    inputs = _inputs(compilation, traced, problem)
-    given = Statement(compilation.tape, layout, *inputs, points, plan)
+    shared_slots, shared, own_slots, own = _inputs(compilation, traced, problem)
+    given = Statement(compilation.tape, layout, shared_slots, shared, own_slots, own, points, plan)
     widths = size, 2 * constraints, compilation.tape.kinks, layout.variables.shape[1]
     return given, Answer(
         tuple(np.zeros((count, x)) for x in widths), np.zeros((count, constraints)), np.zeros((count, 5))

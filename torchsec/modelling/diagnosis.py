@@ -52,8 +52,8 @@ def runs_away(formulation: Formulation, traced: Traced, problem: Any, y: Tensor)
 def refuse_unbounded(runaways: Mapping[str, Tensor], problem: Any) -> None:
     for names in (names for names, instances in runaways.items() if instances.all()):
         raise InputError(
-            f"variables: nothing in {type(problem).__name__} bounds {names}, and the objective gains as it grows. Add a "
-            "constraint such as at_most(used, budget), or give it `low` and `high`"
+            f"variables: nothing in {type(problem).__name__} bounds {names}, and the objective gains as it grows. "
+            "Add a constraint such as at_most(used, budget), or give it `low` and `high`"
         )
 
 
@@ -69,8 +69,8 @@ def refuse_undefined(formulation: Formulation, traced: Traced, problem: Any) -> 
         first = as_outputs(result := call(node, arguments, options))[0]
         if not first.isfinite().all():
             raise InputError(
-                f"{node.line}: {node.name.strip('_')} gives {'NaN' if first.isnan().any() else 'infinity'} wherever the "
-                "search looked. Keep its argument in range with `low` and `high`, a constraint, or a clamp"
+                f"{node.line}: {node.name.strip('_')} gives {'NaN' if first.isnan().any() else 'infinity'} wherever "
+                "the search looked. Keep its argument in range with `low` and `high`, a constraint, or a clamp"
             )
         return result
 

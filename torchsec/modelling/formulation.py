@@ -116,7 +116,7 @@ class Formulation:
 
             def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
                 exact = call(node, arguments, options)
-                if rule is None or not len(places := self.kinks.get(node.outputs[0], ())):
+                if rule is None or not len(places := self.kinks.get(node.outputs[0], range(0))):
                     return exact
                 kink = Kink.of(node, arguments, exact, self.varying)
                 value, report = rule(kink, *(x[places[0] : places[-1] + 1].reshape(kink.z.shape) for x in settings))

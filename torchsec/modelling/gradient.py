@@ -1,4 +1,4 @@
-"""The gradient of a statement's optimum: of its value by the envelope theorem, and of its solution from its conditions."""
+"""Gradients of an optimum: of its value by the envelope theorem, and of its solution from the KKT conditions."""
 
 from typing import Any, NamedTuple
 

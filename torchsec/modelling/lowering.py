@@ -16,9 +16,9 @@ from torchsec.modelling.products import Factor, Multiplier, Product
 
 # Each entry of their result is an entry of an operand, or zero.
 _MOVES = frozenset(
-    "alias cat clone constant_pad_nd detach diag_embed diagonal diagonal_copy expand flip gather gathered index index_put index_select "
-    "lift_fresh permute repeat reshape roll select slice split split_with_sizes squeeze stack t transpose tril triu "
-    "unbind unfold unsqueeze block_diag take".split()
+    "alias cat clone constant_pad_nd detach diag_embed diagonal diagonal_copy expand flip gather gathered index "  # noqa: SIM905
+    "index_put index_select lift_fresh permute repeat reshape roll select slice split split_with_sizes squeeze stack t "
+    "transpose tril triu unbind unfold unsqueeze block_diag take".split()
 )
 _MOST_WHOLE_POWER = 16
 

@@ -26,7 +26,7 @@ class Factor(NamedTuple):
 
 
 class Product(NamedTuple):
-    """A tensor whose entries are those of the factors' product at the flat places in `array`, counted from 1. Place 0 is zero."""
+    """The entries of the factors' product at the flat places in `array`, counted from 1. Place 0 is zero."""
 
     array: np.ndarray
     factors: tuple[Factor, ...]

@@ -4,7 +4,7 @@ import collections
 import copy
 import inspect
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -59,6 +59,10 @@ class Program(Problem[Any]):
     value_unit: ClassVar[str] = ""
     # The keywords of the constructor, with their defaults.
     _keywords: ClassVar[dict[str, Any]]
+
+    if TYPE_CHECKING:
+        # Fields and options become attributes.
+        def __getattr__(self, name: str) -> Any: ...
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

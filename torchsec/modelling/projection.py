@@ -1,4 +1,4 @@
-"""A feasible point near a given one, by Gauss-Newton steps on the constraints that it misses. Autograd can follow it."""
+"""A feasible point near a given one, by Gauss-Newton steps on the missed constraints. Autograd can follow it."""
 
 import math
 from typing import Any
@@ -60,8 +60,8 @@ def _step(traced: Traced, problem: Any, solution: Any) -> tuple[Any, Tensor]:
         residual = torch.cat([missed[:, :count] * (missed[:, :count] > -1e-6), rest / (rest + 1e-300).sqrt()], 1)
         if not residual.requires_grad:
             return solution, torch.zeros_like(excess[:, 0], dtype=torch.bool)
-        options = {"retain_graph": True, "create_graph": keeps_graph, "materialize_grads": True}
-        jacobian = torch.stack([torch.autograd.grad(row.sum(), still, **options)[0] for row in residual.unbind(1)], 1)  # type: ignore[arg-type]
+        options: dict[str, Any] = {"retain_graph": True, "create_graph": keeps_graph, "materialize_grads": True}
+        jacobian = torch.stack([torch.autograd.grad(row.sum(), still, **options)[0] for row in residual.unbind(1)], 1)
     residual, jacobian = (
         residual.relu() if keeps_graph else residual.detach().relu(),
         jacobian.nan_to_num(0.0, 0.0, 0.0),

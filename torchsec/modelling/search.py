@@ -161,7 +161,7 @@ class ProgramSearch(Method):
     def _at_higher_rank(
         self, formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, outcome: Outcome
     ) -> Outcome:
-        """Where a covariance uses all the columns of its factor, more may be better, and the search goes on with those."""
+        """Where a covariance uses all the columns of its factor, more may be better, so the search goes on."""
         ranks, is_full = dict(formulation.ranks), torch.zeros_like(optimum.status, dtype=torch.bool)
         for index, (name, variable, piece) in enumerate(
             formulation.pieces(problem, optimum.coordinates) if ranks else ()

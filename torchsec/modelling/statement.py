@@ -107,7 +107,9 @@ def _examples(problem: Any, actual: Collection[str]) -> dict[str, Tensor]:
 def _real(label: str, x: Any) -> Tensor:
     if not isinstance(x, Tensor | int | float | np.ndarray | np.number | list | tuple):
         raise InputError(f"{label}: must be a tensor or a number, got {type(x).__name__}")
-    tensor = x if isinstance(x, Tensor) else torch.stack(x) if _holds_tensors(x) else torch.tensor(np.array(x) * 1.0)
+    if isinstance(x, list | tuple) and _holds_tensors(x):
+        x = torch.stack(x)
+    tensor = x if isinstance(x, Tensor) else torch.tensor(np.array(x) * 1.0)
     if tensor.is_complex():
         raise InputError(f"{label}: is complex. Take its .real if it is real in truth, or else its .abs()")
     return tensor.double()
@@ -251,7 +253,7 @@ def trace(problem: Any) -> Traced:
 
 
 def by_statement(function: Callable[..., Any], problem: Any, *trees: Any) -> Any:
-    """`function(traced, problem, *trees)` for a problem with one batch axis, whose instances may differ in their graphs."""
+    """`function(traced, problem, *trees)` for a flat batch, whose instances may differ in their graphs."""
     traced = trace(problem)
     if not traced.statement.pinned or len(problem) < 2:
         return function(traced, problem, *trees)

@@ -144,7 +144,7 @@ def _smoothed(kink: Kink, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor
 
 
 def _through_all(kink: Kink, probe: Tensor) -> tuple[Tensor, Tensor]:
-    """The exact value, whose gradient goes to both sides and to the probe. It reports the exact weights, or 2 more at a clip."""
+    """The exact value, with a gradient to both sides and the probe. Reports the exact weights, plus 2 at a clip."""
     weights = kink.nearest_weights(kink.z.detach(), probe.new_tensor(_SHARP))
     both = kink.value(weights) if kink.is_norm else 2 * kink.base + kink.sign * kink.z[..., 0]
     return kink.exact.detach() + (both - both.detach()) + kink.sign * probe.sum(-1), weights + 4 * kink.is_clip

@@ -139,9 +139,9 @@ class QuasiNewton(Compiled):
         else:
             shape, method = problem.batch_shape, cast(ProgramSearch, self.method_for(problem))
             outcome = method.run(problem.flatten().in_double(), None, progress)
-            assert outcome.value is not None
+            assert outcome.value is not None and outcome.status is not None
             value = outcome.value.masked_fill(
-                outcome.status == Status.NOT_FOUND, math.inf if problem.minimise else -math.inf
+                outcome.status.eq(Status.NOT_FOUND), math.inf if problem.minimise else -math.inf
             )
             outcome = outcome._replace(value=value)
             result = Result(

@@ -19,7 +19,7 @@ class SecrecyEfficiency(Downlink):
 
     Example:
         >>> import torchsec as ts
-        >>> problem = SecrecyEfficiency(h=[[1.0]], h_eve=[[0.0]], power=1.0, circuit_power=1.0, amplifier_efficiency=1.0)
+        >>> problem = SecrecyEfficiency(h=[[1.0]], h_eve=[[0.0]], power=1, circuit_power=1, amplifier_efficiency=1)
         >>> round(ts.solve(problem).value.item(), 6)
         0.5
     """

@@ -17,7 +17,7 @@ from torchsec.modelling.compiling import Optimum
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.gradient import with_gradients
 from torchsec.modelling.statement import trace as statement_of
-from torchsec.problems.wiretap.certificate import certify_covariance, multipliers_at
+from torchsec.problems.wiretap.certificate import certify_covariance
 from torchsec.problems.wiretap.model import MimoWiretap
 from torchsec.problems.wiretap.newton import Newton
 
@@ -31,8 +31,8 @@ def _best_responses(bob: Tensor, eve: Tensor, powers: Tensor, first_prices: Tens
         covariance[on] = Newton(tol=1e-10).solve_plainly(own).solution.covariance
         link = own.link()
         point = link.from_physical(covariance[on])
-        rates[on], (bound, slope) = link.rate(point), certify_covariance(link, point, multipliers_at(link, point))[-2:]
-        intercepts[on], prices[on] = bound - slope, slope / own.power
+        rates[on], (bound, slope) = link.rate(point), certify_covariance(link, point)
+        intercepts[on], prices[on] = bound - slope, slope / powers.flatten()[on]
     return tuple(x.unflatten(0, powers.shape) for x in (covariance, rates, intercepts, prices))
 
 
@@ -46,7 +46,7 @@ def _shared(floors: Tensor, slopes: Tensor) -> Tensor:
 
 
 class PriceSearch(Method):
-    """The secant method on each subcarrier's reciprocal price, which is nearly linear. `tol` is the proven gap in bits."""
+    """The secant method on each subcarrier's reciprocal price, which is nearly linear. `tol` is a gap in bits."""
 
     steps: int | None = None
     tol = 5e-7

@@ -7,7 +7,7 @@ from torchsec.kernels import lagrangian
 from torchsec.kernels.compiler import with_compiled_methods
 from torchsec.kernels.lagrangian import State
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
-from torchsec.kernels.numbers import exp, lane, lane_numbers, lanes, larger, log, smaller, sqrt, where
+from torchsec.kernels.numbers import Lanes, exp, lane, lane_numbers, lanes, larger, log, smaller, sqrt, where
 from torchsec.kernels.plan import Plan
 from torchsec.kernels.views import Scalar, View, clear, flat, new_lanes, new_reals, part, shaped
 from torchsec.problems.multiuser.ofdma_search import FINAL_FLOOR, SEARCH_FLOOR, START_SPREAD

@@ -58,7 +58,8 @@ def _capacities(problem: RisWiretap, surface: Surface, choices: Tensor) -> tuple
     elif _has_closed_form(problem):
         capacity = _one_stream_capacity(bob[:, :, 0], eve[:, :, 0])
     else:
-        many = MimoWiretap(*(h.flatten(0, 1).nan_to_num(0.0, 0.0, 0.0) for h in (bob, eve)), 1.0)
+        h_bob, h_eve = (h.flatten(0, 1).nan_to_num(0.0, 0.0, 0.0) for h in (bob, eve))
+        many = MimoWiretap(h_bob, h_eve, 1.0)
         outcome = Newton().solve_plainly(many)
         assert outcome.value is not None and outcome.bound is not None
         return outcome.value.view(len(bob), -1), outcome.bound.nan_to_num(torch.inf).view(len(bob), -1)
