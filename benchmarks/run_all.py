@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ["peers", "wiretap", "relay", "precoding", "multiuser", "systems", "robust"]
+NAMES = ["peers", "wiretap", "relay", "precoding", "multiuser", "systems", "robust", "modelling"]
 NAMES += ["release", "kernels", "operations", "scaling", "learned", "memory"]
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ CASES = {
     "ris-downlink": ("ris-downlink", downlink_fields(surface=2)),
     "active-ris": ("active-ris-downlink", downlink_fields(surface=2, ris_power=2.0, ris_noise=0.1, max_gain=2.0)),
     "star-ris": ("star-ris-downlink", downlink_fields(surface=2, side=[0, 1], eve_side=[1])),
-    "sensing": ("secure-sensing", downlink_fields(steering=[[1, 1j, -1]], gain=4.0)),
+    "sensing": ("secure-sensing", downlink_fields(steering=torch.tensor([[1, 1j, -1]]), gain=4.0)),
     "efficiency": ("secrecy-efficiency", downlink_fields(circuit_power=1.0, amplifier_efficiency=0.5)),
     "downlink-min-power": (
         "downlink-min-power",
@@ -70,7 +70,8 @@ CASES = {
     "movable": (
         "movable-antennas",
         {"h_paths": randn(6, 1, 2), "h_eve_paths": randn(6, 1, 2, seed=1), "antennas": 2, "power": 4.0}
-        | {"directions": [[[0.3, 0.5], [-0.4, 0.1]]], "eve_directions": [[[0.1, -0.6], [0.5, 0.2]]]}
+        | {"directions": torch.tensor([[[0.3, 0.5], [-0.4, 0.1]]])}
+        | {"eve_directions": torch.tensor([[[0.1, -0.6], [0.5, 0.2]]])}
         | {"region": 0.6, "spacing": 0.3},
     ),
     "hybrid": ("hybrid-downlink", downlink_fields(chains=1)),

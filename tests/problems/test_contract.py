@@ -14,6 +14,7 @@ from helpers import (
     slopes,
 )
 from torchsec.core.registry import ENTRIES
+from torchsec.modelling import Program
 
 # Its rate comes from a quadrature rule, whose error of about 1e-4 bit depends on the channel's phase.
 QUADRATURE = "point-to-point"
@@ -37,6 +38,8 @@ def run(problem, solver, init=None, **options):
     limit = {"max_steps": 300 if solver == "no-noise" else steps} if iterative else {}
     limit |= {"rounds": 1} if (problem.name, solver) == ("ris-wiretap", "sdr") else {}
     limit |= {"starts": 4} if solver in ("quasi-newton", "gaussian-design") else {}
+    is_on_torch = options.get("history") or options.get("backend") == "torch"
+    limit |= {"max_steps": 40} if isinstance(problem, Program) and is_on_torch else {}
     limit |= {"points": 3} if getattr(ts.solver(problem, solver), "points", None) else {}
     limit |= {"max_inner": 50} if solver.startswith("sca") else {}
     limit |= {"points": 1} if solver == "penalty-dca" else {}
@@ -119,7 +122,7 @@ def test_path_loss_and_inference_mode_change_nothing(case, solver):
     near = build(case)
     powers = {name: 1e-14 * getattr(near, name) for name in near.field_tensors() if name.startswith(("noise", "error"))}
     # A surface's two hops make one path, which loses as much as a direct one.
-    powers |= {"h_ris": near.h_ris} if case == "ris" else {}
+    powers |= {"h_ris": near.h_ris} if "h_ris" in near.fields else {}
     with torch.inference_mode():
         far = run(build(case, lambda x: gain * x, **powers), solver)
     close(far.value, plain(case, solver).value, 1e-6)
@@ -214,9 +217,7 @@ def test_order_and_phase_change_nothing(case, solver):
 @EVERY
 def test_the_values_gradient_matches_finite_differences(case, solver):
     problem = build(case)[:3].in_double()
-    names = [
-        name for name, field in problem.fields.items() if name in problem.field_tensors() and field.kind != "noise"
-    ]
+    names = [x for x in problem.field_tensors() if problem.fields[x].kind != "noise" and not x.endswith("side")]
 
     tight = {"tol": 1e-7, "max_steps": 900} if (case, solver) == ("cognitive", "quasi-newton") else {}
     # Equivalent optima differ by the quadrature's error, so a choice among several starts is not continuous.

@@ -320,9 +320,14 @@ class Model(NamedTuple):
                 width = where(pull > 1e-200, 1.0 / (self.settings[_SHARPNESS] * state.penalty[0] * pull), SHARP)
                 is_clip = kind == op.EXTREMUM and tape.rows[e, 2] < tape.first_varying
                 is_straight = is_unclipped & (pull < (0.0 if is_clip else -math.inf))
-                for kink in range(tape.rows[e, 3], tape.rows[e, 3] + max(tape.code[number, 3], 1)):
+                first, count, square = tape.rows[e, 3], max(tape.code[number, 3], 1), lanes(0.0)
+                for kink in range(first, first + count):
                     centre = where(is_fresh, machine.weights[kink], state.carried[_CENTRES + kink])
-                    state.carried[_CENTRES + kink] = where(is_straight, 1.0, centre)
+                    state.carried[_CENTRES + kink], square = where(is_straight, 1.0, centre), square + centre * centre
+                if kind == op.NORM:
+                    # A norm that is later squared has hardly any pull near zero, and would be smoothed out of sight.
+                    width = where(square > 0.999, smaller(width, larger(machine.values[tape.rows[e, 0]], SHARP)), width)
+                for kink in range(first, first + count):
                     machine.widths[kink] = where(is_straight, STRAIGHT, width)
 
     def balance(self) -> None:

@@ -43,7 +43,7 @@ class Formulation:
     @classmethod
     def of(cls, statement: Statement, problem: Any, ranks: Mapping[str, int] | None = None) -> "Formulation":
         declared = tuple((name, repr(x)) for name, x in problem.free_variables().items())
-        key = declared, repr(problem.option_values), ranks and tuple(ranks.items()), *problem.fields.values()
+        key = declared, repr(problem.option_values), tuple((ranks or {}).items()), *problem.fields.values()
         if key not in statement.derived:
             statement.derived[key] = cls(statement, problem, ranks or _first_ranks(statement, problem))
         return statement.derived[key]

@@ -96,8 +96,8 @@ class Program(Problem[Any]):
                     raise InputError(f"{name}: its axis {axis} has no length, since the fields that have it are None")
                 self.sizes[axis] = check_count(axis, self.option_values[axis], 1)
             if isinstance(variable, Real) and variable.low is not None and variable.high is not None:
-                own = variable.resolved(self)
-                if own.low is not None and own.high is not None and torch.as_tensor(own.low > own.high).any():
+                own: Any = variable.resolved(self)
+                if torch.as_tensor(own.low > own.high, device=self.device).any():
                     raise InputError(f"{name}: its bound {variable.low!r} lies above {variable.high!r}")
 
     def check(self) -> None:
@@ -132,7 +132,7 @@ class Program(Problem[Any]):
             rank = max(tensor.ndim - len(variable.shape), 0)
             try:
                 batch = broadcast(batch, tensor.shape[:rank])
-                held[HELD + name] = tensor.to(self.device).expand(*tensor.shape[:rank], *variable.shape), variable
+                held[HELD + name] = tensor.to(self.device).expand(tensor.shape[:rank] + variable.shape), variable
             except (ValueError, RuntimeError):
                 raise InputError(
                     f"{name}: expected shape {(*batch, *variable.shape)}, got {tuple(tensor.shape)}"

@@ -141,16 +141,18 @@ class ProgramSearch(Method):
             rows = rows_of(~optimum.value.isfinite() & (optimum.status != Status.NOT_FOUND))
             if is_compiled and len(rows):
                 rest = self._on_torch(formulation, traced, problem[rows], None, False)[0]
-                if rescued := int(rest.value.isfinite().sum()):
+                if rescued := int((rest.value.isfinite() & (rest.status <= Status.STALLED)).sum()):
                     warn(
                         f"the kernel failed on {rescued} of the instances, which torch solved in its place",
                         KernelWarning,
                     )
                 optimum = put(optimum, rows, rest)
-            is_undefined = ~optimum.value.isfinite() & (optimum.status != Status.NOT_FOUND)
+            is_undefined = optimum.value.isnan() | optimum.value.isinf() & (optimum.status != Status.NOT_FOUND)
             if is_undefined.all():
                 diagnosis.refuse_undefined(formulation, traced, problem)
-            optimum = optimum._replace(status=optimum.status.masked_fill(is_undefined, Status.NUMERICAL_ERROR))
+            status = optimum.status.masked_fill(is_undefined, Status.NUMERICAL_ERROR)
+            value = optimum.value.masked_fill(status == Status.NUMERICAL_ERROR, math.nan)
+            optimum = optimum._replace(status=status, value=value)
         if self.steps is None and diagnosis.may_run_away(formulation, problem):
             runaways = diagnosis.runs_away(formulation, traced, problem, optimum.coordinates)
             diagnosis.refuse_unbounded(runaways, problem)

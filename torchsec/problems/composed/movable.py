@@ -40,7 +40,7 @@ class MovableAntennas(Downlink):
     variables = {
         "beams": Complex("I", "antennas"),
         "noise_covariance": Covariance("antennas"),
-        "positions": Real("antennas", 2, low=0, high="region"),
+        "positions": Real("antennas", "xy", low=0, high="region"),
     }
 
     def check(self) -> None:

@@ -1,5 +1,6 @@
 """The optimum over subcarriers, and its proof: each one's capacity is concave in its power, so all share one price."""
 
+import itertools
 import math
 from typing import Any
 
@@ -9,10 +10,10 @@ from torch import Tensor
 from torchsec.core.deadline import check_deadline
 from torchsec.core.linalg import gram, safe_divide, trace
 from torchsec.core.method import Method, Outcome
-from torchsec.core.result import ConstraintReport
+from torchsec.core.result import ConstraintReport, History
 from torchsec.core.spectral import eigenvalues
 from torchsec.core.status import Status
-from torchsec.core.tree import needs_gradient, rows_of
+from torchsec.core.tree import needs_gradient, rows_of, tree_map
 from torchsec.modelling.compiling import Optimum
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.gradient import with_gradients
@@ -59,7 +60,7 @@ class PriceSearch(Method):
         return 1024 * sizes["F"] * max(sizes["Nb"], sizes["Ne"], sizes["Nt"]) ** 2
 
     @torch.no_grad()
-    def _search(self, problem: Any) -> tuple[Tensor, ...]:
+    def _search(self, problem: Any, visited: list[History] | None) -> tuple[Tensor, ...]:
         gain, bits = (problem.power / problem.noise).sqrt()[:, None, None, None], 1 / (math.log(2) * problem.sizes["F"])
         bob, eve = (h * gain for h in (problem.h_bob, problem.h_eve))
         first_prices = eigenvalues((gram(bob) - gram(eve)).flatten(0, 1))[:, -1].view(bob.shape[:2]).relu()
@@ -69,9 +70,12 @@ class PriceSearch(Method):
         covariance = bob.new_zeros(*bob.shape[:2], bob.shape[3], bob.shape[3])
         value, bound, price = torch.zeros_like(gain.flatten()), bits * first_prices.amax(1), first_prices.amax(1)
         rows, steps = rows_of(price > 0), torch.zeros_like(is_sound, dtype=torch.int64)
-        for _ in range(self.max_steps if self.steps is None else self.steps):
+        power = problem.power[:, None, None, None]
+        for step in itertools.count():
             check_deadline()
-            if not len(rows):
+            if visited is not None:
+                visited.append(History(problem.solution_type(covariance * power), value.clone(), bound - value))
+            if not len(rows) or step == (self.max_steps if self.steps is None else self.steps):
                 break
             tried = _shared((levels - slopes * powers)[rows].clamp(max=1e300), slopes[rows])
             covariance[rows], rates, intercepts, prices = _best_responses(
@@ -86,16 +90,12 @@ class PriceSearch(Method):
             value[rows], bound[rows] = bits * rates.sum(1), bound[rows].fmin(bits * (intercepts.sum(1) + price[rows]))
             rows = rows[bound[rows] - value[rows] > self.tol * value[rows].clamp(1e-3, 1) / 10]
         value = value.where(is_sound, torch.nan)
-        return (
-            covariance * problem.power[:, None, None, None],
-            value,
-            bound,
-            bits * safe_divide(price, problem.power),
-            steps,
-        )
+        return covariance * power, value, bound, bits * safe_divide(price, problem.power), steps
 
     def run(self, problem: Any, start: Any) -> Outcome:
-        covariance, value, bound, price, steps = self._search(problem.map_fields(lambda _, x: x.detach()))
+        visited: list[History] | None = [] if self.history else None
+        covariance, value, bound, price, steps = self._search(problem.map_fields(lambda _, x: x.detach()), visited)
+        history = tree_map(lambda *x: torch.stack(x, 1), *visited) if visited else None
         solution, traced = problem.solution_type(covariance), statement_of(problem)
         status = torch.where(bound - value <= self.tol, Status.CONVERGED, Status.MAX_STEPS)
         sides = trace(covariance).sum(1, keepdim=True), problem.power.detach()[:, None], price[:, None]
@@ -106,4 +106,4 @@ class PriceSearch(Method):
             optimum = Optimum(point, value, *sides, point[:, :0], sides[1].sqrt(), status, steps, steps)
             value, solution = with_gradients(formulation, traced, problem, optimum, solution)
         report = ConstraintReport(traced.statement.layout, *sides)
-        return Outcome(solution, status, steps, bound, value=value, constraints=report)
+        return Outcome(solution, status, steps, bound, history, value=value, constraints=report)

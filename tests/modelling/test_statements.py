@@ -1,0 +1,55 @@
+"""Problems in physical units, with no hints, against answers found another way."""
+
+import itertools
+
+import pytest
+import torch
+
+import statements
+import torchsec as ts
+from helpers import close
+
+
+@pytest.mark.parametrize("kind", statements.ALL, ids=lambda kind: kind.__name__)
+def test_answers_are_feasible_by_the_statement_itself(kind):
+    problem = kind.draw(2)
+    result = ts.solve(problem, backend="kernel")
+    assert (result.status <= ts.Status.STALLED).all()
+    for row in range(2):
+        one = problem.as_instance({name: x[row] for name, x in problem.in_double().stated_fields().items()})
+        solution = type(result.solution)(*(x[row] for x in result.solution))
+        close(one.objective(solution) / result.value[row], 1.0, 1e-7)
+        for constraint in one.constraints(solution).values():
+            assert (constraint.sense * (constraint.amount - constraint.limit) <= 1e-6 * constraint.limit).all()
+
+
+def test_least_power_matches_the_dual_uplink():
+    """As in Wiesel, Eldar and Shamai, "Linear precoding via conic optimization for fixed MIMO receivers"."""
+    problem = statements.Targets.draw(8)
+    h, sinr = problem.h / problem.noise.sqrt()[:, None, None], problem.sinr[:, None]
+    powers = torch.zeros(8, 5, dtype=torch.float64)
+    for _ in range(200):
+        others = torch.eye(6) + torch.einsum("kj,bj,bjm,bjn->bkmn", 1 - torch.eye(5).to(h), powers + 0j, h.conj(), h)
+        powers = sinr / (h * torch.linalg.solve(others, h.conj())).sum(2).real
+    close(ts.solve(problem).value / powers.sum(1), torch.ones(8), 1e-5)
+
+
+def test_power_control_beats_every_choice_of_on_and_off():
+    problem = statements.PowerControl.draw(8, links=6)
+    corners = torch.tensor(list(itertools.product([0.0, 0.1], repeat=6)), dtype=torch.float64)
+    assert (ts.solve(problem).value > problem.value((corners[:, None],)).amax(0) - 1e-6).all()
+
+
+def test_fair_power_control_matches_the_perron_root():
+    problem = statements.FairPowerControl.draw(8, links=5)
+    direct = problem.gains.diagonal(dim1=1, dim2=2)[..., None]
+    cross, floors = problem.gains / direct - torch.eye(5), (problem.noise / problem.power)[:, None, None] / direct
+    roots = [torch.linalg.eigvals(cross + floors * unit).real.amax(1) for unit in torch.eye(5)]
+    close(ts.solve(problem).value / (1e7 * (1 + 1 / torch.stack(roots).amax(0)).log2()), torch.ones(8), 1e-4)
+
+
+def test_a_ball_of_no_radius_leaves_the_wiretap_capacity():
+    problem = statements.WorstCaseBeam.draw(4)
+    problem = problem.replace(h_eve=problem.h_eve[:, :1], radius=0.0)
+    wiretap = ts.problems.MimoWiretap(problem.h[:, None], problem.h_eve, 1.0, noise=1e-12)
+    close(ts.solve(problem).value, ts.solve(wiretap).value, 1e-5)
