@@ -21,7 +21,7 @@ INSTANCES, BATCH, IPOPT_INSTANCES = 16, 128, 3
 FIRST_SECONDS, ALONE, BATCHED = 2.0, 10, 30
 # SLSQP gets the loosest of these at which it keeps 99.9% of its own best value.
 TOLERANCES = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3)
-# The axis that grows, and the settings at ten times its length.
+# The axis that grows, at ten times its length.
 LARGER = {"secure-sensing": {"Nt": 80}, "downlink-min-power": {"Nt": 60}, "ris-downlink": {"N": 320}}
 
 
@@ -73,7 +73,7 @@ def growth(config: str) -> None:
     """The operations and the slots are those of one pass over the statement."""
     figures = []
     for sizes in ({}, LARGER[config]):
-        problem = draw(config, 4, **sizes)
+        problem = ts.configs.load(config).scenario().resized(sizes).sample(4, seed=SEED)
         tape = compiled(Formulation.of(trace(problem).statement, problem), problem).tape
         seconds, result = fastest(lambda problem=problem: ts.solve(problem), most=2)
         steps = (result.iterations + result.inner_iterations).sum().item()
