@@ -1,5 +1,6 @@
 """The stated systems reduce to problems that have solvers of their own."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -7,6 +8,7 @@ import torchsec as ts
 from cases import build
 from helpers import close, randn
 from torchsec import problems
+from torchsec.cli import main
 
 
 def downlink(problem):
@@ -60,3 +62,28 @@ def test_subcarriers_are_one_block_diagonal_wiretap_channel():
     close(result.value, capacity, 1e-6)
     close(result.bound, capacity, 1e-6)
     close(ts.solve(problem, "quasi-newton").value, capacity, 1e-5)
+
+
+def test_the_command_line_stores_slacks_and_multipliers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    problem = build("sensing")
+    np.savez("channels.npz", h=problem.h, h_eve=problem.h_eve, steering=problem.steering)
+    files = [x for name in ("h", "h_eve", "steering") for x in (f"--{name.replace('_', '-')}", f"channels.npz:{name}")]
+    assert main(["solve", "secure-sensing", *files, "--gain", "4", "--power", "4", "--out", "result.npz"]) == 0
+    stored, result = np.load("result.npz"), ts.solve(problem)
+    close(torch.tensor(stored["slack_gain"]), result.slack["gain"], 1e-5)
+    close(torch.tensor(stored["multiplier_power"]), result.multipliers["power"], 1e-4)
+
+
+def test_a_configs_baselines_lie_below_its_default():
+    config = ts.configs.load("ris-downlink")
+    solvers = {"default": None, "none": ts.solvers.QuasiNewton(hold={"reflection": 0})}
+    assert "none" in str(ts.study.compare(config.scenario(), solvers, channels=2, sweep=[], early_stops=False))
+    problem = config.scenario().sample(2, seed=0)
+    assert (ts.solve(problem).value > ts.solve(problem, solvers["none"]).value).all()
+
+
+def test_estimates_without_error_leave_the_plain_design():
+    problem = build("sensing")[:2]
+    estimated = problems.ImperfectCSI(problem, error={"h_eve": 1e-14}, draws=8)
+    close(ts.solve(estimated, "plug-in").value, ts.solve(problem).value, 1e-4)

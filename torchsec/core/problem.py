@@ -293,3 +293,8 @@ def _collate(problems: Sequence[Problem], **_: Any) -> Problem:
 
 # PyTorch documents this table as the way to extend its default collation.
 default_collate_fn_map[Problem] = _collate
+
+
+def with_unit(quantity: str, problem: Problem | type[Problem]) -> str:
+    """The label of a quantity that has the unit of the problem's value."""
+    return f"{quantity} ({problem.value_unit})" if problem.value_unit else quantity

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
+from torchsec.core.problem import with_unit
 from torchsec.study.measurements import Measurements
 from torchsec.study.statistics import Summary
 from torchsec.study.table import solver_order
@@ -58,8 +59,8 @@ class Figures:
     def __init__(self, comparison: Measurements) -> None:
         self.comparison, self.problem, self.solvers = comparison, comparison.problem, solver_order(comparison)
         self.bounded = any(row.mean_gap >= 0 for row in comparison.rows.values())
-        self.quantity = f"{self.problem.value_name} ({self.problem.value_unit})"
-        self.gap_name = f"mean gap to the {'bound' if self.bounded else 'best solver'} ({self.problem.value_unit})"
+        self.quantity = with_unit(self.problem.value_name, self.problem)
+        self.gap_name = with_unit(f"mean gap to the {'bound' if self.bounded else 'best solver'}", self.problem)
 
     def all(self) -> dict[str, tuple[Figure, str]]:
         """By file name, each figure and its caption."""

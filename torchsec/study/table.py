@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from torchsec.core.problem import with_unit
 from torchsec.core.status import Status
 from torchsec.study.measurements import Measurements
 from torchsec.study.statistics import RunningStats, Summary
@@ -104,7 +105,7 @@ def place_labels(comparison: Measurements) -> list[str]:
 def tables(comparison: Measurements) -> list[Table]:
     problem = comparison.problem
     sizes = ", ".join(f"{axis}={size}" for axis, size in problem.sizes.items())
-    quantity = f"{problem.value_name} ({problem.value_unit})"
+    quantity = with_unit(problem.value_name, problem)
     header = ["solver", "mean", "95% CI ±", "mean gap", "worst gap", "feasible", "converged", "outage", "time each"]
     caption = f"{problem.name}, {_counted(comparison.rows)} ({sizes}): {quantity}"
     main = Table(caption, header, [_cells(row, comparison.statistics[name]) for name, row in comparison.rows.items()])

@@ -32,8 +32,8 @@ class MovableAntennas(Downlink):
         "directions": Field("data", ("I", "L", "xy"), "their direction cosines along x and y"),
         "h_eve_paths": Field("channel", ("K", "Le"), "gains of the paths to each eavesdropper"),
         "eve_directions": Field("data", ("K", "Le", "xy"), "their direction cosines"),
-        "region": Field("target", (), "side of the square in which the antennas lie, in wavelengths", swept=False),
-        "spacing": Field("target", (), "their least distance, in wavelengths", swept=False),
+        "region": Field("number", (), "side of the square in which the antennas lie, in wavelengths"),
+        "spacing": Field("number", (), "their least distance, in wavelengths"),
         "power": POWER,
         "noise": NOISE,
     }
@@ -46,6 +46,8 @@ class MovableAntennas(Downlink):
     def check(self) -> None:
         if self.sizes.get("xy") != 2 or self.directions.is_complex() or self.eve_directions.is_complex():
             raise InputError("directions, eve_directions: must be real, with x and y along the last axis")
+        if (self.spacing < 0).any():
+            raise InputError("spacing: must not be negative")
 
     def channels(self, x: Any) -> tuple[Tensor, Tensor]:
         def response(gains: Tensor, directions: Tensor) -> Tensor:
