@@ -84,7 +84,7 @@ def test_an_unreachable_rate_is_no_error(run):
         (f"solve mimo-wiretap {FILES} --power -1", "power: must not be negative"),
         (f"solve mimo-wiretap {FILES} --power 1 --solver best", "unknown solver 'best'"),
         (f"solve mimo-wiretap {FILES} --power 1 --h-eve nan.npy", "h_eve: must be finite"),
-        (f"solve mimo-wiretap {FILES} --power 1 --h-eve data.mat:wide", "h_eve has shape (2, 3) for [Ne, Nt]"),
+        (f"solve mimo-wiretap {FILES} --power 1 --h-eve data.mat:wide", "has Nt=2, but h_eve in data.mat"),
         (f"solve mimo-wiretap {FILES} --power 1 --device abacus", "device: cannot compute on 'abacus'"),
         (f"solve mimo-wiretap {FILES} --power 1 --out r.txt", "out: expected the path of a .npz"),
         (f"solve mimo-wiretap {FILES} --power 1 --out bob.npy/r.npz", "is a file, not a folder"),

@@ -176,7 +176,8 @@ def mirrored(problem, axes, tensor):
 def rearranged(problem):
     """Antennas, relays and users in reverse order, and every receive antenna with a phase of its own."""
     sent = {axis for axes in problem.solution_axes.values() for axis in axes}
-    changes = {}
+    # Paths add up at one antenna, so their phases matter.
+    sent, changes = sent | ({"L", "Le"} if problem.name == "movable-antennas" else set()), {}
     for name, tensor in problem.field_tensors().items():
         field = problem.fields[name]
         for place, axis in enumerate(field.axes):
@@ -222,6 +223,8 @@ def test_the_values_gradient_matches_finite_differences(case, solver):
     tight = {"tol": 1e-7, "max_steps": 900} if (case, solver) == ("cognitive", "quasi-newton") else {}
     # Equivalent optima differ by the quadrature's error, so a choice among several starts is not continuous.
     tight |= {"starts": 1} if (case, solver) == (QUADRATURE, "quasi-newton") else {}
+    # Four starts find the best of its local optima only by chance.
+    tight |= {"starts": None} if case == "star-ris" else {}
 
     def value(*steps):
         changes = {}

@@ -7,6 +7,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from torchsec.core.errors import InputError
 from torchsec.core.transforms import outside_transforms
 from torchsec.information.alphabet import constant
 
@@ -35,6 +36,8 @@ def noise_rule(dimensions: int, fineness: int, samples: int, seed: int) -> tuple
 
 def normal_draws(dimensions: int, count: int, seed: int) -> np.ndarray:
     """Standard normal draws [count, dimensions] from a scrambled Sobol sequence."""
+    if dimensions > (most := torch.quasirandom.SobolEngine.MAXDIM):
+        raise InputError(f"antennas: an average over {dimensions:,} random numbers is too wide; the most is {most:,}")
     with torch.device("cpu"), torch.inference_mode(False), outside_transforms():
         uniform = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=seed).draw(count, dtype=torch.float64)
         return scipy.special.ndtri(uniform.numpy().clip(1e-9, 1 - 1e-9))

@@ -27,6 +27,9 @@ def strongest(matrix: Tensor, streams: int) -> tuple[Tensor, Tensor]:
 class Waterfilling(Method):
     """The channel's strongest eigenbeams, with the power shared as is best for Gaussian input."""
 
+    def footprint(self, problem: PointToPoint) -> int:
+        return 4 * super().footprint(problem)
+
     def run(self, problem: PointToPoint, start: Any) -> Outcome:
         gains, beams = strongest(gram(problem.whitened(problem.h)), problem.stream_count)
         return Outcome(Precoder(beams * safe_sqrt(share_power(gains, torch.zeros_like(gains), problem.power))[:, None]))
