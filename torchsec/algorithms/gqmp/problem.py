@@ -153,5 +153,6 @@ class MatrixProblem(Problem[SolutionT]):
         """Roughly the bytes for one step on one start."""
         model = self.stand_in().model()
         size, functions = model.layout.size, model.objectives + model.constraints + model.weights.shape[2]
+        functions += model.limits.shape[1]
         blocks = (model.coarse() if coarse else model).blocks
         return sum(b.terms.measure.cost() * len(b.columns) for b in blocks) + 100 * size * (size + functions)
