@@ -92,7 +92,9 @@ class MatrixMethod(IterativeMethod):
     calls_autograd = True
 
     def footprint(self, problem: MatrixProblem) -> int:
-        return problem.step_bytes()
+        # A bound on a term may hold its samples for each row of the term's matrix.
+        blocks = problem.stand_in().model().blocks
+        return max(problem.step_bytes(), *(b.terms.measure.cost() * b.terms.matrices.shape[-2] // 2 for b in blocks), 0)
 
     def prepare(self, problem: MatrixProblem) -> Task:
         return Task.of(problem)
