@@ -27,3 +27,9 @@ def pytest_collection_finish():
 
 def pytest_runtest_setup():
     torch.manual_seed(0)
+
+
+def pytest_runtest_teardown():
+    was_enabled = torch.is_grad_enabled()
+    torch.set_grad_enabled(True)
+    assert was_enabled and not torch.is_inference_mode_enabled(), "this test left autograd switched off"

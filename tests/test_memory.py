@@ -24,6 +24,7 @@ pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="reads
 # Work grows until it is only just allowed this much. Its peak may be somewhat higher, since an estimate is rough.
 LIMIT, MOST = 5e6, 16e6
 COUNTS = ("starts", "draws", "samples", "points", "held_out", "streams", "subcarriers", "bob_antennas", "eve_antennas")
+OUR_CODE = str(Path(ts.__file__).parent)
 UNCERTAIN = {"wiretap-total": "h_eve", "noise": "h_eve", "ris": "h_ris_eve"}
 
 
@@ -42,13 +43,17 @@ def peak_of(work):
 def cut_short(seconds):
     """The peak comes with the first steps."""
 
-    def stop(*_):
-        raise OutOfTime
+    def stop(_, frame):
+        # Inside torch, it could strike while a mode is half entered or half left, and that mode would stay on.
+        if frame.f_code.co_filename.startswith(OUR_CODE):
+            signal.setitimer(signal.ITIMER_VIRTUAL, seconds, 1e-3)
+            raise OutOfTime
 
     earlier = signal.signal(signal.SIGVTALRM, stop)
-    signal.setitimer(signal.ITIMER_VIRTUAL, seconds, seconds)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds, 1e-3)
     try:
-        yield
+        with torch.enable_grad():
+            yield
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, earlier)
