@@ -32,19 +32,30 @@ def share(problem: ts.Problem, solutions: list, ours: torch.Tensor) -> float:
     return ((ours / values).mean() if problem.minimise else values.mean() / ours.mean()).item()
 
 
-def from_numpy(problem: ts.Problem):
+def from_numpy(problem: ts.Problem, **options):
     fields = {name: x.item() if x.ndim == 0 else x.numpy().copy() for name, x in problem.field_tensors().items()}
-    return lambda: ts.solve(type(problem)(**fields, **problem.option_values))
+    solver = ts.solver(problem, **options) if options else None
+    return lambda: ts.solve(type(problem)(**fields, **problem.option_values), solver)
+
+
+def ours(config: str, **options) -> tuple[float, float, torch.Tensor]:
+    """The time alone and in a batch, and the values alone."""
+    problem = draw(config, INSTANCES)
+    with threadpool_limits(1):
+        runs = [fastest(from_numpy(problem[index], **options), most=3) for index in range(INSTANCES)]
+    torch.set_num_threads(2)
+    batched = fastest(from_numpy(draw(config, BATCH), **options), most=3)[0] / BATCH
+    return np.mean([seconds for seconds, _ in runs]), batched, torch.stack([result.value for _, result in runs])
 
 
 def race(config: str) -> bool:
+    """Where the default is better than SLSQP's one start, a second row stops after the first starts."""
     problem = draw(config, INSTANCES)
     first, _ = fastest(from_numpy(problem[0]), most=1)
     peers = [PEERS[config](problem[index]) for index in range(INSTANCES)]
     starts = [peer.start(np.random.default_rng(SEED + index)) for index, peer in enumerate(peers)]
+    alone, batched, values = ours(config)
     with threadpool_limits(1):
-        runs = [fastest(from_numpy(problem[index]), most=2) for index in range(INSTANCES)]
-        alone, values = np.mean([seconds for seconds, _ in runs]), torch.stack([result.value for _, result in runs])
         settings = []
         for tolerance in TOLERANCES:
             began = time.perf_counter()
@@ -62,11 +73,17 @@ def race(config: str) -> bool:
             ]
             seconds, few = (time.perf_counter() - began) / IPOPT_INSTANCES, slice(IPOPT_INSTANCES)
             ipopt = [shown(seconds), f"{share(problem[few], solutions, values[few]):.1%}"]
-    torch.set_num_threads(2)
-    batched = fastest(from_numpy(draw(config, BATCH)), most=2)[0] / BATCH
-    leads = f"{slsqp / alone:.1f}×", f"{slsqp / batched:.1f}×"
-    row(f"`{config}`", *map(shown, (first, alone, batched, slsqp)), f"{kept:.1%}", *leads, *ipopt)
-    return first <= FIRST_SECONDS and slsqp >= ALONE * alone and slsqp >= BATCHED * batched
+
+    def report(label: str, alone: float, batched: float, kept: float, *rest: str) -> bool:
+        leads = f"{slsqp / alone:.1f}×", f"{slsqp / batched:.1f}×"
+        row(label, *map(shown, (first, alone, batched, slsqp)), f"{kept:.1%}", *leads, *rest)
+        return first <= FIRST_SECONDS and kept < 1.0001 and slsqp >= ALONE * alone and slsqp >= BATCHED * batched
+
+    is_met = report(f"`{config}`", alone, batched, kept, *ipopt)
+    if kept < 0.99:
+        alone, batched, fewer = ours(config, starts=8)
+        is_met |= report("with `starts=8`", alone, batched, kept * (values.mean() / fewer.mean()).item())
+    return is_met
 
 
 def growth(config: str) -> None:

@@ -29,7 +29,6 @@ class Probe(NamedTuple):
     slots: View
     values: View
     point: View
-    first_coordinate: int
     objective: int
 
     def allocate(self, space):
@@ -46,14 +45,14 @@ class Reader(NamedTuple):
             machine.values[given.slots[i]] = given.values[i]
         machine.compute_constants()
         for i in range(len(given.point)):
-            machine.values[given.first_coordinate + i] = given.point[i]
-        machine.forward(op.CONSTRAINTS, op.OBJECTIVE, tape_kernel.EXACT, machine.widths)
+            machine.values[given.tape.first_varying + i] = given.point[i]
+        machine.forward(op.CONSTRAINTS | op.OBJECTIVE, tape_kernel.EVERYTHING, tape_kernel.EXACT, machine.widths)
         machine.clear_adjoints()
         machine.adjoints[given.objective] = 1.0
-        machine.backward(op.OBJECTIVE, False)
+        machine.backward(op.CONSTRAINTS | op.OBJECTIVE, tape_kernel.EVERYTHING, tape_kernel.GRADIENT)
         answer.value[0] = lane(machine.values[given.objective], 0)
         for i in range(len(given.point)):
-            answer.gradient[i] = lane(machine.adjoints[given.first_coordinate + i], 0)
+            answer.gradient[i] = lane(machine.adjoints[given.tape.first_varying + i], 0)
 
 
 def on_kernel(problem, point):
@@ -63,5 +62,5 @@ def on_kernel(problem, point):
     given, layout = kernel_arguments(ProgramSearch(), compilation, traced, problem, None, False)[0], compilation.layout
     slots, values = np.hstack([given.shared_slots, given.own_slots]), np.hstack([given.shared_values, given.own_values])
     answer = Readings(np.zeros((1, 1)), np.zeros(point.shape))
-    batch.run(Probe(given.tape, slots, values, point.numpy(), layout.first_coordinate, layout.objective), answer, 1)
+    batch.run(Probe(given.tape, slots, values, point.numpy(), layout.objective), answer, 1)
     return answer

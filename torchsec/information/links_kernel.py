@@ -98,7 +98,7 @@ class GaussianLinks(NamedTuple):
         return Search(network, state, new_complexes(space, (transmitters, size, antennas)))
 
 
-@with_compiled_methods
+@lagrangian.as_model
 class Network(NamedTuple):
     """A point holds a row of antenna weights for each stream."""
 
@@ -250,9 +250,6 @@ class Network(NamedTuple):
         lagrangian.augmented(state, state.values[1])
         self.weigh_links(state.slopes)
         self.factorise(state.multipliers, lanes(0.1))
-
-    def renew(self, state: State) -> Lanes:
-        return lagrangian.renew(state)
 
     def stretch(self, vector: View, transposed: bool) -> None:
         columns = as_complex(vector, (self.received.shape[1], len(self.row), 1))

@@ -1,9 +1,11 @@
 """Compiling a family's kernel."""
 
+import gc
 import sys
 import threading
 import types as python_types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numba
@@ -104,9 +106,21 @@ def kernel_for(given: Any, *others: Any) -> Callable[..., int]:
     return _KERNELS[family]
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and the collector would walk them and all of torch's again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _load(family: Any, signature: tuple[Any, ...]) -> Callable[..., int]:
     function = python_types.FunctionType(_solve_rows.__code__, globals())
-    function.__qualname__ = family.__name__
+    function.__qualname__ = f"{family.__name__}Kernel"
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     kernel = numba.njit(pipeline_class=pipelines.KernelCompiler, **options)(function)
     try:
@@ -115,7 +129,7 @@ def _load(family: Any, signature: tuple[Any, ...]) -> Callable[..., int]:
         print("torchsec: no folder for compiled kernels is writable; set NUMBA_CACHE_DIR to one", file=sys.stderr)
     with event.install_listener(
         "numba:compile", _Announcer(kernel, family.__doc__.partition(".")[0].removeprefix("The "))
-    ):
+    ), _without_collection():
         kernel.compile(signature)
     kernel.disable_compile()
     return kernel

@@ -12,14 +12,19 @@ A model gives these methods. Points and values are in lanes, and only the first 
 - `stretch(v, transposed)`: multiplies v by C, or by its transpose.
 - `evaluate(y, losses, constraints, live)`: the functions.
 - `differentiate(y, on_losses, on_constraints, gradient)`: the gradient of their weighted sum, where last evaluated.
-- `renew(state)`: ends a lap. It calls `renew` below, and may update what it keeps in `state.carried`.
+
+`as_model` adds these, unless the model has its own.
+
+- `step_length(step, stretched)`: of a step and of C times it, in units of the longest that may be tried.
+- `update(mask)`: may update these lanes' multipliers from the point last evaluated. Returns whether it has.
+- `renew(state)`: ends a lap, as `renew` below does. It may update what the model keeps in `state.carried`.
 """
 
 import math
 from typing import Any, NamedTuple
 
 from torchsec.kernels import multistart
-from torchsec.kernels.compiler import compiled
+from torchsec.kernels.compiler import C, compiled, with_compiled_methods
 from torchsec.kernels.interior_point import CONVERGED, MAX_STEPS, STALLED
 from torchsec.kernels.linalg import TINY
 from torchsec.kernels.multistart import Pool
@@ -27,12 +32,14 @@ from torchsec.kernels.numbers import WIDTH, Lanes, any_lane, exp, lane, lane_num
 from torchsec.kernels.plan import Plan
 from torchsec.kernels.views import View, as_lanes, clear, copy, flat, new_integers, new_lanes, part, shaped
 
-_MEMORY = 6
+_MEMORY = 5
+# A model may update its multipliers within a lap, after so many steps.
+_UPDATE_STEPS = 3
 # For losses and constraints of size 1. Larger ones need fewer laps and more steps in each.
 FIRST_PENALTY, _MOST_PENALTY, _SHARPNESS = 10.0, 1e4, 5.0
 # A weight of zero could never grow again.
 _LEAST_WEIGHT = 1e-6
-_LAP_STEPS, _SCREENING_TOL = 40, 1e-3
+_LAP_STEPS, _SCREENING_TOL = 40, 2e-3
 
 
 class State(NamedTuple):
@@ -54,6 +61,26 @@ class State(NamedTuple):
     error: View  # [3]: the gradient's largest entry, the multipliers' error, and the share of a step that is taken
     live: View  # [1]
     pool: Pool
+
+
+class _Defaults:
+    def step_length(self, step: View, stretched: View) -> Lanes:
+        longest = lanes(TINY)
+        for i in range(len(step)):
+            longest = larger(longest, abs(step[i]))
+        return longest
+
+    def update(self, mask: Any) -> bool:
+        return False
+
+    def renew(self, state: State) -> Lanes:
+        return renew(state)
+
+
+def as_model(kind: C) -> C:
+    for name in ("step_length", "update", "renew"):
+        setattr(kind, name, getattr(kind, name, getattr(_Defaults, name)))
+    return with_compiled_methods(kind)
 
 
 @compiled
@@ -104,9 +131,10 @@ def augmented(state: State, values: View) -> Lanes:
         total += stake * worst
         for k in range(members):
             slopes[first + k] *= stake / weight if members > 1 else stake
+    half_inverse = 0.5 / state.penalty[0]
     for j in range(len(state.multipliers)):
         raised = larger(state.multipliers[j] + state.penalty[0] * values[groups * members + j], 0.0)
-        slopes[groups * members + j], total = raised, total + raised * raised / (2 * state.penalty[0])
+        slopes[groups * members + j], total = raised, total + raised * raised * half_inverse
     return total
 
 
@@ -160,15 +188,11 @@ def descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> i
     for count in range(steps + 1):
         if count:
             _direction(state, count - 1, scale)
-            longest = lanes(TINY)
-            for i in range(len(y)):
-                longest = larger(longest, abs(step[i]))
-            share = smaller(length, 1.0 / longest)
-            for i in range(len(y)):
-                trial[i] = step[i] = step[i] * share
+            copy(trial, step)
             model.stretch(trial, False)
+            share = smaller(length, 1.0 / model.step_length(step, trial))
             for i in range(len(y)):
-                trial[i] += y[i]
+                step[i], trial[i] = share * step[i], y[i] + share * trial[i]
         reached = expand(model, state, trial, state.values[1], trial_gradient)
         model.stretch(trial_gradient, True)
         accepted = lanes(0.0) < 1.0
@@ -201,7 +225,15 @@ def descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> i
             state.values[0, j] = where(accepted, state.values[1, j], state.values[0, j])
         if not count:
             scale = smaller(0.3, 0.1 / (norm + TINY))
-        if not any_lane(watched & (norm > tol) & (length > 1e-10)):
+        is_done = not any_lane(watched & (norm > tol) & (length > 1e-10))
+        if 0 < count < steps - 2 and (count % _UPDATE_STEPS == 0 or is_done) and model.update(accepted):
+            loss, norm = where(accepted, expand(model, state, trial, state.values[1], trial_gradient), loss), lanes(0.0)
+            model.stretch(trial_gradient, True)
+            for i in range(len(y)):
+                gradient[i] = where(accepted, trial_gradient[i], gradient[i])
+                norm = larger(norm, abs(gradient[i]))
+            is_done = not any_lane(watched & (norm > tol) & (length > 1e-10))
+        if is_done:
             break
     state.error[0], state.error[2] = norm + 0.0 * loss, length
     return count
@@ -242,8 +274,8 @@ def screen(model: Any, state: State, plan: Plan, variant: int) -> tuple[int, int
         if not count or not model.enter(row[3]):
             continue
         for first in range(0, count, WIDTH):
-            draws, packs = as_lanes(plan.draws[packs], plan.draws.shape[1]), packs + 1
-            state.live[0] = min(WIDTH, count - first)
+            draws, state.live[0] = as_lanes(plan.draws[packs], plan.draws.shape[1]), min(WIDTH, count - first)
+            packs += first + state.live[0] > parents
             if parents:
                 multistart.load(state.pool, state.candidate, first, parents)
                 if first + state.live[0] > parents:

@@ -18,6 +18,21 @@ def inner(a: View, b: View) -> Number:
 
 
 @compiled
+def overlap(a: View, b: View) -> Number:
+    """aᴴ b, for vectors."""
+    total = 0.0
+    for i in range(len(a)):
+        total = add_product(total, conj(a[i]), b[i])
+    return total
+
+
+@compiled
+def fixed_sign(index: int, pattern: int) -> float:
+    """±1, with no order that a problem is likely to share."""
+    return 1.0 - 2.0 * ((index * index * 40503 + (index + 1) * pattern * 12345) % 65521 > 32760)
+
+
+@compiled
 def scale(a: View, factor: Number) -> None:
     a = flat(a)
     for i in range(len(a)):

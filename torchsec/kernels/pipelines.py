@@ -1,7 +1,7 @@
-"""Numba's compiler, changed to optimise a kernel once, as a whole. That halves the time it takes.
+"""Numba's compiler, changed to link and optimise a kernel once, as a whole. That takes a third of the time.
 
 By default every function is optimised and turned into machine code by itself, and again with each of its callers. This
-file leans on Numba's internals, which is why the package names the versions that it was tested with.
+file leans on Numba's internals, so `compiler.py` uses it only with the releases that it was tested with.
 """
 
 from typing import Any
@@ -15,17 +15,28 @@ class _Unoptimised(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
-    def _optimize_final_module(self) -> None:
-        pass
 
+class _Inner(_Unoptimised):
+    """It only notes what it calls."""
 
-class _OnlyLinked(_Unoptimised):
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
 
 
-class _OptimisedOnce(_Unoptimised):
+class _Whole(_Unoptimised):
+    def finalize(self) -> None:
+        called = list(dict.fromkeys(self._linking_libraries))
+        for library in (x for x in called if isinstance(x, _Inner)):
+            self._final_module.link_in(library._final_module, preserve=True)
+            called += [x for x in dict.fromkeys(library._linking_libraries) if x not in called]
+        self._linking_libraries = [x for x in called if not isinstance(x, _Inner)]
+        super().finalize()
+
     def _optimize_final_module(self) -> None:
+        # Only the kernel is called from outside, so the other functions' unused arguments and copies can go.
+        for function in self._final_module.functions:
+            if not function.is_declaration and self.name not in function.name:
+                function.linkage = "internal"
         # The loops are short, and those that matter are in lanes already.
         tuning = llvm.create_pipeline_tuning_options(speed_level=3)
         tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
@@ -38,7 +49,7 @@ class InnerCompiler(Compiler):
 
     def compile_extra(self, function: Any) -> Any:
         state = self.state
-        state.library, state.flags.no_compile = _OnlyLinked(state.targetctx.codegen(), function.__qualname__), True
+        state.library, state.flags.no_compile = _Inner(state.targetctx.codegen(), function.__qualname__), True
         # The entry point is never called. It is a key, and must be some built-in function of its own.
         result = super().compile_extra(function)._replace(entry_point=object().__dir__)
         result.target_context.insert_user_function(result.entry_point, result.fndesc, [result.library])
@@ -47,6 +58,6 @@ class InnerCompiler(Compiler):
 
 class KernelCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _OptimisedOnce(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)

@@ -45,12 +45,14 @@ def _table(variants: tuple[tuple[Round, ...], ...]) -> tuple[np.ndarray, int, in
     for index, rounds in enumerate(variants):
         table[0, index, : len(rounds)] = np.array(rounds)
     packs = np.ceil(table[0, ..., 1] / WIDTH)
-    return table, WIDTH * int(packs.max()), WIDTH * int(packs.sum(1).max())
+    # A round needs draws if it has mutants, or if it is the first that runs.
+    drawn = packs * (table[0, ..., 1] > np.minimum(table[0, ..., 0], np.roll(table[0, ..., 1], 1, 1)))
+    return table, WIDTH * int(packs.max()), WIDTH * int(drawn.sum(1).max() + packs.max() + 1)
 
 
 def make_plan(
     variants: Sequence[Sequence[Round]], seed: int, width: int, tolerances: tuple[float, float], max_steps: int
 ) -> Plan:
-    """Each pack of each round gets `width` draws for each lane."""
+    """Each pack of new candidates gets `width` draws for each lane."""
     table, capacity, lanes = _table(tuple(map(tuple, variants)))
     return Plan(table, draws(seed, lanes, width), capacity, *tolerances, max_steps)

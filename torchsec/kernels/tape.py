@@ -19,20 +19,26 @@ SELECT, EXTREMUM = 14, 15
 SUM, SQUARES, NORM, DOT, COMPLEX_DOT, FIXED_DOT = range(16, 22)
 # From a complex matrix: ln|det|, the determinant, and the inverse.
 INVERT = 22
+# From a complex matrix A, whose number of rows is the flag: A·Aᴴ.
+GRAM = 23
 
 ZERO, ONE = 0, 2
-# The tape's parts: what depends on no variable, what the constraints need, and the rest.
-CONSTANTS, CONSTRAINTS, OBJECTIVE = range(3)
+# The columns of an instruction. `PARTS` holds a bit for each part of the tape that it belongs to, and `CURVED` one for
+# each variable in which it is a power or a phasor.
+OPERATION, FIRST_ROW, LAST_ROW, LENGTH, FLAG, PARTS, CURVED = range(7)
+# What depends on no variable, what the constraints need, and the rest; the kinks and all that follows them; and what
+# follows a power or a phasor. Each further bit is the part that leads from one variable to their amplitudes.
+CONSTANTS, CONSTRAINTS, OBJECTIVE, FROM_KINKS, AFTER_POWERS, FIRST_VARIABLE = (1 << k for k in range(6))
+# Any further variables share the last bit.
+LAST_BIT = 50
 
 
 class Tape(NamedTuple):
     """Each array has a leading axis of length 1, since all instances share it."""
 
-    # [instructions, 5]: the operation, its first and last row, the lists' length, and a sign or a flag.
     code: np.ndarray
     rows: np.ndarray
     lists: np.ndarray
-    ends: np.ndarray  # [4]: where each part begins, and the last ends
     fixed: np.ndarray  # the slots that `FIXED_DOT` reads
     literal_slots: np.ndarray
     literals: np.ndarray
@@ -50,7 +56,7 @@ class Operand(NamedTuple):
     picks: np.ndarray | None = None
 
 
-class _Instruction(NamedTuple):
+class Instruction(NamedTuple):
     operation: int
     out: np.ndarray
     width: int
@@ -58,10 +64,15 @@ class _Instruction(NamedTuple):
     flag: int
     kinks: np.ndarray | None
 
+    @property
+    def outputs(self) -> np.ndarray:
+        """All slots that each element writes, [elements, width]."""
+        return self.out[:, None] + np.arange(self.width)
+
 
 class Builder:
     def __init__(self) -> None:
-        self.instructions: list[_Instruction] = []
+        self.instructions: list[Instruction] = []
         self.is_varying = np.zeros(0, bool)
         self.literals: dict[complex, int] = {}
         self.literal(np.array([0.0, 1.0]))
@@ -79,57 +90,68 @@ class Builder:
         return np.array([self.literals[x] for x in distinct.tolist()], np.int64)[places].reshape(np.shape(values))
 
     def emit(
-        self, operation: int, *operands: Operand, width: int = 1, flag: int = 0, kinks: np.ndarray | None = None
+        self,
+        operation: int,
+        *operands: Operand,
+        width: int = 1,
+        flag: int = 0,
+        kinks: np.ndarray | None = None,
+        is_paired: bool = False,
     ) -> np.ndarray:
-        """The first slot of each element's output. Its slots all vary if one of its operands does."""
+        """The first slot of each element's output. Its slots all vary if one of its operands does.
+
+        With `is_paired`, each two elements are the parts of a complex number, and stay side by side.
+        """
         varies = [
             self.is_varying[x.slots] if x.picks is None else self.is_varying[x.slots].any(1)[x.picks] for x in operands
         ]
         varying = np.logical_or.reduce(varies)
-        if operation == COPY:
+        if is_paired:
             varying = np.repeat(varying.reshape(-1, 2).any(1), 2)
         out = self.allocate(width * len(varying), np.repeat(varying, width))[::width]
-        self.instructions.append(_Instruction(operation, out, width, operands, flag, kinks))
+        self.instructions.append(Instruction(operation, out, width, operands, flag, kinks))
         return out
 
-    def _needed(self, outputs: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    def needed(self, outputs: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """The slots that these outputs need, and each instruction's elements that give them."""
         needed, elements = np.zeros(len(self.is_varying), bool), []
         needed[outputs] = True
         for instruction in reversed(self.instructions):
-            block = instruction.out[:, None] + np.arange(instruction.width)
-            elements.append(live := needed[block].any(1))
+            elements.append(live := needed[instruction.outputs].any(1))
             for operand in instruction.operands if live.any() else ():
                 read = operand.slots[live if operand.picks is None else np.unique(operand.picks[live])]
                 needed[read] = needed[read + (operand.width - 1)] = True
         return needed, elements[::-1]
 
     def finish(
-        self, inputs: np.ndarray, objective: np.ndarray, constraints: np.ndarray
+        self, inputs: np.ndarray, objective: np.ndarray, constraints: np.ndarray, marks: Sequence[np.ndarray]
     ) -> tuple[Tape, np.ndarray, np.ndarray]:
-        """The tape without what no output needs, each slot's new number, and the number given to each kink on it."""
-        (read, live), early = self._needed(np.concatenate([objective, constraints])), self._needed(constraints)[1]
+        """The tape without what no output needs, each slot's new number, and the number given to each kink on it.
+
+        `marks` holds for each instruction its elements' bits [elements, 2] for the variables, in `PARTS` and `CURVED`.
+        """
+        (read, live), early = self.needed(np.concatenate([objective, constraints])), self.needed(constraints)[1]
         kept = read.copy()
         kept[inputs] = kept[: ONE + 2] = True
         for instruction, elements in zip(self.instructions, live, strict=True):
-            kept[instruction.out[elements, None] + np.arange(instruction.width)] = True
+            kept[instruction.outputs[elements]] = True
         order = np.concatenate([np.flatnonzero(kept & ~self.is_varying), np.flatnonzero(kept & self.is_varying)])
         renumbered = np.zeros(len(kept), np.int64)
         renumbered[order] = np.arange(len(order))
-        writer, ends = _Writer(renumbered, read), [0]
+        writer = _Writer(renumbered, read)
         for part in (CONSTANTS, CONSTRAINTS, OBJECTIVE):
-            for instruction, elements, is_early in zip(self.instructions, live, early, strict=True):
-                parts = np.where(is_early, CONSTRAINTS, OBJECTIVE) * self.is_varying[instruction.out]
+            for instruction, elements, is_early, bits in zip(self.instructions, live, early, marks, strict=True):
+                parts = np.where(
+                    self.is_varying[instruction.out], np.where(is_early, CONSTRAINTS, OBJECTIVE), CONSTANTS
+                )
                 if len(chosen := np.flatnonzero(elements & (parts == part))):
-                    writer.write(instruction, chosen, part == CONSTANTS)
-            ends.append(len(writer.code))
+                    writer.write(instruction, chosen, *np.bitwise_or.reduce(bits[chosen]) | (part, 0))
         slots = np.array(list(self.literals.values()))[:, None] + np.arange(2)
         values = np.array(list(self.literals), complex).view(float).reshape(-1, 2)
         tape = Tape(
-            np.array(writer.code, np.int64).reshape(1, -1, 5),
+            np.array(writer.code, np.int64).reshape(1, -1, CURVED + 1),
             _joined(writer.rows, (4,)),
             _joined(writer.lists),
-            np.array([ends]),
             _joined(writer.fixed),
             renumbered[slots[kept[slots]]][None],
             values[kept[slots]][None],
@@ -151,8 +173,8 @@ class _Writer:
         self.code: list[tuple[int, ...]] = []
         self.rows, self.lists, self.fixed, self.kinks = (list[np.ndarray]() for _ in range(4))
 
-    def write(self, instruction: _Instruction, elements: np.ndarray, is_constant: bool) -> None:
-        operation, flag, length = instruction.operation, instruction.flag, 0
+    def write(self, instruction: Instruction, elements: np.ndarray, parts: int, curved: int) -> None:
+        operation, flag, length, is_constant = instruction.operation, instruction.flag, 0, parts & CONSTANTS
         # The table of constants is filled only after they have all been computed.
         operation = COMPLEX_DOT if operation == FIXED_DOT and is_constant else operation
         rows = np.full((len(elements), 4), -1)
@@ -171,8 +193,8 @@ class _Writer:
             self.kinks.append(numbers.ravel())
         if operation == INVERT:
             length = round(length**0.5)
-            flag = int(self.is_read[instruction.out[elements, None] + np.arange(3, instruction.width)].any())
+            flag = int(self.is_read[instruction.outputs[elements, 3:]].any())
             self.largest_matrix = max(self.largest_matrix, length)
         first = sum(map(len, self.rows))
-        self.code.append((operation, first, first + len(rows), length, flag))
+        self.code.append((operation, first, first + len(rows), length, flag, parts, curved))
         self.rows.append(rows)

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 from torchsec.kernels import tape as op
+from torchsec.kernels.angles import phasor
 from torchsec.kernels.compiler import compiled, with_compiled_methods
 from torchsec.kernels.linalg import TINY
 from torchsec.kernels.numbers import (
@@ -29,34 +30,15 @@ from torchsec.kernels.numbers import (
     where,
 )
 from torchsec.kernels.tape import Tape
-from torchsec.kernels.views import View, as_complex, clear, new_complex_lanes, new_lanes, new_reals, part
+from torchsec.kernels.views import View, as_complex, clear, copy, new_complex_lanes, new_lanes, new_reals, part
 
+EVERYTHING = -1
 EXACT, SMOOTH = range(2)
+# A backward pass gives the gradient. It can also pass each extremum's adjoint to both sides, whichever is the larger,
+# or drop the sign at each logarithm, quotient and inverse, so that wanted and unwanted powers do not cancel.
+GRADIENT, BOTH_SIDES, MAGNITUDES = range(3)
 # The widths at which a kink is exact, and at which it is the straight line that its centre gives.
 SHARP, STRAIGHT = 1e-280, 1e280
-# Adding and subtracting this rounds to a whole number.
-_ROUNDER = 1.5 * 2**52
-_PI_REST = 1.2246467991473532e-16
-
-
-@compiled
-def nearest_whole(x: Lanes) -> Lanes:
-    return (x + _ROUNDER) - _ROUNDER
-
-
-@compiled
-def phasor(x: Lanes) -> Lanes:
-    """exp(jx), from Taylor's series within a quarter turn of a multiple of π."""
-    turns = nearest_whole(x * (1 / math.pi))
-    rest = (x - turns * math.pi) - turns * _PI_REST
-    s, sign = rest * rest, 1.0 - 2.0 * abs(turns - 2.0 * nearest_whole(0.5 * turns))
-    cosine = 1 / 20922789888000 - s * (1 / 6402373705728000 - s * (1 / 2432902008176640000))
-    cosine = 1 / 40320 - s * (1 / 3628800 - s * (1 / 479001600 - s * (1 / 87178291200 - s * cosine)))
-    cosine = 1.0 - s * (1 / 2 - s * (1 / 24 - s * (1 / 720 - s * cosine)))
-    sine = 1 / 1307674368000 - s * (1 / 355687428096000 - s * (1 / 121645100408832000))
-    sine = 1 / 5040 - s * (1 / 362880 - s * (1 / 39916800 - s * (1 / 6227020800 - s * sine)))
-    sine = 1.0 - s * (1 / 6 - s * (1 / 120 - s * sine))
-    return join(sign * cosine, sign * rest * sine)
 
 
 @compiled
@@ -65,6 +47,7 @@ def allocate(space: View, tape: Tape) -> "Machine":
         tape,
         new_lanes(space, tape.slots),
         new_lanes(space, tape.slots),
+        new_lanes(space, (2, tape.slots - tape.first_varying)),
         new_reals(space, 2 * len(tape.fixed)),
         new_lanes(space, tape.kinks),
         new_lanes(space, tape.kinks),
@@ -77,6 +60,7 @@ class Machine(NamedTuple):
     tape: Tape
     values: View
     adjoints: View
+    remembered: View  # [2, varying slots]: values and adjoints
     fixed: View
     # For each kink.
     widths: View
@@ -88,18 +72,20 @@ class Machine(NamedTuple):
         tape, values = self.tape, self.values
         for i in range(len(tape.literals)):
             values[tape.literal_slots[i]] = tape.literals[i]
-        self.forward(op.CONSTANTS, op.CONSTANTS, EXACT, self.widths)
+        self.forward(op.CONSTANTS, EVERYTHING, EXACT, self.widths)
         for i in range(len(tape.fixed)):
             self.fixed[2 * i], self.fixed[2 * i + 1] = (
                 lane(values[tape.fixed[i]], 0),
                 lane(values[tape.fixed[i] + 1], 0),
             )
 
-    def forward(self, first_part: int, last_part: int, mode: int, centres: View) -> None:
+    def forward(self, parts: int, within: int, mode: int, centres: View) -> None:
+        """Runs the instructions that belong to one of the `parts`, and also to one of `within`."""
         tape, v = self.tape, self.values
-        for number in range(tape.ends[first_part], tape.ends[last_part + 1]):
-            kind, length, flag = tape.code[number, 0], tape.code[number, 3], tape.code[number, 4]
-            rows = part(tape.rows, tape.code[number, 1], tape.code[number, 2] - tape.code[number, 1])
+        for number in range(len(tape.code)):
+            if not (tape.code[number, op.PARTS] & parts and tape.code[number, op.PARTS] & within):
+                continue
+            kind, rows, length, flag = instruction(tape, number)
             if kind <= op.COPY:
                 _arithmetic(kind, rows, v)
             elif kind < op.EXTREMUM:
@@ -108,9 +94,13 @@ class Machine(NamedTuple):
                 self.extremum(rows, flag, mode, centres)
             elif kind == op.NORM:
                 self.norm(rows, length, mode, centres)
+            elif kind == op.INVERT and length == 2:
+                _invert_two_by_two(rows, tape.lists, v)
             elif kind == op.INVERT:
                 for e in range(len(rows)):
                     self.invert(rows[e, 0], part(tape.lists, rows[e, 1], length * length), length)
+            elif kind == op.GRAM:
+                _gram(rows, tape.lists, flag, length // flag, v)
             else:
                 _sums(kind, rows, tape.lists, length, flag, v, self.fixed)
 
@@ -154,6 +144,7 @@ class Machine(NamedTuple):
         for i in range(size):
             for j in range(size):
                 work[i, j], work[i, size + j] = _complex(v, entries[i * size + j]), 1.0 * (i == j)
+        squares = lanes(1.0)
         for k in range(size):
             for i in range(k + 1, size):
                 swaps = abs2(work[i, k]) > 64.0 * abs2(work[k, k])
@@ -163,11 +154,9 @@ class Machine(NamedTuple):
                         upper, lower = work[k, j], work[i, j]
                         work[k, j], work[i, j] = where(swaps, lower, upper), where(swaps, upper, lower)
             square = abs2(work[k, k])
-            determinant, logarithm, inverse = (
-                determinant * work[k, k],
-                logarithm + log(square),
-                conj(work[k, k]) / square,
-            )
+            determinant, squares, inverse = determinant * work[k, k], squares * square, conj(work[k, k]) / square
+            if k % 3 == 2 or k == size - 1:
+                logarithm, squares = logarithm + log(squares), lanes(1.0)
             for j in range(k + 1, 2 * size):
                 work[k, j] *= inverse
             for i in range(size):
@@ -180,16 +169,28 @@ class Machine(NamedTuple):
             for j in range(size):
                 result[i, j] = work[i, size + j]
 
-    def clear_adjoints(self) -> None:
-        clear(part(self.adjoints, self.tape.first_varying, self.tape.slots - self.tape.first_varying))
+    def varying(self, slots: View) -> View:
+        return part(slots, self.tape.first_varying, self.tape.slots - self.tape.first_varying)
 
-    def backward(self, last_part: int, through_all: bool) -> None:
-        """From the outputs' adjoints. `through_all` passes each extremum's to both sides, whichever is the larger."""
-        tape, v, g = self.tape, self.values, self.adjoints
-        for number in range(tape.ends[last_part + 1] - 1, tape.ends[op.CONSTRAINTS] - 1, -1):
-            kind, length, flag = tape.code[number, 0], tape.code[number, 3], tape.code[number, 4]
-            rows = part(tape.rows, tape.code[number, 1], tape.code[number, 2] - tape.code[number, 1])
-            if kind <= op.COPY:
+    def clear_adjoints(self) -> None:
+        clear(self.varying(self.adjoints))
+
+    def backward(self, parts: int, within: int, mode: int) -> None:
+        """From the outputs' adjoints."""
+        tape, v, g, through_all = self.tape, self.values, self.adjoints, mode == BOTH_SIDES
+        for number in range(len(tape.code) - 1, -1, -1):
+            if not (tape.code[number, op.PARTS] & parts and tape.code[number, op.PARTS] & within):
+                continue
+            kind, rows, length, flag = instruction(tape, number)
+            if mode == MAGNITUDES and (kind == op.LOG or kind == op.LOG1P or kind == op.INVERT):
+                for e in range(len(rows)):
+                    g[rows[e, 0]] = abs(g[rows[e, 0]])
+            if mode == MAGNITUDES and kind == op.DIVIDE:
+                for e in range(len(rows)):
+                    share = abs(g[rows[e, 0]] / v[rows[e, 2]])
+                    g[rows[e, 1]] += share
+                    g[rows[e, 2]] += share * abs(v[rows[e, 0]])
+            elif kind <= op.COPY:
                 _arithmetic_backward(kind, rows, v, g)
             elif kind < op.EXTREMUM:
                 _functions_backward(kind, rows, v, g, flag)
@@ -204,11 +205,68 @@ class Machine(NamedTuple):
                         g[tape.lists[rows[e, 1] + k]] += g[rows[e, 0]] * self.weights[rows[e, 3] + k]
             elif kind == op.INVERT:
                 for e in range(len(rows)):
-                    self.invert_backward(rows[e, 0], part(tape.lists, rows[e, 1], length * length), length, flag)
+                    entries = part(tape.lists, rows[e, 1], length * length)
+                    self.invert_backward(rows[e, 0], entries, length, flag, 1.0 if mode == MAGNITUDES else -1.0)
+            elif kind == op.GRAM:
+                _gram_backward(rows, tape.lists, flag, length // flag, v, g)
             else:
                 _sums_backward(kind, rows, tape.lists, length, flag, v, g, self.fixed)
 
-    def invert_backward(self, out: int, entries: View, size: int, uses_inverse: int) -> None:
+    def remember(self) -> None:
+        copy(self.remembered[0], self.varying(self.values))
+        copy(self.remembered[1], self.varying(self.adjoints))
+
+    def recall(self) -> None:
+        copy(self.varying(self.values), self.remembered[0])
+
+    def change(self, slot: int) -> Lanes:
+        """Since `remember`."""
+        place = slot - self.tape.first_varying
+        return self.values[slot] - self.remembered[0, place] if place >= 0 else lanes(0.0)
+
+    def curvature_product(self, variable: int, centres: View) -> None:
+        """Leaves in a variable's adjoints the Gauss-Newton matrix times its change since `remember`."""
+        tape, g, slopes, lists = self.tape, self.adjoints, self.remembered[1], self.tape.lists
+        own = op.FIRST_VARIABLE << min(variable, op.LAST_BIT)
+        self.forward(own, EVERYTHING, SMOOTH, centres)
+        self.clear_adjoints()
+        for number in range(len(tape.code)):
+            if not tape.code[number, op.CURVED] & own:
+                continue
+            kind, rows, length, size = instruction(tape, number)
+            for e in range(len(rows)):
+                out, a, b = rows[e, 0] - tape.first_varying, rows[e, 1], rows[e, 2]
+                if kind == op.SQUARES or kind == op.NORM:
+                    weight = abs(slopes[out])
+                    if kind == op.NORM:
+                        weight *= 0.5 / larger(abs(self.remembered[0, out]), self.widths[rows[e, 3]])
+                    for k in range(length):
+                        g[lists[a + k]] += (weight + weight) * self.change(lists[a + k])
+                elif kind == op.PHASOR:
+                    g[a] += sqrt(abs2(_complex(slopes, out))) * self.change(a)
+                elif kind == op.GRAM:
+                    matrix, trace, columns = (
+                        as_complex(part(slopes, out, 2 * size * size), (size, size)),
+                        lanes(0.0),
+                        length // size,
+                    )
+                    for i in range(size):
+                        trace += matrix[i, i].real
+                    for i in range(size):
+                        for j in range(size):
+                            entry = (matrix[i, j] + conj(matrix[j, i])) * where(trace < 0, -1.0, 1.0)
+                            for k in range(columns):
+                                other = lists[a + j * columns + k]
+                                moved = join(self.change(other), self.change(other + 1))
+                                _add_complex(g, lists[a + i * columns + k], entry * moved)
+                else:
+                    for k in range(length):
+                        first, second, entry = lists[a + k], lists[b + k], _complex(slopes, out)
+                        _add_complex(g, first, entry * join(self.change(second), self.change(second + 1)))
+                        _add_complex(g, second, conj(entry) * join(self.change(first), self.change(first + 1)))
+        self.backward(own, EVERYTHING, GRADIENT)
+
+    def invert_backward(self, out: int, entries: View, size: int, uses_inverse: int, sign: float) -> None:
         v, g, work = self.values, self.adjoints, self.scratch
         inverse = as_complex(part(v, out + 3, 2 * size * size), (size, size))
         on_inverse, on_determinant = as_complex(part(g, out + 3, 2 * size * size), (size, size)), _complex(g, out + 1)
@@ -223,8 +281,58 @@ class Machine(NamedTuple):
             for j in range(size):
                 total = factor * conj(inverse[j, i])
                 for k in range(size * uses_inverse):
-                    total = add_product(total, -conj(inverse[k, i]), work[k, j])
+                    total = add_product(total, sign * conj(inverse[k, i]), work[k, j])
                 _add_complex(g, entries[i * size + j], total)
+
+
+@compiled
+def instruction(tape: Tape, number: int) -> tuple[int, View, int, int]:
+    """Its operation, its rows, its lists' length, and its flag."""
+    code = tape.code[number]
+    rows = part(tape.rows, code[op.FIRST_ROW], code[op.LAST_ROW] - code[op.FIRST_ROW])
+    return code[op.OPERATION], rows, code[op.LENGTH], code[op.FLAG]
+
+
+@compiled
+def _invert_two_by_two(rows: View, lists: View, v: View) -> None:
+    for e in range(len(rows)):
+        out, entries = rows[e, 0], part(lists, rows[e, 1], 4)
+        a, b, c, d = _complex(v, entries[0]), _complex(v, entries[1]), _complex(v, entries[2]), _complex(v, entries[3])
+        determinant, result = add_product(a * d, -b, c), as_complex(part(v, out + 1, 10), 5)
+        v[out], inverse = 0.5 * log(abs2(determinant)), conj(determinant) / abs2(determinant)
+        result[0], result[1], result[2], result[3], result[4] = (
+            determinant,
+            d * inverse,
+            -b * inverse,
+            -c * inverse,
+            a * inverse,
+        )
+
+
+@compiled
+def _gram(rows: View, lists: View, size: int, length: int, v: View) -> None:
+    for e in range(len(rows)):
+        out, a = as_complex(part(v, rows[e, 0], 2 * size * size), (size, size)), rows[e, 1]
+        for i in range(size):
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(length):
+                    first, second = lists[a + i * length + k], lists[a + j * length + k]
+                    total = add_product(total, _complex(v, first), conj(_complex(v, second)))
+                out[j, i], out[i, j] = conj(total), total
+
+
+@compiled
+def _gram_backward(rows: View, lists: View, size: int, length: int, v: View, g: View) -> None:
+    for e in range(len(rows)):
+        out, a = as_complex(part(g, rows[e, 0], 2 * size * size), (size, size)), rows[e, 1]
+        for i in range(size):
+            for j in range(size):
+                weight = out[i, j] + conj(out[j, i])
+                for k in range(length):
+                    slot, other = lists[a + i * length + k], lists[a + j * length + k]
+                    total = add_product(_complex(g, slot), weight, _complex(v, other))
+                    g[slot], g[slot + 1] = total.real, total.imag
 
 
 @compiled
@@ -297,9 +405,9 @@ def _functions(kind: int, rows: View, v: View, sign: int) -> None:
             if kind == op.LOG:
                 result = where(a == 0.0, -math.inf, log(a))
             elif kind == op.LOG1P:
-                # The quotient undoes the rounding of the sum.
-                rounded = (1.0 + a) - 1.0
-                result = where(rounded == 0.0, a, log(1.0 + a) * (a / rounded))
+                # The second term makes up for the rounding of the sum.
+                a += v[rows[e, 0] + 1]
+                result = log(1.0 + a) + where(abs(a) < 1e-3, (a - ((1.0 + a) - 1.0)) * (1.0 - a), 0.0)
             elif kind == op.EXP:
                 result = where(a < -700.0, 0.0, where(a > 700.0, math.inf, exp(a)))
             elif kind == op.SQRT:
@@ -333,7 +441,7 @@ def _functions_backward(kind: int, rows: View, v: View, g: View, sign: int) -> N
         elif kind == op.LOG:
             g[a] += where(v[a] == 0.0, 0.0, g[out] / v[a])
         elif kind == op.LOG1P:
-            g[a] += g[out] / (1.0 + v[a])
+            g[a] += g[out] / (1.0 + v[a] + v[out + 1])
         elif kind == op.EXP:
             g[a] += g[out] * v[out]
         elif kind == op.SQRT:

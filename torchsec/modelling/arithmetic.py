@@ -39,8 +39,8 @@ class Arithmetic:
 
     def __init__(self) -> None:
         self.builder = Builder()
-        # For a copy its original, for a negative what it negates, and for a norm its square.
-        self.originals, self.negated, self.squares_of = _Relation(), _Relation(), _Relation()
+        # For a copy its original, for a negative what it negates, for a norm its square, and for 1 + x that x.
+        self.originals, self.negated, self.squares_of, self.over_one = (_Relation() for _ in range(4))
 
     def number(self, value: complex | np.ndarray) -> Slots:
         return Slots(self.builder.literal(np.asarray(value)), bool(np.iscomplexobj(value)))
@@ -56,7 +56,10 @@ class Arithmetic:
         return result
 
     def plus(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return self.each(op.ADD, a, b, known=np.where(a == ZERO, b, np.where(b == ZERO, a, -1)))
+        result = self.each(op.ADD, a, b, known=np.where(a == ZERO, b, np.where(b == ZERO, a, -1)))
+        other = np.where(a == ONE, b, np.where(b == ONE, a, ZERO))
+        self.over_one.note(result[other != ZERO], other[other != ZERO])
+        return result
 
     def minus(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         result = self.each(op.SUBTRACT, a, b, known=np.where(b == ZERO, a, -1))
@@ -94,7 +97,7 @@ class Arithmetic:
         is_apart = ~is_zero & ((imaginary != real + 1) | (varying[real] != varying[imaginary]))
         result = np.array(real)
         if is_apart.any():
-            copies = self.builder.emit(op.COPY, Operand(pairs[is_apart].ravel()))
+            copies = self.builder.emit(op.COPY, Operand(pairs[is_apart].ravel()), is_paired=True)
             self.originals.note(copies, pairs[is_apart].ravel())
             result[is_apart] = copies[::2]
         return Slots(result, True)
@@ -107,7 +110,16 @@ class Arithmetic:
         combine = self.plus if sign > 0 else self.minus
         if not (a.is_complex or b.is_complex):
             return Slots(combine(a.array, b.array))
-        return self.packed(combine(self.pairs(a), self.pairs(b)))
+        first, second = np.broadcast_arrays(self.pairs(a), self.pairs(b))
+        # Adding zero to one part of a sum costs less than copying both parts side by side.
+        is_new = ((first != ZERO) & (second != ZERO)).any(-1)
+        result = np.array(first)
+        operands = (Operand(x[is_new].ravel()) for x in (first, second))
+        result[is_new] = self.builder.emit(op.ADD if sign > 0 else op.SUBTRACT, *operands, is_paired=True).reshape(
+            -1, 2
+        )
+        result[~is_new] = combine(first[~is_new], second[~is_new])
+        return self.packed(result)
 
     def multiply(self, a: Slots, b: Slots) -> Slots:
         if not (a.is_complex or b.is_complex):
@@ -181,6 +193,8 @@ class Arithmetic:
         return self.each(op.ANGLE, *np.moveaxis(self.pairs(x), -1, 0)[::-1])
 
     def log(self, x: Slots) -> Slots:
+        if not x.is_complex and ((excess := self.over_one.of(x.array, -1)) >= 0).all():
+            return Slots(self.each(op.LOG1P, excess, width=2))
         if not x.is_complex:
             return Slots(self.each(op.LOG, x.array))
         size = self.times(self.each(op.LOG, self.squares(x._replace(array=x.array[..., None]))), self.number(0.5).array)

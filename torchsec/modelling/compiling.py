@@ -1,6 +1,6 @@
 """Giving a formulation to the kernel, and reading its answer."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchsec.core.errors import KernelWarning, warn
-from torchsec.kernels import batch
 from torchsec.kernels.batch import field_rows
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
 from torchsec.kernels.plan import make_plan
-from torchsec.kernels.statement import Layout
+from torchsec.kernels.statement.layout import BOXED, CHOICES, SCALED, Constraints, Layout, Variables
 from torchsec.kernels.tape import Tape
+from torchsec.modelling.blocks import Blocks, Structure
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.graph import Graph
 from torchsec.modelling.lowering import Lowering, Unsupported
@@ -21,6 +21,7 @@ from torchsec.modelling.primitives import with_primitives
 from torchsec.modelling.recording import Recorder, in_double
 from torchsec.modelling.schedule import patience, rounds
 from torchsec.modelling.statement import VARIABLE, Traced, example, run_batch, tracing
+from torchsec.modelling.variables import Phases, Variable
 
 
 class Optimum(NamedTuple):
@@ -67,19 +68,34 @@ def _decoder(formulation: Formulation, problem: Any, size: int) -> Graph:
     return with_primitives(recorder.graph(outputs), inputs)
 
 
-def _slices(formulation: Formulation, problem: Any) -> tuple[np.ndarray, int]:
-    """A factor is cut only into its columns, and a vector of complex numbers not at all."""
-    numbers, count = [], 0
-    for variable in formulation.variables(problem).values():
-        shape, last = (*variable.coordinate_shape, 1), len(variable.shape) - 1
-        is_whole = last < 0 or (last == 0 and len(shape) > 2)
-        axes = [-1] if is_whole else [last] if variable.rank or not last else [0, last]
-        grid, own = np.indices(shape).reshape(len(shape), -1), []
-        for axis in axes:
-            own.append(count + grid[axis])
-            count += shape[axis]
-        numbers.append(np.stack([own[0], own[-1]]))
+def _slices(variables: Sequence[Variable], blocks: Sequence[Blocks]) -> tuple[np.ndarray, int]:
+    """Along a variable's first and last axis, or its blocks where an axis cuts those. Slice 0 is never chosen."""
+    numbers, count = [], 1
+    for variable, found in zip(variables, blocks, strict=True):
+        grid = np.indices((*variable.coordinate_shape, 1)).reshape(-1, variable.width)[:, found.order]
+        by_block = np.arange(variable.width) // (found.entries * variable.parts)
+        own = [grid[0], grid[max(len(variable.shape) - 1, 0)]]
+        if by_block[-1] or variable.parts > 1:
+            own = [x if (np.diff(x) == 0)[np.diff(by_block) == 0].all() else by_block for x in own]
+        if isinstance(variable, Phases) and len(variable.shape) == 1:
+            numbers.append(np.zeros((2, variable.width), np.int64))
+            continue
+        is_one = np.array_equal(*own)
+        numbers.append(count + np.stack([own[0], own[1] + (0 if is_one else own[0].max() + 1)]))
+        count = int(numbers[-1].max()) + 1
     return np.concatenate(numbers, 1), count
+
+
+def _described(variables: Sequence[Variable], blocks: Sequence[Blocks], oscillates: bool) -> Variables:
+    rows, first, scaled = [], 0, sum(x.behaviour == SCALED for x in variables)
+    for x, found in zip(variables, blocks, strict=True):
+        has_columns = x.parts > 1 and (x.rank or len(x.shape) > 2) and found.entries == x.shape[-2]
+        columns = x.coordinate_shape[-2] if has_columns else 1
+        switches = x.behaviour == SCALED or (x.behaviour == BOXED and not oscillates)
+        is_minor = bool(x.rank) and len(x.shape) == 2 and scaled > 1
+        rows.append((first, x.width, x.behaviour, x.levels, x.parts, *found[1:], columns, switches, is_minor))
+        first += x.width
+    return Variables(*(np.array([column], np.int64) for column in zip(*rows, strict=True)))
 
 
 def _compile(formulation: Formulation, problem: Any) -> Compilation:
@@ -98,23 +114,27 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
     objective, *sides = (lowering.slots(x).array.ravel() for x in lowering.lower(graph, values))
     used, limit = (np.concatenate([np.zeros(0, np.int64), *sides[k::2]]) for k in range(2))
     inputs = np.concatenate([own, *slots.values(), *(x for _, x in lowering.hosted)])
-    tape, renumbered, kinks = lowering.arithmetic.builder.finish(inputs, objective, np.concatenate([used, limit]))
     variables, firsts = list(formulation.variables(problem).values()), np.cumsum([0, *formulation.widths])
-    table = [(first, x.width, x.behaviour, x.levels, x.rank) for first, x in zip(firsts, variables, strict=False)]
-    senses = np.array(formulation.statement.layout.entry_senses, np.int64)
-    slices, slice_count = _slices(formulation, problem)
-    oscillates = formulation.oscillates()
+    builder, sides = lowering.arithmetic.builder, np.concatenate([used, limit])
+    structure = Structure(builder, np.split(own, firsts[1:-1]), np.concatenate([objective, sides]))
+    blocks = [structure.blocks(index, x.parts) for index, x in enumerate(variables)]
+    order = np.concatenate([first + x.order for first, x in zip(firsts, blocks, strict=False)])
+    tape, renumbered, kinks = builder.finish(inputs, objective, sides, structure.marks)
+    senses, oscillates = formulation.statement.layout.entry_senses, formulation.oscillates()
+    slices, slice_count = _slices(variables, blocks)
     layout = Layout(
-        int(renumbered[own[0]]),
+        renumbered[own[order]][None],
         int(renumbered[objective[0]]),
         1.0 if problem.minimise else -1.0,
-        np.array([table], np.int64),
-        np.stack([renumbered[used], renumbered[limit], senses], 1)[None],
+        _described(variables, blocks, oscillates),
+        Constraints(
+            *(np.array([x], np.int64) for x in (renumbered[used], renumbered[limit], senses)),
+            (structure.is_power(used) | structure.is_power(limit)).astype(np.int64)[None],
+            formulation.weights[None],
+        ),
         np.ascontiguousarray(formulation.bearing[None]),
         slices[None],
         slice_count,
-        formulation.weights[None],
-        patience(oscillates),
     )
     hosted = graph.giving([value for value, _ in lowering.hosted])
     placed, hosted_slots = (
@@ -171,34 +191,36 @@ def _inputs(compilation: Compilation, traced: Traced, problem: Any) -> list[np.n
 def kernel_arguments(
     method: Any, compilation: Compilation, traced: Traced, problem: Any, starts: Tensor | None, is_resumed: bool
 ) -> tuple[Any, Answer]:
-    from torchsec.kernels.statement_kernel import Statement
+    from torchsec.kernels.statement.kernel import Statement
 
     layout, count = compilation.layout, problem.batch_shape.numel()
-    size, constraints = layout.slices.shape[2], layout.constraints.shape[1]
+    size, constraints = layout.slices.shape[2], layout.constraints.used.size
     planned = rounds(method.starts, is_resumed, compilation.has_levels, compilation.oscillates)
     tolerances = method.tol**0.5, method.tol
-    plan = make_plan([planned], method.seed, size + layout.slice_count + 4, tolerances, method.max_steps)
+    plan = make_plan(
+        [planned],
+        method.seed,
+        size + layout.slice_count + layout.variables.count.size + CHOICES,
+        tolerances,
+        method.max_steps,
+    )
     points = np.zeros((1, 0, size)) if starts is None else np.ascontiguousarray(starts.numpy(force=True))
     shared_slots, shared, own_slots, own = _inputs(compilation, traced, problem)
-    given = Statement(compilation.tape, layout, shared_slots, shared, own_slots, own, points, plan)
-    widths = size, 2 * constraints, compilation.tape.kinks, layout.variables.shape[1]
+    given = Statement(
+        compilation.tape, layout, shared_slots, shared, own_slots, own, points, patience(compilation.oscillates), plan
+    )
+    widths = size, 2 * constraints, compilation.tape.kinks, layout.variables.count.shape[1]
     return given, Answer(
         tuple(np.zeros((count, x)) for x in widths), np.zeros((count, constraints)), np.zeros((count, 5))
     )
 
 
-def run_kernel(
-    formulation: Formulation,
-    compilation: Compilation,
-    given: Any,
-    answer: Answer,
-    progress: Callable[[int], None] | None,
-) -> Optimum:
-    batch.run(given, answer, len(answer.report), progress)
+def optimum_of(formulation: Formulation, compilation: Compilation, answer: Answer, shape: torch.Size) -> Optimum:
+    """With this batch shape."""
     (point, sides, on_tape, scales), report, half = answer.solution, answer.report, answer.multipliers.shape[1]
     weights = np.full((len(report), formulation.kink_count), np.nan)
     weights[:, compilation.kinks] = on_tape
-    counts = (report[:, place].astype(np.int64) for place in (STATUS, STEPS, SCREENING_STEPS))
+    counts = report[:, [STATUS, STEPS, SCREENING_STEPS]].T.astype(np.int64, order="C")
     arrays = (
         point,
         report[:, VALUE].copy(),
@@ -209,4 +231,4 @@ def run_kernel(
         scales,
         *counts,
     )
-    return Optimum(*map(torch.from_numpy, arrays))
+    return Optimum(*[torch.from_numpy(x.reshape(shape + x.shape[1:])) for x in arrays])

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsec.core.errors import InputError
 from torchsec.core.linalg import safe_sqrt
-from torchsec.kernels.statement import DIRECT, INDIRECT, TOTAL, UNRELATED
+from torchsec.kernels.statement.layout import DIRECT, INDIRECT, TOTAL, UNRELATED
 from torchsec.modelling.graph import Node, Value, call, sources_of
 from torchsec.modelling.lowering import is_known
 from torchsec.modelling.primitives import KINKS
@@ -20,6 +20,17 @@ from torchsec.modelling.variables import Variable
 
 # A covariance starts as the product of factors with this many columns, or with as many as a matrix receiver can use.
 _FIRST_RANK = 2
+# A column of a factor is in use if it has this share of the power that the variable could have.
+_USED_SHARE = 1e-5
+
+
+class Factor(NamedTuple):
+    """A covariance's factor that might do with more columns."""
+
+    name: str
+    number: int  # among the free variables
+    places: slice
+    shape: tuple[int, ...]
 
 
 class Formulation:
@@ -28,7 +39,17 @@ class Formulation:
     def __init__(self, statement: Statement, problem: Any, ranks: Mapping[str, int]) -> None:
         self.statement, self.ranks, self.names = statement, dict(ranks), list(problem.free_variables())
         self.varying = frozenset(VARIABLE + name for name in self.names)
-        self.widths = [variable.width for variable in self.variables(problem).values()]
+        self._resolved: dict[str, Variable] = {}
+        variables = self.variables(problem)
+        # A bound that is a field differs from one problem to the next.
+        self._resolved = {name: x for name, x in variables.items() if not x.has_tensors}
+        self.widths = [variable.width for variable in variables.values()]
+        ends = np.cumsum([0, *self.widths])
+        self.factors = [
+            Factor(name, number, slice(*ends[number : number + 2]), x.coordinate_shape[:-1])
+            for number, (name, x) in enumerate(variables.items())
+            if 0 < x.rank < min(x.shape[-1], problem.sufficient_ranks().get(name, math.inf))
+        ]
         self.kinks: dict[Value, np.ndarray] = {}
         self.kink_count = 0
         for node in (node for node in statement.graph.nodes if node.name in KINKS and node.sources & self.varying):
@@ -42,11 +63,14 @@ class Formulation:
 
     @classmethod
     def of(cls, statement: Statement, problem: Any, ranks: Mapping[str, int] | None = None) -> "Formulation":
-        declared = tuple((name, repr(x)) for name, x in problem.free_variables().items())
-        key = declared, repr(problem.option_values), tuple((ranks or {}).items()), *problem.fields.values()
-        if key not in statement.derived:
-            statement.derived[key] = cls(statement, problem, ranks or _first_ranks(statement, problem))
-        return statement.derived[key]
+        key = (
+            repr((problem.variables, problem.sufficient_ranks(), problem.option_values)),
+            tuple((ranks or {}).items()),
+            *problem.fields.items(),
+        )
+        if (found := statement.derived.get(key)) is None:
+            found = statement.derived[key] = cls(statement, problem, ranks or _first_ranks(statement, problem))
+        return found
 
     def _bearing(self, problem: Any) -> np.ndarray:
         """How each entry of the constraints bears on each variable, [V, C]."""
@@ -77,7 +101,7 @@ class Formulation:
         return any(node.sources & self.varying and not is_known(node) for node in self.statement.graph.nodes)
 
     def variables(self, problem: Any) -> dict[str, Variable]:
-        resolved = {name: problem.variables[name].resolved(problem) for name in self.names}
+        resolved = {name: self._resolved.get(name) or problem.variables[name].resolved(problem) for name in self.names}
         for name, rank in self.ranks.items():
             resolved[name].rank = rank
         return resolved
@@ -94,6 +118,17 @@ class Formulation:
         """For a problem with one batch axis."""
         parts = (x.flat(x.encode(problem.typed(name, solution[name]))) for name, x in self.variables(problem).items())
         return torch.cat(list(parts), 1)
+
+    def uses_all_columns(self, y: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """For each of the `factors` and each instance, [F, B]."""
+        found = np.zeros((len(self.factors), len(y)), bool)
+        for row, (_, number, places, shape) in zip(found, self.factors, strict=True):
+            own, least = y[:, places], _USED_SHARE * scales[:, number] ** 2
+            if (is_sent := (own * own).sum(1) > least).any():
+                factor = own[is_sent].view(complex).reshape(is_sent.sum(), -1, *shape[-2:])
+                powers = np.linalg.eigvalsh(np.nan_to_num(factor.conj().swapaxes(2, 3) @ factor, posinf=0, neginf=0))
+                row[is_sent] = powers[..., 0].max(1) > least[is_sent]
+        return found
 
     def norms(self, y: Tensor) -> Tensor:
         """Of each variable's coordinates, [B, V]."""
@@ -174,13 +209,17 @@ def _first_ranks(statement: Statement, problem: Any) -> dict[str, int]:
         if size := variable.resolved(problem).rank:
             inverted = (node for node in statement.graph.nodes if "determinant" in node.name or node.name == "invert")
             receivers = [node.arguments[0].shape[-1] for node in inverted if VARIABLE + name in node.sources]
-            ranks[name] = min(size, max([_FIRST_RANK, *receivers]))
+            ranks[name] = min(size, problem.sufficient_ranks().get(name) or max([_FIRST_RANK, *receivers]))
     return ranks
+
+
+def offers_starts(problem: Any) -> bool:
+    return type(problem).starts.__module__ != "torchsec.modelling.program"
 
 
 def offered_starts(formulation: Formulation, problem: Any) -> Tensor | None:
     """The coordinates [B, S, n] of the starts that the statement offers."""
-    if type(problem).starts.__module__ == "torchsec.modelling.program":
+    if not offers_starts(problem):
         return None
     points = []
     with torch.no_grad():

@@ -239,7 +239,7 @@ class Lowering:
         return self.on_mul(self.on_log(x), 1 / math.log(10))
 
     def on_log1p(self, x: Slots) -> Slots:
-        return self.on_log(self.on_add(x, 1.0)) if x.is_complex else Slots(self.arithmetic.each(op.LOG1P, x.array))
+        return self.on_log(self.on_add(x, 1.0))
 
     def on_sqrt(self, x: Slots) -> Slots:
         return self.on_pow(x, 0.5) if x.is_complex else Slots(self.arithmetic.each(op.SQRT, x.array))

@@ -1,5 +1,6 @@
 """Chains of matrix products, kept whole until their entries are needed, and then multiplied in the cheapest order."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -21,6 +22,10 @@ class Factor(NamedTuple):
     slots: Slots
     is_diagonal: bool = False
 
+    def is_adjoint_of(self, other: "Factor") -> bool:
+        is_conjugate = self.slots.is_conjugated != other.slots.is_conjugated
+        return is_conjugate and np.array_equal(self.slots.array, other.transposed().slots.array)
+
     def transposed(self) -> "Factor":
         return self if self.is_diagonal else Factor(self.slots._replace(array=self.slots.array.swapaxes(1, 2)))
 
@@ -36,6 +41,23 @@ class Product(NamedTuple):
         shape = (*factors[0].slots.array.shape[:2], factors[-1].slots.array.shape[-1])
         return cls(1 + np.arange(np.prod(shape)).reshape(shape), factors)
 
+    def submatrices(self) -> tuple[Factor, ...] | None:
+        """The factors of matrices [b, m, n], if each takes whole rows and columns from one of the products."""
+        shape = Product.of(self.factors).array.shape
+        batches, rows, columns = np.unravel_index(np.maximum(self.array - 1, 0), shape)
+        chosen = batches[:, :1, :1], rows[:, :, :1], columns[:, :1]
+        if (self.array != 1 + np.ravel_multi_index(chosen, shape)).any():
+            return None
+        factors = [x._replace(slots=x.slots._replace(array=x.slots.array[batches[:, 0, 0]])) for x in self.factors]
+        for end, axis in ((0, 1), (-1, 2)):
+            if chosen[axis].shape[axis] == shape[axis] and (chosen[axis].squeeze(3 - axis) == range(shape[axis])).all():
+                continue
+            if factors[end].is_diagonal:
+                return None
+            slots = factors[end].slots
+            factors[end] = Factor(slots._replace(array=np.take_along_axis(slots.array, chosen[axis], axis)))
+        return tuple(factors)
+
     def conjugate(self) -> "Product":
         return self._replace(factors=tuple(x._replace(slots=x.slots.conjugate()) for x in self.factors))
 
@@ -44,15 +66,16 @@ class Multiplier:
     def __init__(self, arithmetic: Arithmetic) -> None:
         self.arithmetic = arithmetic
         self.known: dict[Any, Any] = {}
+        # A number for each list of slots.
+        self.lists: dict[bytes, int] = {}
 
     def factors(self, x: Slots | Product) -> tuple[Factor, ...]:
         """Of matrices [b, m, n]."""
         if isinstance(x, Product):
-            whole = Product.of(x.factors).array
-            if np.array_equal(x.array, whole):
-                return x.factors
-            if np.array_equal(x.array, whole.swapaxes(1, 2)):
-                return tuple(factor.transposed() for factor in reversed(x.factors))
+            if (factors := x.submatrices()) is not None:
+                return factors
+            if (factors := x._replace(array=x.array.swapaxes(1, 2)).submatrices()) is not None:
+                return tuple(factor.transposed() for factor in reversed(factors))
             x = self.entries(x)
         size, diagonal = x.array.shape[1], x.array.diagonal(0, 1, 2)
         is_diagonal = x.array.shape[2] == size > 1 and np.count_nonzero(x.array) == np.count_nonzero(diagonal)
@@ -80,6 +103,11 @@ class Multiplier:
         def product(first: int, last: int, places: np.ndarray | None = None) -> Factor:
             if last - first == 1:
                 return factors[first]
+            middle, chain = (first + last) // 2, factors[first:last]
+            # A·Aᴴ keeps its amplitudes A, whose curvature the preconditioner needs.
+            if any(varying[first:last]) and len(chain) % 2 == 0 and all(map(Factor.is_adjoint_of, chain, chain[::-1])):
+                half = product(first, middle)
+                return self._multiply(half, half._replace(slots=half.slots.conjugate()).transposed(), places)
             cut = best(first, last)[1]
             is_cascade = [x.is_diagonal for x in factors[first:last]] == varying[first:last] == [False, True, False]
             if is_cascade and max(sizes[first], sizes[last]) <= _LARGEST_CASCADE:
@@ -101,7 +129,7 @@ class Multiplier:
         return Factor(result.slots._replace(array=result.slots.array.reshape(batch, rows, -1)))
 
     def _multiply(self, a: Factor, b: Factor, places: np.ndarray | None) -> Factor:
-        if a.is_diagonal or b.is_diagonal or a.slots.array.shape[2] == 1:
+        if a.is_diagonal or b.is_diagonal or (a.slots.array.shape[2] == 1 and not a.is_adjoint_of(b)):
             key = tuple((x.is_diagonal, *x.slots[1:], x.slots.array.shape, x.slots.array.tobytes()) for x in (a, b))
             left = a.slots.array[..., None] if a.is_diagonal and not b.is_diagonal else a.slots.array
             right = b.slots.array[:, None] if b.is_diagonal and not a.is_diagonal else b.slots.array
@@ -112,30 +140,52 @@ class Multiplier:
         is_wanted = np.zeros((*rows.array.shape[:2], columns.array.shape[1]), bool)
         is_wanted.flat[slice(None) if places is None else places] = True
         # One order for both a product and its adjoint, with any constant side first.
-        keys = [(self.arithmetic.varies(x.array), x.array.shape, x.array.tobytes()) for x in (rows, columns)]
+        keys = [(self.arithmetic.varies(x.array), self._numbers(x.array).min()) for x in (rows, columns)]
         if keys[0] <= keys[1]:
-            return Factor(self._dots(rows, columns, is_wanted, keys))
-        return Factor(self._dots(columns, rows, is_wanted.swapaxes(1, 2), keys[::-1])).transposed()
+            return Factor(self._dots(rows, columns, is_wanted))
+        return Factor(self._dots(columns, rows, is_wanted.swapaxes(1, 2))).transposed()
 
-    def _dots(self, a: Slots, b: Slots, is_wanted: np.ndarray, keys: list[Any]) -> Slots:
+    def _numbers(self, slots: np.ndarray) -> np.ndarray:
+        """Of the lists along the last axis."""
+        numbers = [self.lists.setdefault(x.tobytes(), len(self.lists)) for x in slots.reshape(-1, slots.shape[-1])]
+        return np.reshape(numbers, slots.shape[:-1])
+
+    def _once(self, keys: list[Any], compute: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The slot for each key. `compute` gives those at the places of the keys that are new."""
+        if new := {key: place for place, key in enumerate(keys) if key not in self.known}:
+            self.known.update(zip(new, compute(np.array(list(new.values()))).tolist(), strict=True))
+        return np.array([self.known[key] for key in keys], np.int64)
+
+    def _grams(self, a: Slots) -> np.ndarray:
+        size, lists = a.array.shape[1], a.array.reshape(len(a.array), -1)
+        firsts = self._once(
+            [(op.GRAM, size, number) for number in self._numbers(lists).tolist()],
+            lambda new: self.arithmetic.builder.emit(op.GRAM, Operand(lists, 2, new), width=2 * size**2, flag=size),
+        )
+        return firsts[:, None, None] + 2 * np.arange(size**2).reshape(size, size)
+
+    def _dots(self, a: Slots, b: Slots, is_wanted: np.ndarray) -> Slots:
         """Of each row of a [b, m, k] with each row of b [b, n, k]."""
         arithmetic, sign = self.arithmetic, 1 - 2 * (a.is_conjugated != b.is_conjugated)
-        result = self.known.setdefault((*keys, sign, a.is_complex), np.full(is_wanted.shape, -1))
-        batch, row, column = np.nonzero(is_wanted & (result < 0))
-        if keys[0] == keys[1] and (sign < 0 or not a.is_complex) and (is_own := row == column).any():
-            squares = Slots(arithmetic.squares(a._replace(array=a.array[batch[is_own], row[is_own]])))
-            result[batch[is_own], row[is_own], row[is_own]] = (
-                arithmetic.plain(squares) if a.is_complex else squares
-            ).array
-            batch, row, column = batch[~is_own], row[~is_own], column[~is_own]
-        width = 1 + a.is_complex
-        if len(batch):
-            operands = (
-                Operand(x.array.reshape(-1, x.array.shape[2]), width, batch * x.array.shape[1] + index)
-                for x, index in ((a, row), (b, column))
-            )
-            operation = (
-                op.DOT if not a.is_complex else op.FIXED_DOT if keys[1][0] and not keys[0][0] else op.COMPLEX_DOT
-            )
-            result[batch, row, column] = arithmetic.builder.emit(operation, *operands, width=width, flag=sign)
-        return Slots(np.maximum(result, ZERO), a.is_complex, a.is_conjugated)
+        (batch, row, column), result = np.nonzero(is_wanted), np.full(is_wanted.shape, ZERO)
+        if sign < 0 and np.array_equal(a.array, b.array) and 2 * (row != column).sum() >= result[:, 1:].size > 0:
+            return Slots(self._grams(a), True, a.is_conjugated)
+        lists = [x.array.reshape(-1, x.array.shape[2]) for x in (a, b)]
+        picks = batch * a.array.shape[1] + row, batch * b.array.shape[1] + column
+        first, second = (self._numbers(x)[chosen] for x, chosen in zip(lists, picks, strict=True))
+        is_fixed = arithmetic.varies(b.array) and not arithmetic.varies(a.array)
+        operation = op.DOT if not a.is_complex else op.FIXED_DOT if is_fixed else op.COMPLEX_DOT
+
+        def compute(new: np.ndarray) -> np.ndarray:
+            slots, width = np.zeros_like(new), 1 + a.is_complex
+            if (is_square := (first[new] == second[new]) & (sign < 0 or not a.is_complex)).any():
+                squares = Slots(arithmetic.squares(a._replace(array=lists[0][picks[0][new[is_square]]])))
+                slots[is_square] = (arithmetic.plain(squares) if a.is_complex else squares).array
+            if not is_square.all():
+                operands = (Operand(x, width, chosen[new[~is_square]]) for x, chosen in zip(lists, picks, strict=True))
+                slots[~is_square] = arithmetic.builder.emit(operation, *operands, width=width, flag=sign)
+            return slots
+
+        keys = [(a.is_complex, sign, *pair) for pair in zip(first.tolist(), second.tolist(), strict=True)]
+        result[batch, row, column] = self._once(keys, compute)
+        return Slots(result, a.is_complex, a.is_conjugated)

@@ -115,6 +115,10 @@ class Program(Problem[Any]):
         """Solutions of one instance that the search tries beside its own, each with a tensor for every variable."""
         return []
 
+    def sufficient_ranks(self) -> Mapping[str, int]:
+        """For any covariance, a rank that some optimum is known not to pass. The search finds the others' by trial."""
+        return {}
+
     def holding(self, **values: Any) -> Self:
         """The same problem with these variables fixed, each at an array with any batch axes, a number or `"random"`.
 
@@ -243,12 +247,7 @@ class Program(Problem[Any]):
         # Tracing holds one instance's values, so a statement that is plainly too large is not traced.
         if declared > 2**30:
             return declared
-        statement = trace(self).statement
-        if "bytes" not in statement.derived:
-            statement.derived["bytes"] = 16 * sum(
-                x.shape.numel() for node in statement.graph.nodes for x in node.outputs
-            )
-        return max(declared, statement.derived["bytes"])
+        return max(declared, trace(self).statement.value_bytes)
 
 
 def _drawn(problem: Program, name: str, seed: int) -> Tensor:

@@ -1,40 +1,51 @@
-"""The rounds in which the kernel screens its starts."""
+"""The rounds in which the kernel screens its starts. Each is one lap, with a fresh preconditioner."""
 
 from functools import lru_cache
 
 from torchsec.kernels.batch import WIDTH
 from torchsec.kernels.plan import Round
-from torchsec.kernels.statement import CONTINUE, FIRST, FLIP, MUTATE, ON_LEVELS, RESTART
+from torchsec.kernels.statement.layout import (
+    CONTINUE,
+    FIRST,
+    FLIP,
+    MUTATE,
+    ON_LEVELS,
+    RESTART,
+    UNLESS_AGREED,
+    WHILE_MOVING,
+)
 
-# Beyond the first pack. A phase that turns with a position makes for far more local optima.
-_FURTHER_STARTS, _OSCILLATING_STARTS = 32, 256
+# The steps in each lap. Early ones are short, since the curvature changes fast while nulls form.
+_FIRST_LAPS, _LATER_LAPS, _GENERATION_LAPS = (6, 7, 12), (22, 20, 16), (9, 10, 14, 14)
+# Where a phase turns with a position, new optima never run out, so that search has to end sooner.
+_MOST_GENERATIONS, _MOST_OSCILLATING = 60, 20
 _PULLS = (0.1, 0.3, 1.0, 3.0, 10.0)
 
 
-def patience(oscillates: bool) -> int:
-    """After so many rounds of mutants without a gain, no more follow."""
-    return 6 if oscillates else 1
+def patience(oscillates: bool) -> float:
+    """A phase that turns with a position makes for far more local optima."""
+    return 2.0 if oscillates else 1.0
 
 
-def _further(count: int, oscillates: bool) -> list[Round]:
-    count = WIDTH * -(-count // WIDTH)
-    planned = [Round(1, count, 20, RESTART), Round(count, count, 15, CONTINUE)]
-    while count > WIDTH:
-        count = max(WIDTH, count // 4)
-        planned.append(Round(count, count, 50, CONTINUE))
-    mutants = [Round(2, 4 * WIDTH, 25, MUTATE) if oscillates else Round(1, 2 * WIDTH, 20, MUTATE)]
-    return planned + [*mutants, Round(WIDTH, WIDTH, 25, CONTINUE)] * (24 if oscillates else 8)
+def _generation(setting: int, size: int) -> list[Round]:
+    """The best so far stays beside the new candidates. Only one pack of them goes past the second lap."""
+    first, second, *rest = _GENERATION_LAPS
+    later = [Round(WIDTH, WIDTH, steps, CONTINUE) for steps in rest]
+    return [Round(1, size, first, setting), Round(size, size, second, CONTINUE), *later]
 
 
 @lru_cache(maxsize=32)
 def rounds(starts: int | None, has_start: bool, has_levels: bool, oscillates: bool) -> list[Round]:
-    """One pack of starts runs first. Only if those disagree do further starts follow, and mutants of the best."""
+    """The starts run first. Unless they are one pack at most, generations follow for as long as they seem to pay."""
     if has_start and starts is None:
         return [Round(1, 1, 0, ON_LEVELS if has_levels else FIRST)]
-    first = min(starts or WIDTH, WIDTH)
-    further = starts - WIDTH if starts else _OSCILLATING_STARTS if oscillates else _FURTHER_STARTS
-    planned = [Round(first, first, steps, FIRST) for steps in (15, 25, 25)]
-    planned += _further(further, oscillates) if further > 0 else []
+    count, (longest, *others) = starts or WIDTH, _LATER_LAPS
+    planned, kept = [Round(count, count, steps, FIRST) for steps in _FIRST_LAPS], min(count, WIDTH)
+    planned.append(Round(count, count, longest, UNLESS_AGREED if count == WIDTH else FIRST))
+    planned += [Round(kept, kept, steps, WHILE_MOVING if count == WIDTH else FIRST) for steps in others * (count > 1)]
+    most = _MOST_OSCILLATING if oscillates else _MOST_GENERATIONS
+    for number in range(most if starts is None or starts > WIDTH else 0):
+        planned += _generation(MUTATE if number % 2 else RESTART, 2 * WIDTH if oscillates else WIDTH)
     if has_levels:
         many = 4 * WIDTH
         planned += [Round(WIDTH if pull == _PULLS[0] else many, many, 12, -pull) for pull in _PULLS]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsec.core.errors import InputError, KernelWarning, SearchWarning, warn
-from torchsec.core.memory import fitting_chunk
+from torchsec.core.memory import fitting_chunk, is_small
 from torchsec.core.method import Method, Outcome
 from torchsec.core.result import ConstraintReport, History
 from torchsec.core.solver import FEASIBILITY_TOLERANCE
@@ -16,17 +16,21 @@ from torchsec.core.spectral import eigenvalues
 from torchsec.core.status import Status
 from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, take
 from torchsec.kernels import batch
-from torchsec.kernels.statement import MOST_DENSE
+from torchsec.kernels.method import STATUS, VALUE
+from torchsec.kernels.statement.layout import MOST_DENSE
 from torchsec.modelling import diagnosis, torch_search
-from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, run_kernel
+from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of
 from torchsec.modelling.constraints import relative_excess
-from torchsec.modelling.formulation import Formulation, offered_starts
+from torchsec.modelling.formulation import Formulation, offered_starts, offers_starts
 from torchsec.modelling.gradient import with_gradients
 from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.torch_search import TorchSearch, calibrated
 
-# A column of a covariance's factor is in use if it has this share of the power that the variable could have.
-_USED_SHARE = 1e-5
+
+def _reported(traced: Traced, optimum: Optimum, value: Tensor, solution: Any, history: History | None) -> Outcome:
+    report = ConstraintReport(traced.statement.layout, optimum.used, optimum.limit, optimum.multipliers)
+    counts = {"iterations": optimum.iterations, "inner_iterations": optimum.screening_steps}
+    return Outcome(solution, optimum.status, history=history, value=value, constraints=report, **counts)
 
 
 class ProgramSearch(Method):
@@ -71,7 +75,28 @@ class ProgramSearch(Method):
         size = sum(formulation.widths)
         return (problem.value_bytes() + 256 * size) * max(self.starts or 0, 200, size * (size <= MOST_DENSE))
 
-    def run(self, problem: Any, start: Any, progress: Callable[[int], None] | None = None) -> Outcome:
+    def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
+        """The kernel's answer in the problem's own batch shape, with the value NaN where `run` has more to do."""
+        statement = (traced := trace(problem)).statement
+        formulation = Formulation.of(statement, problem)
+        is_special = statement.pinned or offers_starts(problem) or diagnosis.may_run_away(formulation, problem)
+        if (
+            is_special
+            or needs_gradient(tuple(traced.captured.values()))
+            or not is_small(problem, statement.value_bytes)
+        ):
+            return None
+        if (compilation := self._compilation(formulation, problem)) is None:
+            return None
+        given, answer = kernel_arguments(self, compilation, traced, problem, None, False)
+        batch.run(given, answer, len(answer.report), progress)
+        points, scales = answer.solution[0], answer.solution[3]
+        is_open = (answer.report[:, STATUS] == Status.NOT_FOUND) | formulation.uses_all_columns(points, scales).any(0)
+        answer.report[is_open, VALUE] = math.nan
+        optimum = optimum_of(formulation, compilation, answer, problem.batch_shape)
+        return _reported(traced, optimum, optimum.value, formulation.decode(problem, optimum.coordinates), None)
+
+    def run(self, problem: Any, start: Any) -> Outcome:
         def alike(traced: Traced, part: Any, first: Any) -> Outcome:
             with torch.no_grad():
                 formulation = Formulation.of(traced.statement, part)
@@ -79,7 +104,7 @@ class ProgramSearch(Method):
                 if first is not None:
                     formulation = self._wide_enough(formulation, part, detach(first))
                     starts = formulation.encode(part, detach(first)._asdict())[:, None]
-            return self._outcome(formulation, traced, part, starts, first is not None, progress)
+            return self._outcome(formulation, traced, part, starts, first is not None)
 
         return by_statement(alike, problem, start)
 
@@ -99,39 +124,23 @@ class ProgramSearch(Method):
         problem: Any,
         starts: Tensor | None,
         is_resumed: bool,
-        progress: Any,
     ) -> Outcome:
         wants_gradient = needs_gradient((*problem.field_tensors().values(), *traced.captured.values()))
         with torch.no_grad():
             if (compilation := self._compilation(formulation, problem)) is None:
                 optimum, history = self._on_torch(formulation, traced, problem, starts, is_resumed)
-                if progress is not None:
-                    progress(len(problem))
             else:
-                arguments = kernel_arguments(self, compilation, traced, problem, starts, is_resumed)
-                optimum, history = run_kernel(formulation, compilation, *arguments, progress), None
+                given, answer = kernel_arguments(self, compilation, traced, problem, starts, is_resumed)
+                batch.run(given, answer, len(problem))
+                optimum, history = optimum_of(formulation, compilation, answer, problem.batch_shape), None
             optimum = self._checked(formulation, traced, problem, optimum, compilation is not None)
             value, solution = optimum.value, formulation.decode(problem, optimum.coordinates)
         if wants_gradient:
             value, solution = with_gradients(formulation, traced, problem, optimum, detach(solution))
-        report = ConstraintReport(traced.statement.layout, optimum.used, optimum.limit, optimum.multipliers)
-        outcome = Outcome(
-            solution,
-            optimum.status,
-            optimum.iterations,
-            None,
-            history,
-            None,
-            optimum.screening_steps,
-            None,
-            value,
-            report,
-        )
-        return (
-            outcome
-            if self.steps is not None or self.history
-            else self._at_higher_rank(formulation, traced, problem, optimum, outcome)
-        )
+        outcome = _reported(traced, optimum, value, solution, history)
+        if self.steps is not None or self.history:
+            return outcome
+        return self._at_higher_rank(formulation, traced, problem, optimum, outcome)
 
     def _checked(
         self, formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, is_compiled: bool
@@ -164,24 +173,21 @@ class ProgramSearch(Method):
         self, formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, outcome: Outcome
     ) -> Outcome:
         """Where a covariance uses all the columns of its factor, more may be better, so the search goes on."""
-        ranks, is_full = dict(formulation.ranks), torch.zeros_like(optimum.status, dtype=torch.bool)
-        for index, (name, variable, piece) in enumerate(
-            formulation.pieces(problem, optimum.coordinates) if ranks else ()
-        ):
-            if 0 < variable.rank < variable.shape[-1]:
-                factor = torch.view_as_complex(piece.contiguous())
-                least = eigenvalues((factor.mH @ factor).flatten(0, -3))[:, 0].view(len(factor), -1).amax(1)
-                is_used = (least > _USED_SHARE * optimum.scales[:, index].square()) | (
-                    optimum.status == Status.NOT_FOUND
-                )
-                ranks[name], is_full = min(2 * variable.rank, variable.shape[-1]), is_full | is_used
+        is_full = formulation.uses_all_columns(*(x.numpy(force=True) for x in (optimum.coordinates, optimum.scales)))
+        is_full |= (optimum.status == Status.NOT_FOUND).numpy(force=True)
         if not is_full.any():
             return outcome
-        rows, wider = rows_of(is_full), Formulation.of(formulation.statement, problem, ranks)
+        doubled = {
+            x.name: min(2 * x.shape[-1], x.shape[-2])
+            for x, y in zip(formulation.factors, is_full, strict=True)
+            if y.any()
+        }
+        rows = torch.from_numpy(is_full.any(0).nonzero()[0]).to(problem.device)
+        wider = Formulation.of(formulation.statement, problem, formulation.ranks | doubled)
         with torch.no_grad():
             starts = wider.encode(problem[rows], take(detach(outcome.solution), rows)._asdict())[:, None]
         resumed = type(self)(**vars(self) | {"starts": None})
-        rest = resumed._outcome(wider, traced, problem[rows], starts, True, None)
+        rest = resumed._outcome(wider, traced, problem[rows], starts, True)
         assert rest.value is not None and rest.status is not None and rest.iterations is not None
         before, gain = take(optimum, rows), (rest.value - optimum.value[rows]) * (-1 if problem.minimise else 1)
         is_found, was_found = rest.status <= Status.STALLED, before.status <= Status.STALLED

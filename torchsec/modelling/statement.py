@@ -8,7 +8,7 @@ import traceback
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from types import FunctionType
 from typing import Any, NamedTuple
 
@@ -41,6 +41,12 @@ class Statement:
     def __init__(self, graph: Graph, layout: ConstraintLayout, pinned: frozenset[str]) -> None:
         self.graph, self.layout, self.pinned = graph, layout, pinned
         self.derived: dict[Any, Any] = {}
+
+    @cached_property
+    def value_bytes(self) -> int:
+        return 16 * sum(x.shape.numel() for node in self.graph.nodes for x in node.outputs) + 16 * sum(
+            x.shape.numel() for x in self.graph.inputs.values()
+        )
 
     def constraint_sources(self) -> list[frozenset[str]]:
         sides = self.graph.outputs[1:]

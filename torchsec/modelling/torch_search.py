@@ -1,6 +1,6 @@
 """The search over a statement in torch, for accelerators and for operations that the kernel lacks.
 
-`kernels/statement_kernel.py` describes the loss, and `kernels/tape_kernel.py` how kinks are smoothed.
+`kernels/statement/loss.py` describes the loss, and `kernels/tape_kernel.py` how kinks are smoothed.
 """
 
 import math
@@ -18,7 +18,7 @@ from torchsec.algorithms.restarts import Lap, RestartedSearch
 from torchsec.core.derivatives import value_and_gradient
 from torchsec.core.linalg import safe_divide
 from torchsec.core.tree import repeat, select
-from torchsec.kernels import statement as shared
+from torchsec.kernels.statement import layout as shared
 from torchsec.modelling.formulation import Formulation, Kink
 from torchsec.modelling.statement import Traced
 
@@ -196,7 +196,7 @@ class Lagrangian(NamedTuple):
             mixing = 1 + 0.01 * torch.arange(used.shape[1], device=y.device).sin()
             total = changed.loss(objective).sum() + (mixing * self.data.measured(used, limit)).sum()
             pull, is_clip = torch.autograd.grad(total, probe)[0].nan_to_num(0.0, 0.0, 0.0), report > 2
-        widths = (1 / (shared.SHARPNESS * self.penalty[:, None] * pull)).where(pull > 1e-80, _SHARP)
+        widths = (1 / (shared.FIRST_SHARPNESS * self.penalty[:, None] * pull)).where(pull > 1e-80, _SHARP)
         is_straight, centres = is_clip & (pull < 0) & is_unclipped, report - 4 * is_clip if is_first else self.centres
         return changed._replace(
             centres=centres.masked_fill(is_straight, 1.0), widths=widths.masked_fill(is_straight, _STRAIGHT)

@@ -15,7 +15,7 @@ from torchsec.core.errors import InputError, check_count, check_number, unknown
 from torchsec.core.linalg import abs2, hermitian_part, identity, outer, phase_of, safe_divide, safe_sqrt
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.spectral import square_factor
-from torchsec.kernels.statement import BOXED, PHASES, SCALED
+from torchsec.kernels.statement.layout import BOXED, PHASES, SCALED
 
 Axis = str | int
 
@@ -27,6 +27,8 @@ class Variable:
     # For a variable that is a product of two factors: how many columns each has.
     rank = 0
     levels = 0
+    # The real coordinates of one entry.
+    parts: ClassVar[int] = 1
 
     def __init__(self, *axes: Axis) -> None:
         self.axes = tuple(axis if isinstance(axis, str) else check_count("axis", axis, 1) for axis in axes)
@@ -49,6 +51,10 @@ class Variable:
     @property
     def is_bounded(self) -> bool:
         return self.behaviour != SCALED
+
+    @property
+    def has_tensors(self) -> bool:
+        return any(isinstance(x, Tensor) for x in vars(self).values())
 
     def resolved(self, problem: Problem) -> Self:
         changed = copy.copy(self)
@@ -113,6 +119,8 @@ class Complex(Variable):
         >>> Complex("I", "Nt")
         Complex('I', 'Nt')
     """
+
+    parts = 2
 
     @property
     def coordinate_shape(self) -> tuple[int, ...]:
@@ -271,6 +279,8 @@ class Covariance(Variable):
         >>> Covariance("F", "Nt").axes
         ('F', 'Nt', 'Nt')
     """
+
+    parts = 2
 
     def __init__(self, *axes: Axis) -> None:
         if not axes:

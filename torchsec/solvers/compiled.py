@@ -70,23 +70,29 @@ class Compiled(Iterative):
         method = self._kernel(problem)
         return super().footprint(problem) if method is None else method.kernel_bytes(problem)
 
-    @uncompiled
-    def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
-        """As `Solver.forward`. A plain call goes straight to the kernel, which checks and values its own answers."""
-        method = self._kernel(problem, init) if isinstance(problem, Problem) else None
-        if method is None or not is_plain(problem) or type(self).run is not Compiled.run:
-            return super().forward(problem, init, progress=progress)
+    def _run_plainly(self, problem: Problem, progress: Callable[[int], None] | None) -> Outcome | None:
+        """The kernel's answer in the problem's batch shape, if it can run. NaN leaves an instance to `run`."""
+        if (method := self._kernel(problem)) is None:
+            return None
         if not is_small(problem, method.kernel_bytes(problem) + problem.value_bytes()):
             check_memory(self, problem)
         outcome = method.run_kernel(problem, progress)[0]
-        if not math.isfinite(outcome.value.numpy().sum()) or outcome.status.numpy().any():
-            flat = tree_map(lambda x: x.reshape(-1, *x.shape[len(problem.batch_shape) :]), outcome)
-            with torch.no_grad():
-                flat = self._finished(method, problem.flatten(), flat)
-            if len(rows := rows_of(~flat.value.isfinite())):
-                value, rest = super().solve_batch(problem.flatten()[rows], None, None)
-                flat = put(flat, rows, rest._replace(value=value))
-            outcome = tree_map(lambda x: x.reshape(problem.batch_shape + x.shape[1:]), flat)
+        if not outcome.status.numpy().any():
+            return outcome
+        with torch.no_grad():
+            return _in_shape(problem, self._finished(method, problem.flatten(), _flat(problem, outcome)))
+
+    @uncompiled
+    def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
+        """As `Solver.forward`. A plain call goes straight to the kernel, which checks and values its own answers."""
+        is_direct = isinstance(problem, Problem) and init is None and type(self).run is Compiled.run
+        outcome: Any = self._run_plainly(problem, progress) if is_direct and _is_plain(problem) else None
+        if outcome is None:
+            return super().forward(problem, init, progress=progress)
+        if not math.isfinite(outcome.value.numpy().sum()):
+            rows = rows_of(~outcome.value.flatten().isfinite())
+            value, rest = super().solve_batch(problem.flatten()[rows], None, None)
+            outcome = _in_shape(problem, put(_flat(problem, outcome), rows, rest._replace(value=value)))
         return Result(**outcome._asdict())
 
     def chunk_for(self, problem: Problem, init: Any, footprint: int) -> int:
@@ -141,7 +147,15 @@ def _resuming(method: Any, **changes: Any) -> Any:
     return type(method)(**vars(method) | {"backward": "implicit", "starts": None} | changes)
 
 
-def is_plain(problem: Problem) -> bool:
+def _flat(problem: Problem, outcome: Outcome) -> Outcome:
+    return tree_map(lambda x: x.reshape(problem.batch_shape.numel(), *x.shape[len(problem.batch_shape) :]), outcome)
+
+
+def _in_shape(problem: Problem, outcome: Outcome) -> Outcome:
+    return tree_map(lambda x: x.reshape(problem.batch_shape + x.shape[1:]), outcome)
+
+
+def _is_plain(problem: Problem) -> bool:
     """Whether the answer needs no gradient, no rounding and no stand-in."""
     if problem.dtype != torch.float64 or 0 in problem.batch_shape or in_transform() or forward_ad._current_level >= 0:
         return False

@@ -1,6 +1,5 @@
 """The default solvers: the fastest ways that we know to the best value."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
@@ -8,12 +7,11 @@ from torchsec.algorithms.generic.search import GenericSearch
 from torchsec.algorithms.gqmp.problem import MatrixProblem
 from torchsec.algorithms.gqmp.search import Search
 from torchsec.core.errors import InputError, SearchWarning, warn
-from torchsec.core.memory import is_small
+from torchsec.core.method import Outcome
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.status import Status
 from torchsec.core.transforms import uncompiled
-from torchsec.core.tree import tree_map
 from torchsec.modelling import Program
 from torchsec.modelling.search import ProgramSearch
 from torchsec.problems import (
@@ -42,7 +40,7 @@ from torchsec.problems.robust.model import RobustModel
 from torchsec.problems.wiretap import min_power
 from torchsec.problems.wiretap import newton as wiretap
 from torchsec.solvers.base import Iterative, at_least_one, option, with_options
-from torchsec.solvers.compiled import Compiled, is_plain
+from torchsec.solvers.compiled import Compiled
 
 _STARTS = "how many starts to try. With `init`, no others are tried unless this is given."
 
@@ -124,31 +122,15 @@ class QuasiNewton(Compiled):
         """A program's method chooses its back end itself."""
         return None if isinstance(problem, Program) else super()._kernel(problem, start)
 
+    def _run_plainly(self, problem: Problem, progress: Callable[[int], None] | None) -> Outcome | None:
+        if not isinstance(problem, Program):
+            return super()._run_plainly(problem, progress)
+        return None if self.chunk_size else cast(ProgramSearch, self.method_for(problem)).run_plainly(problem, progress)
+
     @uncompiled
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
-        """As `Solver.forward`. A plain call on a program skips the last check, which its search has made already."""
-        problem = self.posed(problem)
-        is_direct = isinstance(problem, Program) and init is None and not self.history and self.chunk_size is None
-        if not (
-            is_direct
-            and is_plain(problem)
-            and type(self).run is Compiled.run
-            and is_small(problem, problem.value_bytes())
-        ):
-            result = super().forward(problem, init, progress=progress)
-        else:
-            shape, method = problem.batch_shape, cast(ProgramSearch, self.method_for(problem))
-            outcome = method.run(problem.flatten().in_double(), None, progress)
-            assert outcome.value is not None and outcome.status is not None
-            value = outcome.value.masked_fill(
-                outcome.status.eq(Status.NOT_FOUND), math.inf if problem.minimise else -math.inf
-            )
-            outcome = outcome._replace(value=value)
-            result = Result(
-                **(
-                    outcome if len(shape) == 1 else tree_map(lambda x: x.reshape(shape + x.shape[1:]), outcome)
-                )._asdict()
-            )
+        """As `Solver.forward`, with a warning that names the constraints which a program misses."""
+        result = super().forward(self.posed(problem), init, progress=progress)
         if result.constraints is not None and (result.status == Status.NOT_FOUND).any():
             warn(f"no feasible solution was found: {'; '.join(result.missed())}", SearchWarning)
         return result

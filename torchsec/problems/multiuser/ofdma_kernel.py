@@ -7,7 +7,7 @@ from torchsec.kernels import lagrangian
 from torchsec.kernels.compiler import with_compiled_methods
 from torchsec.kernels.lagrangian import State
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
-from torchsec.kernels.numbers import Lanes, exp, lane, lane_numbers, lanes, larger, log, smaller, sqrt, where
+from torchsec.kernels.numbers import exp, lane, lane_numbers, lanes, larger, log, smaller, sqrt, where
 from torchsec.kernels.plan import Plan
 from torchsec.kernels.views import Scalar, View, clear, flat, new_lanes, new_reals, part, shaped
 from torchsec.problems.multiuser.ofdma_search import FINAL_FLOOR, SEARCH_FLOOR, START_SPREAD
@@ -44,7 +44,7 @@ class Jammers(NamedTuple):
         return Search(game, lagrangian.allocate(space, self.plan, (size, channels, 1, 0), True, 0))
 
 
-@with_compiled_methods
+@lagrangian.as_model
 class Game(NamedTuple):
     """A point holds amplitudes, whose normalised squares are shares of the budgets.
 
@@ -155,9 +155,6 @@ class Game(NamedTuple):
                 1.0 / sqrt(0.3 + 2.0 * abs(self.by_jammer[1, i % jammers])) if i < rows * jammers else lanes(1.0)
             )
         self.set_amplitudes(state.y)
-
-    def renew(self, state: State) -> Lanes:
-        return lagrangian.renew(state)
 
     def stretch(self, vector: View, transposed: bool) -> None:
         for i in range(len(vector)):

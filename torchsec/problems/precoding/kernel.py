@@ -109,7 +109,7 @@ class Alphabets(NamedTuple):
         return Search(precoding, lagrangian.allocate(space, self.plan, shape, self.layout.groups > 1, 0))
 
 
-@with_compiled_methods
+@lagrangian.as_model
 class Precoding(NamedTuple):
     """A point holds a row of antenna weights for each stream."""
 
@@ -274,9 +274,6 @@ class Precoding(NamedTuple):
         for j in range(len(state.multipliers)):
             square += state.values[1, j] + 1.0
         self.length[0] = sqrt(larger(square, 1e-12))
-
-    def renew(self, state: State) -> Lanes:
-        return lagrangian.renew(state)
 
     def stretch(self, vector: View, transposed: bool) -> None:
         columns = as_complex(vector, (self.received.shape[1], len(self.root), 1))

@@ -236,7 +236,7 @@ class Metric(NamedTuple):
     eve_root: View
 
 
-@with_compiled_methods
+@lagrangian.as_model
 class Model(NamedTuple):
     surface: Surface
     metric: Metric
@@ -326,9 +326,6 @@ class Model(NamedTuple):
         copy(metric.roots[1], metric.roots[0])
         for i in range(len(metric.column)):
             metric.roots[1, i, i] /= 1.0 + metric.roots[1, i, i]
-
-    def renew(self, state: State) -> Lanes:
-        return lagrangian.renew(state)
 
     def stretch(self, vector: View, transposed: bool) -> None:
         """C = S(I − J L⁻ᵀ(L + I)⁻¹Jᵀ), which is Andrews's square root of Woodbury's identity."""

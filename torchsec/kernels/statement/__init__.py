@@ -1,0 +1,1 @@
+"""The compiled search over any statement. `kernel.py` puts the other files together."""
