@@ -26,7 +26,7 @@ docs: install
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/manual
 
 bounds: install
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 tests/kernels
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 tests/kernels tests/modelling
 
 benchmark: install
 	$(BIN)/python benchmarks/run_all.py

@@ -16,6 +16,7 @@ from torchsec.configs.modules import import_named
 from torchsec.configs.schema import CompareSection, TrainSection, build, section
 from torchsec.core.errors import InputError, check_count, unknown
 from torchsec.core.files import decode_text
+from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
 
@@ -69,7 +70,7 @@ class Config:
     def resolved(self) -> dict[str, Any]:
         """The settings with all defaults filled in and all paths absolute, which `load` reads back."""
         train: Any = self.train and dataclasses.asdict(self.train) | {"fields": self._anchored(self.train.fields)}
-        is_ours = self.problem.__module__.startswith("torchsec.")
+        is_shipped = is_ours(self.problem)
         if train:
             train["mixture"] = [self._anchored(changes) for changes in train["mixture"]]
         if train and train["teacher_cache"]:
@@ -77,7 +78,7 @@ class Config:
         return {
             "version": FORMAT_VERSION,
             "description": self.description,
-            "problem": self.problem.name if is_ours else f"{self.problem.__module__}.{self.problem.__qualname__}",
+            "problem": self.problem.name if is_shipped else f"{self.problem.__module__}.{self.problem.__qualname__}",
             "fields": self._anchored(self.fields),
             **({} if self.geometry is None else {"geometry": self.geometry}),
             "realisations": self.realisations,

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsec.core.method import Outcome
+from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.solver import Solver
 from torchsec.core.transforms import with_state
@@ -80,4 +81,4 @@ class Model(Solver):
 
 def _is_users_model(module: nn.Module) -> bool:
     """Such a model has chosen its own precision."""
-    return isinstance(module, Model) and not type(module).run.__module__.startswith("torchsec.")
+    return isinstance(module, Model) and not is_ours(type(module).run)

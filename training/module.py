@@ -15,7 +15,7 @@ from torchsec.core.fields import Field, convert
 from torchsec.core.fingerprint import fingerprint
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
-from torchsec.core.solver import FEASIBILITY_TOLERANCE
+from torchsec.core.status import FEASIBILITY_TOLERANCE
 from torchsec.solving import SolverLike, solve
 from torchsec.training.estimates import estimate
 from torchsec.training.losses import objective_loss, teacher_loss

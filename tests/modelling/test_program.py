@@ -250,3 +250,28 @@ def test_a_mistake_is_named_at_its_line(message):
 def test_a_mistake_in_the_declaration_is_named(changes, message):
     with pytest.raises(ts.InputError, match=message):
         ts.solve(type("Mistaken", (WaterFilling,), changes)(gains=[2.0, 1.0], power=1.0))
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+def test_a_loose_tolerance_still_gives_feasible_answers(tol):
+    problem = ts.configs.load("secure-sensing").scenario().sample(8)
+    loose = ts.solve(problem, tol=tol)
+    assert (loose.status == ts.Status.CONVERGED).all() and (problem.violation(loose.solution) < 1e-6).all()
+    close(loose.value / ts.solve(problem).value, torch.ones(8), 10 * tol)
+
+
+def test_an_offered_start_finds_a_peak_that_random_ones_miss():
+    class Needle(Program):
+        fields = {"place": ts.Field("number", ("N",))}
+        variables = {"p": Real("N", low=0, high=1)}
+
+        def objective(self, x):
+            return 2 * (-1e4 * (x.p - self.place).square().sum()).exp() + x.p.mean()
+
+    class Guided(Needle):
+        def starts(self):
+            return [{"p": self.place + 1e-3}]
+
+    places = [[0.2, 0.3, 0.4, 0.5], [0.1, 0.1, 0.6, 0.2]]
+    close(ts.solve(Needle(place=places)).value, [1.0, 1.0], 1e-6)
+    close(ts.solve(Guided(place=places)).value, [2.35, 2.25], 1e-4)

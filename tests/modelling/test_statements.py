@@ -7,7 +7,7 @@ import torch
 
 import statements
 import torchsec as ts
-from helpers import close
+from helpers import close, randn
 
 
 @pytest.mark.parametrize("kind", statements.ALL, ids=lambda kind: kind.__name__)
@@ -53,3 +53,19 @@ def test_a_ball_of_no_radius_leaves_the_wiretap_capacity():
     problem = problem.replace(h_eve=problem.h_eve[:, :1], radius=0.0)
     wiretap = ts.problems.MimoWiretap(problem.h[:, None], problem.h_eve, 1.0, noise=1e-12)
     close(ts.solve(problem).value, ts.solve(wiretap).value, 1e-5)
+
+
+def test_a_full_load_is_reached_at_a_high_snr():
+    """Zero forcing is a lower bound. From plain random starts, a search gives up a user and ends below it."""
+    h = randn(16, 4, 4, seed=3)
+    none = torch.zeros(4, 1, dtype=h.dtype)
+    problem = ts.problems.RisDownlink(h=h, h_ris=none.T, h_ris_users=none, power=1e5)
+    beams = torch.nn.functional.normalize(torch.linalg.inv(h).mT, dim=2) * (1e5 / 4) ** 0.5
+    assert (ts.solve(problem).value >= problem.value((beams, torch.zeros(4, 4), torch.ones(1))) - 1e-6).all()
+
+
+def test_many_antennas_give_the_value_of_the_channels_span():
+    """A block of 70 antennas is preconditioned in few directions, and 700 coordinates get no dense Hessian."""
+    small = statements.Targets.draw(2)
+    basis = torch.linalg.qr(randn(70, 6))[0]
+    close(ts.solve(small.replace(h=small.h @ basis.mH)).value / ts.solve(small).value, torch.ones(2), 1e-5)

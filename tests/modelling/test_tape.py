@@ -28,6 +28,13 @@ def in_place(a, b):
     return c
 
 
+def sandwiches(a, b):
+    """Two receivers with two antennas each hear one covariance."""
+    h, factor = torch.stack([a[:2] + 0j, b[1:] + 0j]), (a + 0j)[:, :2]
+    received = h @ (factor @ factor.mH) @ h.mH
+    return b * torch.linalg.slogdet(torch.eye(2) + received)[1].prod() + received[1, 0, 1]
+
+
 # Each takes two 3 × 3 matrices, real or complex, and gives another.
 OPERATIONS = [
     lambda a, b: a + 2 * b,
@@ -61,6 +68,10 @@ OPERATIONS = [
     lambda a, b: torch.linalg.inv(definite(a)) + b,
     lambda a, b: torch.linalg.solve(definite(a + 0j), b + 0j),
     in_place,
+    sandwiches,
+    lambda a, b: ((a + 0j) @ (b + 0j))[[2, 0, 0]] @ ((b + 0j) @ (a + 0j)).T[:, [1, 1, 0]],
+    lambda a, b: (a + 0j)[:, :1] @ (a + 0j)[:, :1].mH + 1j * (b @ b.T).tril(-1),
+    lambda a, b: a * torch.linalg.inv(torch.eye(2) + 0.1 * (b + 0j)[1:, :2])[0, 1] + (1 + positive(b)).log(),
 ]
 
 

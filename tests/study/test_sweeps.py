@@ -135,6 +135,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_numbers():
                 os.kill(victims.pop(), signal.SIGKILL)
 
         spread = compare(scenario(), **SETTINGS, workers=cluster.scheduler_address, progress=kill_midway)
+        stated = {"channels": 6, "chunk_size": 2, "sweep": ["0 dB", "10 dB"], "solvers": ["quasi-newton"]}
+        on_cluster = compare(scenario("secrecy-efficiency"), **stated, workers=cluster.scheduler_address)
+    assert numbers(on_cluster) == numbers(compare(scenario("secrecy-efficiency"), **stated))
     assert not victims and numbers(spread) == numbers(compare(scenario(), **SETTINGS))
 
 

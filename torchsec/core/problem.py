@@ -13,6 +13,7 @@ from torchsec.core import fields as checks
 from torchsec.core.errors import InputError, unknown
 from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, safe_sqrt
+from torchsec.core.origin import is_ours
 from torchsec.core.result import SolutionT
 from torchsec.core.transforms import uncompiled
 from torchsec.core.tree import tree_map
@@ -51,7 +52,7 @@ class Problem(ABC, Generic[SolutionT]):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if not hasattr(cls, "name") and not cls.__module__.startswith("torchsec."):
+        if not hasattr(cls, "name") and not is_ours(cls):
             cls.name = cls.__name__
 
     @uncompiled

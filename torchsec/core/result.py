@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsec.core.result_files import write_result
-from torchsec.core.status import Status
+from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 
 SolutionT = TypeVar("SolutionT", bound=tuple)
 
@@ -107,7 +107,7 @@ class Result(Generic[SolutionT]):
         )
         sentences = []
         for name, share in layout.by_name(-slack / limit.abs().where(limit != 0, 1.0)).items():
-            if (is_missed := share > 1e-6).any():
+            if (is_missed := share > FEASIBILITY_TOLERANCE).any():
                 worst, count = share.flatten().argmax(), int(is_missed.reshape(len(share), -1).any(1).sum())
                 amount, level = (layout.by_name(x)[name].flatten()[worst] for x in (-slack, limit))
                 sentences.append(

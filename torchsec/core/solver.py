@@ -13,13 +13,13 @@ from torchsec.core.fields import check_finite
 from torchsec.core.first_order import first_order_only
 from torchsec.core.memory import check_memory, fitting_chunk
 from torchsec.core.method import Method, Outcome
+from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.result import History, Result
-from torchsec.core.status import Status
+from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.transforms import in_transform, opaque, uncompiled, with_state
 from torchsec.core.tree import concatenate, detach, needs_gradient, tree_map, with_gradient_of
 
-FEASIBILITY_TOLERANCE = 1e-6
 # What a converged solution may lose to single precision: bits of a rate, or a share of a power to minimise.
 _ROUNDING_TOLERANCE = 1e-4
 
@@ -75,7 +75,7 @@ class Solver(torch.nn.Module, Method):
 
     def is_plain_torch(self) -> bool:
         """Whether autograd can be left to itself, as for a user's own `run`. Ours attach gradients by hand."""
-        return not type(self).run.__module__.startswith("torchsec.")
+        return not is_ours(type(self).run)
 
     def _solve_to_first_order(self, problem: Problem, init: Any, progress: Any) -> tuple[Tensor, Outcome]:
         if not isinstance(problem, Problem):

@@ -2,6 +2,9 @@
 
 from enum import IntEnum
 
+# A solution is feasible if its relative violation is no larger.
+FEASIBILITY_TOLERANCE = 1e-6
+
 
 class Status(IntEnum):
     """The codes in `Result.status`. Result files store them, so a code never changes its meaning."""

@@ -127,9 +127,12 @@ def _load(family: Any, signature: tuple[Any, ...]) -> Callable[..., int]:
         kernel._cache = KernelCache(function, source_digest(__name__, family.__module__))
     except RuntimeError:
         print("torchsec: no folder for compiled kernels is writable; set NUMBA_CACHE_DIR to one", file=sys.stderr)
-    with event.install_listener(
-        "numba:compile", _Announcer(kernel, family.__doc__.partition(".")[0].removeprefix("The "))
-    ), _without_collection():
+    with (
+        event.install_listener(
+            "numba:compile", _Announcer(kernel, family.__doc__.partition(".")[0].removeprefix("The "))
+        ),
+        _without_collection(),
+    ):
         kernel.compile(signature)
     kernel.disable_compile()
     return kernel

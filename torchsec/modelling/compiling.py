@@ -115,23 +115,20 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
     used, limit = (np.concatenate([np.zeros(0, np.int64), *sides[k::2]]) for k in range(2))
     inputs = np.concatenate([own, *slots.values(), *(x for _, x in lowering.hosted)])
     variables, firsts = list(formulation.variables(problem).values()), np.cumsum([0, *formulation.widths])
-    builder, sides = lowering.arithmetic.builder, np.concatenate([used, limit])
-    structure = Structure(builder, np.split(own, firsts[1:-1]), np.concatenate([objective, sides]))
+    builder, both = lowering.arithmetic.builder, np.concatenate([used, limit])
+    structure = Structure(builder, np.split(own, firsts[1:-1]), np.concatenate([objective, both]))
     blocks = [structure.blocks(index, x.parts) for index, x in enumerate(variables)]
     order = np.concatenate([first + x.order for first, x in zip(firsts, blocks, strict=False)])
-    tape, renumbered, kinks = builder.finish(inputs, objective, sides, structure.marks)
+    tape, renumbered, kinks = builder.finish(inputs, objective, both, structure.marks)
     senses, oscillates = formulation.statement.layout.entry_senses, formulation.oscillates()
     slices, slice_count = _slices(variables, blocks)
+    columns = renumbered[used], renumbered[limit], senses, structure.is_power(used) | structure.is_power(limit)
     layout = Layout(
         renumbered[own[order]][None],
         int(renumbered[objective[0]]),
         1.0 if problem.minimise else -1.0,
         _described(variables, blocks, oscillates),
-        Constraints(
-            *(np.array([x], np.int64) for x in (renumbered[used], renumbered[limit], senses)),
-            (structure.is_power(used) | structure.is_power(limit)).astype(np.int64)[None],
-            formulation.weights[None],
-        ),
+        Constraints._make([*(np.array([x], np.int64) for x in columns), formulation.weights[None]]),
         np.ascontiguousarray(formulation.bearing[None]),
         slices[None],
         slice_count,
@@ -200,7 +197,7 @@ def kernel_arguments(
     plan = make_plan(
         [planned],
         method.seed,
-        size + layout.slice_count + layout.variables.count.size + CHOICES,
+        size + layout.slice_count + layout.variables.width.size + CHOICES,
         tolerances,
         method.max_steps,
     )
@@ -209,7 +206,7 @@ def kernel_arguments(
     given = Statement(
         compilation.tape, layout, shared_slots, shared, own_slots, own, points, patience(compilation.oscillates), plan
     )
-    widths = size, 2 * constraints, compilation.tape.kinks, layout.variables.count.shape[1]
+    widths = size, 2 * constraints, compilation.tape.kinks, layout.variables.width.shape[1]
     return given, Answer(
         tuple(np.zeros((count, x)) for x in widths), np.zeros((count, constraints)), np.zeros((count, 5))
     )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsec.core.errors import InputError
-from torchsec.core.solver import FEASIBILITY_TOLERANCE
+from torchsec.core.status import FEASIBILITY_TOLERANCE
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.graph import Node, as_outputs, call, sources_of
 from torchsec.modelling.recording import in_double

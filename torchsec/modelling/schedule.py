@@ -16,7 +16,9 @@ from torchsec.kernels.statement.layout import (
 )
 
 # The steps in each lap. Early ones are short, since the curvature changes fast while nulls form.
-_FIRST_LAPS, _LATER_LAPS, _GENERATION_LAPS = (6, 7, 12), (22, 20, 16), (9, 10, 14, 14)
+_FIRST_LAPS, _LATER_LAPS = (6, 7, 12), (22, 20, 20, 25, 30, 30)
+# Further starts get longer to reach zero forcing, which is slow on ill-conditioned channels.
+_GENERATION_LAPS = {RESTART: (14, 20, 12, 14), MUTATE: (9, 10, 14, 14)}
 # Where a phase turns with a position, new optima never run out, so that search has to end sooner.
 _MOST_GENERATIONS, _MOST_OSCILLATING = 60, 20
 _PULLS = (0.1, 0.3, 1.0, 3.0, 10.0)
@@ -29,7 +31,7 @@ def patience(oscillates: bool) -> float:
 
 def _generation(setting: int, size: int) -> list[Round]:
     """The best so far stays beside the new candidates. Only one pack of them goes past the second lap."""
-    first, second, *rest = _GENERATION_LAPS
+    first, second, *rest = _GENERATION_LAPS[setting]
     later = [Round(WIDTH, WIDTH, steps, CONTINUE) for steps in rest]
     return [Round(1, size, first, setting), Round(size, size, second, CONTINUE), *later]
 

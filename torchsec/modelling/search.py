@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,9 +12,8 @@ from torchsec.core.errors import InputError, KernelWarning, SearchWarning, warn
 from torchsec.core.memory import fitting_chunk, is_small
 from torchsec.core.method import Method, Outcome
 from torchsec.core.result import ConstraintReport, History
-from torchsec.core.solver import FEASIBILITY_TOLERANCE
 from torchsec.core.spectral import eigenvalues
-from torchsec.core.status import Status
+from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, take
 from torchsec.kernels import batch
 from torchsec.kernels.method import STATUS, VALUE
@@ -182,7 +182,7 @@ class ProgramSearch(Method):
             for x, y in zip(formulation.factors, is_full, strict=True)
             if y.any()
         }
-        rows = torch.from_numpy(is_full.any(0).nonzero()[0]).to(problem.device)
+        rows = torch.from_numpy(np.flatnonzero(is_full.any(0))).to(problem.device)
         wider = Formulation.of(formulation.statement, problem, formulation.ranks | doubled)
         with torch.no_grad():
             starts = wider.encode(problem[rows], take(detach(outcome.solution), rows)._asdict())[:, None]

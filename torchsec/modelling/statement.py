@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchsec.core.errors import InputError
+from torchsec.core.origin import is_ours
 from torchsec.core.result import ConstraintLayout
 from torchsec.core.transforms import outside_transforms
 from torchsec.core.tree import concatenate, needs_gradient, rows_of, take
@@ -224,13 +225,11 @@ def _traced(problem: Any) -> Traced:
 def _own_key(problem: Any) -> Any:
     """Our own statements read nothing from outside, so their code need not run again. Others get None."""
     kind = type(problem)
-    if not kind.__module__.startswith("torchsec.") or not vars(kind).keys().isdisjoint(
-        vars(problem).keys() - {"fields"}
-    ):
+    if not is_ours(kind) or not vars(kind).keys().isdisjoint(vars(problem).keys() - {"fields"}):
         return None
     classes = [x for x in kind.__mro__ if x.__module__.startswith("torchsec.problems.")]
     methods = tuple(x for ancestor in classes for x in vars(ancestor).values() if isinstance(x, FunctionType))
-    if not all(method.__module__.startswith("torchsec.") for method in methods):
+    if not all(is_ours(method) for method in methods):
         return None
     fields = tuple((name, problem.is_complex_field(name)) for name in problem.stated_fields())
     return (

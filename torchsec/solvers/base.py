@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 from torchsec.core.errors import InputError, check_choice, check_count, check_number, check_seed
 from torchsec.core.iterative import BACKWARD_MODES
 from torchsec.core.method import Method, Outcome
+from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
 from torchsec.core.solver import Solver
 
@@ -60,7 +61,7 @@ def _names(serves: Mapping[type, Any]) -> str:
         if kind is Problem or hasattr(kind, "of"):
             return ["any problem" if kind is Problem else kind.__name__]
         children: list[type] = kind.__subclasses__()
-        ours = [child for child in children if child.__module__.startswith("torchsec.")]
+        ours = [child for child in children if is_ours(child)]
         return [kind.__name__] * (
             vars(kind).get("name", kind.__name__) != kind.__name__ or kind.__name__.endswith("Program")
         ) + [name for child in ours for name in public(child)]

@@ -13,6 +13,7 @@ from torchsec.core.errors import GradientWarning, InputError, KernelWarning, war
 from torchsec.core.implicit import attach_when_needed
 from torchsec.core.memory import check_memory, fitting_chunk, is_small
 from torchsec.core.method import Method, Outcome
+from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.status import Status
@@ -47,7 +48,7 @@ class Compiled(Iterative):
         if not (isinstance(method, CompiledMethod) and method.has_kernel(problem)):
             return f"this {type(problem).__name__} has none"
         # A subclass may have changed the mathematics.
-        if not type(problem).__module__.startswith("torchsec."):
+        if not is_ours(type(problem)):
             return "the problem's class is your own"
         return None if can_compile() else "NUMBA_DISABLE_JIT is set"
 

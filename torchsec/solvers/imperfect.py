@@ -10,10 +10,11 @@ from torch import Tensor
 from torchsec.algorithms.generic.search import GenericSearch
 from torchsec.core.errors import check_count
 from torchsec.core.method import Method, Outcome
+from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
-from torchsec.core.solver import FEASIBILITY_TOLERANCE, Solver
-from torchsec.core.status import Status
+from torchsec.core.solver import Solver
+from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import detach, needs_gradient, put, rows_of, select, spread, tree_map
 from torchsec.modelling import Program
 from torchsec.modelling.formulation import Formulation, full_ranks
@@ -77,7 +78,7 @@ class _SampleAverage(GenericSearch):
         return searching + small.draws_bytes(self._held_out_count(problem)) + _PlugIn().footprint(small)
 
     def is_known(self, problem: Any) -> bool:
-        return problem.wrapped.__module__.startswith("torchsec.") or issubclass(problem.wrapped, Program)
+        return is_ours(problem.wrapped) or issubclass(problem.wrapped, Program)
 
     def _family(self, problem: ImperfectCSI) -> Any:
         """The inner default, if it has coordinates and starts to lend."""

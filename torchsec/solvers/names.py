@@ -6,6 +6,7 @@ from typing import Any
 
 from torchsec import algorithms, problems
 from torchsec.core.errors import InputError, unknown
+from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
 from torchsec.core.registry import Entry, register, register_wrapper
 from torchsec.core.solver import Solver
@@ -127,9 +128,7 @@ def parameters_of(kind: type[Solver]) -> dict[str, inspect.Parameter]:
 def check_options(kind: type[Solver], name: str, options: dict[str, Any]) -> None:
     if not options:
         return
-    known = (
-        kind.options if issubclass(kind, Classical) and kind.__module__.startswith("torchsec.") else parameters_of(kind)
-    )
+    known = kind.options if issubclass(kind, Classical) and is_ours(kind) else parameters_of(kind)
     for option in options:
         if option not in known:
             raise InputError(f"solver {name!r}: {unknown('option', option, known)}")

@@ -13,8 +13,8 @@ from torchsec.core.iterative import IterativeSolver
 from torchsec.core.memory import check_memory
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
-from torchsec.core.solver import FEASIBILITY_TOLERANCE, Solver
-from torchsec.core.status import Status
+from torchsec.core.solver import Solver
+from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.models.unrolled import UnrolledModel
 from torchsec.solvers.base import Iterative
 from torchsec.solvers.compiled import Compiled

@@ -16,7 +16,7 @@ from torchsec.algorithms.dca import DCA, Iterate
 from torchsec.core.linalg import safe_divide
 from torchsec.core.loop import Progress
 from torchsec.core.method import Outcome
-from torchsec.core.solver import FEASIBILITY_TOLERANCE
+from torchsec.core.status import FEASIBILITY_TOLERANCE
 from torchsec.core.tree import all_finite, detach, repeat, select
 
 # Where the iterates shrink to zero, steps are measured against this share of the largest iterate.

@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchsec.core.derivatives import value_and_gradient
 from torchsec.core.problem import Problem
-from torchsec.core.solver import FEASIBILITY_TOLERANCE
+from torchsec.core.status import FEASIBILITY_TOLERANCE
 from torchsec.core.tree import select
 
 # After this many halvings, only a jump is left of a change in a function of size 1.

@@ -18,8 +18,7 @@ from torchsec.core.errors import GradientWarning, InputError, SearchWarning, war
 from torchsec.core.implicit import attach_when_needed
 from torchsec.core.method import Outcome
 from torchsec.core.problem import Problem
-from torchsec.core.solver import FEASIBILITY_TOLERANCE
-from torchsec.core.status import Status
+from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import detach, leaves, needs_gradient, repeat, select, tree_map, with_gradient_of
 
 # Starts take turns at these shares of the amplitude at which the budget binds.

@@ -2,6 +2,7 @@
 
 import math
 
+from torchsec.core.status import FEASIBILITY_TOLERANCE
 from torchsec.kernels.compiler import compiled
 from torchsec.kernels.linalg import TINY, inner
 from torchsec.kernels.numbers import (
@@ -135,7 +136,7 @@ def _choose_measures(loss: Loss) -> Lanes:
 def calibrate(loss: Loss, slices: Slices, draws: View) -> None:
     variables, y, unit = loss.layout.variables, loss.state.y, loss.state.vectors[0]
     for v in range(len(loss.sizes)):
-        loss.sizes[v] = 1.0 if variables.behaviour[v] == SCALED else math.sqrt(variables.count[v])
+        loss.sizes[v] = 1.0 if variables.behaviour[v] == SCALED else math.sqrt(variables.width[v])
     draw(loss, slices, unit, draws, False)
     for v in range(len(loss.sizes)):
         own, is_scaled = loss.of_variable(unit, v), variables.behaviour[v] == SCALED
@@ -145,7 +146,10 @@ def calibrate(loss: Loss, slices: Slices, draws: View) -> None:
         _resize(loss, v, unit, lanes(_SILENT if is_scaled else 1.0))
         loss.sizes[v] *= not is_scaled
     loss.run(y, EXACT)
-    silent_objective, is_silence_feasible = lane(loss.objective(), 0), lane(loss.violation(False), 0) <= 1e-6
+    silent_objective, is_silence_feasible = (
+        lane(loss.objective(), 0),
+        lane(loss.violation(False), 0) <= FEASIBILITY_TOLERANCE,
+    )
     _find_sizes(loss, unit)
     draw(loss, slices, y, draws, False)
     loss.run(y, EXACT)

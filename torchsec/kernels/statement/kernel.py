@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from torchsec.core.status import Status
+from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.kernels import lagrangian, multistart
 from torchsec.kernels.angles import nearest_whole
 from torchsec.kernels.compiler import with_compiled_methods
@@ -47,12 +47,11 @@ from torchsec.kernels.tape_kernel import EXACT
 from torchsec.kernels.views import View, as_lanes, clear, copy, new_integers, new_lanes
 
 _FEASIBLE, _NOT_FOUND = int(Status.FEASIBLE), int(Status.NOT_FOUND)
-_TOLERANCE = 1e-6
 # How many of the best candidates are tried before the search gives up on feasibility.
 _ATTEMPTS = 3
 # A step moves no variable by more than this share of its size, or by twice that while only feasibility is sought.
 _LONGEST_STEP = 0.6
-# The share of all starts and mutants whose first lap takes the SNR to be high.
+# The share of all starts and mutants whose first lap takes the SNR to be high. Half of them do so for two.
 _HIGH_SNR_SHARE = 0.6
 # This share of the further starts holds one variable still for a lap, so that the others adapt to it first.
 _HELD_SHARE = 0.6
@@ -60,6 +59,8 @@ _HELD_SHARE = 0.6
 _FIRST_MISS, _FIRST_GAP = 0.2, 0.03
 # Generations without a gain that end the search, where all starts disagree or where the best leaves a slice off.
 _PATIENCE, _PATIENCE_WITH_CHOICE = 3.0, 2.0
+# Where the first starts have needed so many laps, no new candidate could catch up with them in one generation.
+_SLOW_LAPS = 7
 
 
 @with_compiled_methods
@@ -82,7 +83,7 @@ class Statement(NamedTuple):
             loss.allocate(space, self.tape, self.layout, self.plan),
             candidates.allocate(space, self.layout),
             effort.allocate(space),
-            polishing.allocate(space, self.layout),
+            polishing.allocate(space, self.tape, self.layout),
             self.starts,
             self.patience,
             new_lanes(space, 1),
@@ -112,10 +113,10 @@ class Search(NamedTuple):
         if setting in (layout.UNLESS_AGREED, layout.WHILE_MOVING):
             return effort.disagreement(state) > 0 and (setting == layout.UNLESS_AGREED or effort.are_moving(state))
         if setting in (layout.RESTART, layout.MUTATE) and settings[ROUND] == layout.FIRST:
-            self.effort.begin(
-                state,
-                max(self.patience * _PATIENCE * effort.disagreement(state), _PATIENCE_WITH_CHOICE * self.has_choice()),
-            )
+            patience = self.patience * _PATIENCE * effort.disagreement(state)
+            patience = max(patience, _PATIENCE_WITH_CHOICE * self.has_choice())
+            is_slow = lane(state.carried[LAPS], 0) >= _SLOW_LAPS and self.patience == 1
+            self.effort.begin(state, 0.0 if is_slow else patience)
         elif setting in (layout.RESTART, layout.MUTATE) and not self.effort.is_spent():
             self.effort.end_generation(state)
         settings[ROUND] = setting
@@ -129,16 +130,15 @@ class Search(NamedTuple):
         copy(state.candidate, state.spare)
         return found
 
-    def reset(self, mask: Any, is_high: Any) -> None:
-        """These lanes begin their laps."""
-        state, high_laps = self.loss.state, where(is_high, 1.0, 0.0)
+    def reset(self, mask: Any, chance: Lanes) -> None:
+        """These lanes begin their laps. With a low `chance`, the first take the SNR to be high."""
+        state = self.loss.state
+        high_laps = where(chance < _HIGH_SNR_SHARE / 2, 2.0, where(chance < _HIGH_SNR_SHARE, 1.0, 0.0))
         penalty = layout.FIRST_PENALTY * (3.0 if self.loss.settings[FEASIBLE_FIRST] else 1.0)
         state.penalty[0], carried = where(mask, penalty, state.penalty[0]), state.carried
-        carried[LAPS], carried[HIGH_SNR_LAPS] = (
-            where(mask, 0.0, carried[LAPS]),
-            where(mask, high_laps, carried[HIGH_SNR_LAPS]),
-        )
-        carried[UNCLIPPED_LAPS] = where(mask, layout.UNCLIPPED_LAPS, carried[UNCLIPPED_LAPS])
+        carried[LAPS] = where(mask, 0.0, carried[LAPS])
+        carried[HIGH_SNR_LAPS] = where(mask, high_laps, carried[HIGH_SNR_LAPS])
+        carried[UNCLIPPED_LAPS] = where(mask, larger(high_laps + 1.0, layout.UNCLIPPED_LAPS), carried[UNCLIPPED_LAPS])
         carried[SHARPNESS] = where(mask, layout.FIRST_SHARPNESS, carried[SHARPNESS])
 
     def restart(self, draws: View, mask: Any, first: int, is_further: bool) -> None:
@@ -146,7 +146,7 @@ class Search(NamedTuple):
         state, fresh, variables = self.loss.state, self.loss.state.vectors[2], self.loss.layout.variables
         candidates.draw(self.loss, self.slices, fresh, draws, is_further)
         for k in range(max(min(len(self.starts) - first, WIDTH), 0)):
-            for v in range(len(variables.count)):
+            for v in range(len(variables.width)):
                 own, slots = self.loss.of_variable(fresh, v), self.loss.of_variable(self.loss.layout.coordinates, v)
                 # The trace of a random point lets a start of zero, or of too low a rank, grow.
                 for i in range(len(own)):
@@ -157,15 +157,15 @@ class Search(NamedTuple):
         for j in range(len(state.multipliers)):
             state.multipliers[j] = where(mask, 0.0, state.multipliers[j])
             self.loss.easings()[j] = where(mask, 0.0, self.loss.easings()[j])
-        self.reset(mask, (choice(draws, 1) < _HIGH_SNR_SHARE) & (lane_numbers() + first >= len(self.starts)))
+        self.reset(mask, where(lane_numbers() + first >= len(self.starts), choice(draws, 1), 1.0))
         reason = self.loss.settings[FEASIBLE_FIRST]
         if reason:
             # Beams that are only kept from silence would grow far too strong if they had to come nearer.
             self.restore(mask, 8, 0.8 if reason == DRAWN_TO_SILENCE else layout.START_TOLERANCE)
-        if is_further and len(variables.count) > 1:
+        if is_further and len(variables.width) > 1:
             is_held = mask & (choice(draws, 2) < _HELD_SHARE)
             self.held[0] = where(
-                is_held, nearest_whole(choice(draws, 2) * (len(variables.count) / _HELD_SHARE) + 0.5), 0.0
+                is_held, nearest_whole(choice(draws, 2) * (len(variables.width) / _HELD_SHARE) + 0.5), 0.0
             )
             state.carried[UNCLIPPED_LAPS] += where(is_held, 1.0, 0.0)
 
@@ -180,7 +180,7 @@ class Search(NamedTuple):
             candidates.mutate(self.loss, self.slices, draws, mask)
         else:
             candidates.turn_phases(self.loss, draws, mask, setting > 0)
-        return self.reset(mask, choice(draws, 1) < _HIGH_SNR_SHARE * (setting == layout.MUTATE))
+        return self.reset(mask, choice(draws, 1) + (setting != layout.MUTATE))
 
     def restore(self, mask: Any, steps: int, tolerance: float) -> None:
         """Moves these lanes to where no constraint is missed by more than the tolerance, if eight laps can."""
@@ -216,11 +216,8 @@ class Search(NamedTuple):
     def step_length(self, step: View, stretched: View) -> Lanes:
         longest = lanes(TINY)
         for v in range(len(self.loss.sizes)):
-            own, point, scale = (
-                self.loss.of_variable(stretched, v),
-                self.loss.of_variable(self.loss.state.y, v),
-                self.polisher.blocks.scales[v],
-            )
+            own, point = self.loss.of_variable(stretched, v), self.loss.of_variable(self.loss.state.y, v)
+            scale = self.polisher.blocks.scales[v]
             square = inner(point, point) if self.loss.layout.variables.behaviour[v] == SCALED else lanes(0.0)
             longest = larger(longest, inner(own, own) / (larger(square, scale * scale) + TINY))
         return sqrt(longest) / (_LONGEST_STEP * (1.0 + self.loss.settings[IGNORES_OBJECTIVE]))
@@ -245,20 +242,23 @@ class Search(NamedTuple):
         calibration.calibrate(self.loss, self.slices, as_lanes(plan.draws[0], plan.draws.shape[1]))
         left, steps = lagrangian.screen(self, state, plan, 0)
         least, report[VALUE], report[SCREENING_STEPS] = math.inf, math.nan, steps + self.restoring_steps[0]
+        allowed = min(plan.drift_tol, 0.1 * FEASIBILITY_TOLERANCE)
         for attempt in range(min(left, _ATTEMPTS)):
             copy(state.pool.ranked[0], state.pool.ranked[attempt])
             multistart.load(state.pool, state.candidate, 0, 1)
             status, steps = polishing.converge(self.loss, self.polisher, plan)
             report[STEPS] += steps
-            if lane(self.loss.violation(True), 0) > plan.drift_tol:
-                self.restore(lanes(0.0) < 1, 40, plan.drift_tol)
+            if lane(self.loss.violation(True), 0) > allowed:
+                self.restore(lanes(0.0) < 1, 40, allowed)
                 self.loss.run(state.y, EXACT)
             violation = lane(larger(self.loss.violation(False), self.loss.violation(True)), 0)
             if violation < least:
                 least, is_discrete = violation, status == CONVERGED and self.loss.settings[ROUND] >= layout.ON_LEVELS
-                report[STATUS] = _NOT_FOUND if violation > _TOLERANCE else _FEASIBLE if is_discrete else status
+                report[STATUS] = (
+                    _NOT_FOUND if violation > FEASIBILITY_TOLERANCE else _FEASIBLE if is_discrete else status
+                )
                 self.write(answer)
-            if least <= _TOLERANCE:
+            if least <= FEASIBILITY_TOLERANCE:
                 break
 
     def write(self, answer: Answer) -> None:

@@ -37,7 +37,7 @@ class Variables(NamedTuple):
     """An entry for each variable. Its coordinates lie block by block."""
 
     first: np.ndarray
-    count: np.ndarray
+    width: np.ndarray  # the number of its coordinates
     behaviour: np.ndarray
     levels: np.ndarray  # of a phase, or 0
     parts: np.ndarray  # the coordinates of one entry: 2 if it is complex

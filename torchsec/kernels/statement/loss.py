@@ -53,7 +53,7 @@ def allocate(space: View, tape: Tape, layout: Layout, plan: Plan) -> "Loss":
         layout,
         lagrangian.allocate(space, plan, (len(layout.coordinates), 1, 1, count), False, _CENTRES + tape.kinks + count),
         new_reals(space, _SETTINGS),
-        new_reals(space, len(layout.variables.count)),
+        new_reals(space, len(layout.variables.width)),
         new_reals(space, (3, count)),
         new_lanes(space, (2, count)),
         new_lanes(space, count),
@@ -72,7 +72,7 @@ class Loss(NamedTuple):
     by_constraint: View  # room for a number for each
 
     def of_variable(self, vector: View, variable: int) -> View:
-        return part(vector, self.layout.variables.first[variable], self.layout.variables.count[variable])
+        return part(vector, self.layout.variables.first[variable], self.layout.variables.width[variable])
 
     def parts(self) -> int:
         return op.CONSTRAINTS if self.settings[IGNORES_OBJECTIVE] else op.CONSTRAINTS | op.OBJECTIVE
@@ -85,15 +85,16 @@ class Loss(NamedTuple):
         return part(self.state.carried, _CENTRES + self.machine.tape.kinks, len(self.by_constraint))
 
     def ease_floors(self) -> None:
-        """In a least-power problem, a near user's floor costs little. A penalty to match keeps its valley wide."""
+        """A cheap floor, such as a near user's, has a small multiplier. Its penalty shrinks to match."""
         multipliers, easings, largest = self.state.multipliers, self.easings(), lanes(TINY)
+        idle = 0.5 if self.settings[FEASIBLE_FIRST] == DRAWN_TO_SILENCE else 1.0
         self.measure(self.by_constraint)
         for j in range(len(easings)):
-            largest = larger(largest, multipliers[j] * (1.0 - easings[j]) * (self.measures[KNEE, j] > 0))
+            largest = larger(largest, multipliers[j] * (1.0 - easings[j]))
         for j in range(len(easings)):
             if self.measures[KNEE, j]:
                 kept = 1.0 - easings[j]
-                wanted = where(multipliers[j] > 0, sqrt(3.0 * multipliers[j] * kept / largest), 0.5 * kept)
+                wanted = where(multipliers[j] > 0, sqrt(3.0 * multipliers[j] * kept / largest), idle * kept)
                 wanted = where(self.by_constraint[j] > 0.3 * kept, 2.0 * kept, larger(wanted, 0.3 * kept))
                 wanted = where(self.state.carried[LAPS] > 0, smaller(larger(wanted, 0.01), 1.0), kept)
                 multipliers[j], easings[j] = multipliers[j] * kept / wanted, 1.0 - wanted
@@ -202,7 +203,7 @@ class Loss(NamedTuple):
         """Chooses the unit, the kinks' widths and the rates' offsets for the present point."""
         state, settings, laps = self.state, self.settings, self.state.carried[LAPS]
         self.run(state.y, EXACT)
-        if settings[FEASIBLE_FIRST] == DRAWN_TO_SILENCE and not settings[IGNORES_OBJECTIVE]:
+        if not settings[IGNORES_OBJECTIVE]:
             self.ease_floors()
         self.measure(self.by_constraint)
         if not settings[IGNORES_OBJECTIVE]:
@@ -313,7 +314,7 @@ class Loss(NamedTuple):
         """Updates all multipliers. Returns a cautious estimate of the objective once the point is made feasible."""
         state, gap = self.state, lanes(0.0)
         lagrangian.renew(state)
-        for j in range(len(state.multipliers) * (self.settings[FEASIBLE_FIRST] == DRAWN_TO_SILENCE)):
+        for j in range(len(state.multipliers)):
             state.error[1] = larger(state.error[1], state.values[0, 1 + j] / (1.0 - self.easings()[j]))
         self.offset_rates(lanes(0.0) > 1)
         self.run(state.y, SMOOTH)

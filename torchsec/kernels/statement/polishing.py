@@ -17,6 +17,7 @@ from torchsec.kernels.statement import hessian, preconditioner
 from torchsec.kernels.statement.layout import MOST_DENSE, Layout
 from torchsec.kernels.statement.loss import GAP, IS_CURRENT, IS_FINAL, SHARPNESS, Loss
 from torchsec.kernels.statement.preconditioner import Preconditioner
+from torchsec.kernels.tape import Tape
 from torchsec.kernels.views import View, as_lanes, copy, new_integers, new_reals, part
 
 _MEMORY = 24
@@ -45,7 +46,7 @@ class Polisher(NamedTuple):
 
 
 @compiled
-def allocate(space: View, layout: Layout) -> Polisher:
+def allocate(space: View, tape: Tape, layout: Layout) -> Polisher:
     size = len(layout.coordinates)
     padded, dense = (size + WIDTH - 1) // WIDTH * WIDTH, size * (size <= MOST_DENSE)
     return Polisher(
@@ -56,7 +57,7 @@ def allocate(space: View, layout: Layout) -> Polisher:
         new_integers(space, 1),
         new_reals(space, (2, dense, padded)),
         new_reals(space, dense),
-        preconditioner.allocate(space, layout.variables),
+        preconditioner.allocate(space, tape, layout.variables),
     )
 
 
@@ -192,7 +193,7 @@ def _prepare(loss: Loss, work: Polisher, damping: float) -> None:
     loss.round_phases(scales)
     loss.begin_lap()
     for v in range(len(scales)):
-        for i in range(loss.layout.variables.count[v]):
+        for i in range(loss.layout.variables.width[v]):
             loss.of_variable(work.scales, v)[i] = lane(scales[v], 0)
     work.count[0] = 0
     if len(work.reciprocals):

@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 from torchsec.kernels.compiler import compiled
 from torchsec.kernels.linalg import TINY, fixed_sign, inner, overlap, scale, solve_lower, solve_upper
 from torchsec.kernels.numbers import abs2, add_product, conj, larger, sqrt, where
+from torchsec.kernels.statement import curvature
 from torchsec.kernels.statement.layout import Variables
 from torchsec.kernels.statement.loss import Loss
+from torchsec.kernels.tape import Tape
 from torchsec.kernels.views import View, as_complex, clear, copy, new_lanes, part, shaped
 
 _DIFFERENCE = 1e-6
@@ -29,13 +31,14 @@ class Preconditioner(NamedTuple):
     # For each variable in turn: the blocks' factors, their directions, and what multiplies all other directions.
     store: View
     scratch: View
+    base: curvature.Base
 
 
 @compiled
 def _lengths(variables: Variables, v: int) -> tuple[int, int, int, int]:
     """The blocks, their entries, the size of their matrices, and the directions that each keeps."""
     entries, size = variables.block[v], variables.directions[v]
-    return variables.count[v] // (entries * variables.parts[v]), entries, size, size * (size < entries)
+    return variables.width[v] // (entries * variables.parts[v]), entries, size, size * (size < entries)
 
 
 @compiled
@@ -45,12 +48,13 @@ def _stored(variables: Variables, v: int) -> int:
 
 
 @compiled
-def allocate(space: View, variables: Variables) -> Preconditioner:
+def allocate(space: View, tape: Tape, variables: Variables) -> Preconditioner:
     stored, largest = 0, 0
-    for v in range(len(variables.count)):
+    for v in range(len(variables.width)):
         stored, largest = stored + _stored(variables, v), max(largest, variables.directions[v])
-    scales = new_lanes(space, len(variables.count))
-    return Preconditioner(variables, scales, new_lanes(space, stored), new_lanes(space, 4 * largest))
+    scales = new_lanes(space, len(variables.width))
+    store, scratch = new_lanes(space, stored), new_lanes(space, 4 * largest)
+    return Preconditioner(variables, scales, store, scratch, curvature.allocate(space, tape))
 
 
 @compiled
@@ -103,14 +107,14 @@ def _absorb(store: View, lengths: Any, direction: View, product: View, number: i
                     matrices[b, i, number] = found[i]
                 own[i] = 1.0 * (i == number + 1)
         elif number < size:
+            if number >= 0:
+                copy(kept[b, number], own)
             for j in range(number + 1):
-                if j == 0:
-                    copy(kept[b, number], own)
                 matrices[b, number, j] = overlap(found, kept[b, j])
             _next_direction(own, found, part(kept[b], 0, number + 1), number + 2)
         else:
-            curvature = abs(inner(own, found))
-            rest[b] = 1.0 / sqrt(where(curvature < 1e30, curvature + _FLOOR, 1.0))
+            along = abs(inner(own, found))
+            rest[b] = 1.0 / sqrt(where(along < 1e30, along + _FLOOR, 1.0))
         if number == size - (size == entries):
             _factorise(matrices[b])
     return number < size - (size == entries)
@@ -119,17 +123,12 @@ def _absorb(store: View, lengths: Any, direction: View, product: View, number: i
 @compiled
 def renew(work: Preconditioner, loss: Loss) -> None:
     """At the start of a lap."""
-    machine, slots, room, variables, stored = (
-        loss.machine,
-        loss.layout.coordinates,
-        loss.state.vectors,
-        work.variables,
-        0,
-    )
+    machine, slots, room = loss.machine, loss.layout.coordinates, loss.state.vectors
+    variables, stored = work.variables, 0
     loss.weigh_powers()
-    machine.remember()
+    curvature.remember(work.base, machine)
     for v in range(len(work.scales)):
-        count, lengths, step = variables.count[v], _lengths(variables, v), _DIFFERENCE * work.scales[v]
+        count, lengths, step = variables.width[v], _lengths(variables, v), _DIFFERENCE * work.scales[v]
         own, direction, product = part(slots, variables.first[v], count), part(room[0], 0, count), room[1]
         store, stored, number = part(work.store, stored, _stored(variables, v)), stored + _stored(variables, v), -1
         clear(product)
@@ -139,14 +138,12 @@ def renew(work: Preconditioner, loss: Loss) -> None:
             else _absorb(_paired(store), lengths, _paired(direction), _paired(product), number)
         ):
             for i in range(count):
-                machine.values[own[i]] = (
-                    machine.remembered[0, own[i] - machine.tape.first_varying] + step * direction[i]
-                )
-            machine.curvature_product(v, loss.centres())
+                machine.values[own[i]] = work.base.values[own[i] - machine.tape.first_varying] + step * direction[i]
+            curvature.multiply(work.base, machine, v, loss.centres())
             for i in range(count):
                 product[i] = machine.adjoints[own[i]] * (work.scales[v] / _DIFFERENCE)
             number += 1
-        machine.recall()
+        copy(machine.varying(machine.values), work.base.values)
 
 
 @compiled
@@ -184,7 +181,7 @@ def _apply(store: View, lengths: Any, vector: View, scratch: View, transposed: b
 def apply(work: Preconditioner, vector: View, transposed: bool) -> None:
     variables, stored = work.variables, 0
     for v in range(len(work.scales)):
-        own, lengths = part(vector, variables.first[v], variables.count[v]), _lengths(variables, v)
+        own, lengths = part(vector, variables.first[v], variables.width[v]), _lengths(variables, v)
         store, stored = part(work.store, stored, _stored(variables, v)), stored + _stored(variables, v)
         if variables.parts[v] == 1:
             _apply(store, lengths, own, work.scratch, transposed)

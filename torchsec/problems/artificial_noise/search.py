@@ -13,6 +13,7 @@ from torchsec.algorithms.generic.lagrangian import Program
 from torchsec.algorithms.generic.search import GenericSearch
 from torchsec.core.linalg import safe_sqrt, to_real
 from torchsec.core.method import Outcome
+from torchsec.core.origin import is_ours
 from torchsec.information import links
 from torchsec.kernels.batch import field_rows, optional_rows, stacked_rows
 from torchsec.kernels.method import Answer, CompiledMethod
@@ -81,7 +82,7 @@ class NoiseSearch(GenericSearch, CompiledMethod):
         return beams, links.covariances(rows)
 
     def is_known(self, problem: Any) -> bool:
-        return type(problem).__module__.startswith("torchsec.")
+        return is_ours(type(problem))
 
     def coordinates(self, problem: Any) -> Coordinates:
         antennas, power = problem.sizes["Nt"], problem.power

@@ -16,6 +16,7 @@ from torchsec.core.device import require_memory
 from torchsec.core.errors import InputError, check_count, check_number, unknown
 from torchsec.core.fields import Field
 from torchsec.core.linalg import safe_sqrt
+from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.transforms import outside_transforms
 from torchsec.core.tree import concatenate, leaves, spread, tree_map
@@ -150,9 +151,9 @@ class ImperfectCSI(Problem[Any]):
         own = dict.fromkeys([*errors, "outage_probability"]) | {"draws": _DRAWS}
         parameters = [x.replace(kind=x.KEYWORD_ONLY) for x in inspect.signature(kind).parameters.values()]
         parameters += [inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY, default=y) for x, y in own.items()]
-        is_ours = kind.__module__.startswith("torchsec.")
+        is_shipped = is_ours(kind)
         attributes = {
-            "name": PREFIX + (kind.name if is_ours else f"{kind.__module__}.{kind.__qualname__}"),
+            "name": PREFIX + (kind.name if is_shipped else f"{kind.__module__}.{kind.__qualname__}"),
             "wrapped": kind,
             "fields": {**kind.fields, **errors},
             "__signature__": inspect.Signature(parameters),

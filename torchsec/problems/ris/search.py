@@ -14,6 +14,7 @@ from torchsec.algorithms.generic.lagrangian import Program
 from torchsec.algorithms.generic.search import GenericSearch
 from torchsec.algorithms.multistart import draw
 from torchsec.core.method import Outcome
+from torchsec.core.origin import is_ours
 from torchsec.core.status import Status
 from torchsec.core.tree import detach, repeat
 from torchsec.information.links import covariances
@@ -87,7 +88,7 @@ class RisSearch(GenericSearch, CompiledMethod):
         return covariances(answer.solution[0].reshape(len(answer.report), -1, problem.sizes["Nt"])), answer.solution[1]
 
     def is_known(self, problem: Any) -> bool:
-        return type(problem).__module__.startswith("torchsec.")
+        return is_ours(type(problem))
 
     def coordinates(self, problem: Any) -> Coordinates:
         elements, shape = problem.sizes["N"], [problem.sizes["Nt"], self._streams(problem)]

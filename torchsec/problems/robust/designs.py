@@ -10,9 +10,8 @@ from torchsec.core.iterative import IterativeMethod
 from torchsec.core.linalg import abs2, matvec, orthonormal_span, outer, safe_divide, safe_sqrt
 from torchsec.core.loop import Progress
 from torchsec.core.method import Method, Outcome
-from torchsec.core.solver import FEASIBILITY_TOLERANCE
 from torchsec.core.spectral import matrix_function
-from torchsec.core.status import Status
+from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import detach, needs_gradient
 from torchsec.problems.robust.hop_program import Cut, HopProgram
 from torchsec.problems.robust.link import Link, split_gain
