@@ -33,21 +33,12 @@ _CEILING = 100.0
 def invert_two_by_two(rows: View, lists: View, v: View) -> None:
     for e in range(len(rows)):
         out, entries = rows[e, 0], part(lists, rows[e, 1], 4)
-        a, b, c, d = (
-            complex_at(v, entries[0]),
-            complex_at(v, entries[1]),
-            complex_at(v, entries[2]),
-            complex_at(v, entries[3]),
-        )
+        a, b = complex_at(v, entries[0]), complex_at(v, entries[1])
+        c, d = complex_at(v, entries[2]), complex_at(v, entries[3])
         determinant, result = add_product(a * d, -b, c), as_complex(part(v, out + 1, 10), 5)
-        v[out], inverse = 0.5 * log(abs2(determinant)), conj(determinant) / abs2(determinant)
-        result[0], result[1], result[2], result[3], result[4] = (
-            determinant,
-            d * inverse,
-            -b * inverse,
-            -c * inverse,
-            a * inverse,
-        )
+        v[out], result[0] = 0.5 * log(abs2(determinant)), determinant
+        inverse = conj(determinant) / abs2(determinant)
+        result[1], result[2], result[3], result[4] = d * inverse, -b * inverse, -c * inverse, a * inverse
 
 
 @compiled

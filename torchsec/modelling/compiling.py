@@ -204,7 +204,15 @@ def kernel_arguments(
     points = np.zeros((1, 0, size)) if starts is None else np.ascontiguousarray(starts.numpy(force=True))
     shared_slots, shared, own_slots, own = _inputs(compilation, traced, problem)
     given = Statement(
-        compilation.tape, layout, shared_slots, shared, own_slots, own, points, patience(compilation.oscillates), plan
+        compilation.tape,
+        layout,
+        shared_slots,
+        shared,
+        own_slots,
+        own,
+        points,
+        patience(compilation.oscillates, compilation.tape.largest_matrix > 1),
+        plan,
     )
     widths = size, 2 * constraints, compilation.tape.kinks, layout.variables.width.shape[1]
     return given, Answer(

@@ -24,9 +24,9 @@ _MOST_GENERATIONS, _MOST_OSCILLATING = 60, 20
 _PULLS = (0.1, 0.3, 1.0, 3.0, 10.0)
 
 
-def patience(oscillates: bool) -> float:
-    """A phase that turns with a position makes for far more local optima."""
-    return 2.0 if oscillates else 1.0
+def patience(oscillates: bool, has_matrices: bool) -> float:
+    """A phase that turns with a position makes for far more local optima, and so do streams that can be aligned."""
+    return 2.0 if oscillates or has_matrices else 1.0
 
 
 def _generation(setting: int, size: int) -> list[Round]:
@@ -41,7 +41,7 @@ def rounds(starts: int | None, has_start: bool, has_levels: bool, oscillates: bo
     """The starts run first. Unless they are one pack at most, generations follow for as long as they seem to pay."""
     if has_start and starts is None:
         return [Round(1, 1, 0, ON_LEVELS if has_levels else FIRST)]
-    count, (longest, *others) = starts or WIDTH, _LATER_LAPS
+    count, (longest, *others) = starts or WIDTH, _LATER_LAPS[: 3 if oscillates else None]
     planned, kept = [Round(count, count, steps, FIRST) for steps in _FIRST_LAPS], min(count, WIDTH)
     planned.append(Round(count, count, longest, UNLESS_AGREED if count == WIDTH else FIRST))
     planned += [Round(kept, kept, steps, WHILE_MOVING if count == WIDTH else FIRST) for steps in others * (count > 1)]

@@ -146,10 +146,8 @@ def calibrate(loss: Loss, slices: Slices, draws: View) -> None:
         _resize(loss, v, unit, lanes(_SILENT if is_scaled else 1.0))
         loss.sizes[v] *= not is_scaled
     loss.run(y, EXACT)
-    silent_objective, is_silence_feasible = (
-        lane(loss.objective(), 0),
-        lane(loss.violation(False), 0) <= FEASIBILITY_TOLERANCE,
-    )
+    silent_objective = lane(loss.objective(), 0)
+    is_silence_feasible = lane(loss.violation(False), 0) <= FEASIBILITY_TOLERANCE
     _find_sizes(loss, unit)
     draw(loss, slices, y, draws, False)
     loss.run(y, EXACT)

@@ -78,6 +78,19 @@ def draw(loss: Loss, slices: Slices, y: View, draws: View, is_sparse: bool) -> N
 
 
 @compiled
+def drop_one(loss: Loss, y: View, number: Lanes) -> Any:
+    """Switches off the beam with this number, in the first variable that has several. Returns where there was one."""
+    variables = loss.layout.variables
+    for v in range(len(loss.sizes)):
+        own, slices = loss.of_variable(y, v), loss.of_variable(loss.layout.slices[0], v)
+        if variables.parts[v] > 1 and len(own) > 2 * variables.columns[v] * variables.block[v] > 2:
+            for i in range(len(own)):
+                own[i] *= where(number == slices[i] - slices[0], 0.0, 1.0)
+            return number >= 0
+    return lanes(0.0) > 1
+
+
+@compiled
 def revive(loss: Loss, variable: int, scale: Lanes, mask: Any) -> None:
     own, behaviour = loss.of_variable(loss.state.y, variable), loss.layout.variables.behaviour[variable]
     least = where(mask, scale * (_LEAST_SHARE / math.sqrt(len(own))), 0.0)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torchsec.kernels.compiler import compiled, with_compiled_methods
 from torchsec.kernels.lagrangian import State
 from torchsec.kernels.linalg import TINY
-from torchsec.kernels.numbers import WIDTH, Lanes, any_lane, lane, lane_sum, lanes, larger, where
-from torchsec.kernels.statement.loss import GAP, LAPS
+from torchsec.kernels.numbers import WIDTH, Lanes, any_lane, lane, lane_sum, lanes, larger, smaller, where
+from torchsec.kernels.statement.loss import GAP, IS_TRIAL, LAPS
 from torchsec.kernels.views import View, as_lanes, new_reals
 
 # As shares of the best value: when two values are one optimum, when a start counts as wholly apart from the best,
@@ -34,8 +34,9 @@ def _lags(state: State) -> Lanes:
 
 @compiled
 def disagreement(state: State) -> float:
-    """It is positive unless all starts but one have ended near the best, and 1 if none has."""
-    return (lane_sum(where(_lags(state) < _APART, _lags(state) / _APART, 1.0)) - 1.5) / (WIDTH - 2)
+    """It is positive unless all starts but one have ended near the best, and 1 if none has. Trials do not count."""
+    counted = 1.0 - state.carried[IS_TRIAL]
+    return (lane_sum(counted * smaller(_lags(state) / _APART, 1.0)) - 1.3) / (lane_sum(counted) - 2.0)
 
 
 @compiled

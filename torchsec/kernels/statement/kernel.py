@@ -35,6 +35,7 @@ from torchsec.kernels.statement.loss import (
     GAP,
     HIGH_SNR_LAPS,
     IGNORES_OBJECTIVE,
+    IS_TRIAL,
     LAPS,
     ROUND,
     SHARPNESS,
@@ -113,10 +114,8 @@ class Search(NamedTuple):
         if setting in (layout.UNLESS_AGREED, layout.WHILE_MOVING):
             return effort.disagreement(state) > 0 and (setting == layout.UNLESS_AGREED or effort.are_moving(state))
         if setting in (layout.RESTART, layout.MUTATE) and settings[ROUND] == layout.FIRST:
-            patience = self.patience * _PATIENCE * effort.disagreement(state)
-            patience = max(patience, _PATIENCE_WITH_CHOICE * self.has_choice())
-            is_slow = lane(state.carried[LAPS], 0) >= _SLOW_LAPS and self.patience == 1
-            self.effort.begin(state, 0.0 if is_slow else patience)
+            patience = max(_PATIENCE * effort.disagreement(state), _PATIENCE_WITH_CHOICE * self.has_choice())
+            self.effort.begin(state, self.patience * patience * (lane(state.carried[LAPS], 0) < _SLOW_LAPS))
         elif setting in (layout.RESTART, layout.MUTATE) and not self.effort.is_spent():
             self.effort.end_generation(state)
         settings[ROUND] = setting
@@ -145,6 +144,10 @@ class Search(NamedTuple):
         """`first` is the number of the first lane's start, among those that the statement offers."""
         state, fresh, variables = self.loss.state, self.loss.state.vectors[2], self.loss.layout.variables
         candidates.draw(self.loss, self.slices, fresh, draws, is_further)
+        if not (is_further or len(self.starts) or self.loss.settings[FEASIBLE_FIRST]):
+            # Starts that all serve every user can agree, though it would be better to leave one out.
+            is_trial = candidates.drop_one(self.loss, fresh, lane_numbers() - (WIDTH - 2))
+            state.carried[IS_TRIAL] = where(is_trial, 1.0, 0.0)
         for k in range(max(min(len(self.starts) - first, WIDTH), 0)):
             for v in range(len(variables.width)):
                 own, slots = self.loss.of_variable(fresh, v), self.loss.of_variable(self.loss.layout.coordinates, v)
@@ -200,7 +203,8 @@ class Search(NamedTuple):
             state.candidate[i] = where(mask, state.candidate[i], kept[i]) if i < len(state.y) else kept[i]
 
     def precondition(self, state: State) -> None:
-        scales, may_revive = self.polisher.blocks.scales, state.carried[LAPS] > state.carried[HIGH_SNR_LAPS]
+        scales = self.polisher.blocks.scales
+        may_revive = state.carried[LAPS] > larger(state.carried[HIGH_SNR_LAPS], 2.0 * state.carried[IS_TRIAL])
         self.loss.round_phases(scales)
         for v in range(len(scales)):
             if not self.loss.settings[IGNORES_OBJECTIVE]:

@@ -25,8 +25,9 @@ ROUND, IGNORES_OBJECTIVE, IS_FINAL, IS_CURRENT, TYPICAL, FEASIBLE_FIRST, _SETTIN
 # Why starts are made feasible first: silence would be the better objective, or they are far from any solution.
 DRAWN_TO_SILENCE, FAR_FROM_FEASIBLE = 1, 2
 # The places in `State.carried`. Two of them count the first laps that ignore a clip, or take the SNR to be high.
-# `GAP` is the share of the objective that smoothing has changed. The kinks' centres and the floors' easings follow.
-UNIT, LAPS, SHARPNESS, UNCLIPPED_LAPS, HIGH_SNR_LAPS, GAP, _CENTRES = range(7)
+# `GAP` is the share of the objective that smoothing has changed. A trial start leaves one beam off.
+# The kinks' centres and the floors' easings follow.
+UNIT, LAPS, SHARPNESS, UNCLIPPED_LAPS, HIGH_SNR_LAPS, GAP, IS_TRIAL, _CENTRES = range(8)
 # The rows of `Loss.measures`: what a constraint is measured against where its limit is zero; and, for a floor that is
 # taken in logarithms, the share of it below which that turns linear, and the measure of nothing.
 FLOOR, KNEE, AT_ZERO = range(3)
@@ -180,11 +181,8 @@ class Loss(NamedTuple):
         for i in range(len(y)):
             gradient[i] = self.machine.adjoints[self.layout.coordinates[i]]
         for v in range(len(self.sizes) * (self.settings[ROUND] < 0)):
-            levels, angles, slopes = (
-                self.layout.variables.levels[v],
-                self.of_variable(y, v),
-                self.of_variable(gradient, v),
-            )
+            levels, angles = self.layout.variables.levels[v], self.of_variable(y, v)
+            slopes = self.of_variable(gradient, v)
             for i in range(len(angles) * (levels > 0)):
                 slopes[i] -= self.settings[ROUND] / (len(angles) * levels) * phasor(levels * angles[i]).imag
 
@@ -232,11 +230,8 @@ class Loss(NamedTuple):
         machine, tape = self.machine, self.machine.tape
         for number in range(len(tape.code)):
             kind, rows, _, _ = instruction(tape, number)
-            is_rate = (
-                kind == op.LOG1P
-                and tape.code[number, op.PARTS] & op.OBJECTIVE
-                and tape.code[number, op.PARTS] & op.AFTER_POWERS
-            )
+            parts = tape.code[number, op.PARTS]
+            is_rate = kind == op.LOG1P and parts & op.OBJECTIVE and parts & op.AFTER_POWERS
             for e in range(len(rows) if is_rate else 0):
                 offset = where(machine.adjoints[rows[e, 0]] < 0, _WANTED_OFFSET, _UNWANTED_OFFSET)
                 machine.values[rows[e, 0] + 1] = where(mask & (machine.values[rows[e, 1]] >= 0), offset - 1.0, 0.0)
