@@ -5,6 +5,7 @@ import importlib.util
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from torchsec.modelling.compiling import compiled
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.statement import trace
 
-INSTANCES, BATCH, IPOPT_INSTANCES = 16, 128, 3
+INSTANCES, BATCH, IPOPT_INSTANCES, REPEATS = 16, 128, 3, 2
 FIRST_SECONDS, ALONE, BATCHED = 2.0, 10, 30
 # SLSQP gets the loosest of these at which it keeps 99.9% of its own best value.
 TOLERANCES = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3)
@@ -38,52 +39,56 @@ def from_numpy(problem: ts.Problem, **options):
     return lambda: ts.solve(type(problem)(**fields, **problem.option_values), solver)
 
 
-def ours(config: str, **options) -> tuple[float, float, torch.Tensor]:
-    """The time alone and in a batch, and the values alone."""
-    problem = draw(config, INSTANCES)
-    with threadpool_limits(1):
-        runs = [fastest(from_numpy(problem[index], **options), most=3) for index in range(INSTANCES)]
-    torch.set_num_threads(2)
-    batched = fastest(from_numpy(draw(config, BATCH), **options), most=3)[0] / BATCH
-    return np.mean([seconds for seconds, _ in runs]), batched, torch.stack([result.value for _, result in runs])
+def loosest(problem: ts.Problem, peers: list, starts: list, values: torch.Tensor) -> tuple[float, float]:
+    """SLSQP's tolerance, and its share there."""
+    shares = []
+    for tolerance in TOLERANCES:
+        solutions = [peer.solution(peer.slsqp(start, tolerance)) for peer, start in zip(peers, starts, strict=True)]
+        shares.append(share(problem, solutions, values))
+    return max(x for x in zip(TOLERANCES, shares, strict=True) if x[1] >= 0.999 * max(shares))
+
+
+def in_turns(config: str, peer_runs: list, **options) -> tuple[float, float, float]:
+    """Our time alone and in a batch, and the peer's. Taking turns keeps a slow spell of the machine off one side."""
+    problem, batch, times = draw(config, INSTANCES), from_numpy(draw(config, BATCH), **options), []
+    for _ in range(REPEATS):
+        with threadpool_limits(1):
+            pairs = [(from_numpy(problem[index], **options), run) for index, run in enumerate(peer_runs)]
+            alone, peer = np.mean([[fastest(work, most=2)[0] for work in pair] for pair in pairs], 0)
+        torch.set_num_threads(2)
+        times.append((alone, fastest(batch, most=2)[0] / BATCH, peer))
+    return tuple(np.min(times, 0))
+
+
+def ipopt(problem: ts.Problem, peers: list, starts: list, values: torch.Tensor) -> list[str]:
+    if not importlib.util.find_spec("casadi"):
+        return ["not installed", ""]
+    solvers, began = [peer.ipopt() for peer in peers[:IPOPT_INSTANCES]], time.perf_counter()
+    solutions = [peer.solution(solve(start)) for peer, solve, start in zip(peers, solvers, starts, strict=False)]
+    seconds, few = (time.perf_counter() - began) / IPOPT_INSTANCES, slice(IPOPT_INSTANCES)
+    return [shown(seconds), f"{share(problem[few], solutions, values[few]):.1%}"]
 
 
 def race(config: str) -> bool:
-    """Where the default is better than SLSQP's one start, a second row stops after the first starts."""
+    """Where the default misses a lead but beats SLSQP's value, a second row stops after the first starts."""
     problem = draw(config, INSTANCES)
     first, _ = fastest(from_numpy(problem[0]), most=1)
-    peers = [PEERS[config](problem[index]) for index in range(INSTANCES)]
+    values, peers = ts.solve(problem).value, [PEERS[config](problem[index]) for index in range(INSTANCES)]
     starts = [peer.start(np.random.default_rng(SEED + index)) for index, peer in enumerate(peers)]
-    alone, batched, values = ours(config)
     with threadpool_limits(1):
-        settings = []
-        for tolerance in TOLERANCES:
-            began = time.perf_counter()
-            points = [peer.slsqp(start, tolerance) for peer, start in zip(peers, starts, strict=True)]
-            seconds = (time.perf_counter() - began) / INSTANCES
-            settings.append(
-                (seconds, share(problem, [x.solution(z) for x, z in zip(peers, points, strict=True)], values))
-            )
-        slsqp, kept = min(x for x in settings if x[1] >= 0.999 * max(kept for _, kept in settings))
-        ipopt = ["not installed", ""]
-        if importlib.util.find_spec("casadi"):
-            solvers, began = [peer.ipopt() for peer in peers[:IPOPT_INSTANCES]], time.perf_counter()
-            solutions = [
-                peer.solution(solve(start)) for peer, solve, start in zip(peers, solvers, starts, strict=False)
-            ]
-            seconds, few = (time.perf_counter() - began) / IPOPT_INSTANCES, slice(IPOPT_INSTANCES)
-            ipopt = [shown(seconds), f"{share(problem[few], solutions, values[few]):.1%}"]
+        (tolerance, kept), others = loosest(problem, peers, starts, values), ipopt(problem, peers, starts, values)
+    runs = [partial(peer.slsqp, start, tolerance) for peer, start in zip(peers, starts, strict=True)]
 
-    def report(label: str, alone: float, batched: float, kept: float, *rest: str) -> bool:
+    def report(label: str, kept: float, *rest: str, **options) -> bool:
+        alone, batched, slsqp = in_turns(config, runs, **options)
         leads = f"{slsqp / alone:.1f}×", f"{slsqp / batched:.1f}×"
         row(label, *map(shown, (first, alone, batched, slsqp)), f"{kept:.1%}", *leads, *rest)
         return first <= FIRST_SECONDS and kept < 1.0001 and slsqp >= ALONE * alone and slsqp >= BATCHED * batched
 
-    is_met = report(f"`{config}`", alone, batched, kept, *ipopt)
-    if kept < 0.99:
-        alone, batched, fewer = ours(config, starts=8)
-        is_met |= report("with `starts=8`", alone, batched, kept * (values.mean() / fewer.mean()).item())
-    return is_met
+    if (is_met := report(f"`{config}`", kept, *others)) or kept > 0.99:
+        return is_met
+    fewer = ts.solve(problem, starts=8).value
+    return report("with `starts=8`", kept * (values.mean() / fewer.mean()).item(), starts=8)
 
 
 def growth(config: str) -> None:

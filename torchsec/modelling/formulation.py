@@ -124,10 +124,11 @@ class Formulation:
         found = np.zeros((len(self.factors), len(y)), bool)
         for row, (_, number, places, shape) in zip(found, self.factors, strict=True):
             own, least = y[:, places], _USED_SHARE * scales[:, number] ** 2
-            if (is_sent := (own * own).sum(1) > least).any():
-                factor = own[is_sent].view(complex).reshape(is_sent.sum(), -1, *shape[-2:])
-                powers = np.linalg.eigvalsh(np.nan_to_num(factor.conj().swapaxes(2, 3) @ factor, posinf=0, neginf=0))
-                row[is_sent] = powers[..., 0].max(1) > least[is_sent]
+            power = (own * own).sum(1)
+            if (is_sent := (least < power) & (power < math.inf)).any():
+                factor = own[is_sent].view(complex).reshape(-1, math.prod(shape[:-2]), *shape[-2:])
+                weakest = np.linalg.eigvalsh(factor.conj().swapaxes(2, 3) @ factor)[..., 0]
+                row[is_sent] = weakest.max(1) > least[is_sent]
         return found
 
     def norms(self, y: Tensor) -> Tensor:
