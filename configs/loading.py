@@ -18,7 +18,7 @@ from torchsec.core.errors import InputError, check_count, unknown
 from torchsec.core.files import decode_text
 from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
-from torchsec.core.registry import entry_for
+from torchsec.problems.names import problem_class
 
 FORMAT_VERSION = 1
 
@@ -122,7 +122,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
         name=name,
         folder=folder,
         description=str(settings.get("description", "")),
-        problem=entry_for(settings["problem"]).problem,
+        problem=problem_class(settings["problem"]),
         fields={str(key): value for key, value in fields.items()},
         realisations=settings.get("realisations"),
         seed=check_count("seed", settings.get("seed", 0)),

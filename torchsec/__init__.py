@@ -65,7 +65,8 @@ _HOMES = {
     "Result": "core.result",
     "Solver": "core.solver",
     "Status": "core.status",
-    "register": "core.registry",
+    # Our own problems are registered there first.
+    "register": "solvers.names",
     "solve": "solving",
     "solver": "solving",
     "solver_names": "solving",

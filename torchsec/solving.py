@@ -15,6 +15,7 @@ from torchsec.core.result import Result
 from torchsec.core.solver import Solver
 from torchsec.core.transforms import uncompiled
 from torchsec.models import storage
+from torchsec.problems.names import problem_class
 from torchsec.solvers.base import Classical
 from torchsec.solvers.names import by_name, check_options
 
@@ -23,7 +24,7 @@ SolverLike = str | os.PathLike[str] | Callable[..., Any] | None
 
 def solver_names(problem: Problem | type[Problem] | str) -> list[str]:
     """The names that `solve` takes for this problem. The first is the default."""
-    entry = entry_for(problem)
+    entry = entry_for(problem_class(problem))
     return [*entry.solvers, *(name for name, files in storage.BY_SOLVER.items() if entry.problem.name in files)]
 
 
@@ -39,7 +40,7 @@ def solver(
             By default, the problem's default.
         options: the solver's options, such as `steps`, `tol`, `max_steps`, `backward`, `backend` and `history`.
     """
-    entry, names = entry_for(problem), solver_names(problem)
+    entry, names = entry_for(problem_class(problem)), solver_names(problem)
     name = entry.default if name is None else name
     shipped = storage.BY_SOLVER.get(str(name), {}).get(entry.problem.name)
     if isinstance(name, os.PathLike) or str(name).endswith(".safetensors") or shipped:
@@ -85,7 +86,7 @@ def solve(
 
 def as_solver(problem: Problem, given: SolverLike, **options: Any) -> Solver:
     if isinstance(given, str) and given in storage.BY_SOLVER and not options:
-        return _shipped(entry_for(problem).problem, given, problem.device)
+        return _shipped(type(problem), given, problem.device)
     if (
         given is None
         and not options

@@ -14,8 +14,8 @@ from torchsec.channels.scenario import Scenario
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field, convert, number_from_text, numbers_in
 from torchsec.core.problem import Problem
-from torchsec.core.registry import entry_for
 from torchsec.core.units import parse_complex, parse_quantity
+from torchsec.problems.names import problem_class
 
 
 def read_array(source: str | os.PathLike[str]) -> np.ndarray:
@@ -35,7 +35,7 @@ def read_problem(problem: type[Problem] | str, *, realisations: str | None = Non
             the one way under which the fields fit together. If several ways fit, that is an error.
         fields: the problem's arguments.
     """
-    return read_scenario(entry_for(problem).problem, fields, Path(), realisations).sample()
+    return read_scenario(problem_class(problem), fields, Path(), realisations).sample()
 
 
 def read_scenario(kind: type[Problem], given: Mapping[str, Any], folder: Path, realisations: str | None) -> Scenario:

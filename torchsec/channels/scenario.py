@@ -15,7 +15,7 @@ from torchsec.core.device import require_memory
 from torchsec.core.errors import DerivedSeed, InputError, check_count, unknown
 from torchsec.core.fields import batch_shape, convert
 from torchsec.core.problem import Problem
-from torchsec.core.registry import entry_for
+from torchsec.problems.names import problem_class
 
 
 def derive_seed(seed: int, *labels: str | int) -> int:
@@ -38,7 +38,7 @@ class Scenario:
     """
 
     def __init__(self, problem: type[Problem] | str, **fields: Any) -> None:
-        self.problem = entry_for(problem).problem if isinstance(problem, str) else problem
+        self.problem = problem_class(problem) if isinstance(problem, str) else problem
         self.fields, self.notes = fields, list[str]()
         parameters = inspect.signature(self.problem).parameters
         for name in fields:

@@ -7,6 +7,7 @@ import textwrap
 from torchsec import configs
 from torchsec.cli.solver_options import flag_for, options_by_solver
 from torchsec.core.registry import ENTRIES, Entry, entry_for
+from torchsec.problems.names import problem_class
 from torchsec.solvers.names import BY_NAME
 from torchsec.solving import solver_names
 
@@ -14,7 +15,7 @@ from torchsec.solving import solver_names
 def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument("problem", nargs="?", help="show this problem's solvers, with their options")
     if (chosen := parser.parse_args(words).problem) is not None:
-        return _show_solvers(entry_for(chosen))
+        return _show_solvers(entry_for(problem_class(chosen)))
     print("Problems")
     for name, entry in ENTRIES.items():
         default, *others = solver_names(name)

@@ -15,13 +15,14 @@ from torchsec.core.registry import ENTRIES, entry_for
 from torchsec.core.result import Result
 from torchsec.core.result_files import check_suffix
 from torchsec.core.status import Status
+from torchsec.problems.names import problem_class
 from torchsec.solving import as_solver, solver_names
 
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument("problem", help=f"one of {', '.join(ENTRIES)}; put --help after it for its fields")
     import_named({"problem": (subject := shared.subject(parser, words))}, Path())
-    entry = entry_for(subject)
+    entry = entry_for(problem_class(subject))
     shared.add_fields(parser, entry.problem)
     parser.add_argument("--solver", help=f"{', '.join(solver_names(entry.problem))}, or a .safetensors file")
     solver_options.add_options(parser, entry.problem)

@@ -79,10 +79,7 @@ def check_memory(solver: "Solver", problem: Problem) -> int:
 
 
 def _alternative(problem: Problem, limit: float) -> str:
-    try:
-        solvers = entry_for(problem).solvers
-    except InputError:
-        solvers = {}
+    solvers = entry_for(problem).solvers
     for name, kind in solvers.items():
         try:
             (other := kind()).check(problem)
@@ -90,4 +87,4 @@ def _alternative(problem: Problem, limit: float) -> str:
             continue
         if sum(_needs(other, problem)[1].values()) <= limit:
             return f"The solver {name!r} fits"
-    return "No solver of this problem fits, so make it smaller"
+    return "No solver of this problem fits, so make it smaller" if solvers else "Make the problem smaller"

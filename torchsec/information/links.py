@@ -1,13 +1,13 @@
-"""A network of Gaussian messages, as its kernel takes it: who sends each message, and whose rates make the losses."""
+"""A network of Gaussian messages, as its kernel takes it, and the rounds of its search."""
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from torchsec.information.topology import Topology
 from torchsec.kernels.batch import WIDTH
 from torchsec.kernels.method import Part
 from torchsec.kernels.plan import Round, make_plan, thinning
@@ -17,41 +17,6 @@ _CEILINGS = (300.0, 3e3, 3e4, 3e5)
 _STEPS = 15
 # A large network gets fewer starts: this many complex products for one step of all packs.
 _SEARCH_PRODUCTS = 5e4
-
-
-class Topology(NamedTuple):
-    """Each array has a leading axis of 1. A link's rate is that of its message at its receiver, given no other."""
-
-    rows: np.ndarray  # where each receiver's antennas begin among the channels' rows, with the primary users last
-    columns: np.ndarray  # where each message's streams begin
-    senders: np.ndarray  # each message's transmitter
-    links: np.ndarray  # [L, 2]: a receiver and a message
-    entries: np.ndarray  # [E, 2]: a loss, and a link whose rate enters it
-    groups: int
-    members: int
-    is_optional: bool
-
-
-def topology(
-    antennas: Sequence[int],
-    streams: Sequence[int],
-    senders: Sequence[int],
-    losses: Sequence[Sequence[Sequence[tuple[int, int]]]],
-    is_optional: bool = False,
-) -> Topology:
-    """`losses[g][k]` lists the (receiver, message) links of one loss, in the order of their coefficients."""
-    listed = [loss for group in losses for loss in group]
-    links = {link: index for index, link in enumerate(dict.fromkeys(link for loss in listed for link in loss))}
-    entries = [(index, links[link]) for index, loss in enumerate(listed) for link in loss]
-    tables = np.cumsum([0, *antennas]), np.cumsum([0, *streams]), senders, list(links), entries
-    rows, columns, by_message, pairs, parts = (np.array([table], np.int64) for table in tables)
-    return Topology(rows, columns, by_message, pairs, parts, len(losses), len(losses[0]), is_optional)
-
-
-@lru_cache(maxsize=64)
-def sum_rate(users: int, antennas: int, streams: int, transmitters: int, primaries: tuple[int, ...] = ()) -> Topology:
-    senders = [user % transmitters for user in range(users)]
-    return topology([antennas] * users + [*primaries], [streams] * users, senders, [[[(i, i) for i in range(users)]]])
 
 
 @lru_cache(maxsize=64)

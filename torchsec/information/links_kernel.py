@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from torchsec.core.status import Status
-from torchsec.information.links import Topology
+from torchsec.information.topology import Topology
 from torchsec.kernels import lagrangian
 from torchsec.kernels.compiler import with_compiled_methods
 from torchsec.kernels.interior_point import CONVERGED

@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+from numba.core.compiler import Compiler
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
 from numba.extending import lower_builtin
 
-from torchsec.kernels import pipelines
 from torchsec.kernels.cache import KernelCache, source_digest
 from torchsec.kernels.numbers import WIDTH
 from torchsec.kernels.views import clear, instance_of, part
@@ -26,10 +26,19 @@ _METHODS: dict[tuple[type, str], type] = {}
 _KERNELS: dict[type, Callable[..., int]] = {}
 _LOCK = threading.Lock()
 
+# The releases of Numba whose internals `pipelines.py` was tested with. Any other uses its own, slower compiler.
+_PIPELINE_RELEASES = {(0, 67), (0, 68)}
+if numba.version_info.short in _PIPELINE_RELEASES:
+    from torchsec.kernels import pipelines
+
+    _INNER_COMPILER, _KERNEL_COMPILER = pipelines.InnerCompiler, pipelines.KernelCompiler
+else:
+    _INNER_COMPILER = _KERNEL_COMPILER = Compiler
+
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function that only other compiled code calls."""
-    dispatcher = numba.njit(pipeline_class=pipelines.InnerCompiler, no_rewrites=True, **_INNER)(function)
+    dispatcher = numba.njit(pipeline_class=_INNER_COMPILER, no_rewrites=True, **_INNER)(function)
     for_types = dispatcher.get_call_template
     # Otherwise each constant argument would get a compiled copy of its own.
     dispatcher.get_call_template = lambda kinds, options: for_types(tuple(map(numba.types.unliteral, kinds)), options)
@@ -122,7 +131,7 @@ def _load(family: Any, signature: tuple[Any, ...]) -> Callable[..., int]:
     function = python_types.FunctionType(_solve_rows.__code__, globals())
     function.__qualname__ = f"{family.__name__}Kernel"
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    kernel = numba.njit(pipeline_class=pipelines.KernelCompiler, **options)(function)
+    kernel = numba.njit(pipeline_class=_KERNEL_COMPILER, **options)(function)
     try:
         kernel._cache = KernelCache(function, source_digest(__name__, family.__module__))
     except RuntimeError:

@@ -24,6 +24,8 @@ class _Inner(_Unoptimised):
 
 
 class _Whole(_Unoptimised):
+    _linking_libraries: list[Any]
+
     def finalize(self) -> None:
         called = list(dict.fromkeys(self._linking_libraries))
         for library in (x for x in called if isinstance(x, _Inner)):

@@ -8,10 +8,9 @@ from torchsec import algorithms, problems
 from torchsec.core.errors import InputError, unknown
 from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
-from torchsec.core.registry import Entry, register, register_wrapper
+from torchsec.core.registry import Entry, register
 from torchsec.core.solver import Solver
 from torchsec.modelling import Program
-from torchsec.problems.imperfect.model import PREFIX
 from torchsec.solvers import baselines, dc, defaults, imperfect, successive
 from torchsec.solvers.base import Classical
 
@@ -97,11 +96,12 @@ _LISTED: dict[type[Problem], str] = {
     algorithms.MultiuserProgram: "sca-centralised sca-dual sca-primal",
 }
 
+register(Problem, {"generic": defaults.Generic}, listed=False)  # type: ignore[type-abstract]
 for _kind, _names in _LISTED.items():
     # A program holds Python functions, which a config or the command line cannot give.
     register(_kind, {name: BY_NAME[name] for name in _names.split()}, listed=_kind.__name__ in problems.__all__)
 register(Program, {"quasi-newton": defaults.QuasiNewton}, listed=False)
-register_wrapper(PREFIX, problems.ImperfectCSI, {name: BY_NAME[name] for name in ("sample-average", "plug-in")})
+register(problems.ImperfectCSI, {name: BY_NAME[name] for name in ("sample-average", "plug-in")}, listed=False)
 
 
 def by_name(entry: Entry, name: str, options: dict[str, Any], listed: Iterable[str]) -> Solver:

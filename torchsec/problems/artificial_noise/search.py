@@ -15,6 +15,7 @@ from torchsec.core.linalg import safe_sqrt, to_real
 from torchsec.core.method import Outcome
 from torchsec.core.origin import is_ours
 from torchsec.information import links
+from torchsec.information.topology import topology
 from torchsec.kernels.batch import field_rows, optional_rows, stacked_rows
 from torchsec.kernels.method import Answer, CompiledMethod
 from torchsec.problems.artificial_noise.model import NoisyTransmitter, SecureDownlink
@@ -30,7 +31,7 @@ def _layout(antennas: tuple[int, ...], streams: tuple[int, ...], users: int, is_
         losses, signs = [[[(0, 0), *((k, 0) for k in eves)]]], [-1.0] + [1 / len(eves)] * len(eves)
     else:
         losses, signs = [[[(i, i), (k, i)] for k in eves] for i in range(users)], [-1.0, 1.0] * users * len(eves)
-    return links.topology(antennas, streams, [0] * len(streams), losses, users > 1), np.array([signs])
+    return topology(antennas, streams, [0] * len(streams), losses, users > 1), np.array([signs])
 
 
 def _shape(problem: NoisyTransmitter) -> tuple[int, int, int, int, int]:

@@ -14,7 +14,8 @@ from torchsec.algorithms.restarts import Lap
 from torchsec.core.linalg import abs2, add_diagonal, inner, outer
 from torchsec.core.spectral import eigh, positive_part
 from torchsec.core.tree import put, repeat, rows_of, take
-from torchsec.information.links import aligned_streams, covariances, network_bytes, network_input, sum_rate
+from torchsec.information.links import aligned_streams, covariances, network_bytes, network_input
+from torchsec.information.topology import sum_rate
 from torchsec.kernels.batch import field_rows, stacked_rows
 from torchsec.kernels.method import Answer, Part
 from torchsec.problems.multiuser.cognitive import CognitiveMimo, Network, as_matrix

@@ -10,7 +10,7 @@ from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answe
 from torchsec.kernels.numbers import exp, lane, lane_numbers, lanes, larger, log, smaller, sqrt, where
 from torchsec.kernels.plan import Plan
 from torchsec.kernels.views import Scalar, View, clear, flat, new_lanes, new_reals, part, shaped
-from torchsec.problems.multiuser.ofdma_search import FINAL_FLOOR, SEARCH_FLOOR, START_SPREAD
+from torchsec.problems.multiuser.ofdma_settings import FINAL_FLOOR, SEARCH_FLOOR, START_SPREAD
 
 
 @with_compiled_methods

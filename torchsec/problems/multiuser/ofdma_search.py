@@ -17,12 +17,8 @@ from torchsec.kernels.batch import WIDTH, field_rows
 from torchsec.kernels.method import Part
 from torchsec.kernels.plan import Round, make_plan, thinning
 from torchsec.problems.multiuser.ofdma import Gains, JammingTask, OFDMAJamming
+from torchsec.problems.multiuser.ofdma_settings import FINAL_FLOOR, SEARCH_FLOOR, START_SPREAD
 from torchsec.problems.multiuser.search import MultiuserSearch
-
-# The deviation of the logarithm of a random start's shares. Good shares span decades.
-START_SPREAD = 1.4
-# The least share during the search, which lets it grow again, and afterwards, when it must cost nothing.
-SEARCH_FLOOR, FINAL_FLOOR = 1e-8, 1e-14
 
 
 class _Amplitudes(NamedTuple):

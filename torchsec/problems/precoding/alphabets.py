@@ -1,8 +1,7 @@
 """A precoding problem with a finite alphabet, as its kernel takes it."""
 
-from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,45 +15,10 @@ from torchsec.problems.precoding.base import Precoding
 from torchsec.problems.precoding.multiuser import Interference, WeightedSumRate
 from torchsec.problems.precoding.secure import SecurePrecoding
 from torchsec.problems.precoding.single_user import PrecodedWiretap
+from torchsec.problems.precoding.terms import PAIRWISE, secrecy_terms, sum_rate_terms
 
-# A round's setting: this, or the fineness of a noise rule.
-PAIRWISE = -1
-# A term is one listener's information about all messages, or about all but one.
-ALL = -1
 # With more pairs of symbols than this, only the best few starts get the quadrature.
 _MANY_PAIRS = 1024
-
-Summand = tuple[int, int, int]
-
-
-class Terms(NamedTuple):
-    terms: np.ndarray  # [1, T, 2]: a listener, and the message that is left out
-    entries: np.ndarray  # [1, E, 2]: a loss, and a term that enters it
-    groups: int
-    members: int
-
-
-def _rate(listener: int, message: int, messages: int, sign: int) -> list[Summand]:
-    return [(sign, listener, ALL), (-sign, listener, message)][: 1 + (messages > 1)]
-
-
-def _terms(losses: Sequence[Sequence[list[Summand]]]) -> tuple[Terms, np.ndarray]:
-    listed = [loss for group in losses for loss in group]
-    terms = {term: index for index, term in enumerate(dict.fromkeys(x[1:] for loss in listed for x in loss))}
-    entries = [(index, terms[x[1:]]) for index, loss in enumerate(listed) for x in loss]
-    signs = np.array([[x[0] for loss in listed for x in loss]], float)
-    return Terms(np.array([list(terms)], np.int64), np.array([entries], np.int64), len(losses), len(losses[0])), signs
-
-
-@lru_cache(maxsize=32)
-def _sum_rate(users: int) -> tuple[Terms, np.ndarray]:
-    return _terms([[[x for user in range(users) for x in _rate(user, user, users, -1)]]])
-
-
-@lru_cache(maxsize=32)
-def _secrecy(bobs: int, eves: int, messages: int) -> tuple[Terms, np.ndarray]:
-    losses = [[_rate(i, i, messages, -1) + _rate(bobs + j, i, messages, 1) for j in range(eves)] for i in range(bobs)]
-    return _terms(losses if messages > 1 else [[loss for group in losses for loss in group]])
 
 
 def _padded(array: np.ndarray, length: int, axis: int) -> np.ndarray:
@@ -101,17 +65,17 @@ def alphabet_input(method: Any, problem: Any, tolerances: tuple[float, float]) -
         links = stacked_rows([field_rows(getattr(problem, x), 3, complex) for x in ("corr_bob", "corr_eve")], 1)
         links = links[:, :, None]
         gains = _receive_gains(problem)
-        terms, signs = _secrecy(sizes["I"], sizes["J"], messages)
+        terms, signs = secrecy_terms(sizes["I"], sizes["J"], messages)
         if problem.corr_primary is not None:
             forms, levels = field_rows(problem.corr_primary, 3, complex), optional_rows(problem.interference, 1)
     elif isinstance(problem, PrecodedWiretap):
-        outputs, (terms, signs) = (sizes["Nb"], sizes["Ne"]), _secrecy(1, 1, 1)
+        outputs, (terms, signs) = (sizes["Nb"], sizes["Ne"]), secrecy_terms(1, 1, 1)
         both = [
             _padded(field_rows(h, 2, complex), max(outputs), 1)[:, None, None] for h in (problem.h_bob, problem.h_eve)
         ]
         links, gains = stacked_rows(both, 1), np.empty((1, 2, 0))
     else:
-        outputs, (terms, signs), gains = (sizes["Nr"],) * 2, _sum_rate(messages), np.empty((1, messages, 0))
+        outputs, (terms, signs), gains = (sizes["Nr"],) * 2, sum_rate_terms(messages), np.empty((1, messages, 0))
         links = field_rows(problem.h, len(problem.fields["h"].axes), complex)
         links = links.reshape(len(links), messages, -1, sizes["Nr"], antennas)
         if isinstance(problem, WeightedSumRate):

@@ -54,7 +54,7 @@ from torchsec.kernels.views import (
     part,
     shaped,
 )
-from torchsec.problems.precoding.alphabets import ALL, PAIRWISE, Terms
+from torchsec.problems.precoding.terms import ALL, PAIRWISE, Terms
 
 _FEASIBLE = int(Status.FEASIBLE)
 # A start is tried at this many levels, 6 dB apart. With a finite alphabet, rates are flat at too high a power.

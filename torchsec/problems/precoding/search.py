@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsec.algorithms.gqmp.search import QUADRATURE_TOL, Search
 from torchsec.information import links
+from torchsec.information.topology import Topology, sum_rate, topology
 from torchsec.kernels.batch import field_rows, optional_rows, stacked_rows
 from torchsec.kernels.method import Answer, CompiledMethod, Part
 from torchsec.problems.precoding.alphabets import alphabet_bytes, alphabet_input
@@ -20,8 +21,8 @@ _NO_LIMITS = np.empty((1, 0))
 
 
 @lru_cache(maxsize=32)
-def _wiretap(outputs: int, overheard: int, streams: int) -> links.Topology:
-    return links.topology([outputs, overheard], [streams], [0], [[[(0, 0), (1, 0)]]])
+def _wiretap(outputs: int, overheard: int, streams: int) -> Topology:
+    return topology([outputs, overheard], [streams], [0], [[[(0, 0), (1, 0)]]])
 
 
 class PrecodingSearch(Search, CompiledMethod):
@@ -65,7 +66,7 @@ class PrecodingSearch(Search, CompiledMethod):
             h, room = np.ascontiguousarray(h.swapaxes(1, 2)), links.aligned_streams(users, sizes["Nr"], sizes["Nt"])
         weights = field_rows(problem.weights, 1) if isinstance(problem, WeightedSumRate) else np.ones((1, 1))
         layout, channels = (
-            links.sum_rate(users, sizes["Nr"], streams, transmitters),
+            sum_rate(users, sizes["Nr"], streams, transmitters),
             h.reshape(len(h), transmitters, -1, sizes["Nt"]),
         )
         return links.network_input(self, layout, channels, budgets, -weights, room, tolerances)

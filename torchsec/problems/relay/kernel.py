@@ -25,7 +25,7 @@ from torchsec.kernels.views import Scalar, View, as_complex, clear, copy, flat, 
 from torchsec.problems.relay import kernel_network
 from torchsec.problems.relay.kernel_network import Network
 from torchsec.problems.relay.multicast import FAINTEST
-from torchsec.problems.relay.newton import AF, DF, FIRST_MU, JAMMING, MULTICAST, PILOT_MU, ROUGH
+from torchsec.problems.relay.settings import AF, DF, FIRST_MU, JAMMING, MULTICAST, PILOT_MU, ROUGH
 
 _FEASIBLE = int(Status.FEASIBLE)
 

@@ -28,16 +28,8 @@ from torchsec.problems.relay.base import (
     working_bytes,
 )
 from torchsec.problems.relay.network import Network
+from torchsec.problems.relay.settings import AF, DF, FIRST_MU, JAMMING, MULTICAST, PILOT_MU, ROUGH
 from torchsec.problems.relay.starts import first_p, one_start, rounds_of, screen
-
-# Screened starts are near an optimum, and a larger barrier would push them out of its basin.
-FIRST_MU = 3e-3
-# The pilot run starts far from one.
-PILOT_MU = 3e-2
-# Candidates are compared once their error, in nats, is this small.
-ROUGH = 2e-3
-# The problems, as the kernel knows them.
-AF, DF, JAMMING, MULTICAST = range(4)
 
 
 class _State(NamedTuple):

@@ -51,7 +51,7 @@ from torchsec.kernels.views import (
     part,
     shaped,
 )
-from torchsec.problems.ris.search import FROZEN, SWEEP
+from torchsec.problems.ris.schedule import FROZEN, SWEEP
 
 _FEASIBLE = int(Status.FEASIBLE)
 # The places in `Surface.levels`.

@@ -18,34 +18,14 @@ from torchsec.core.origin import is_ours
 from torchsec.core.status import Status
 from torchsec.core.tree import detach, repeat
 from torchsec.information.links import covariances
-from torchsec.kernels.batch import WIDTH, field_rows, stacked_rows
+from torchsec.kernels.batch import field_rows, stacked_rows
 from torchsec.kernels.method import Answer, CompiledMethod
-from torchsec.kernels.plan import Round, make_plan, thinning
+from torchsec.kernels.plan import make_plan
 from torchsec.problems.ris import enumeration
 from torchsec.problems.ris.alternating import Alternating, best_covariance
 from torchsec.problems.ris.model import RisDesign, RisWiretap
+from torchsec.problems.ris.schedule import search_rounds
 from torchsec.problems.wiretap.beams import start_factor
-
-# A round's setting is an SNR ceiling if positive. Below zero it is a pull towards the levels, or one of these two:
-# the phases stay on their levels, and in a sweep each first takes the best of its neighbours.
-FROZEN, SWEEP = -1e3, -2e3
-_CEILINGS = (30.0, 200.0, 1e3, 5e3, 3e4, 1e6)
-_PULLS = (0.1, 0.3, 1.0, 3.0, 10.0)
-
-
-@lru_cache(maxsize=32)
-def _rounds(starts: int, is_discrete: bool) -> list[Round]:
-    rounds = [Round(starts, starts, 6, _CEILINGS[0])] + [Round(starts, starts, 12, level) for level in _CEILINGS]
-    rounds += [Round(starts, starts, 10), *thinning(starts, 15)]
-    if not is_discrete:
-        return rounds
-    many = 4 * WIDTH
-    rounds += [Round(WIDTH if pull == _PULLS[0] else many, many, 10, -pull) for pull in _PULLS]
-    return [
-        *rounds,
-        *[Round(many, many, 8, SWEEP)] * 2,
-        *[Round(WIDTH, many, 12, FROZEN), Round(WIDTH, WIDTH, 8, SWEEP)] * 6,
-    ]
 
 
 class RisSearch(GenericSearch, CompiledMethod):
@@ -77,7 +57,7 @@ class RisSearch(GenericSearch, CompiledMethod):
         pairs = (problem.h_bob, problem.h_eve), (problem.h_ris_bob, problem.h_ris_eve)
         direct, reflected = (stacked_rows([field_rows(h, 2, complex) for h in pair], 1) for pair in pairs)
         elements, beams = problem.sizes["N"], self._streams(problem) * problem.sizes["Nt"]
-        rounds = _rounds(self.starts or self.default_starts, bool(problem.levels))
+        rounds = search_rounds(self.starts or self.default_starts, bool(problem.levels))
         plan = make_plan([rounds], self.seed, 2 * beams + elements + 1, (math.sqrt(self.tol) / 30, 1.0), self.max_steps)
         noise, power, rare = field_rows(problem.noise, 0), field_rows(problem.power, 0), _threshold(elements)
         incident = field_rows(problem.h_ris, 2, complex)
