@@ -161,6 +161,48 @@ def test_a_captured_tensor_gets_its_gradient():
     close(weights.grad, [math.log(4), math.log(2), 0.0], 1e-3)
 
 
+@pytest.mark.parametrize(
+    "logs",
+    [
+        lambda gains, p: torch.vmap(lambda a, b: (1 + a * b).log())(gains, p),
+        lambda gains, p: torch.vmap(lambda a: (1 + a * p).log(), out_dims=1)(gains).diagonal(),
+        lambda gains, p: torch.vmap(lambda a: a.log(), in_dims=1)((1 + gains * p)[None])[:, 0],
+        lambda gains, p: torch.vmap(lambda _: (1 + gains * p).log())(gains)[1],
+    ],
+    ids=["pairs", "moved output", "moved input", "unused input"],
+)
+def test_a_statement_may_use_vmap(logs):
+    class Mapped(WaterFilling):
+        def objective(self, x):
+            return logs(self.gains, x.p).sum()
+
+    result = ts.solve(Mapped(gains=[2.0, 1.0, 0.25], power=2.5), backend="kernel")
+    close(result.value, math.log(8), 1e-6)
+
+
+def test_nested_vmaps_are_refused():
+    class Nested(WaterFilling):
+        def objective(self, x):
+            return torch.vmap(lambda a: torch.vmap(lambda b: (1 + a * b).log())(x.p))(self.gains).trace()
+
+    with pytest.raises(ts.InputError, match=r"test_program.py, line \d+: runs one torch.vmap inside another"):
+        ts.solve(Nested(gains=[2.0, 1.0], power=1.0))
+
+
+def test_a_view_of_a_captured_tensor_is_captured_too():
+    weights = torch.ones(2, 3, dtype=torch.float64)
+    second = weights[1]
+
+    class Weighted(WaterFilling):
+        def objective(self, x):
+            return (weights[0] * second) @ (1 + self.gains * x.p).log()
+
+    problem = Weighted(gains=[2.0, 1.0, 0.25], power=2.5)
+    close(ts.solve(problem).value, math.log(8), 1e-6)
+    second *= 2
+    close(ts.solve(problem).value, 2 * math.log(8), 1e-6)
+
+
 def test_a_branch_on_a_field_is_taken_for_each_instance():
     class Switched(WaterFilling):
         def objective(self, x):

@@ -8,6 +8,8 @@ import torch
 import torchsec as ts
 from helpers import close, multicast_fields, randn, relay_fields, ris_fields, slopes, wiretap
 from torchsec.cli import main
+from torchsec.core.errors import KernelWarning
+from torchsec.modelling import Complex, Program, at_most
 from torchsec.problems import ArtificialNoiseWiretap, ImperfectCSI, MimoWiretap
 
 
@@ -143,6 +145,49 @@ def test_an_outage_design_is_no_worse_than_a_matched_beam_or_silence():
     close(result.value, ((1 + 10 * gain) / (1 - 10 * math.log(0.05))).log2().relu(), 0.015)
     assert (result.value >= 0).all() and not result.solution.covariance[0].any()
     assert result.status[0] == ts.Status.FEASIBLE
+
+
+class Leaky(Program):
+    """Under errors in `h_eve` its best beam is the regularised inverse."""
+
+    fields = {"h": ts.Field("channel", ("Nt",)), "h_eve": ts.Field("channel", ("Nt",)), "power": ts.Field("budget")}
+    variables = {"beam": Complex("Nt")}
+
+    def objective(self, x):
+        return 2 * (self.h @ x.beam).real - (self.h_eve @ x.beam).abs().square()
+
+    def constraints(self, x):
+        return {"power": at_most(x.beam.abs().square().sum(), self.power)}
+
+
+class LeakyInPlace(Leaky):
+    def objective(self, x):
+        terms = torch.zeros(2)
+        terms[0] = super().objective(x)
+        return terms.sum()
+
+
+def regularised_optimum(h, h_eve, error):
+    return (
+        h.abs().square().sum(1) - (h * h_eve.conj()).sum(1).abs().square() / (error + h_eve.norm(dim=1) ** 2)
+    ) / error
+
+
+def test_the_mean_of_a_program_is_solved_and_differentiated():
+    h, h_eve = randn(3, 2), randn(3, 2, seed=1)
+
+    def value(h, h_eve):
+        return ts.solve(ImperfectCSI(Leaky(h=h, h_eve=h_eve, power=1e3), {"h_eve": 0.5}), tol=1e-10).value
+
+    close(value(h, h_eve) / regularised_optimum(h, h_eve, 0.5), 1.0, 5e-3)
+    close(*slopes(value, (h, h_eve)), 1e-4)
+
+
+def test_a_program_that_cannot_be_mapped_over_errors_is_solved_with_a_warning():
+    h, h_eve = randn(1, 2), randn(1, 2, seed=1)
+    with pytest.warns(KernelWarning, match="torch.vmap"):
+        result = ts.solve(ImperfectCSI(LeakyInPlace(h=h, h_eve=h_eve, power=1e3), {"h_eve": 0.5}), starts=1)
+    close(result.value / regularised_optimum(h, h_eve, 0.5), 1.0, 5e-3)
 
 
 def test_discrete_phases_under_errors():

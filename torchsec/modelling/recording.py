@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch._C._functorch import get_unwrapped, is_batchedtensor, maybe_get_bdim
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -158,6 +159,8 @@ class Recorder(TorchDispatchMode):
         if torch.Tag.nondeterministic_seeded in operation.tags and options.get("generator") is None:
             raise InputError(f"{users_line()}: draws random numbers; draw them once, and give them as a field")
         tensors = list(found_in((*arguments, *options.values()), Tensor))
+        if any(map(is_batchedtensor, tensors)):
+            raise InputError(f"{users_line()}: runs one torch.vmap inside another; broadcast in place of one of them")
         if operation._can_decompose():
             with self:
                 return operation.decompose(*arguments, **options)
@@ -223,6 +226,13 @@ class Recorder(TorchDispatchMode):
         return self._bind(owner, new)
 
 
+def _memory(tensor: Tensor) -> int:
+    """The same for all views of a tensor."""
+    while is_batchedtensor(tensor):
+        tensor = get_unwrapped(tensor)
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+
+
 class CallLog(TorchFunctionMode):
     """Lists the torch calls of a run, with all their arguments. Two runs with one list compute the same function.
 
@@ -248,12 +258,21 @@ class CallLog(TorchFunctionMode):
         if kind in (int, float, complex, bool, str, torch.dtype) or x is None or x is ...:
             return kind, x
         if isinstance(x, Tensor):
-            return self._numbers[id(x)] if id(x) in self._numbers else self._capture(x)
+            return self._numbers[id(x)] if id(x) in self._numbers else self._unseen(x)
         if isinstance(x, list | tuple):
             return tuple(map(self.described, x))
         if kind is slice:
             return kind, self.described((x.start, x.stop, x.step))
         return (x.shape, x.dtype.str, x.tobytes()) if isinstance(x, np.ndarray) else repr(x)
+
+    def _unseen(self, tensor: Tensor) -> Any:
+        """`torch.vmap` wraps its inputs and takes views of its outputs, in no call that the log sees."""
+        if is_batchedtensor(tensor):
+            return maybe_get_bdim(tensor), self.described(get_unwrapped(tensor))
+        if (memory := _memory(tensor)) not in map(_memory, self.captured.values()):
+            for number in (k for k, x in enumerate(self._kept) if _memory(x) == memory):
+                return number, tensor.shape, tensor.stride(), tensor.storage_offset()
+        return self._capture(tensor)
 
     def _capture(self, tensor: Tensor) -> Any:
         self.captured[name := f"{CAPTURED}{len(self.captured)}"] = tensor

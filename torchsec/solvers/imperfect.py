@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.generic.search import GenericSearch
-from torchsec.core.errors import check_count
+from torchsec.core.errors import InputError, KernelWarning, check_count, warn
 from torchsec.core.method import Method, Outcome
 from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
@@ -16,11 +16,14 @@ from torchsec.core.registry import entry_for
 from torchsec.core.solver import Solver
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import detach, needs_gradient, put, rows_of, select, spread, tree_map
+from torchsec.kernels.batch import WIDTH
 from torchsec.modelling import Program
 from torchsec.modelling.formulation import Formulation, full_ranks
+from torchsec.modelling.search import ProgramSearch
 from torchsec.modelling.statement import trace
 from torchsec.modelling.torch_search import calibrated
 from torchsec.problems import ImperfectCSI
+from torchsec.problems.imperfect.averaged import averaged, has_statement
 from torchsec.problems.imperfect.levels import best_levels
 from torchsec.problems.imperfect.samples import as_eavesdroppers, one_draw, sampled, serves_as_eavesdroppers
 from torchsec.problems.imperfect.subspace import Subspace
@@ -100,20 +103,36 @@ class _SampleAverage(GenericSearch):
             return super().points(program, count, seed)
         return family.points(program._replace(problem=one_draw(program.problem)), count, seed)
 
+    def _stated(self, problem: Any) -> Program | None:
+        """The mean over the sample as a statement, where it can be one."""
+        if not has_statement(problem.wrapped) or problem.outage_probability or self.history:
+            return None
+        try:
+            trace(stated := averaged(problem, self._sample_count(problem), self.seed))
+        except InputError as error:
+            warn(f"the objective does not run under torch.vmap, so the search is slow ({error})", KernelWarning)
+            return None
+        return stated
+
     def _design(self, problem: Any, start: Any) -> Outcome:
         """The optimum for the sample. Without a `start`, the design for the estimates is one."""
         samples = self._sample_count(problem)
+        options: dict[str, Any] = {x: getattr(self, x) for x in ("steps", "tol", "starts", "seed")}
+        options |= {} if self.max_steps == GenericSearch.max_steps else {"max_steps": self.max_steps}
         if serves_as_eavesdroppers(problem) and not self.history:
-            options: dict[str, Any] = {x: getattr(self, x) for x in ("steps", "tol", "starts", "seed")}
-            options |= {} if self.max_steps == GenericSearch.max_steps else {"max_steps": self.max_steps}
             return QuasiNewton(**options).run(as_eavesdroppers(problem, samples, self.seed), start)
         if getattr(problem.problem, "levels", 0):
             return self._design_on_levels(problem, start)
-        search = self
+        search, stated = self, self._stated(problem)
         if start is None:
             with torch.no_grad():
                 start = detach(_PlugIn().run(problem, None).solution)
             search = type(self)(**vars(self) | {"starts": self.start_count(None)})
+            options["starts"] = self.starts or WIDTH
+        if stated is not None:
+            # The sample's multipliers would not belong to a design that takes this one's place.
+            outcome = ProgramSearch(**options).run(stated, start)._replace(value=None, constraints=None)
+            return outcome._replace(solution=problem.solution_type(*outcome.solution))
         return GenericSearch.run(search, sampled(problem, samples, self.seed), start)
 
     def _design_on_levels(self, problem: Any, start: Any) -> Outcome:
