@@ -174,7 +174,7 @@ def test_the_defaults_gradients(case):
         close(plain, differences, 2e-3)
         close(compiled, differences, 2e-3)
     else:
-        close(*through_all_fields(CASES[case], None, invariant, 2e-3, starts=4, tol=1e-14), 1e-4)
+        close(*through_all_fields(CASES[case], None, invariant, 5e-4, starts=4, tol=1e-14), 1e-4)
 
 
 @pytest.mark.parametrize(

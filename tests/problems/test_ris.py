@@ -48,17 +48,18 @@ def test_the_relaxation_bounds_the_default_closely_with_one_antenna():
 @pytest.mark.parametrize(("bits", "elements", "sizes"), [(1, 8, (2, 2, 3)), (2, 4, (1, 1, 2)), (1, 8, (1, 2, 1))])
 def test_the_search_for_discrete_phases_against_every_choice(bits, elements, sizes, monkeypatch):
     monkeypatch.setattr(enumeration, "is_cheap", lambda _: False)
-    problem = RisWiretap(**ris_fields(8, sizes, elements, phase_bits=bits))
+    # A single miss moves the mean of a few instances by more than the margin.
+    problem = RisWiretap(**ris_fields(96, sizes, elements, phase_bits=bits))
     choices = torch.tensor(list(itertools.product(range(2**bits), repeat=elements))).double()
     best = ts.solve(
         MimoWiretap(*through(problem, torch.exp(2j * math.pi * choices / 2**bits)[:, None]), 4.0)
     ).value.amax(0)
     rounded = problem.project(ts.solve(problem.replace(phase_bits=None)).solution).reflection
-    floor = ts.solve(MimoWiretap(*through(problem, rounded), 4.0)).value.mean()
-    for backend, least in (("kernel", 0.995 * best.mean()), ("torch", 0.98 * floor)):
-        result = ts.solve(problem, backend=backend)
+    floor = ts.solve(MimoWiretap(*through(problem, rounded), 4.0)).value[:8].mean()
+    for backend, count, least in (("kernel", 96, 0.995 * best.mean()), ("torch", 8, 0.98 * floor)):
+        result = ts.solve(problem[:count], backend=backend)
         close(result.solution.reflection ** (2**bits), 1, 1e-9)
-        assert result.value.mean() >= least and (result.value <= best + 1e-6).all()
+        assert result.value.mean() >= least and (result.value <= best[:count] + 1e-6).all()
         assert (result.status == ts.Status.FEASIBLE).all()
 
 
