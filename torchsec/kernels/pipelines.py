@@ -1,4 +1,4 @@
-"""Numba's compiler, changed to link and optimise a kernel once, as a whole. That takes a third of the time.
+"""Numba's compiler, changed to link and optimise a kernel once, as a whole. That about halves the time.
 
 By default every function is optimised and turned into machine code by itself, and again with each of its callers. This
 file leans on Numba's internals, so `compiler.py` uses it only with the releases that it was tested with.
