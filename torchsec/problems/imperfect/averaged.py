@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsec.core.fields import Field
-from torchsec.core.linalg import safe_sqrt
 from torchsec.core.problem import Problem
-from torchsec.core.tree import spread
 from torchsec.modelling import Program
 from torchsec.problems.artificial_noise import SecureDownlink
 from torchsec.problems.composed.downlink import Downlink
@@ -45,7 +43,6 @@ def averaged(problem: ImperfectCSI, count: int, seed: int) -> Program:
     inner: Any = problem.problem
     inner.__class__ = _averaging(Downlink if problem.wrapped is SecureDownlink else problem.wrapped, (*problem.error,))
     inner.sizes = inner.sizes | {_AXIS: count}
-    for name, unit in problem.errors(count, f"design {seed}").items():
-        errors = spread(safe_sqrt(problem.error[name]), unit[None]) * unit
-        setattr(inner, _DRAWN + name, getattr(inner, name)[:, None] + errors)
+    for name, drawn in problem.true_channels(count, f"design {seed}").items():
+        setattr(inner, _DRAWN + name, drawn)
     return inner

@@ -223,6 +223,13 @@ class ImperfectCSI(Problem[Any]):
         drawn = math.sqrt(2) * drawn.real if getattr(self, "real_signalling", False) else drawn
         return {name: x.reshape(count, *shapes[name]) for name, x in zip(shapes, drawn.split(sizes, 1), strict=True)}
 
+    def true_channels(self, count: int, label: str) -> dict[str, Tensor]:
+        """Each uncertain channel [B, count, ...], with those errors added to its estimate."""
+        return {
+            name: getattr(self, name)[:, None] + spread(safe_sqrt(self.error[name]), unit[None]) * unit
+            for name, unit in self.errors(count, label).items()
+        }
+
     def over_errors(
         self, errors: dict[str, Tensor], function: Callable[[Problem, Any], Tensor], solution: Any
     ) -> Tensor:

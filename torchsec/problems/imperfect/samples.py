@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchsec.core.linalg import safe_sqrt
 from torchsec.core.problem import Problem
-from torchsec.core.tree import spread
 from torchsec.problems.artificial_noise import ArtificialNoiseWiretap, SecureDownlink
 from torchsec.problems.imperfect.model import ImperfectCSI
 
@@ -62,8 +61,8 @@ def sampled(problem: ImperfectCSI, count: int, seed: int, **held: Tensor) -> Imp
 
 def one_draw(problem: ImperfectCSI) -> Problem:
     true = problem.problem
-    for name, unit in problem.errors(1, "starts").items():
-        setattr(true, name, getattr(true, name) + spread(safe_sqrt(problem.error[name]), unit) * unit)
+    for name, drawn in problem.true_channels(1, "starts").items():
+        setattr(true, name, drawn[:, 0])
     return true
 
 
@@ -77,7 +76,6 @@ def serves_as_eavesdroppers(problem: Any) -> bool:
 def as_eavesdroppers(problem: ImperfectCSI, count: int, seed: int) -> ArtificialNoiseWiretap:
     """The wiretap channel with an eavesdropper for each error."""
     inner: Any = problem.problem
-    errors = safe_sqrt(problem.error["h_eve"]).view(-1, 1, 1, 1, 1) * problem.errors(count, f"design {seed}")["h_eve"]
-    inner.h_eve, inner.eavesdroppers = (inner.h_eve[:, None] + errors).flatten(1, 2), "mean"
+    inner.h_eve, inner.eavesdroppers = problem.true_channels(count, f"design {seed}")["h_eve"].flatten(1, 2), "mean"
     inner.sizes = inner.sizes | {"K": inner.h_eve.shape[1]}
     return inner

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torchsec.core.status import Status
 from torchsec.kernels import lagrangian
+from torchsec.kernels.angles import nearest_whole
 from torchsec.kernels.compiler import compiled, with_compiled_methods
 from torchsec.kernels.lagrangian import State
 from torchsec.kernels.linalg import (
@@ -59,14 +60,9 @@ _UNIT, _NOISE, _EVE_SNR, _SETTING = range(4)
 
 
 @compiled
-def _nearest_whole(x: Lanes) -> Lanes:
-    return (x + 1.5 * 2.0**52) - 1.5 * 2.0**52
-
-
-@compiled
 def _turn(angle: Lanes) -> Lanes:
     """exp(j·angle), from Taylor's series at a quarter of the angle's remainder."""
-    x = 0.25 * (angle - 2 * math.pi * _nearest_whole(angle * (0.5 / math.pi)))
+    x = 0.25 * (angle - 2 * math.pi * nearest_whole(angle * (0.5 / math.pi)))
     square, cosine, sine = x * x, lanes(1.0), lanes(1.0)
     for k in range(8, 0, -1):
         cosine = 1.0 - square * cosine * (1.0 / (2 * k * (2 * k - 1)))
@@ -304,7 +300,7 @@ class Model(NamedTuple):
         scale(beams, 1.0 / sqrt(inner(beams, beams) + TINY))
         is_frozen, mean = surface.levels[_SETTING] <= FROZEN, lanes(0.0)
         for n in range(len(angles) * is_frozen):
-            angles[n] = _nearest_whole(angles[n] * (surface.phases / (2 * math.pi))) * (2 * math.pi / surface.phases)
+            angles[n] = nearest_whole(angles[n] * (surface.phases / (2 * math.pi))) * (2 * math.pi / surface.phases)
         if surface.levels[_SETTING] == SWEEP:
             surface.sweep(y)
         surface.evaluate(y)
