@@ -5,8 +5,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchsec.core.errors import InputError
 from torchsec.core.method import Outcome
-from torchsec.core.origin import is_ours
+from torchsec.core.origin import is_ours, shipped_ancestor
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.solver import Solver
 from torchsec.core.transforms import with_state
@@ -56,6 +57,12 @@ class Model(Solver):
 
     def check(self, problem: Any) -> None:
         super().check(problem)
+        shipped = shipped_ancestor(type(problem))
+        if (
+            self.problem_type is not Problem
+            and getattr(problem, "variables", {}).keys() != getattr(shipped, "variables", {}).keys()
+        ):
+            raise InputError(f"problem: {type(self).__name__} knows only the variables of {shipped.__name__}")
         if self.coverage is not None:
             self.coverage.check(problem, self.serves_too(self.coverage.problem, problem), self.free_axes)
 

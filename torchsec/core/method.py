@@ -34,9 +34,15 @@ class Method:
     calls_autograd: ClassVar[bool] = False
     # Whether it may run in inference mode when no gradient is wanted. That saves a fifth of a small batch's time.
     prefers_inference: ClassVar[bool] = False
+    # Whether it leaves alone the variables that a program holds fixed.
+    honours_held: ClassVar[bool] = False
 
     def __init__(self, **options: Any) -> None:
         vars(self).update(options)
+
+    def for_problem(self, problem: Any) -> "Method":
+        """Itself, or the method that takes its place for these options of the problem."""
+        return self
 
     def run(self, problem: Any, start: Any) -> Outcome:
         """Solve one chunk. `problem` and `start` are in double precision, with one batch axis that is not empty."""

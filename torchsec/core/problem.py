@@ -55,6 +55,11 @@ class Problem(ABC, Generic[SolutionT]):
         if not hasattr(cls, "name") and not is_ours(cls):
             cls.name = cls.__name__
 
+    @classmethod
+    def solvable_as(cls) -> list[type]:
+        """The classes whose solvers apply to it, the nearest first."""
+        return list(cls.__mro__)
+
     @uncompiled
     def __init__(self, tensors: Mapping[str, Any], **options: Any) -> None:
         for name, value in tensors.items():

@@ -45,8 +45,7 @@ def register(
 def entry_for(problem: Problem | type[Problem]) -> Entry:
     """A problem's own solvers, or else its nearest ancestor's. There are none until `torchsec.solvers` is imported."""
     kind = problem if isinstance(problem, type) else type(problem)
-    for ancestor in kind.__mro__:
-        # A solver with a proof of its own does not serve a statement that has been changed.
-        if ancestor in _BY_CLASS and (ancestor is kind or not vars(ancestor).get("variables")):
+    for ancestor in kind.solvable_as():
+        if ancestor in _BY_CLASS:
             return _BY_CLASS[ancestor] if ancestor is kind else Entry(kind, _BY_CLASS[ancestor].solvers)
     return Entry(kind, {})

@@ -133,6 +133,11 @@ class Finite(Measure):
     def information(self, channel: Tensor) -> Tensor:
         return self._average(channel, channel, self._decoded)
 
+    def direct_information(self, channel: Tensor) -> Tensor:
+        """The same with no branch on the numbers, as a statement needs it. It is slower, and holds every term."""
+        sent = channel.reshape(-1, *channel.shape[-2:])
+        return self._decoded(True, *self._parts(sent, sent)).reshape(channel.shape[:-2])
+
     def mmse(self, channel: Tensor) -> Tensor:
         return self._average(channel, channel, self._error)
 

@@ -30,11 +30,13 @@ _DRAWS, _COARSE_DRAWS = 256, 32
 
 def log_det_rate(signal: Tensor, interference: Tensor | None = None) -> Tensor:
     """The rate in nats, from the covariances [..., n, n] of what is received, each over the noise."""
-    if interference is not None:
-        return log_det_rate(signal + interference) - log_det_rate(interference)
     if signal.shape[-1] == 1:
-        return (1 + signal[..., 0, 0].real).abs().log()
-    return torch.linalg.slogdet(add_diagonal(signal, 1.0))[1]
+        received = signal[..., 0, 0].real
+        return (received if interference is None else received / (1 + interference[..., 0, 0].real)).log1p()
+    if interference is None:
+        return torch.linalg.slogdet(signal + identity(signal))[1]
+    noise = interference + identity(interference)
+    return torch.linalg.slogdet(noise + signal)[1] - torch.linalg.slogdet(noise)[1]
 
 
 def gaussian_information(channel: Tensor) -> Tensor:

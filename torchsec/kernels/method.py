@@ -22,7 +22,7 @@ class Answer(NamedTuple):
     """What a kernel writes, with one batch axis."""
 
     solution: tuple[np.ndarray, ...]
-    # Those of the problem's `_worst_case_terms`, if it has any, and then of its `_constraints`, in the value's units.
+    # Those of the problem's `_worst_case_terms`, if any, and then of its first `_constraints`, in the value's units.
     multipliers: np.ndarray
     report: np.ndarray
 
@@ -85,9 +85,9 @@ class CompiledMethod(Method):
         """At a fixed optimum it has the optimal value's gradient, by the envelope theorem."""
         terms, constraints = problem._worst_case_terms(solution), problem._constraints(solution)
         assert constraints is not None
-        on_terms, on_constraints = multipliers.tensor_split([multipliers.shape[1] - constraints.shape[1]], 1)
+        on_terms, on_constraints = multipliers.tensor_split([0 if terms is None else terms.shape[1:].numel()], 1)
         value = problem._value(solution) if terms is None else (on_terms * terms.flatten(1)).sum(1)
-        return value - (on_constraints * constraints).sum(1)
+        return value - (on_constraints * constraints[:, : on_constraints.shape[1]]).sum(1)
 
 
 def reported(answer: Answer, place: int, shape: torch.Size, dtype: type = np.float64) -> Tensor:

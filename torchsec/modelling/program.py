@@ -1,19 +1,21 @@
 """The base class of a problem that is stated in plain torch."""
 
-import collections
 import copy
-import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from torchsec.convex.diagonal_budgets import overspend
 from torchsec.core.errors import InputError, check_count, unknown
 from torchsec.core.fields import Field, as_tensor, broadcast, check_finite
+from torchsec.core.origin import is_ours, shipped_ancestor
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.transforms import uncompiled
 from torchsec.core.tree import spread
+from torchsec.modelling import declaration
+from torchsec.modelling.budgets import budgets_of, has_only_budgets, within_budgets
 from torchsec.modelling.constraints import Constraint, relative_excess
 from torchsec.modelling.projection import restored
 from torchsec.modelling.statement import VARIABLE, Traced, by_statement, example, joined_sides, run_batch, trace
@@ -21,10 +23,6 @@ from torchsec.modelling.variables import Real, Variable
 
 # The prefix of the field that keeps a held variable's value.
 HELD = "held_"
-
-_REQUIRED = inspect.Parameter.empty
-# What every problem has, and no field or option can be called.
-_RESERVED = ("name", "fields", "variables", "defaults", "minimise", "sizes", "batch_shape", "device", "dtype", "value")
 
 
 class Program(Problem[Any]):
@@ -59,6 +57,10 @@ class Program(Problem[Any]):
     value_unit: ClassVar[str] = ""
     # The keywords of the constructor, with their defaults.
     _keywords: ClassVar[dict[str, Any]]
+    # Those that may be given by position.
+    _positional: ClassVar[tuple[str, ...]] = ()
+    # A subclass that replaces one of these states another problem.
+    _statement_parts: ClassVar[tuple[str, ...]] = ("variables", "objective", "constraints", "minimise")
 
     if TYPE_CHECKING:
         # Fields and options become attributes.
@@ -69,25 +71,56 @@ class Program(Problem[Any]):
         if "name" not in vars(cls):
             cls.name = cls.__name__
         if hasattr(cls, "fields") and hasattr(cls, "variables"):
-            _declare(cls)
+            declaration.declare(cls)
+            cls.__signature__ = declaration.signature(cls) if cls.__init__ is Program.__init__ else None  # type: ignore[attr-defined]
+        if not declaration.states_the_same(cls, shipped_ancestor(cls)):
+            declaration.drop_shortcuts(cls, Program)
+
+    @classmethod
+    def solvable_as(cls) -> list[type]:
+        """A solver that was written for one statement does not serve a changed one."""
+        stated = (x for x in cls.__mro__ if issubclass(x, Program) and hasattr(x, "_keywords"))
+        changed = [x for x in stated if not declaration.states_the_same(cls, x)]
+        return [x for x in cls.__mro__ if x in Program.__mro__ or not any(issubclass(y, x) for y in changed)]
+
+    @classmethod
+    def follows_statement(cls) -> bool:
+        """False where a subclass gives its own value or feasible set, through the hooks of `Problem`."""
+        return all(is_ours(getattr(cls, name)) for name in declaration.DEFINING_HOOKS)
 
     @uncompiled
     def __init__(self, *positional: Any, **arguments: Any) -> None:
         kind = type(self)
         if not hasattr(kind, "_keywords"):
             raise InputError(f"{kind.__name__}: declare its `fields` and its `variables`")
-        if positional:
-            raise InputError(f"{kind.__name__}: takes its arguments by keyword ({', '.join(kind._keywords)})")
+        if len(positional) > len(kind._positional):
+            keywords = ", ".join(name for name in kind._keywords if name not in kind._positional)
+            raise InputError(
+                f"{kind.__name__}: takes {'its' if not kind._positional else 'these'} arguments by keyword ({keywords})"
+            )
+        for name in (name for name in kind._positional[: len(positional)] if name in arguments):
+            raise InputError(f"{name}: is given twice, by position and by keyword")
+        arguments |= zip(kind._positional, positional, strict=False)
         for name in (name for name in arguments if name not in kind._keywords):
             raise unknown(f"{kind.__name__} field", name, kind._keywords)
         values = kind._keywords | arguments
-        for name in (name for name, x in values.items() if x is _REQUIRED):
+        for name in (name for name, x in values.items() if x is declaration.REQUIRED):
             known = sorted({axis for field in kind.fields.values() for axis in field.axes})
             why = f"is an axis that no field has (they have {', '.join(known)}), so give its length as {name}=..."
             raise InputError(f"{name}: {f'is required by {kind.__name__}' if name in kind.fields else why}")
         super().__init__({name: values.pop(name) for name in kind.fields}, **values)
+        if shaped := self._shaped_variables():
+            plain = shipped_ancestor(kind).variables
+            vars(self)["variables"] = {
+                k: shaped.get(k, x) if x is plain.get(k) else x for k, x in kind.variables.items()
+            }
+            self.solution_axes = {name: x.axes for name, x in self.variables.items()}
         self._complete_sizes()
         self.check()
+
+    def _shaped_variables(self) -> Mapping[str, Variable]:
+        """The variables whose axes depend on an option in another way than by its name."""
+        return {}
 
     def _complete_sizes(self) -> None:
         for name, variable in self.variables.items():
@@ -95,10 +128,13 @@ class Program(Problem[Any]):
                 if axis not in self.option_values:
                     raise InputError(f"{name}: its axis {axis} has no length, since the fields that have it are None")
                 self.sizes[axis] = check_count(axis, self.option_values[axis], 1)
-            if isinstance(variable, Real) and variable.low is not None and variable.high is not None:
-                own: Any = variable.resolved(self)
-                if torch.as_tensor(own.low > own.high, device=self.device).any():
-                    raise InputError(f"{name}: its bound {variable.low!r} lies above {variable.high!r}")
+            own: Any = variable.resolved(self)
+            if (
+                isinstance(variable, Real)
+                and own.is_bounded
+                and torch.as_tensor(own.low > own.high, device=self.device).any()
+            ):
+                raise InputError(f"{name}: its bound {variable.low!r} lies above {variable.high!r}")
 
     def check(self) -> None:
         """Raise `InputError` for fields or options that make no sense. They still have their batch axes here."""
@@ -198,33 +234,47 @@ class Program(Problem[Any]):
         objective, used, limit = run_batch(lambda x: joined_sides(graph.run(x)), inputs, traced.captured)
         return objective, relative_excess(used, limit, used.new_tensor(traced.statement.layout.entry_senses))
 
-    def _functions(self, solution: Any) -> tuple[Tensor, Tensor]:
-        return by_statement(lambda traced, part, x: part.functions(traced, x), self, solution)
+    def sides(self, traced: Traced, solution: Any) -> tuple[Tensor, Tensor]:
+        """What each constraint uses, and its limit, [B, C]."""
+        graph, inputs = traced.statement.constraint_graph, self.graph_inputs(solution._asdict())
+        return run_batch(lambda x: joined_sides(graph.run(x))[1:], inputs, traced.captured)
+
+    def per_instance(self, method: Callable[[Any, Any], Tensor], solution: Any) -> Tensor:
+        """For a flat batch, `method(problem, x)` of each instance, as `objective` would see it."""
+
+        def one(inputs: dict[str, Tensor]) -> tuple[Tensor]:
+            x = self.solution_type(*(inputs.pop(VARIABLE + name) for name in self.variables))
+            return (method(self.as_instance(inputs), x),)
+
+        return run_batch(one, self.graph_inputs(solution._asdict()), {})[0]
+
+    def over_instances(self, method: Callable[[Any, Any], Tensor], solution: Any) -> Tensor:
+        """The same for any batch shape, with the solution checked."""
+        return self.apply_flat(lambda flat, x: flat.per_instance(method, x), solution)
 
     def _value(self, solution: Any) -> Tensor:
-        return self._functions(solution)[0]
+        def value(traced: Traced, part: Program, x: Any) -> Tensor:
+            return run_batch(traced.statement.objective_graph.run, part.graph_inputs(x._asdict()), traced.captured)[0]
+
+        return by_statement(value, self, solution)
 
     def _constraints(self, solution: Any) -> Tensor:
-        return self._functions(solution)[1]
+        def excess(traced: Traced, part: Program, x: Any) -> Tensor:
+            used, limit = part.sides(traced, x)
+            return relative_excess(used, limit, used.new_tensor(traced.statement.layout.entry_senses))
+
+        return by_statement(excess, self, solution)
 
     def _violation(self, solution: Any) -> Tensor:
-        misses, held = [self._constraints(solution).relu()], self.held()
-        for (name, variable), x in zip(self.variables.items(), solution, strict=True):
-            own = variable.resolved(self)
-            if name in held:
-                size = own.norm(held[name])
-                misses.append(own.flat((x - held[name]).abs() / size.where(size > 0, 1.0)))
-            else:
-                misses.append(own.violation(x + 0j if own.is_complex else x)[:, None])
-        return torch.cat(misses, 1).amax(1)
+        return by_statement(_violation, self, solution)
 
     def _project(self, solution: Any) -> Any:
         held = self.held()
         parts = (
-            self.typed(name, held[name]) if name in held else variable.resolved(self).project(self.typed(name, x))
+            self.typed(name, held[name]) if name in held else variable.resolved(self).project(x)
             for (name, variable), x in zip(self.variables.items(), solution, strict=True)
         )
-        return by_statement(restored, self, self.solution_type(*parts))
+        return by_statement(_projected, self, self.solution_type(*parts))
 
     def _rounded(self, solution: Any, dtype: torch.dtype) -> Any:
         return self.solution_type(
@@ -250,6 +300,31 @@ class Program(Problem[Any]):
         return max(declared, trace(self).statement.value_bytes)
 
 
+def _violation(traced: Traced, problem: Program, solution: Any) -> Tensor:
+    (used, limit), layout, held = problem.sides(traced, solution), traced.statement.layout, problem.held()
+    missed = list(layout.by_name(relative_excess(used, limit, used.new_tensor(layout.entry_senses)).relu()).values())
+    sent: dict[str, Tensor] = {}
+    for budget in budgets_of(traced, problem):
+        spent, most = (layout.by_name(x)[layout.names[budget.number]] for x in (used, limit))
+        missed[budget.number] = missed[budget.number].maximum(overspend(spent, most))
+        sent |= dict.fromkeys(budget.owners if spent.ndim == 1 else (), spent.abs())
+    for (name, variable), x in zip(problem.variables.items(), solution, strict=True):
+        own = variable.resolved(problem)
+        if name in held:
+            size = own.norm(held[name])
+            missed.append((x - held[name]).abs() / size.where(size > 0, 1.0))
+        else:
+            missed.append(own.violation(x + 0j if own.is_complex else x, sent.get(name)))
+    return torch.cat([Variable.flat(x) for x in missed], 1).amax(1)
+
+
+def _projected(traced: Traced, problem: Program, solution: Any) -> Any:
+    solution = within_budgets(traced, problem, solution)
+    if has_only_budgets(traced, problem):
+        return solution
+    return restored(traced, problem, problem.solution_type(*map(problem.typed, problem.variables, solution)))
+
+
 def _drawn(problem: Program, name: str, seed: int) -> Tensor:
     """The same for all instances, so that an answer ignores its batch."""
     variable = problem.variables[name].resolved(problem)
@@ -257,32 +332,3 @@ def _drawn(problem: Program, name: str, seed: int) -> Tensor:
         raise InputError(f"{name}: only phases and variables with two bounds can be held at random values")
     point = variable.decode(100 * example(variable.shape, False, problem.device, seed))
     return variable.project(point)
-
-
-def _declare(cls: Any) -> None:
-    """Derives the solution's type and the constructor's keywords."""
-    for label, kind in (("fields", Field), ("variables", Variable)):
-        declared = getattr(cls, label)
-        if not isinstance(declared, Mapping) or not all(isinstance(x, kind) for x in declared.values()):
-            wanted = "ts.Field(...)" if kind is Field else "Complex(...), Real(...), Phases(...) or Covariance(...)"
-            raise InputError(f"{cls.__name__}.{label}: expected a dict from names to {wanted}")
-        for name in (name for name in declared if not name.isidentifier() or name.startswith("_")):
-            raise InputError(f"{cls.__name__}.{label}: {name!r} must be a Python name that starts with a letter")
-    cls.solution_axes = {name: x.axes for name, x in cls.variables.items()}
-    inherited = getattr(cls, "solution_type", None)
-    if inherited is None or inherited._fields != tuple(cls.variables):
-        cls.solution_type = collections.namedtuple("Solution", list(cls.variables), module=cls.__module__)  # type: ignore[misc]
-        cls.solution_type.__qualname__ = f"{cls.__qualname__}.solution_type"
-    keywords = {
-        x: 1.0 if field.kind == "noise" else None if field.optional else _REQUIRED for x, field in cls.fields.items()
-    }
-    given = {axis for field in cls.fields.values() for axis in field.axes}
-    for variable in cls.variables.values():
-        keywords |= {x: getattr(cls, x, _REQUIRED) for x in variable.axes if isinstance(x, str) and x not in given}
-        named = (getattr(variable, option, None) for option in ("low", "high", "bits"))
-        keywords |= {x: getattr(cls, x) for x in named if isinstance(x, str) and x not in keywords and hasattr(cls, x)}
-    cls._keywords = keywords | dict(cls.defaults)
-    for name in (name for name in cls._keywords if name in _RESERVED or callable(getattr(cls, name, None))):
-        raise InputError(f"{cls.__name__}: {name!r} already names something that the class has; choose another name")
-    parameters = [inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY, default=y) for x, y in cls._keywords.items()]
-    cls.__signature__ = inspect.Signature(parameters) if cls.__init__ is Program.__init__ else None

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsec.algorithms.generic.search import GenericSearch
 from torchsec.core.errors import InputError, KernelWarning, SearchWarning, warn
 from torchsec.core.memory import fitting_chunk, is_small
 from torchsec.core.method import Method, Outcome
@@ -19,6 +20,7 @@ from torchsec.kernels import batch
 from torchsec.kernels.method import STATUS, VALUE
 from torchsec.kernels.statement.layout import MOST_DENSE
 from torchsec.modelling import diagnosis, torch_search
+from torchsec.modelling.budgets import within_budgets
 from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of
 from torchsec.modelling.constraints import relative_excess
 from torchsec.modelling.formulation import Formulation, offered_starts, offers_starts
@@ -33,6 +35,11 @@ def _reported(traced: Traced, optimum: Optimum, value: Tensor, solution: Any, hi
     return Outcome(solution, optimum.status, history=history, value=value, constraints=report, **counts)
 
 
+def _misses_zero(used: Any, limit: Any) -> Any:
+    """A limit of zero is only approached. If it is a budget, scaling meets it."""
+    return (limit == 0) & (used > 0) & (used < FEASIBILITY_TOLERANCE)
+
+
 class ProgramSearch(Method):
     """`tol` bounds the error of the optimality conditions, relative to the value."""
 
@@ -43,7 +50,14 @@ class ProgramSearch(Method):
     starts: int | None = None
     backend: str | None = None
     hold: Mapping[str, Any] | None = None
-    calls_autograd = True
+    calls_autograd = honours_held = True
+
+    def for_problem(self, problem: Any) -> Method:
+        if problem.follows_statement():
+            return self
+        if self.backend == "kernel":
+            raise InputError("backend: the kernel cannot run, because the problem's class gives its own value or set")
+        return GenericSearch(**vars(self) | {"tol": max(self.tol, GenericSearch.tol)})
 
     def _compilation(self, formulation: Formulation, problem: Any, is_wanted: bool = True) -> Compilation | None:
         if self.backend == "torch":
@@ -59,7 +73,7 @@ class ProgramSearch(Method):
             raise InputError(f"backend: the kernel cannot run, because {found}")
         return None if isinstance(found, str) else found
 
-    def load_kernel(self, problem: Any) -> None:
+    def load_statement_kernel(self, problem: Any) -> None:
         formulation = Formulation.of((traced := trace(problem)).statement, problem)
         if (compilation := self._compilation(formulation, problem)) is not None:
             batch.load(*kernel_arguments(self, compilation, traced, problem, None, False))
@@ -92,6 +106,7 @@ class ProgramSearch(Method):
         batch.run(given, answer, len(answer.report), progress)
         points, scales = answer.solution[0], answer.solution[3]
         is_open = (answer.report[:, STATUS] == Status.NOT_FOUND) | formulation.uses_all_columns(points, scales).any(0)
+        is_open |= _misses_zero(*np.split(answer.solution[1], 2, 1)).any(1)
         answer.report[is_open, VALUE] = math.nan
         optimum = optimum_of(formulation, compilation, answer, problem.batch_shape)
         return _reported(traced, optimum, optimum.value, formulation.decode(problem, optimum.coordinates), None)
@@ -135,6 +150,10 @@ class ProgramSearch(Method):
                 optimum, history = optimum_of(formulation, compilation, answer, problem.batch_shape), None
             optimum = self._checked(formulation, traced, problem, optimum, compilation is not None)
             value, solution = optimum.value, formulation.decode(problem, optimum.coordinates)
+            if compilation is None or _misses_zero(optimum.used, optimum.limit).any():
+                solution = within_budgets(traced, problem, solution)
+                value = problem.functions(traced, solution)[0].where(value.isfinite(), value)
+                optimum = optimum._replace(value=value)
         if wants_gradient:
             value, solution = with_gradients(formulation, traced, problem, optimum, detach(solution))
         outcome = _reported(traced, optimum, value, solution, history)

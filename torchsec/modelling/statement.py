@@ -49,6 +49,15 @@ class Statement:
             x.shape.numel() for x in self.graph.inputs.values()
         )
 
+    @cached_property
+    def objective_graph(self) -> Graph:
+        return self.graph.giving(self.graph.outputs[:1])
+
+    @cached_property
+    def constraint_graph(self) -> Graph:
+        """With a zero in the objective's place."""
+        return self.graph.giving([torch.zeros((), dtype=torch.float64, device="cpu"), *self.graph.outputs[1:]])
+
     def constraint_sources(self) -> list[frozenset[str]]:
         sides = self.graph.outputs[1:]
         return [sources_of(a) | sources_of(b) for a, b in zip(sides[::2], sides[1::2], strict=True)]
@@ -96,7 +105,7 @@ def example(shape: tuple[int, ...], is_complex: bool, device: torch.device, seed
     return torch.tensor(drawn[0] + 1j * (drawn[1] - 0.5) if is_complex else drawn[0], device=device)
 
 
-def _examples(problem: Any, actual: Collection[str]) -> dict[str, Tensor]:
+def examples(problem: Any, actual: Collection[str]) -> dict[str, Tensor]:
     """Of one instance. The fields named as `actual` are the first instance's."""
     inputs, first = {}, (0,) * len(problem.batch_shape)
     for seed, (name, tensor) in enumerate(problem.stated_fields().items()):
@@ -155,7 +164,7 @@ def _evaluated(problem: Any, inputs: Mapping[str, Tensor]) -> tuple[list[Tensor]
 
 def _run(problem: Any, actual: Collection[str], recorder: Recorder | None, pinned: Collection[str]) -> Any:
     """The key that stands for the function, the inputs, the outputs and their layout."""
-    inputs = _examples(problem, actual)
+    inputs = examples(problem, actual)
     log = CallLog(inputs, recorder, pinned)
     with ExitStack() as stack:
         if recorder is not None:
@@ -206,8 +215,8 @@ def _traced(problem: Any) -> Traced:
         if not recorder.read:
             break
         pinned |= recorder.read
-    examples = {name: in_double(x.detach()) for name, x in (inputs | captured).items()}
-    graph = with_primitives(recorder.graph(outputs), examples, recorder.variables)
+    given = {name: in_double(x.detach()) for name, x in (inputs | captured).items()}
+    graph = with_primitives(recorder.graph(outputs), given, recorder.variables)
     for name in (name for name in problem.variables if VARIABLE + name not in graph.inputs):
         raise InputError(
             f"variables: neither the objective nor any constraint of {type(problem).__name__} uses {name!r}"
@@ -225,7 +234,9 @@ def _traced(problem: Any) -> Traced:
 def _own_key(problem: Any) -> Any:
     """Our own statements read nothing from outside, so their code need not run again. Others get None."""
     kind = type(problem)
-    if not is_ours(kind) or not vars(kind).keys().isdisjoint(vars(problem).keys() - {"fields"}):
+    if not is_ours(kind) or not vars(kind).keys().isdisjoint(
+        vars(problem).keys() - {"fields", "variables", "solution_axes"}
+    ):
         return None
     classes = [x for x in kind.__mro__ if x.__module__.startswith("torchsec.problems.")]
     methods = tuple(x for ancestor in classes for x in vars(ancestor).values() if isinstance(x, FunctionType))

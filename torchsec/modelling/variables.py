@@ -53,6 +53,21 @@ class Variable:
         return self.behaviour != SCALED
 
     @property
+    def can_shrink(self) -> bool:
+        """Whether it stays in its set when it is scaled down."""
+        return True
+
+    @property
+    def is_power(self) -> bool:
+        """Whether it is a power, and not an amplitude."""
+        return False
+
+    @property
+    def scaled_shape(self) -> tuple[int, ...]:
+        """Of its parts that can be scaled each by itself."""
+        return self.shape
+
+    @property
     def has_tensors(self) -> bool:
         return any(isinstance(x, Tensor) for x in vars(self).values())
 
@@ -79,11 +94,12 @@ class Variable:
     def project(self, x: Tensor) -> Tensor:
         return x
 
-    def violation(self, x: Tensor) -> Tensor:
-        """For x with one batch axis."""
+    def violation(self, x: Tensor, sent: Tensor | None = None) -> Tensor:
+        """For x with one batch axis. `sent` is all the power [B] under the budget that x shares, if there is one."""
         return self.flat((x - self.project(x)).abs()).amax(1)
 
-    def flat(self, x: Tensor) -> Tensor:
+    @staticmethod
+    def flat(x: Tensor) -> Tensor:
         return x.reshape(len(x), math.prod(x.shape[1:]))
 
     def norm(self, x: Tensor) -> Tensor:
@@ -184,6 +200,14 @@ class Real(Variable):
     def behaviour(self) -> int:
         return SCALED if self.low is None or self.high is None else BOXED
 
+    @property
+    def can_shrink(self) -> bool:
+        return self.is_power or (self.low is None and self.high is None)
+
+    @property
+    def is_power(self) -> bool:
+        return isinstance(self.low, float) and self.low == 0
+
     def decode(self, coordinates: Tensor) -> Tensor:
         if self.behaviour == BOXED:
             return self.low + (self.high - self.low) * coordinates.sin().square()
@@ -205,7 +229,7 @@ class Real(Variable):
     def _extent(self, x: Tensor) -> Tensor:
         return self.high - self.low + 0 * x.real if self.behaviour == BOXED else self.norm(x)
 
-    def violation(self, x: Tensor) -> Tensor:
+    def violation(self, x: Tensor, sent: Tensor | None = None) -> Tensor:
         miss, extent = (x - self.project(x)).abs(), self._extent(x)
         return self.flat(miss / torch.where(extent == 0, 1.0, extent.abs())).amax(1)
 
@@ -250,6 +274,10 @@ class Phases(Variable):
     def behaviour(self) -> int:
         return PHASES
 
+    @property
+    def can_shrink(self) -> bool:
+        return False
+
     def decode(self, coordinates: Tensor) -> Tensor:
         return torch.exp(1j * coordinates)
 
@@ -258,7 +286,7 @@ class Phases(Variable):
 
     def project(self, x: Tensor) -> Tensor:
         if not self.levels:
-            return phase_of(x)
+            return phase_of(x + 0j)
         step = 2 * math.pi / self.levels
         return torch.exp(1j * step * (x.detach().angle() / step).round()) + 0 * x
 
@@ -291,6 +319,14 @@ class Covariance(Variable):
     def declared_axes(self) -> tuple[Axis, ...]:
         return self.axes[:-1]
 
+    @property
+    def is_power(self) -> bool:
+        return True
+
+    @property
+    def scaled_shape(self) -> tuple[int, ...]:
+        return self.shape[:-2]
+
     def resolved(self, problem: Problem) -> Self:
         changed = super().resolved(problem)
         changed.rank = changed.shape[-1]
@@ -311,8 +347,9 @@ class Covariance(Variable):
     def project(self, x: Tensor) -> Tensor:
         return into_cone(x.reshape(-1, *x.shape[-2:])).view(x.shape)
 
-    def violation(self, x: Tensor) -> Tensor:
-        return self.flat(cone_violation(x.reshape(-1, *x.shape[-2:])).view(x.shape[:-2])).amax(1)
+    def violation(self, x: Tensor, sent: Tensor | None = None) -> Tensor:
+        beside = 0.0 if sent is None else sent.repeat_interleave(math.prod(self.shape[:-2]))
+        return self.flat(cone_violation(x.reshape(-1, *x.shape[-2:]), beside).view(x.shape[:-2])).amax(1)
 
     @property
     def move_shape(self) -> tuple[int, ...]:

@@ -14,6 +14,7 @@ from torchsec.core.method import Method, Outcome
 from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
 from torchsec.core.solver import Solver
+from torchsec.modelling import Program
 
 Check = Callable[[str, Any], Any]
 C = TypeVar("C", bound=type)
@@ -96,7 +97,7 @@ class Classical(Solver):
 
     @classmethod
     def serving(cls, kind: type[Problem]) -> type[Method] | None:
-        return next((cls.serves[ancestor] for ancestor in kind.__mro__ if ancestor in cls.serves), None)
+        return next((cls.serves[ancestor] for ancestor in kind.solvable_as() if ancestor in cls.serves), None)
 
     def method_class(self, kind: type[Problem]) -> type[Method]:
         if (method := self.serving(kind)) is None:
@@ -122,10 +123,13 @@ class Classical(Solver):
         return changed
 
     def method_for(self, problem: Problem) -> Method:
-        return self.method_class(type(problem))(**self.options_for(type(problem)))
+        return self.method_class(type(problem))(**self.options_for(type(problem))).for_problem(problem)
 
     def check(self, problem: Any) -> None:
-        self.method_for(problem).check(problem)
+        method = self.method_for(problem)
+        if isinstance(problem, Program) and problem.held() and not method.honours_held:
+            raise InputError(f"problem: {type(self).__name__} cannot hold a variable fixed; use 'quasi-newton'")
+        method.check(problem)
 
     def footprint(self, problem: Any) -> int:
         return self.method_for(problem).footprint(problem)

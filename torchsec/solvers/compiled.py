@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchsec.algorithms.restarts import RestartedSearch
 from torchsec.core.errors import GradientWarning, InputError, KernelWarning, warn
 from torchsec.core.implicit import attach_when_needed
 from torchsec.core.memory import check_memory, fitting_chunk, is_small
 from torchsec.core.method import Method, Outcome
-from torchsec.core.origin import is_ours
+from torchsec.core.origin import overrides_nothing
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.status import Status
@@ -21,6 +20,8 @@ from torchsec.core.transforms import in_transform, uncompiled
 from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, take, tree_map
 from torchsec.kernels.batch import can_compile
 from torchsec.kernels.method import CompiledMethod
+from torchsec.modelling import Program
+from torchsec.modelling.search import ProgramSearch
 from torchsec.solvers.base import Iterative, one_of, option, with_options
 
 # The torch path differentiates the kernel's solution only if it stays this near to it, relative to its size.
@@ -47,8 +48,10 @@ class Compiled(Iterative):
             return "`steps`, `history` and `init` need the torch path"
         if not (isinstance(method, CompiledMethod) and method.has_kernel(problem)):
             return f"this {type(problem).__name__} has none"
+        if isinstance(problem, Program) and problem.held():
+            return "a variable is held fixed"
         # A subclass may have changed the mathematics.
-        if not is_ours(type(problem)):
+        if not overrides_nothing(type(problem)):
             return "the problem's class is your own"
         return None if can_compile() else "NUMBA_DISABLE_JIT is set"
 
@@ -58,14 +61,20 @@ class Compiled(Iterative):
             return None
         method = self.method_for(problem)
         obstacle = self._obstacle(method, problem, start)
-        if obstacle and self.backend == "kernel":
+        # A program's search has the statement's kernel to fall back on.
+        if obstacle and self.backend == "kernel" and not isinstance(method, ProgramSearch):
             raise InputError(f"backend: the kernel cannot run, because {obstacle}")
         return None if obstacle or not cast(CompiledMethod, method).needs_search(problem) else method
 
     def load_kernel(self, problem: Problem) -> None:
         """Compiles or loads the kernel now, so that no later call's time includes that."""
-        if (method := self._kernel(problem)) is not None and problem.batch_shape.numel():
-            method.load_kernel(problem.flatten()[:1].in_double())
+        if not problem.batch_shape.numel():
+            return
+        first = self.posed(problem).flatten()[:1].in_double()
+        if (method := self._kernel(first)) is not None:
+            method.load_kernel(first)
+        elif isinstance(method := self.method_for(first), ProgramSearch):
+            method.load_statement_kernel(first)
 
     def footprint(self, problem: Any) -> int:
         method = self._kernel(problem)
@@ -74,7 +83,8 @@ class Compiled(Iterative):
     def _run_plainly(self, problem: Problem, progress: Callable[[int], None] | None) -> Outcome | None:
         """The kernel's answer in the problem's batch shape, if it can run. NaN leaves an instance to `run`."""
         if (method := self._kernel(problem)) is None:
-            return None
+            is_stated = isinstance(method := self.method_for(problem), ProgramSearch) and not self.chunk_size
+            return method.run_plainly(problem, progress) if is_stated else None
         if not is_small(problem, method.kernel_bytes(problem) + problem.value_bytes()):
             check_memory(self, problem)
         outcome = method.run_kernel(problem, progress)[0]
@@ -114,7 +124,8 @@ class Compiled(Iterative):
         if needs_gradient(tuple(problem.field_tensors().values())):
             outcome = _with_gradients(method, problem, outcome, torch.from_numpy(multipliers))
             # At an optimum all backward modes agree. Short of one, the steps themselves must be differentiated.
-            is_left |= _is_open(outcome) & (method.backward != "implicit") & (method.polishing_steps is not None)
+            is_unrolled = method.backward != "implicit" and getattr(method, "polishing_steps", None) is not None
+            is_left |= _is_open(outcome) & is_unrolled
         outcome = self._finished(method, problem, outcome)
         if not len(rows := rows_of(is_left)):
             return outcome
@@ -125,12 +136,10 @@ class Compiled(Iterative):
         return put(outcome, rows, rest)
 
     def _finished(self, method: Any, problem: Problem, outcome: Any) -> Any:
-        """A quasi-Newton method's torch path has Newton steps for the stiff instances that its kernel leaves open."""
+        """The statement's search has Newton steps for the stiff instances that a family's kernel leaves open."""
         rows = rows_of(_is_open(outcome) & outcome.value.isfinite())
-        if not len(rows) or self.max_steps is not None or not isinstance(method, RestartedSearch):
+        if not len(rows) or self.max_steps is not None or not isinstance(method, ProgramSearch):
             return outcome
-        if self.backend == "kernel":
-            warn(f"the kernel did not converge on {len(rows)} of the instances, and torch went on", KernelWarning)
         first, resumed = take(outcome, rows), _resuming(method)
         rest = _in_chunks(
             lambda x, start: _valued(x, resumed.run(x, start)), method, problem[rows], detach(first.solution)
@@ -164,7 +173,9 @@ def _is_plain(problem: Problem) -> bool:
 
 
 def _valued(problem: Problem, outcome: Outcome) -> Outcome:
-    return outcome if outcome.value is not None else outcome._replace(value=problem._value(outcome.solution))
+    """With the fields that a family's kernel reports."""
+    value = problem._value(outcome.solution) if outcome.value is None else outcome.value
+    return outcome._replace(value=value, constraints=None)
 
 
 def _in_chunks(function: Callable[..., Any], method: Method, problem: Problem, *others: Any) -> Any:

@@ -1,13 +1,12 @@
 """The default solvers: the fastest ways that we know to the best value."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any
 
 from torchsec.algorithms.generic.search import GenericSearch
 from torchsec.algorithms.gqmp.problem import MatrixProblem
 from torchsec.algorithms.gqmp.search import Search
 from torchsec.core.errors import InputError, SearchWarning, warn
-from torchsec.core.method import Outcome
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.status import Status
@@ -16,6 +15,7 @@ from torchsec.modelling import Program
 from torchsec.modelling.search import ProgramSearch
 from torchsec.problems import (
     AFRelay,
+    ArtificialNoiseWiretap,
     CognitiveMimo,
     CooperativeJamming,
     DFRelay,
@@ -24,14 +24,14 @@ from torchsec.problems import (
     OFDMAJamming,
     OFDMWiretap,
     RisWiretap,
+    SecureDownlink,
     WiretapMinPower,
 )
-from torchsec.problems.artificial_noise.model import NoisyTransmitter
-from torchsec.problems.artificial_noise.search import NoiseSearch
+from torchsec.problems.artificial_noise.search import DownlinkSearch, NoiseSearch
 from torchsec.problems.composed import ofdm_prices
 from torchsec.problems.multiuser.cognitive_search import CognitiveSearch
 from torchsec.problems.multiuser.ofdma_search import JammingSearch
-from torchsec.problems.precoding.base import Precoding
+from torchsec.problems.precoding.base import KnownChannels, Precoding
 from torchsec.problems.precoding.search import PrecodingSearch
 from torchsec.problems.relay import newton as relay
 from torchsec.problems.ris.search import RisSearch
@@ -97,10 +97,12 @@ class QuasiNewton(Compiled):
     serves = {
         MatrixProblem: Search,
         Precoding: PrecodingSearch,
+        KnownChannels: PrecodingSearch,
         OFDMAJamming: JammingSearch,
         CognitiveMimo: CognitiveSearch,
         RisWiretap: RisSearch,
-        NoisyTransmitter: NoiseSearch,
+        ArtificialNoiseWiretap: NoiseSearch,
+        SecureDownlink: DownlinkSearch,
         Program: ProgramSearch,
     }
 
@@ -111,21 +113,6 @@ class QuasiNewton(Compiled):
 
     def posed(self, problem: Problem) -> Problem:
         return problem.holding(**self.hold) if self.hold and isinstance(problem, Program) else problem
-
-    def load_kernel(self, problem: Problem) -> None:
-        if not isinstance(problem, Program):
-            super().load_kernel(problem)
-        elif problem.batch_shape.numel():
-            cast(ProgramSearch, self.method_for(problem)).load_kernel(self.posed(problem).flatten()[:1].in_double())
-
-    def _kernel(self, problem: Problem, start: Any = None) -> Any:
-        """A program's method chooses its back end itself."""
-        return None if isinstance(problem, Program) else super()._kernel(problem, start)
-
-    def _run_plainly(self, problem: Problem, progress: Callable[[int], None] | None) -> Outcome | None:
-        if not isinstance(problem, Program):
-            return super()._run_plainly(problem, progress)
-        return None if self.chunk_size else cast(ProgramSearch, self.method_for(problem)).run_plainly(problem, progress)
 
     @uncompiled
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:

@@ -25,8 +25,8 @@ from torchsec.modelling.torch_search import calibrated
 from torchsec.problems import ImperfectCSI
 from torchsec.problems.imperfect.averaged import averaged, has_statement
 from torchsec.problems.imperfect.levels import best_levels
-from torchsec.problems.imperfect.samples import as_eavesdroppers, one_draw, sampled, serves_as_eavesdroppers
-from torchsec.problems.imperfect.subspace import Subspace
+from torchsec.problems.imperfect.samples import as_eavesdroppers, sampled, serves_as_eavesdroppers
+from torchsec.problems.subspace import Subspace
 from torchsec.solvers.base import Classical, Iterative, at_least_one, option, with_options
 from torchsec.solvers.defaults import QuasiNewton
 
@@ -81,31 +81,22 @@ class _SampleAverage(GenericSearch):
         return searching + small.draws_bytes(self._held_out_count(problem)) + _PlugIn().footprint(small)
 
     def is_known(self, problem: Any) -> bool:
-        return is_ours(problem.wrapped) or issubclass(problem.wrapped, Program)
-
-    def _family(self, problem: ImperfectCSI) -> Any:
-        """The inner default, if it has coordinates and starts to lend."""
-        method = _default(problem.problem).method_for(problem.problem)
-        return method if isinstance(method, GenericSearch) else None
+        return is_ours(problem.wrapped) or has_statement(problem)
 
     def coordinates(self, problem: Any) -> Any:
-        if isinstance(inner := problem.problem, Program):
-            traced = trace(inner)
-            return calibrated(Formulation.of(traced.statement, inner, full_ranks(inner)), traced, inner)
-        family = self._family(problem)
-        return super().coordinates(problem) if family is None else family.coordinates(problem.problem)
+        if not has_statement(problem):
+            return super().coordinates(problem)
+        traced = trace(inner := problem.problem)
+        return calibrated(Formulation.of(traced.statement, inner, full_ranks(inner)), traced, inner)
 
     def points(self, program: Any, count: int, seed: int) -> Tensor:
-        """The family's starts for one draw of the channels, since the estimates may be zero."""
-        if issubclass(program.problem.wrapped, Program):
+        if has_statement(program.problem):
             return program.coordinates.draws(count, seed).expand(len(program.rows), -1, -1)
-        if (family := self._family(program.problem)) is None:
-            return super().points(program, count, seed)
-        return family.points(program._replace(problem=one_draw(program.problem)), count, seed)
+        return super().points(program, count, seed)
 
     def _stated(self, problem: Any) -> Program | None:
         """The mean over the sample as a statement, where it can be one."""
-        if not has_statement(problem.wrapped) or problem.outage_probability or self.history:
+        if not has_statement(problem) or problem.outage_probability or self.history:
             return None
         try:
             trace(stated := averaged(problem, self._sample_count(problem), self.seed))
@@ -157,8 +148,7 @@ class _SampleAverage(GenericSearch):
         if self.steps is None and self._held_out_count(problem):
             outcome = self._or_plug_in(small, outcome)
         if subspace is not None:
-            history = outcome.history and outcome.history._replace(solution=subspace.lifted(outcome.history.solution))
-            outcome = outcome._replace(solution=subspace.lifted(outcome.solution), history=history)
+            outcome = subspace.lifted_outcome(outcome)
             if "noise_covariance" in problem.solution_axes:
                 even = subspace.with_even_noise(outcome.solution)
                 is_better = self._beats(problem, self._sample_count(problem), even, outcome.solution)

@@ -11,6 +11,7 @@ from torchsec.core.problem import Problem
 from torchsec.core.registry import Entry, register
 from torchsec.core.solver import Solver
 from torchsec.modelling import Program
+from torchsec.problems import composed
 from torchsec.solvers import baselines, dc, defaults, imperfect, successive
 from torchsec.solvers.base import Classical
 
@@ -89,7 +90,7 @@ _LISTED: dict[type[Problem], str] = {
     problems.RisWiretap: "quasi-newton dca accelerated-dca alternating sdr ignore-eve random-phases no-ris",
     problems.ArtificialNoiseWiretap: "quasi-newton dca accelerated-dca sdr nullspace no-noise",
     problems.SecureDownlink: "quasi-newton dca accelerated-dca rzf zf mrt",
-    **{kind: "quasi-newton" for name in problems.__all__ if Program in (kind := getattr(problems, name)).__mro__},
+    **{getattr(composed, name): "quasi-newton" for name in composed.__all__},
     problems.OFDMWiretap: "price-search quasi-newton",
     algorithms.DCProgram: "dca2 dca1 dca accelerated penalty-dca",
     algorithms.GQMProgram: "gqmp gqmp-subsets quasi-newton gradient",

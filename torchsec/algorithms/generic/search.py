@@ -53,6 +53,7 @@ class GenericSearch(RestartedSearch):
     """`tol` bounds the error of the optimality conditions, relative to the value."""
 
     tol = 1e-6
+    honours_held = True
     max_steps = 1500
     default_starts = 16
     cheap_laps: ClassVar[float] = 8

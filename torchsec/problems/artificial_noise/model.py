@@ -7,20 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.convex.covariance_cone import cone_violation, into_cone, rounded_covariance
-from torchsec.convex.diagonal_budgets import excess, overspend, within_budget
 from torchsec.core.errors import check_choice
 from torchsec.core.fields import Field
-from torchsec.core.linalg import EPS, abs2, hermitian_part, outer, safe_divide, safe_sqrt, trace
-from torchsec.core.problem import Problem, with_precision
-from torchsec.core.result import SolutionT
+from torchsec.core.linalg import EPS, hermitian_part, outer, safe_divide, safe_sqrt, trace
 from torchsec.core.tree import spread
+from torchsec.information.gaussian import log_det_rate
+from torchsec.modelling import Covariance, Program, at_most
+from torchsec.modelling.constraints import Constraint
 from torchsec.problems.artificial_noise.network import Network
-
-_BUDGETS = {
-    "power": Field("budget", (), "total transmit power, for signal and artificial noise together"),
-    "noise": Field("noise", (), "noise variance at every receive antenna"),
-}
+from torchsec.problems.downlink import POWER, Downlink, message_rates
 
 
 class SignalAndNoise(NamedTuple):
@@ -37,12 +32,9 @@ class BeamsAndNoise(NamedTuple):
     noise_covariance: Tensor
 
 
-class NoisyTransmitter(Problem[SolutionT]):
+class NoisyTransmitter(Program):
     """A solution is the messages' part, and then the noise's covariance."""
 
-    h_eve: Tensor
-    power: Tensor
-    noise: Tensor
     eavesdroppers = "worst"
 
     @abstractmethod
@@ -50,15 +42,15 @@ class NoisyTransmitter(Problem[SolutionT]):
         """To the users [B, I, Nb, Nt], and to the eavesdroppers [B, K, Ne, Nt]."""
 
     @abstractmethod
-    def covariances(self, solution: SolutionT) -> Tensor:
+    def covariances(self, solution: Any) -> Tensor:
         """[B, I + 1, Nt, Nt], with the noise last."""
 
     @abstractmethod
-    def from_factors(self, beams: Tensor, noise: Tensor) -> SolutionT:
+    def from_factors(self, beams: Tensor, noise: Tensor) -> Any:
         """The solution for the messages' factors [B, I, Nt, streams] and the noise's covariance, at a budget of 1."""
 
     @abstractmethod
-    def decode(self, x: Tensor) -> SolutionT:
+    def decode(self, x: Tensor) -> Any:
         """The solution at a point of the network. A message that would gain no secrecy is not sent."""
 
     def network(self, at_full_power: bool = True) -> Network:
@@ -66,21 +58,11 @@ class NoisyTransmitter(Problem[SolutionT]):
         users, eves = (h.to(torch.complex128) * gain for h in self.channels())
         return Network(users, eves, self.eavesdroppers == "mean")
 
-    def encode(self, solution: SolutionT) -> Tensor:
+    def encode(self, solution: Any) -> Tensor:
         return safe_divide(self.covariances(solution), self.power[:, None, None, None])
 
-    def _worst_case_terms(self, solution: SolutionT) -> Tensor:
-        """They leave out the downlink's positive parts. The optimum is the same, since silence has a margin of zero."""
-        return self.network(at_full_power=False).margins(self.covariances(solution)) / math.log(2)
 
-    def _used(self, solution: SolutionT) -> Tensor:
-        return trace(self.covariances(solution)).sum(1)
-
-    def _constraints(self, solution: SolutionT) -> Tensor:
-        return excess((self._used(solution), self.power))
-
-
-class ArtificialNoiseWiretap(NoisyTransmitter[SignalAndNoise]):
+class ArtificialNoiseWiretap(NoisyTransmitter):
     """Maximise the secrecy rate past several eavesdroppers, with artificial noise.
 
         maximise    R(Hb) − max over k of R(He[k])
@@ -104,16 +86,40 @@ class ArtificialNoiseWiretap(NoisyTransmitter[SignalAndNoise]):
     fields = {
         "h_bob": Field("channel", ("Nb", "Nt"), "channel to the receiver"),
         "h_eve": Field("channel", ("K", "Ne", "Nt"), "channels to the eavesdroppers"),
-        **_BUDGETS,
+        "power": POWER,
+        "noise": Field("noise", (), "noise variance at every receive antenna"),
     }
+    variables = {"covariance": Covariance("Nt"), "noise_covariance": Covariance("Nt")}
+    defaults = {"eavesdroppers": "worst"}
     solution_type = SignalAndNoise
-    solution_axes = {"covariance": ("Nt", "Nt"), "noise_covariance": ("Nt", "Nt")}
+    value_name, value_unit = "secrecy rate", "bit/s/Hz"
     axis_names = {"K": "number of eavesdroppers", "Nt": "number of transmit antennas"}
-    h_bob: Tensor
+    _positional = ("h_bob", "h_eve", "power")
+    _statement_parts = (*Program._statement_parts, "margins")
 
-    def __init__(self, h_bob: Any, h_eve: Any, power: Any, *, noise: Any = 1.0, eavesdroppers: str = "worst") -> None:
-        rule = check_choice("eavesdroppers", eavesdroppers, ("worst", "mean"))
-        super().__init__({"h_bob": h_bob, "h_eve": h_eve, "power": power, "noise": noise}, eavesdroppers=rule)
+    def check(self) -> None:
+        check_choice("eavesdroppers", self.eavesdroppers, ("worst", "mean"))
+
+    def margins(self, x: Any) -> Tensor:
+        """The receiver's rate less each eavesdropper's, or less their mean."""
+        wanted, leaked = (
+            log_det_rate(h @ x.covariance @ h.mH, h @ x.noise_covariance @ h.mH)
+            for h in (self.h_bob * self.noise.rsqrt(), self.h_eve * self.noise.rsqrt())
+        )
+        return (wanted - (leaked.mean(0, True) if self.eavesdroppers == "mean" else leaked)) / math.log(2)
+
+    def objective(self, x: Any) -> Tensor:
+        return self.margins(x).amin()
+
+    def constraints(self, x: Any) -> dict[str, Constraint]:
+        return {"power": at_most(trace(x.covariance) + trace(x.noise_covariance), self.power)}
+
+    def sufficient_ranks(self) -> dict[str, int]:
+        """Noise is of use only in directions that the eavesdroppers hear."""
+        return {"covariance": self.sizes["Nb"], "noise_covariance": self.sizes["K"] * self.sizes["Ne"]}
+
+    def _worst_case_terms(self, solution: SignalAndNoise) -> Tensor:
+        return self.per_instance(type(self).margins, solution)
 
     def channels(self) -> tuple[Tensor, Tensor]:
         return self.h_bob[:, None], self.h_eve
@@ -128,26 +134,8 @@ class ArtificialNoiseWiretap(NoisyTransmitter[SignalAndNoise]):
         useless = self.network().margins(x.detach()).amin((1, 2)) <= 64 * EPS
         return SignalAndNoise(*hermitian_part(x * spread(self.power * ~useless, x)).unbind(1))
 
-    def _value(self, solution: SignalAndNoise) -> Tensor:
-        return self._worst_case_terms(solution).amin((1, 2))
 
-    def _violation(self, solution: SignalAndNoise) -> Tensor:
-        used = self._used(solution)
-        signal, noise = (cone_violation(part, used.abs()) for part in solution)
-        return signal.maximum(noise).maximum(overspend(used, self.power))
-
-    def _project(self, solution: SignalAndNoise) -> SignalAndNoise:
-        inside = SignalAndNoise(*map(into_cone, solution))
-        return SignalAndNoise(*(within_budget(x, self._used(inside), self.power, is_power=True) for x in inside))
-
-    def _rounded(self, solution: SignalAndNoise, dtype: torch.dtype) -> SignalAndNoise:
-        return SignalAndNoise(*(rounded_covariance(part, dtype) for part in solution))
-
-    def _from_unconstrained(self, raw: SignalAndNoise) -> SignalAndNoise:
-        return SignalAndNoise(*(outer(factor) * self.power[:, None, None] for factor in raw))
-
-
-class SecureDownlink(NoisyTransmitter[BeamsAndNoise]):
+class SecureDownlink(Downlink, NoisyTransmitter):
     """Maximise the secrecy sum rate of one-antenna users past one-antenna eavesdroppers, with artificial noise.
 
         maximise    Σ_i [log2(1 + SINR of message i at user i) − max over k of log2(1 + its SINR at eavesdropper k)]₊
@@ -168,23 +156,20 @@ class SecureDownlink(NoisyTransmitter[BeamsAndNoise]):
     """
 
     name = "secure-downlink"
-    fields = {
-        "h": Field("channel", ("I", "Nt"), "channels to the users"),
-        "h_eve": Field("channel", ("K", "Nt"), "channels to the eavesdroppers"),
-        **_BUDGETS,
-    }
     solution_type = BeamsAndNoise
-    solution_axes = {"beams": ("I", "Nt"), "noise_covariance": ("Nt", "Nt")}
-    value_name = "secrecy sum rate"
-    axis_names = ArtificialNoiseWiretap.axis_names | {"I": "number of users"}
-    h: Tensor
-
-    def __init__(self, h: Any, h_eve: Any, power: Any, *, noise: Any = 1.0) -> None:
-        super().__init__({"h": h, "h_eve": h_eve, "power": power, "noise": noise})
+    _positional = ("h", "h_eve", "power")
 
     def rates(self, solution: BeamsAndNoise) -> Tensor:
         """Each user's secrecy rate in bit/s/Hz, [..., I]."""
-        return self.apply_flat(SecureDownlink._rates, solution)
+        return self.over_instances(type(self).margins, solution).relu()
+
+    def _worst_case_terms(self, solution: BeamsAndNoise) -> Tensor:
+        """They leave out the positive parts. The optimum is the same, since silence has a margin of zero."""
+
+        def terms(one: SecureDownlink, x: Any) -> Tensor:
+            return message_rates(one.h, x, one.noise).diagonal()[:, None] - message_rates(one.h_eve, x, one.noise).T
+
+        return self.per_instance(terms, solution)
 
     def channels(self) -> tuple[Tensor, Tensor]:
         return self.h[:, :, None], self.h_eve[:, :, None]
@@ -206,43 +191,5 @@ class SecureDownlink(NoisyTransmitter[BeamsAndNoise]):
         noise = (noise + outer(beams.mT * ~served[:, None])) * served.any(1)[:, None, None]
         return self.from_factors((beams * served[..., None])[..., None], hermitian_part(noise))
 
-    def _worst_case_terms(self, solution: BeamsAndNoise) -> Tensor:
-        """From the received powers alone, which is cheaper than from the covariances."""
-        network, (beams, noise) = self.network(at_full_power=False), (x.to(torch.complex128) for x in solution)
-
-        def received(h: Tensor) -> Tensor:
-            masking = ((h @ noise) * h.conj()).real.sum(2, keepdim=True)
-            return torch.cat([abs2(h @ beams.mT), masking], 2)[..., None, None]
-
-        return network.margins_of(received(network.users[:, :, 0]), received(network.eves[:, :, 0])) / math.log(2)
-
-    def _rates(self, solution: BeamsAndNoise) -> Tensor:
-        return self._worst_case_terms(solution).amin(2).relu()
-
-    def _value(self, solution: BeamsAndNoise) -> Tensor:
-        return self._rates(solution).sum(1)
-
-    def _used(self, solution: BeamsAndNoise) -> Tensor:
-        return abs2(solution.beams).sum((1, 2)) + trace(solution.noise_covariance)
-
-    def _violation(self, solution: BeamsAndNoise) -> Tensor:
-        used = self._used(solution)
-        return cone_violation(solution.noise_covariance, used.abs()).maximum(overspend(used, self.power))
-
-    def _project(self, solution: BeamsAndNoise) -> BeamsAndNoise:
-        beams, noise = inside = BeamsAndNoise(solution.beams, into_cone(solution.noise_covariance))
-        used = self._used(inside)
-        return BeamsAndNoise(
-            within_budget(beams, used, self.power), within_budget(noise, used, self.power, is_power=True)
-        )
-
-    def _rounded(self, solution: BeamsAndNoise, dtype: torch.dtype) -> BeamsAndNoise:
-        return BeamsAndNoise(
-            with_precision(solution.beams, dtype), rounded_covariance(solution.noise_covariance, dtype)
-        )
-
     def _invariants(self, solution: BeamsAndNoise) -> tuple[Tensor, ...]:
         return (self.covariances(solution),)
-
-    def _from_unconstrained(self, raw: BeamsAndNoise) -> BeamsAndNoise:
-        return self.from_factors(raw.beams[..., None], outer(raw.noise_covariance))

@@ -7,8 +7,8 @@ from torch import Tensor
 from torchsec.core.fields import Field
 from torchsec.modelling import Complex, at_most
 from torchsec.modelling.constraints import Constraint
-from torchsec.problems.composed.downlink import Downlink, received_power
 from torchsec.problems.composed.ris_downlink import LINKS
+from torchsec.problems.downlink import Downlink, received_power
 
 
 class ActiveRisDownlink(Downlink):
@@ -34,7 +34,7 @@ class ActiveRisDownlink(Downlink):
     }
     variables = Downlink.variables | {"gains": Complex("N")}
 
-    def channels(self, x: Any) -> tuple[Tensor, Tensor]:
+    def links(self, x: Any) -> tuple[Tensor, Tensor]:
         return self.h + (self.h_ris_users * x.gains) @ self.h_ris, self.h_eve + (self.h_ris_eve * x.gains) @ self.h_ris
 
     def noises(self, x: Any) -> tuple[Tensor, Tensor]:

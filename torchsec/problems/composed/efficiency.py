@@ -8,7 +8,7 @@ from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.modelling import at_least
 from torchsec.modelling.constraints import Constraint
-from torchsec.problems.composed.downlink import Downlink, sent_power
+from torchsec.problems.downlink import Downlink, sent_power
 
 
 class SecrecyEfficiency(Downlink):

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchsec.modelling import Complex, Covariance, Phases, at_most
 from torchsec.modelling.constraints import Constraint
-from torchsec.problems.composed.downlink import Downlink, received_power
+from torchsec.problems.downlink import Downlink, received_power
 
 
 class HybridDownlink(Downlink):
@@ -30,7 +30,7 @@ class HybridDownlink(Downlink):
         "analog": Phases("Nt", "chains"),
     }
 
-    def channels(self, x: Any) -> tuple[Tensor, Tensor]:
+    def links(self, x: Any) -> tuple[Tensor, Tensor]:
         return self.h @ x.analog, self.h_eve @ x.analog
 
     def constraints(self, x: Any) -> dict[str, Constraint]:

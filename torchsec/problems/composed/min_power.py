@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsec.core.fields import Field
 from torchsec.modelling import at_least, at_most
 from torchsec.modelling.constraints import Constraint
-from torchsec.problems.composed.downlink import EAVESDROPPERS, NOISE, USERS, Downlink, message_rates, sent_power
+from torchsec.problems.downlink import EAVESDROPPERS, NOISE, USERS, Downlink, message_rates, sent_power
 
 
 class DownlinkMinPower(Downlink):

@@ -10,7 +10,7 @@ from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.modelling import Complex, Covariance, Real, at_least
 from torchsec.modelling.constraints import Constraint
-from torchsec.problems.composed.downlink import NOISE, POWER, Downlink
+from torchsec.problems.downlink import NOISE, POWER, Downlink
 
 
 class MovableAntennas(Downlink):
@@ -49,7 +49,7 @@ class MovableAntennas(Downlink):
         if (self.spacing < 0).any():
             raise InputError("spacing: must not be negative")
 
-    def channels(self, x: Any) -> tuple[Tensor, Tensor]:
+    def links(self, x: Any) -> tuple[Tensor, Tensor]:
         def response(gains: Tensor, directions: Tensor) -> Tensor:
             return (gains[:, None] @ torch.exp(1j * ((2 * math.pi * directions) @ x.positions.T)))[:, 0]
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsec.core.errors import InputError, check_choice
 from torchsec.core.fields import Field
 from torchsec.modelling import Phases
-from torchsec.problems.composed.downlink import Downlink
+from torchsec.problems.downlink import Downlink
 
 LINKS = {
     "h_ris": Field("channel", ("N", "Nt"), "channel to the surface", passive=True),
@@ -48,7 +48,7 @@ class RisDownlink(Downlink):
         if (self.weights < 0).any():
             raise InputError("weights: must not be negative")
 
-    def channels(self, x: Any) -> tuple[Tensor, Tensor | None]:
+    def links(self, x: Any) -> tuple[Tensor, Tensor | None]:
         users = self.h + (self.h_ris_users * x.reflection) @ self.h_ris
         return users, None if self.h_eve is None else self.h_eve + (self.h_ris_eve * x.reflection) @ self.h_ris
 

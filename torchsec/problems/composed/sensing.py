@@ -5,7 +5,7 @@ from typing import Any
 from torchsec.core.fields import Field
 from torchsec.modelling import at_least
 from torchsec.modelling.constraints import Constraint
-from torchsec.problems.composed.downlink import Downlink, received_power
+from torchsec.problems.downlink import Downlink, received_power
 
 
 class SecureSensing(Downlink):

@@ -8,8 +8,8 @@ from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.modelling import Complex, at_most
 from torchsec.modelling.constraints import Constraint
-from torchsec.problems.composed.downlink import Downlink
 from torchsec.problems.composed.ris_downlink import LINKS
+from torchsec.problems.downlink import Downlink
 
 
 class StarRisDownlink(Downlink):
@@ -38,7 +38,7 @@ class StarRisDownlink(Downlink):
             if ((sides := getattr(self, name)) * (1 - sides)).any():
                 raise InputError(f"{name}: each entry must be 0 or 1")
 
-    def channels(self, x: Any) -> tuple[Tensor, Tensor]:
+    def links(self, x: Any) -> tuple[Tensor, Tensor]:
         def through(h: Tensor, side: Tensor) -> Tensor:
             return (h * x.coefficients[1].where(side[:, None] > 0, x.coefficients[0])) @ self.h_ris
 

@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsec.core.fields import Field
-from torchsec.core.problem import Problem
 from torchsec.modelling import Program
-from torchsec.problems.artificial_noise import SecureDownlink
-from torchsec.problems.composed.downlink import Downlink
+from torchsec.modelling.declaration import drop_shortcuts
 from torchsec.problems.imperfect.model import ImperfectCSI
 
 _DRAWN, _AXIS = "drawn_", "draws of the errors"
@@ -26,22 +24,26 @@ def _averaging(kind: type[Program], uncertain: tuple[str, ...]) -> type[Program]
     members = {
         "fields": {**kind.fields, **fields},
         "objective": objective,
-        # A rank that suffices for one channel need not suffice for many.
-        "sufficient_ranks": Program.sufficient_ranks,
         # A user's statement is looked at anew on each call, and ours is not.
         "__module__": kind.__module__,
     }
-    return type(kind)(kind.__name__, (kind,), members)  # type: ignore[misc]
+    averaging = type(kind)(kind.__name__, (kind,), members)  # type: ignore[misc]
+    drop_shortcuts(averaging, Program)
+    # A rank that suffices for one channel need not suffice for many.
+    averaging.sufficient_ranks = Program.sufficient_ranks
+    return averaging
 
 
-def has_statement(kind: type[Problem]) -> bool:
-    return issubclass(kind, Program) or kind is SecureDownlink
+def has_statement(problem: ImperfectCSI) -> bool:
+    """A finite alphabet's sums would not fit in memory for each draw."""
+    kind = problem.wrapped
+    return issubclass(kind, Program) and kind.follows_statement() and getattr(problem.problem, "symbols", None) is None
 
 
 def averaged(problem: ImperfectCSI, count: int, seed: int) -> Program:
     """The inner program with a field [B, count, ...] of true channels beside each estimate."""
     inner: Any = problem.problem
-    inner.__class__ = _averaging(Downlink if problem.wrapped is SecureDownlink else problem.wrapped, (*problem.error,))
+    inner.__class__ = _averaging(problem.wrapped, (*problem.error,))
     inner.sizes = inner.sizes | {_AXIS: count}
     for name, drawn in problem.true_channels(count, f"design {seed}").items():
         setattr(inner, _DRAWN + name, drawn)

@@ -124,7 +124,7 @@ class ImperfectCSI(Problem[Any]):
         for name in self.error:
             if (
                 name in inner.constrained_fields()
-                if isinstance(inner, Program)
+                if isinstance(inner, Program) and inner.follows_statement()
                 else _bears_on_constraints(self._template, name)
             ):
                 raise InputError(

@@ -59,13 +59,6 @@ def sampled(problem: ImperfectCSI, count: int, seed: int, **held: Tensor) -> Imp
     return design
 
 
-def one_draw(problem: ImperfectCSI) -> Problem:
-    true = problem.problem
-    for name, drawn in problem.true_channels(1, "starts").items():
-        setattr(true, name, drawn[:, 0])
-    return true
-
-
 def serves_as_eavesdroppers(problem: Any) -> bool:
     """Whether the mean over the errors is a mean over eavesdroppers."""
     if problem.wrapped is not ArtificialNoiseWiretap or list(problem.error) != ["h_eve"] or problem.outage_probability:

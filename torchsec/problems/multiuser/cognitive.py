@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsec import modelling
 from torchsec.algorithms.sca.model import Logs, Model, Pencil
 from torchsec.algorithms.sca.solvers import MultiuserProblem
-from torchsec.convex.diagonal_budgets import excess, within_budget
+from torchsec.convex.diagonal_budgets import within_budget
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.hermitian import Coordinates
@@ -27,8 +28,9 @@ from torchsec.core.linalg import (
 )
 from torchsec.core.matrices import hermitian
 from torchsec.core.spectral import eigenvalues, matrix_function, positive_part
-from torchsec.core.tree import spread
 from torchsec.information.gaussian import log_det_rate
+from torchsec.modelling import Program, at_most
+from torchsec.modelling.constraints import Constraint
 from torchsec.problems.wiretap import Covariance
 
 
@@ -55,10 +57,10 @@ class Links(NamedTuple):
     h: Tensor
 
     def _received(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """Each receiver's signal and interference, [B, I, Nr, Nr]."""
-        received = self.h @ covariance[:, None] @ self.h.mH
-        others = ~torch.eye(received.shape[1], dtype=torch.bool, device=received.device)[..., None, None]
-        return received.diagonal(dim1=1, dim2=2).movedim(3, 1), (received * others).sum(2)
+        """Each receiver's signal and interference, [..., I, Nr, Nr]."""
+        received = self.h @ covariance[..., None, :, :, :] @ self.h.mH
+        others = 1 - identity(received[..., 0, 0].real)[..., None, None]
+        return received.diagonal(dim1=-4, dim2=-3).movedim(-1, -3), (received * others).sum(-3)
 
     def rates(self, covariance: Tensor) -> Tensor:
         return log_det_rate(*self._received(covariance))
@@ -94,7 +96,7 @@ class Network(NamedTuple):
         return _coordinates(self.shrink(identity(self.transform).expand_as(self.transform)))
 
 
-class CognitiveMimo(MultiuserProblem[Covariance]):
+class CognitiveMimo(Program, MultiuserProblem[Covariance]):
     """Maximise the sum rate of MIMO secondary users under limits on their interference at primary users.
 
         maximise Σ_i log2 det(I + H_iiᴴ R_i⁻¹ H_ii Q_i),  R_i = noise + Σ_{j≠i} H_ij Q_j H_ijᴴ
@@ -143,52 +145,55 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
             "channel", ("I", "Nr", "Nr"), "each receiver's noise covariance", optional=True, role="shape"
         ),
     }
+    variables = {"covariance": modelling.Covariance("I", "Nt")}
     solution_type = Covariance
-    value_name = "sum rate"
+    value_name, value_unit = "sum rate", "bit/s/Hz"
+    _positional = ("h", "h_primary", "power", "interference")
+    _statement_parts = (*Program._statement_parts, "user_rates")
 
-    h: Tensor
-    h_primary: Tensor
-    power: Tensor
-    interference: Tensor
-    null: Tensor | None
-    soft: Tensor | None
-    peak: Tensor | None
-    noise: Tensor
-    noise_covariance: Tensor | None
-
-    def __init__(
-        self,
-        h: Any,
-        h_primary: Any,
-        power: Any,
-        interference: Any,
-        *,
-        null: Any = None,
-        soft: Any = None,
-        soft_limit: Any = None,
-        peak: Any = None,
-        peak_limit: Any = None,
-        noise: Any = 1.0,
-        noise_covariance: Any = None,
-    ) -> None:
-        shaping = {"null": null, "soft": soft, "soft_limit": soft_limit, "peak": peak, "peak_limit": peak_limit}
+    def check(self) -> None:
         for name in ("soft", "peak"):
-            if (shaping[name] is None) != (shaping[f"{name}_limit"] is None):
+            if (getattr(self, name) is None) != (getattr(self, f"{name}_limit") is None):
                 raise InputError(f"{name}, {name}_limit: give both or neither")
-        given = {"h": h, "h_primary": h_primary, "power": power, "interference": interference}
-        super().__init__(given | shaping | {"noise": noise, "noise_covariance": noise_covariance})
-        self.has_complex_channels, self.solution_axes = True, {"covariance": ("I", "Nt", "Nt")}
-        colour = self.noise_covariance
+        self.has_complex_channels, colour = True, self.noise_covariance
         if colour is not None and not cholesky(hermitian("noise_covariance", colour.detach())).isfinite().all():
             raise InputError("noise_covariance: must be Hermitian and positive definite")
 
+    def user_rates(self, x: Any) -> Tensor:
+        """Of one instance."""
+        return Links(self.whitened()).rates(x.covariance) / math.log(2)
+
+    def objective(self, x: Any) -> Tensor:
+        return self.user_rates(x).sum()
+
+    def constraints(self, x: Any) -> dict[str, Constraint]:
+        q, disturbed = x.covariance, self.h_primary @ x.covariance @ self.h_primary.mH
+        stated = {
+            "power": at_most(trace(q), self.power),
+            "interference": at_most(trace(disturbed).sum(1), self.interference),
+        }
+        if self.null is not None:
+            most = self.power * inner(self.null, self.null)
+            stated["null"] = at_most(safe_divide(trace(self.null.mH @ q @ self.null), most), 0.0)
+        if self.soft is not None:
+            stated["soft"] = at_most(trace(self.soft.mH @ q @ self.soft), self.soft_limit)
+        if self.peak is not None:
+            stated["peak"] = at_most(torch.linalg.eigvalsh(self.peak.mH @ q @ self.peak)[:, -1], self.peak_limit)
+        return stated
+
+    def sufficient_ranks(self) -> dict[str, int]:
+        """Limits on traces never call for more streams than receive antennas."""
+        return {"covariance": self.sizes["Nr" if self.peak is None else "Nt"]}
+
     def rates(self, solution: Covariance | Tensor) -> Tensor:
         """Each user's rate in bit/s/Hz, [..., I]."""
-        return self.apply_flat(CognitiveMimo._rates, solution)
+        return self.over_instances(type(self).user_rates, solution)
 
     def whitened(self) -> Tensor:
-        h = self.h * self.noise.rsqrt()[:, None, None, None, None]
-        return h if self.noise_covariance is None else solve_lower(cholesky(self.noise_covariance)[:, :, None], h)
+        h = self.h * self.noise.rsqrt()[..., None, None, None, None]
+        if self.noise_covariance is None:
+            return h
+        return solve_lower(torch.linalg.cholesky_ex(self.noise_covariance)[0][..., None, :, :], h)
 
     def _limits(self) -> dict[str, tuple[Tensor, Tensor]]:
         """Each kind of limit's matrices R [B, I, K, rows, Nt], for R Q Rᴴ, and its levels [B, I or 1, K]."""
@@ -247,24 +252,8 @@ class CognitiveMimo(MultiuserProblem[Covariance]):
     def from_factor(self, factor: Tensor) -> Tensor:
         return _coordinates(self.network().shrink(outer(factor)))
 
-    def _from_unconstrained(self, raw: Covariance) -> Covariance:
-        factor = super()._from_unconstrained(raw).covariance
-        return Covariance(outer(factor * spread(self.budget_amplitude(), factor)))
-
     def physical_prices(self, prices: Tensor) -> Tensor:
         return safe_divide(prices, self.interference) / math.log(2)
-
-    def _rates(self, solution: Covariance) -> Tensor:
-        return Links(self.whitened()).rates(hermitian_part(solution.covariance.to(self.h.dtype))) / math.log(2)
-
-    def _value(self, solution: Covariance) -> Tensor:
-        return self._rates(solution).sum(1)
-
-    def _constraints(self, solution: Covariance) -> Tensor | None:
-        if any(limit is not None for limit in (self.null, self.soft, self.peak)):
-            return None
-        q, links = solution.covariance.to(self.h.dtype), self.h_primary
-        return excess((trace(q), self.power), (inner(links, links @ q[:, None]).sum(2), self.interference))
 
     def _violation(self, solution: Covariance) -> Tensor:
         q, unit = solution.covariance.to(self.h.dtype), self.power.where(self.power > 0, 1.0)

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torchsec.algorithms.sca.model import Logs, Model
 from torchsec.algorithms.sca.solvers import MultiuserProblem
-from torchsec.convex.diagonal_budgets import excess, within_budget
+from torchsec.convex.diagonal_budgets import within_budget
 from torchsec.core.errors import check_count
 from torchsec.core.fields import Field, convert
 from torchsec.core.linalg import matvec, safe_divide
+from torchsec.modelling import Program, Real, at_most
+from torchsec.modelling.constraints import Constraint
 
 
 class PowerProfile(NamedTuple):
@@ -72,7 +74,7 @@ def within_budgets(shares: Tensor) -> Tensor:
     )
 
 
-class OFDMAJamming(MultiuserProblem[PowerProfile]):
+class OFDMAJamming(Program, MultiuserProblem[PowerProfile]):
     """Maximise the secrecy sum rate of OFDMA users who share friendly jammers.
 
         maximise Σ_q [log2(1 + SINR at q's destination) − log2(1 + SINR at the eavesdropper)]₊
@@ -106,41 +108,42 @@ class OFDMAJamming(MultiuserProblem[PowerProfile]):
         "jammer_power": Field("budget", ("J",), "power of each jammer"),
         "noise": Field("noise", (), "noise variance on every subcarrier"),
     }
+    variables = {"source_power": Real("Q", low=0), "jam_power": Real("J", "Q", low=0)}
+    defaults = {"subcarriers": 1}
     solution_type = PowerProfile
-    value_name = "secrecy sum rate"
+    value_name, value_unit = "secrecy sum rate", "bit/s/Hz"
+    _positional = ("g_sd", "g_se", "g_jd", "g_je", "power", "jammer_power")
+    _statement_parts = (*Program._statement_parts, "user_rates")
 
-    g_sd: Tensor
-    g_se: Tensor
-    g_jd: Tensor
-    g_je: Tensor
-    power: Tensor
-    jammer_power: Tensor
-    noise: Tensor
-    subcarriers: int
+    def _shaped_variables(self) -> dict[str, Real]:
+        count = check_count("subcarriers", self.subcarriers, 1)
+        return {"source_power": Real("Q", count, low=0), "jam_power": Real("J", "Q", count, low=0)} if count > 1 else {}
 
-    def __init__(
-        self,
-        g_sd: Any,
-        g_se: Any,
-        g_jd: Any,
-        g_je: Any,
-        power: Any,
-        jammer_power: Any,
-        *,
-        subcarriers: int = 1,
-        noise: Any = 1.0,
-    ) -> None:
-        gains = {"g_sd": g_sd, "g_se": g_se, "g_jd": g_jd, "g_je": g_je}
-        budgets = {"power": power, "jammer_power": jammer_power, "noise": noise}
-        super().__init__(gains | budgets, subcarriers=check_count("subcarriers", subcarriers, 1))
-        for name, given in gains.items():
-            convert(name, Field("target"), convert(name, self.fields[name], given))
-        last = (subcarriers,) * (subcarriers > 1)
-        self.solution_axes = {"source_power": ("Q", *last), "jam_power": ("J", "Q", *last)}
+    def check(self) -> None:
+        for name in ("g_sd", "g_se", "g_jd", "g_je"):
+            convert(name, Field("target"), getattr(self, name))
+
+    def user_rates(self, x: Any) -> Tensor:
+        """The secrecy rates of one instance."""
+        source, jam = (part if self.subcarriers > 1 else part[..., None] for part in (x.source_power, x.jam_power))
+
+        def rate(signal: Tensor, jamming: Tensor) -> Tensor:
+            return (signal[:, None] * source / (self.noise + (jamming[..., None] * jam).sum(0))).log1p()
+
+        return (rate(self.g_sd, self.g_jd) - rate(self.g_se, self.g_je[:, None])).relu().sum(1) / math.log(2)
+
+    def objective(self, x: Any) -> Tensor:
+        return self.user_rates(x).sum()
+
+    def constraints(self, x: Any) -> dict[str, Constraint]:
+        return {
+            "power": at_most(x.source_power.reshape(len(self.power), -1).sum(1), self.power),
+            "jammer_power": at_most(x.jam_power.flatten(1).sum(1), self.jammer_power),
+        }
 
     def rates(self, solution: PowerProfile) -> Tensor:
         """Each user's secrecy rate in bit/s/Hz, [..., Q]."""
-        return self.apply_flat(OFDMAJamming._rates, solution)
+        return self.over_instances(type(self).user_rates, solution)
 
     def equilibrium_residual(self, solution: PowerProfile) -> Tensor:
         """The most that one user gains to first order, in bits, by changing its own powers: 0 at a B-QGNE (29)."""
@@ -205,26 +208,6 @@ class OFDMAJamming(MultiuserProblem[PowerProfile]):
 
     def physical_prices(self, prices: Tensor) -> Tensor:
         return safe_divide(prices, self.jammer_power) / math.log(2)
-
-    def _rates(self, solution: PowerProfile) -> Tensor:
-        return self.gains(at_full_power=False).rates(self._powers(solution).flatten(2)).relu().sum(2) / math.log(2)
-
-    def _value(self, solution: PowerProfile) -> Tensor:
-        return self._rates(solution).sum(1)
-
-    def _constraints(self, solution: PowerProfile) -> Tensor:
-        powers = self._powers(solution)
-        return excess((powers[..., 0].sum(2), self.power), (powers[..., 1:].sum((1, 2)), self.jammer_power))
-
-    def _violation(self, solution: PowerProfile) -> Tensor:
-        powers, budgets = self._powers(solution), self._budgets()
-        units = budgets.where(budgets > 0, 1.0)
-        used = torch.cat([powers[..., :1].sum(2), powers[..., 1:].sum((1, 2))[:, None].expand_as(budgets[..., 1:])], 2)
-        return ((used - budgets).maximum(-powers.amin(2)) / units).amax((1, 2)).relu()
-
-    def _project(self, solution: PowerProfile) -> PowerProfile:
-        budgets = self._budgets()[:, :, None]
-        return self._profile(within_budgets(safe_divide(self._powers(solution).clamp(min=0), budgets)) * budgets)
 
 
 class JammingTask(NamedTuple):

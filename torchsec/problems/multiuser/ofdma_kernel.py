@@ -10,7 +10,11 @@ from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answe
 from torchsec.kernels.numbers import exp, lane, lane_numbers, lanes, larger, log, smaller, sqrt, where
 from torchsec.kernels.plan import Plan
 from torchsec.kernels.views import Scalar, View, clear, flat, new_lanes, new_reals, part, shaped
-from torchsec.problems.multiuser.ofdma_settings import FINAL_FLOOR, SEARCH_FLOOR, START_SPREAD
+
+# The deviation of the logarithm of a random start's shares. Good shares span decades.
+START_SPREAD = 1.4
+# The least share during the search, which lets it grow again, and afterwards, when it must cost nothing.
+SEARCH_FLOOR, FINAL_FLOOR = 1e-8, 1e-14
 
 
 @with_compiled_methods

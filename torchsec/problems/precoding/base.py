@@ -1,6 +1,7 @@
 """What the precoding problems share (Jin, Zheng, Chen and Xiao)."""
 
 import copy
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -14,6 +15,11 @@ from torchsec.core.fields import Field
 from torchsec.core.linalg import EPS, outer
 from torchsec.core.tree import spread
 from torchsec.information.alphabet import alphabet, constellation_points
+from torchsec.information.finite import Finite
+from torchsec.information.gaussian import gaussian_information, log_det_rate
+from torchsec.modelling import Complex, Program, at_most
+from torchsec.modelling.constraints import Constraint
+from torchsec.modelling.variables import Variable
 
 NOISE = {"noise": Field("noise", (), "noise variance at every receive antenna")}
 POWER = {"power": Field("budget", (), "total transmit power")}
@@ -54,7 +60,8 @@ class Precoding(MatrixProblem[Precoder]):
 
     def with_gaussian_input(self) -> Self:
         changed = copy.copy(self)
-        changed.symbols = None
+        changed.symbols, changed.constellation = None, "gaussian"
+        changed.option_values = self.option_values | {"constellation": "gaussian"}
         return changed
 
     def default_starts(self) -> int:
@@ -101,3 +108,46 @@ class Precoding(MatrixProblem[Precoder]):
 
     def whitened(self, channel: Tensor) -> Tensor:
         return channel.to(torch.complex128) * self.noise.rsqrt().reshape((-1,) + (1,) * (channel.ndim - 1))
+
+
+class KnownChannels(Program, Precoding):
+    """The statement gives the default its search for Gaussian input, and a subclass something to change.
+
+    The papers' methods need the same rates as GQMP functions. Those also give the value, for any alphabet.
+    """
+
+    # An instance has its own number of streams in the last place.
+    variables: ClassVar[Mapping[str, Variable]] = {"precoder": Complex("Nt", 1)}
+    defaults: ClassVar[Mapping[str, Any]] = {"constellation": "gaussian", "streams": None}
+    value_name, value_unit = "rate", "bit/s/Hz"
+    _statement_parts = (*Program._statement_parts, "information", "user_rates")
+
+    _value, _violation, _project = Precoding._value, Precoding._violation, Precoding._project
+    _constraints, _invariants = Precoding._constraints, Precoding._invariants
+    value_bytes = Precoding.value_bytes
+
+    def _shaped_variables(self) -> dict[str, Variable]:
+        return {"precoder": Complex(*self.solution_axes["precoder"])}
+
+    def with_streams(self, count: int) -> Self:
+        """As `replace`, with nothing checked again."""
+        changed, axes = copy.copy(self), (*self.solution_axes["precoder"][:-1], count)
+        vars(changed).update(streams=count, stream_count=count, option_values=self.option_values | {"streams": count})
+        vars(changed).update(solution_axes={"precoder": axes}, variables={"precoder": Complex(*axes)})
+        return changed
+
+    def constrained_fields(self) -> frozenset[str]:
+        return frozenset(self.fields if self.minimise else ["power"])
+
+    def information(self, signal: Tensor, interference: Tensor | None = None) -> Tensor:
+        """In bits, from the amplitudes [..., outputs, streams] that arrive, each over the noise's."""
+        if self.symbols is None:
+            if interference is None:
+                return gaussian_information(signal) / math.log(2)
+            return log_det_rate(outer(signal), outer(interference)) / math.log(2)
+        if interference is not None:
+            return self.information(torch.cat([signal, interference], -1)) - self.information(interference)
+        return Finite(self.symbols, signal.shape[-1]).direct_information(signal) / math.log(2)
+
+    def constraints(self, x: Any) -> dict[str, Constraint]:
+        return {"power": at_most(x.precoder.abs().square().sum(), self.power)}

@@ -12,19 +12,29 @@ from torchsec.algorithms.gqmp.model import Layout, Model, Statement
 from torchsec.algorithms.gqmp.problem import Budget, MatrixProblem
 from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, identity, safe_divide
+from torchsec.core.origin import overrides_nothing
 from torchsec.core.search import attach_root, first_crossing
 from torchsec.information.terms import known_channel
-from torchsec.problems.precoding.base import NOISE, POWER, Precoder, Precoding
+from torchsec.modelling import Complex, at_least, at_most
+from torchsec.modelling.constraints import Constraint
+from torchsec.problems.precoding.base import NOISE, POWER, KnownChannels, Precoder
 
 _CHANNELS = {"h": Field("channel", ("I", "Nr", "Nt"), "channels to the receivers")}
 _WEIGHTS = {"weights": Field("target", ("I",), "the weight of each receiver's rate", swept=False)}
 
 
-class Multiuser(Precoding):
+class Multiuser(KnownChannels):
+    variables = {"precoder": Complex("I", "Nt", 1)}
     has_messages = True
     value_name = "weighted sum rate"
 
-    h: Tensor
+    def user_rates(self, x: Any) -> Tensor:
+        """Of one instance."""
+        users = self.message_count
+        received = self.whitened(self.h).reshape(users, -1, *self.h.shape[-2:]) @ x.precoder
+        own = received.diagonal(dim1=0, dim2=1).movedim(2, 0)
+        others = [torch.cat([*heard[:i], *heard[i + 1 :]], 1) for i, heard in enumerate(received) if users > 1]
+        return self.information(own, torch.stack(others) if others else None)
 
     def useful_streams(self) -> int:
         return self.sizes["Nr"]
@@ -43,6 +53,8 @@ class Multiuser(Precoding):
 
     def rates(self, solution: Precoder | Tensor) -> Tensor:
         """Each receiver's rate in bit/s/Hz, [..., I]."""
+        if not overrides_nothing(type(self)):
+            return self.over_instances(type(self).user_rates, solution)
 
         def each(problem: Multiuser, flat: Precoder) -> Tensor:
             return torch.stack([rate.value(problem.to_matrix(flat)) for rate in problem._rates(problem.layout())], 1)
@@ -51,20 +63,11 @@ class Multiuser(Precoding):
 
 
 class WeightedSumRate(Multiuser):
-    weights: Tensor
-    power: Tensor
+    defaults = {"weights": 1.0, **Multiuser.defaults}
+    _positional = ("h", "power")
 
-    def __init__(
-        self,
-        h: Any,
-        power: Any,
-        *,
-        weights: Any = 1.0,
-        constellation: Any = "gaussian",
-        streams: int | None = None,
-        noise: Any = 1.0,
-    ) -> None:
-        super().__init__({"h": h, "power": power, "weights": weights, "noise": noise}, constellation, streams)
+    def objective(self, x: Any) -> Tensor:
+        return self.weights @ self.user_rates(x)
 
     def statement(self, layout: Layout) -> Statement:
         rates = (
@@ -124,6 +127,9 @@ class Interference(WeightedSumRate):
         **NOISE,
     }
 
+    def constraints(self, x: Any) -> dict[str, Constraint]:
+        return {"power": at_most(x.precoder.abs().square().sum((1, 2)), self.power)}
+
     def _channels(self) -> Tensor:
         return self.whitened(self.h).movedim(2, 3).flatten(3)
 
@@ -171,13 +177,13 @@ class BroadcastMinPower(Multiuser):
     minimise = True
     value_name = "transmit power"
     value_unit = "linear"
+    _positional = ("h", "rate")
 
-    rate: Tensor
+    def objective(self, x: Any) -> Tensor:
+        return x.precoder.abs().square().sum()
 
-    def __init__(
-        self, h: Any, rate: Any, *, constellation: Any = "gaussian", streams: int | None = None, noise: Any = 1.0
-    ) -> None:
-        super().__init__({"h": h, "rate": rate, "noise": noise}, constellation, streams)
+    def constraints(self, x: Any) -> dict[str, Constraint]:
+        return {"rate": at_least(self.user_rates(x), self.rate)}
 
     def _infeasible(self) -> Tensor:
         ceiling = math.inf if self.symbols is None else self.stream_count * math.log2(len(self.symbols))

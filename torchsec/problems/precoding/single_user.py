@@ -8,10 +8,10 @@ from torchsec.algorithms.gqmp.model import Layout, Statement
 from torchsec.algorithms.gqmp.problem import Budget
 from torchsec.core.fields import Field
 from torchsec.information.terms import known_channel
-from torchsec.problems.precoding.base import NOISE, POWER, Precoding
+from torchsec.problems.precoding.base import NOISE, POWER, KnownChannels
 
 
-class PointToPoint(Precoding):
+class PointToPoint(KnownChannels):
     """Maximise the mutual information of a MIMO link with a linear precoder, for any constellation.
 
         maximise I(x; H P x + n)  subject to  tr(Pᴴ P) ≤ power
@@ -32,15 +32,10 @@ class PointToPoint(Precoding):
 
     name = "point-to-point"
     fields = {"h": Field("channel", ("Nr", "Nt"), "the channel"), **POWER, **NOISE}
-    value_name = "rate"
+    _positional = ("h", "power")
 
-    h: Tensor
-    power: Tensor
-
-    def __init__(
-        self, h: Any, power: Any, *, constellation: Any = "gaussian", streams: int | None = None, noise: Any = 1.0
-    ) -> None:
-        super().__init__({"h": h, "power": power, "noise": noise}, constellation, streams)
+    def objective(self, x: Any) -> Tensor:
+        return self.information(self.whitened(self.h) @ x.precoder)
 
     def useful_streams(self) -> int:
         return self.sizes["Nr"]
@@ -52,7 +47,7 @@ class PointToPoint(Precoding):
         return Budget(self.power[:, None])
 
 
-class PrecodedWiretap(Precoding):
+class PrecodedWiretap(KnownChannels):
     """Maximise the secrecy rate of a MIMO wiretap channel with a linear precoder, for any constellation.
 
         maximise I(x; Hb P x + n) − I(x; He P x + n)  subject to  tr(Pᴴ P) ≤ power
@@ -76,22 +71,12 @@ class PrecodedWiretap(Precoding):
         **POWER,
         **NOISE,
     }
+    value_name = "secrecy rate"
+    _positional = ("h_bob", "h_eve", "power")
 
-    h_bob: Tensor
-    h_eve: Tensor
-    power: Tensor
-
-    def __init__(
-        self,
-        h_bob: Any,
-        h_eve: Any,
-        power: Any,
-        *,
-        constellation: Any = "gaussian",
-        streams: int | None = None,
-        noise: Any = 1.0,
-    ) -> None:
-        super().__init__({"h_bob": h_bob, "h_eve": h_eve, "power": power, "noise": noise}, constellation, streams)
+    def objective(self, x: Any) -> Tensor:
+        wanted, leaked = (self.information(self.whitened(h) @ x.precoder) for h in (self.h_bob, self.h_eve))
+        return wanted - leaked
 
     def useful_streams(self) -> int:
         return self.sizes["Nb"]

@@ -1,22 +1,23 @@
 """Multicasting through amplify-and-forward relays, with one beam or an Alamouti pair (Tran, chapter 2)."""
 
 import math
-from numbers import Real
+import numbers
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsec.convex.diagonal_budgets import excess, overspend, share_of, within_budget
+from torchsec.convex.diagonal_budgets import share_of, within_budget
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, gram, phase_of, safe_divide, safe_sqrt
-from torchsec.core.problem import Problem
+from torchsec.modelling import Complex, Program, Real, at_most
+from torchsec.modelling.constraints import Constraint
 from torchsec.problems.relay.budgets import Budgets
 from torchsec.problems.relay.network import Network
 from torchsec.problems.relay.ratios import Ratios
 from torchsec.problems.relay.real_ratios import RealRatios
-from torchsec.problems.relay.secrecy import NOISE
+from torchsec.problems.relay.secrecy import NOISE, given_budgets
 
 # A destination that cannot hear the source directly gets this SNR from it, so that its logarithm is finite.
 FAINTEST = 1e-30
@@ -30,7 +31,7 @@ class MulticastWeights(NamedTuple):
     direct_weights: Tensor
 
 
-class MulticastRelay(Problem[MulticastWeights]):
+class MulticastRelay(Program):
     """Maximise the multicast rate ½ log2(1 + the least SNR) through amplify-and-forward relays.
 
     With f = h_sr, and g and h the channels to one destination from the relays and the source,
@@ -69,55 +70,49 @@ class MulticastRelay(Problem[MulticastWeights]):
         "relay_power": Field("budget", ("R",), "power of each relay", optional=True),
         **NOISE,
     }
+    variables = {"weights": Complex(2, "R"), "source_gain": Real(), "direct_weights": Complex(2)}
+    defaults = {"rank": 2}
     solution_type = MulticastWeights
-    solution_axes = {
-        "weights": (2, "R"),
-        "source_gain": (),
-        "direct_weights": (2,),
-    }
-    value_name = "multicast rate"
+    value_name, value_unit = "multicast rate", "bit/s/Hz"
+    _positional = ("h_sr", "h_sd", "h_rd", "power")
+    _statement_parts = (*Program._statement_parts, "snrs", "spent")
 
-    h_sr: Tensor
-    h_sd: Tensor
-    h_rd: Tensor
-    power: Tensor | None
-    source_power: Tensor | None
-    relay_sum_power: Tensor | None
-    relay_power: Tensor | None
-    noise: Tensor
     rank: int
 
-    def __init__(
-        self,
-        h_sr: Any,
-        h_sd: Any,
-        h_rd: Any,
-        power: Any = None,
-        *,
-        source_power: Any = None,
-        relay_sum_power: Any = None,
-        relay_power: Any = None,
-        rank: int = 2,
-        noise: Any = 1.0,
-    ) -> None:
-        if isinstance(rank, bool) or not isinstance(rank, Real) or rank not in (1, 2):
-            raise InputError(f"rank: expected 1 or 2, got {rank!r}")
-        if power is None and (source_power is None or (relay_sum_power is None and relay_power is None)):
+    def check(self) -> None:
+        if isinstance(self.rank, bool) or not isinstance(self.rank, numbers.Real) or self.rank not in (1, 2):
+            raise InputError(f"rank: expected 1 or 2, got {self.rank!r}")
+        self.rank = self.option_values["rank"] = int(self.rank)
+        has_relay_budget = self.relay_sum_power is not None or self.relay_power is not None
+        if self.power is None and (self.source_power is None or not has_relay_budget):
             raise InputError("power: give it, or else source_power with relay_sum_power or relay_power")
-        budgets = {"source_power": source_power, "relay_sum_power": relay_sum_power, "relay_power": relay_power}
-        tensors = {"h_sr": h_sr, "h_sd": h_sd, "h_rd": h_rd, "power": power, **budgets, "noise": noise}
-        super().__init__(tensors, rank=int(rank))
 
-    def _value(self, solution: MulticastWeights) -> Tensor:
-        return self._worst_case_terms(solution).amin(1)
+    def snrs(self, x: Any) -> Tensor:
+        """At each destination."""
+        paths = self.h_rd * torch.stack([self.h_sr, self.h_sr.conj()])[:, None]
+        received = (paths @ (x.source_gain * x.weights)[..., None])[..., 0] + x.direct_weights[:, None] * self.h_sd
+        forwarded = abs2(self.h_rd) @ x.weights.abs().square().sum(0)
+        return (x.source_gain**2 * abs2(self.h_sd) + received.abs().square().sum(0) / (1 + forwarded)) / self.noise
+
+    def spent(self, x: Any) -> tuple[Tensor, Tensor]:
+        """The powers of the source [...] and of each relay [..., R]."""
+        received = x.source_gain[..., None] ** 2 * abs2(self.h_sr) + self.noise[..., None]
+        source = 2 * (x.source_gain**2 + x.direct_weights.abs().square().sum(-1))
+        return source, x.weights.abs().square().sum(-2) * received
+
+    def objective(self, x: Any) -> Tensor:
+        return self.snrs(x).amin().log1p() / (2 * math.log(2))
+
+    def constraints(self, x: Any) -> dict[str, Constraint]:
+        source, relays = self.spent(x)
+        budgets = given_budgets(
+            self, power=source + 2 * relays.sum(), source_power=source, relay_sum_power=relays.sum(), relay_power=relays
+        )
+        second_stream = x.weights[1].abs().square().sum() + x.direct_weights.abs().square().sum()
+        return budgets | ({"rank": at_most(second_stream, 0.0)} if self.rank == 1 else {})
 
     def _worst_case_terms(self, solution: MulticastWeights) -> Tensor:
-        weights, gain, direct = solution[0].to(torch.complex128), solution[1].real[:, None], solution[2]
-        first_hop = torch.stack([self.h_sr, self.h_sr.conj()], 1) * gain[..., None]
-        received = (weights * first_hop) @ self.h_rd.to(weights.dtype).mT + direct[..., None] * self.h_sd[:, None]
-        forwarded = (abs2(self.h_rd) * abs2(weights).sum(1, keepdim=True)).sum(2)
-        snr = (gain**2 * abs2(self.h_sd) + abs2(received).sum(1) / (1 + forwarded)) / self.noise[:, None]
-        return snr.log1p() / (2 * math.log(2))
+        return self.per_instance(type(self).snrs, solution).log1p() / (2 * math.log(2))
 
     def _invariants(self, solution: MulticastWeights) -> tuple[Tensor, ...]:
         """The two streams may be mixed by any unitary matrix."""
@@ -128,36 +123,16 @@ class MulticastRelay(Problem[MulticastWeights]):
         size = self.budget_amplitude()
         return MulticastWeights(raw.weights, size * raw.source_gain.real.exp() / 2, size[:, None] * raw.direct_weights)
 
-    def _spent(self, solution: MulticastWeights) -> tuple[Tensor, Tensor]:
-        """The powers of the source [B] and of each relay [B, R]."""
-        sent = abs2(solution.source_gain)
-        received = sent[:, None] * abs2(self.h_sr) + self.noise[:, None]
-        return 2 * (sent + abs2(solution.direct_weights).sum(1)), abs2(solution.weights).sum(1) * received
-
-    def _against_budgets(self, solution: MulticastWeights) -> list[tuple[Tensor, Tensor | None]]:
-        source, relays = self._spent(solution)
-        pairs = [(source + 2 * relays.sum(1), self.power), (source, self.source_power)]
-        return [*pairs, (relays.sum(1), self.relay_sum_power), (relays, self.relay_power)]
-
-    def _constraints(self, solution: MulticastWeights) -> Tensor:
-        return excess(*self._against_budgets(solution))
-
-    def _violation(self, solution: MulticastWeights) -> Tensor:
-        source, pairs = self._spent(solution)[0], self._against_budgets(solution)
-        faults = [overspend(x, most).reshape(len(x), -1) for x, most in pairs if most is not None]
-        if self.rank == 1:
-            faults.append(safe_divide(abs2(solution.weights[:, 1]).sum(1), abs2(solution.weights).sum((1, 2)))[:, None])
-            faults.append(safe_divide(2 * abs2(solution.direct_weights).sum(1), source)[:, None])
-        return torch.cat(faults, 1).amax(1)
-
     def _project(self, solution: MulticastWeights) -> MulticastWeights:
         """Scales the source to its budget, then the relays to theirs, then both to the network's."""
+        if self.held():
+            return super()._project(solution)
         weights, gain, direct = solution.weights, solution.source_gain.real, solution.direct_weights
         if self.rank == 1:
             weights, direct = torch.stack([weights[:, 0], 0 * weights[:, 1]], 1), 0 * direct
 
         def spent() -> tuple[Tensor, Tensor]:
-            return self._spent(MulticastWeights(weights, gain, direct))
+            return self.spent(MulticastWeights(weights, gain, direct))
 
         if self.source_power is not None:
             source = spent()[0]

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.convex.diagonal_budgets import excess, largest_trace, normalise_budgets, overspend, within_budget
+from torchsec.convex.diagonal_budgets import largest_trace, normalise_budgets
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
-from torchsec.core.linalg import EPS, abs2, outer, safe_divide, safe_sqrt
-from torchsec.core.problem import Problem
+from torchsec.core.linalg import EPS, abs2, safe_divide, safe_sqrt
+from torchsec.modelling import Complex, Program, at_most
+from torchsec.modelling.constraints import Constraint
 from torchsec.problems.relay.budgets import Budgets
 from torchsec.problems.relay.network import Network
 from torchsec.problems.relay.ratios import Ratios, pack
@@ -36,29 +37,50 @@ _RELAY_BUDGETS = {
 NOISE = {"noise": Field("noise", (), "noise variance at every receiver")}
 
 
-class SecrecyRelay(Problem[Weights]):
+def given_budgets(problem: Program, **used: Tensor) -> dict[str, Constraint]:
+    """A constraint for each of these fields that is not None."""
+    return {name: at_most(x, budget) for name, x in used.items() if (budget := getattr(problem, name)) is not None}
+
+
+class SecrecyRelay(Program):
+    variables = {"weights": Complex("M")}
     solution_type = Weights
-    solution_axes = {"weights": ("M",)}
+    value_name, value_unit = "secrecy rate", "bit/s/Hz"
+    _statement_parts = (*Program._statement_parts, "snrs", "margins")
     _forwards_noise = False
 
-    h_rd: Tensor
-    h_re: Tensor
-    noise: Tensor
-    power: Tensor | None
     relay_power: Tensor | None = None
 
-    def __init__(self, **tensors: Any) -> None:
-        if "relay_power" in tensors and tensors["power"] is None and tensors["relay_power"] is None:
+    def check(self) -> None:
+        if self.power is None and self.relay_power is None:
             raise InputError("power: no budget was given; give power, relay_power or both")
-        super().__init__(tensors)
+
+    @abstractmethod
+    def snrs(self, x: Any) -> Tensor:
+        """At the destination, and then at each eavesdropper."""
+
+    def margins(self, x: Any) -> Tensor:
+        """The destination's rate less each eavesdropper's."""
+        rates = self.snrs(x).log1p()
+        return (rates[0] - rates[1:]) / math.log(2)
+
+    def objective(self, x: Any) -> Tensor:
+        return self.margins(x).amin()
+
+    def constraints(self, x: Any) -> dict[str, Constraint]:
+        sent = x.weights.abs().square()
+        return given_budgets(self, power=sent.sum(), relay_power=sent)
+
+    def _worst_case_terms(self, solution: Weights) -> Tensor:
+        return self.per_instance(type(self).margins, solution)
 
     @abstractmethod
     def _ratios(self, links: Tensor) -> Ratios:
         """The receivers' rates, given their channels from the relays over the noise's amplitude [B, 1 + K, M]."""
 
     def _links(self) -> Tensor:
-        links = torch.cat([self.h_rd[:, None], self.h_re], 1).to(torch.complex128)
-        return links * self.noise.rsqrt()[:, None, None]
+        links = torch.cat([self.h_rd[..., None, :], self.h_re], -2).to(torch.complex128)
+        return links * self.noise.rsqrt()[..., None, None]
 
     def network(self) -> Network:
         most, rows = normalise_budgets(self.power, self.relay_power, self.sizes["M"])
@@ -80,36 +102,6 @@ class SecrecyRelay(Problem[Weights]):
     @staticmethod
     def encode(network: Network, solution: Weights) -> Tensor:
         return pack(safe_divide(solution.weights[:, None].to(torch.complex128), network.scale))
-
-    def _worst_case_terms(self, solution: Weights) -> Tensor:
-        rates = self._ratios(self._links()).values(solution.weights[:, None, None].to(torch.complex128))[:, 0]
-        return (rates[:, :1] - rates[:, 1:]) / math.log(2)
-
-    def _value(self, solution: Weights) -> Tensor:
-        return self._worst_case_terms(solution).amin(1)
-
-    def _constraints(self, solution: Weights) -> Tensor:
-        used = abs2(solution.weights)
-        return excess((used.sum(1), self.power), (used, self.relay_power))
-
-    def _invariants(self, solution: Weights) -> tuple[Tensor, ...]:
-        return (outer(solution.weights[..., None]),)
-
-    def _from_unconstrained(self, raw: Weights) -> Weights:
-        return Weights(raw.weights * self.budget_amplitude()[:, None])
-
-    def _violation(self, solution: Weights) -> Tensor:
-        used = abs2(solution.weights)
-        pairs = (used.sum(1), self.power), (used, self.relay_power)
-        return torch.cat([overspend(x, most).reshape(len(x), -1) for x, most in pairs if most is not None], 1).amax(1)
-
-    def _project(self, solution: Weights) -> Weights:
-        weights = solution.weights
-        if self.relay_power is not None:
-            weights = within_budget(weights, abs2(weights), self.relay_power)
-        if self.power is not None:
-            weights = within_budget(weights, abs2(weights).sum(1), self.power)
-        return Weights(weights)
 
 
 class AFRelay(SecrecyRelay):
@@ -146,23 +138,12 @@ class AFRelay(SecrecyRelay):
         **_RELAY_BUDGETS,
         **NOISE,
     }
+    _positional = ("h_sr", "h_rd", "h_re", "source_power", "power")
 
-    h_sr: Tensor
-    source_power: Tensor
-
-    def __init__(
-        self,
-        h_sr: Any,
-        h_rd: Any,
-        h_re: Any,
-        source_power: Any,
-        power: Any = None,
-        *,
-        relay_power: Any = None,
-        noise: Any = 1.0,
-    ) -> None:
-        channels = {"h_sr": h_sr, "h_rd": h_rd, "h_re": h_re}
-        super().__init__(**channels, source_power=source_power, power=power, relay_power=relay_power, noise=noise)
+    def snrs(self, x: Any) -> Tensor:
+        first_hop = self.h_sr * safe_sqrt(self.source_power / self.noise)
+        links = self._links() * (1 + abs2(first_hop)).rsqrt()
+        return ((links * first_hop) @ x.weights).abs().square() / (1 + abs2(links) @ x.weights.abs().square())
 
     def _ratios(self, links: Tensor) -> Ratios:
         first_hop = (self.h_sr * safe_sqrt(self.source_power / self.noise)[:, None])[:, None]
@@ -192,9 +173,10 @@ class DFRelay(SecrecyRelay):
 
     name = "df-relay"
     fields = {**_SECOND_HOP, **_RELAY_BUDGETS, **NOISE}
+    _positional = ("h_rd", "h_re", "power")
 
-    def __init__(self, h_rd: Any, h_re: Any, power: Any = None, *, relay_power: Any = None, noise: Any = 1.0) -> None:
-        super().__init__(h_rd=h_rd, h_re=h_re, power=power, relay_power=relay_power, noise=noise)
+    def snrs(self, x: Any) -> Tensor:
+        return (self._links() @ x.weights).abs().square()
 
     def _ratios(self, links: Tensor) -> Ratios:
         ones = torch.ones_like(links[..., 0].real)
@@ -234,30 +216,16 @@ class CooperativeJamming(SecrecyRelay):
         **_RELAY_BUDGETS,
         **NOISE,
     }
+    _positional = ("h_sd", "h_se", "h_rd", "h_re", "source_power", "power")
 
-    h_sd: Tensor
-    h_se: Tensor
-    source_power: Tensor
+    def snrs(self, x: Any) -> Tensor:
+        unjammed = abs2(torch.cat([self.h_sd[None], self.h_se])) * (self.source_power / self.noise)
+        return unjammed / (1 + (self._links() @ x.weights).abs().square())
 
-    def __init__(
-        self,
-        h_sd: Any,
-        h_se: Any,
-        h_rd: Any,
-        h_re: Any,
-        source_power: Any,
-        power: Any = None,
-        *,
-        relay_power: Any = None,
-        noise: Any = 1.0,
-    ) -> None:
-        channels = {"h_sd": h_sd, "h_se": h_se, "h_rd": h_rd, "h_re": h_re}
-        super().__init__(**channels, source_power=source_power, power=power, relay_power=relay_power, noise=noise)
+    def objective(self, x: Any) -> Tensor:
+        # The weights cannot silence the source, as they do in the other problems, so the value itself stops at zero.
+        return super().objective(x).relu()
 
     def _ratios(self, links: Tensor) -> Ratios:
         snr = abs2(torch.cat([self.h_sd[:, None], self.h_se], 1)) * (self.source_power / self.noise)[:, None]
         return Ratios(links, torch.zeros_like(links.real), 1 + snr, torch.ones_like(snr), jamming=1.0)
-
-    def _value(self, solution: Weights) -> Tensor:
-        # The weights cannot silence the source, as they do in the other problems, so the value itself stops at zero.
-        return super()._value(solution).relu()

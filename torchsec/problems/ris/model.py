@@ -6,17 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.convex.covariance_cone import cone_violation, into_cone, rounded_covariance
-from torchsec.convex.diagonal_budgets import excess, overspend, within_budget
-from torchsec.core.errors import InputError, check_count
 from torchsec.core.fields import Field
-from torchsec.core.linalg import outer, safe_divide, safe_sqrt, trace
-from torchsec.core.problem import Problem, with_precision
+from torchsec.core.linalg import safe_divide, safe_sqrt, trace
+from torchsec.information.gaussian import log_det_rate
+from torchsec.modelling import Covariance, Phases, Program, at_most
+from torchsec.modelling.constraints import Constraint
 from torchsec.problems.ris.surface import Surface, on_levels
 from torchsec.problems.wiretap.base import transmit
-from torchsec.problems.wiretap.link import rate_in_nats
-
-_MOST_BITS = 16
 
 
 class RisDesign(NamedTuple):
@@ -26,7 +22,7 @@ class RisDesign(NamedTuple):
     reflection: Tensor
 
 
-class RisWiretap(Problem[RisDesign]):
+class RisWiretap(Program):
     """Maximise the secrecy rate of a MIMO wiretap channel with a reflecting surface.
 
         maximise    log2 det(I + Hb Q Hbᴴ / noise) − log2 det(I + He Q Heᴴ / noise)
@@ -59,34 +55,25 @@ class RisWiretap(Problem[RisDesign]):
         "power": Field("budget", (), "total transmit power"),
         "noise": Field("noise", (), "noise variance at every receive antenna"),
     }
+    variables = {"covariance": Covariance("Nt"), "reflection": Phases("N", bits="phase_bits")}
+    defaults = {"phase_bits": None}
     solution_type = RisDesign
-    solution_axes = {"covariance": ("Nt", "Nt"), "reflection": ("N",)}
+    value_name, value_unit = "secrecy rate", "bit/s/Hz"
     axis_names = {"N": "number of surface elements", "Nt": "number of transmit antennas"}
-    h_bob: Tensor
-    h_eve: Tensor
-    h_ris: Tensor
-    h_ris_bob: Tensor
-    h_ris_eve: Tensor
-    power: Tensor
-    noise: Tensor
-    phase_bits: int | None
+    _positional = ("h_bob", "h_eve", "h_ris", "h_ris_bob", "h_ris_eve", "power")
 
-    def __init__(
-        self,
-        h_bob: Any,
-        h_eve: Any,
-        h_ris: Any,
-        h_ris_bob: Any,
-        h_ris_eve: Any,
-        power: Any,
-        *,
-        noise: Any = 1.0,
-        phase_bits: int | None = None,
-    ) -> None:
-        if phase_bits is not None and check_count("phase_bits", phase_bits, 1) > _MOST_BITS:
-            raise InputError(f"phase_bits: must be at most {_MOST_BITS}, got {phase_bits}; leave it out for any phase")
-        channels = {"h_bob": h_bob, "h_eve": h_eve, "h_ris": h_ris, "h_ris_bob": h_ris_bob, "h_ris_eve": h_ris_eve}
-        super().__init__(channels | {"power": power, "noise": noise}, phase_bits=phase_bits)
+    def objective(self, x: Any) -> Tensor:
+        def rate(direct: Tensor, reflected: Tensor) -> Tensor:
+            h = direct * self.noise.rsqrt() + (reflected * self.noise.rsqrt() * x.reflection) @ self.h_ris
+            return log_det_rate(h @ x.covariance @ h.mH)
+
+        return (rate(self.h_bob, self.h_ris_bob) - rate(self.h_eve, self.h_ris_eve)) / math.log(2)
+
+    def constraints(self, x: Any) -> dict[str, Constraint]:
+        return {"power": at_most(trace(x.covariance), self.power)}
+
+    def sufficient_ranks(self) -> dict[str, int]:
+        return {"covariance": self.sizes["Nb"]}
 
     @property
     def levels(self) -> int:
@@ -109,29 +96,11 @@ class RisWiretap(Problem[RisDesign]):
         sent = transmit(self.surface().link(reflection), covariance).covariance
         return RisDesign(sent * self.power[:, None, None], reflection)
 
-    def _value(self, solution: RisDesign) -> Tensor:
-        surface = self.surface(at_full_power=False)
-        bob, eve = surface.sides(surface.channel(solution.reflection))
-        return rate_in_nats(bob, eve, solution.covariance.to(bob.dtype)) / math.log(2)
-
-    def _constraints(self, solution: RisDesign) -> Tensor:
-        return excess((trace(solution.covariance), self.power))
-
-    def _allowed(self, reflection: Tensor) -> Tensor:
-        return on_levels(reflection + 0j, self.levels) * reflection.any(1, keepdim=True)
-
     def _violation(self, solution: RisDesign) -> Tensor:
-        covariance, reflection = solution
-        worst = cone_violation(covariance).maximum(overspend(trace(covariance), self.power))
-        return worst.maximum((reflection - self._allowed(reflection)).abs().amax(1))
+        is_on = solution.reflection.any(1, keepdim=True) | ("reflection" in self.held())
+        return super()._violation(solution._replace(reflection=solution.reflection.where(is_on, 1.0)))
 
     def _project(self, solution: RisDesign) -> RisDesign:
-        covariance = into_cone(solution.covariance)
-        covariance = within_budget(covariance, trace(covariance), self.power, is_power=True)
-        return RisDesign(covariance, self._allowed(solution.reflection))
-
-    def _rounded(self, solution: RisDesign, dtype: torch.dtype) -> RisDesign:
-        return RisDesign(rounded_covariance(solution.covariance, dtype), with_precision(solution.reflection, dtype))
-
-    def _from_unconstrained(self, raw: RisDesign) -> RisDesign:
-        return RisDesign(outer(raw.covariance) * self.power[:, None, None], raw.reflection)
+        is_on = solution.reflection.any(1, keepdim=True) | ("reflection" in self.held())
+        inside = super()._project(solution)
+        return inside._replace(reflection=inside.reflection * is_on)

@@ -1,6 +1,7 @@
 """The default solver: quasi-Newton steps in the covariance's factor and the phases together."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from statistics import NormalDist
 from typing import Any
@@ -9,36 +10,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.algorithms.generic.coordinates import Coordinates, Part
-from torchsec.algorithms.generic.lagrangian import Program
-from torchsec.algorithms.generic.search import GenericSearch
-from torchsec.algorithms.multistart import draw
 from torchsec.core.method import Outcome
-from torchsec.core.origin import is_ours
 from torchsec.core.status import Status
-from torchsec.core.tree import detach, repeat
-from torchsec.information.links import covariances
-from torchsec.kernels.batch import field_rows, stacked_rows
+from torchsec.core.tree import detach
+from torchsec.kernels.batch import WIDTH, field_rows, stacked_rows
 from torchsec.kernels.method import Answer, CompiledMethod
 from torchsec.kernels.plan import make_plan
 from torchsec.problems.ris import enumeration
 from torchsec.problems.ris.alternating import Alternating, best_covariance
 from torchsec.problems.ris.model import RisDesign, RisWiretap
 from torchsec.problems.ris.schedule import search_rounds
-from torchsec.problems.wiretap.beams import start_factor
+from torchsec.problems.search import FamilySearch
 
 
-class RisSearch(GenericSearch, CompiledMethod):
-    """No step forms an N×N matrix. With `phase_bits` the answer is `FEASIBLE`, unless all choices are tried."""
+class RisSearch(FamilySearch, CompiledMethod):
+    """No step of its kernel forms an N×N matrix. With `phase_bits` the answer is `FEASIBLE`, unless all are tried."""
 
-    default_starts = 8
-    cheap_laps = math.inf
+    max_steps = 1500
 
     def footprint(self, problem: Any) -> int:
         if not self.needs_search(problem):
             return Alternating().footprint(problem) + enumeration.working_bytes(problem)
-        needed = (2 * problem.sizes["Nt"] ** 2 + problem.sizes["N"]) if self.only_differentiates else 0
-        return Alternating().footprint(problem) * max(self.start_count(None), needed)
+        return super().footprint(problem)
 
     def needs_search(self, problem: RisWiretap) -> bool:
         return self.steps is not None or self.history or not enumeration.is_cheap(problem)
@@ -57,7 +50,7 @@ class RisSearch(GenericSearch, CompiledMethod):
         pairs = (problem.h_bob, problem.h_eve), (problem.h_ris_bob, problem.h_ris_eve)
         direct, reflected = (stacked_rows([field_rows(h, 2, complex) for h in pair], 1) for pair in pairs)
         elements, beams = problem.sizes["N"], self._streams(problem) * problem.sizes["Nt"]
-        rounds = search_rounds(self.starts or self.default_starts, bool(problem.levels))
+        rounds = search_rounds(self.starts or WIDTH, bool(problem.levels))
         plan = make_plan([rounds], self.seed, 2 * beams + elements + 1, (math.sqrt(self.tol) / 30, 1.0), self.max_steps)
         noise, power, rare = field_rows(problem.noise, 0), field_rows(problem.power, 0), _threshold(elements)
         incident = field_rows(problem.h_ris, 2, complex)
@@ -65,28 +58,12 @@ class RisSearch(GenericSearch, CompiledMethod):
         return given, ((complex, beams), (complex, elements)), 1
 
     def kernel_solution(self, problem: RisWiretap, answer: Answer) -> tuple[np.ndarray, ...]:
-        return covariances(answer.solution[0].reshape(len(answer.report), -1, problem.sizes["Nt"])), answer.solution[1]
+        beams = answer.solution[0].reshape(len(answer.report), -1, problem.sizes["Nt"])
+        covariance = beams.swapaxes(1, 2) @ beams.conj()
+        return (covariance + covariance.swapaxes(1, 2).conj()) / 2, answer.solution[1]
 
-    def is_known(self, problem: Any) -> bool:
-        return is_ours(type(problem))
-
-    def coordinates(self, problem: Any) -> Coordinates:
-        elements, shape = problem.sizes["N"], [problem.sizes["Nt"], self._streams(problem)]
-        # Each phase has about 1/N of the curvature.
-        phases = Part.whole("phase", [elements], torch.full_like(problem.power, elements**0.5))
-        return Coordinates((Part.whole("gram", shape, problem.power), phases))
-
-    def points(self, program: Program, count: int, seed: int) -> Tensor:
-        """Phases that add up at Bob, ever more disturbed, each with its eigenbeams."""
-        surface, elements = program.problem[program.rows].surface(), program.problem.sizes["N"]
-        turns = (
-            draw(seed, program.unit, count, elements) * torch.linspace(0, 2, count, device=program.unit.device)[:, None]
-        )
-        reflection = (surface.aligned()[:, None] * torch.exp(1j * turns)).flatten(0, 1)
-        factor = start_factor(repeat(surface, count).link(reflection))
-        factor = factor + 0.02 * draw(seed, factor, *factor.shape[1:])
-        y = torch.cat([factor.flatten(1).real, factor.flatten(1).imag, reflection.angle() / elements**0.5], 1)
-        return y.unflatten(0, (-1, count))
+    def run_plainly(self, problem: RisWiretap, progress: Callable[[int], None] | None) -> Outcome | None:
+        return None if problem.levels else super().run_plainly(problem, progress)
 
     def run(self, problem: Any, start: RisDesign | None) -> Outcome:
         if not problem.levels:

@@ -1,11 +1,12 @@
-"""What the systems that vary the secure downlink share."""
+"""The secure downlink's statement, which the composed systems vary."""
 
+import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchsec.core.fields import Field
+from torchsec.core.linalg import identity
 from torchsec.modelling import Complex, Covariance, Program, at_most
 from torchsec.modelling.constraints import Constraint
 
@@ -19,7 +20,7 @@ def message_rates(h: Tensor, x: Any, noise: Tensor) -> Tensor:
     """At each receiver of h [R, Nt], the rate [R, I] of each message. The others are noise to it."""
     signal = (h @ x.beams.T).abs().square()
     masking = (h @ x.noise_covariance @ h.mH).diagonal().real
-    return torch.log2(1 + signal / (signal @ (1 - torch.eye(len(x.beams)).to(signal)) + (masking + noise)[:, None]))
+    return (signal / (signal @ (1 - identity(signal)) + (masking + noise)[:, None])).log1p() / math.log(2)
 
 
 def received_power(h: Tensor, x: Any) -> Tensor:
@@ -37,6 +38,7 @@ class Downlink(Program):
     fields = {"h": USERS, "h_eve": EAVESDROPPERS, "power": POWER, "noise": NOISE}
     variables = {"beams": Complex("I", "Nt"), "noise_covariance": Covariance("Nt")}
     value_name, value_unit = "secrecy sum rate", "bit/s/Hz"
+    _statement_parts = (*Program._statement_parts, "links", "noises", "margins")
     axis_names = {
         "I": "number of users",
         "K": "number of eavesdroppers",
@@ -44,7 +46,7 @@ class Downlink(Program):
         "Nt": "number of transmit antennas",
     }
 
-    def channels(self, x: Any) -> tuple[Tensor, Tensor | None]:
+    def links(self, x: Any) -> tuple[Tensor, Tensor | None]:
         """To the users and to the eavesdroppers."""
         return self.h, self.h_eve
 
@@ -53,7 +55,7 @@ class Downlink(Program):
 
     def margins(self, x: Any) -> Tensor:
         """Each user's rate less the best eavesdropper's for its message."""
-        (users, eves), (user_noise, eve_noise) = self.channels(x), self.noises(x)
+        (users, eves), (user_noise, eve_noise) = self.links(x), self.noises(x)
         rates = message_rates(users, x, user_noise).diagonal()
         return rates if eves is None else rates - message_rates(eves, x, eve_noise).amax(0)
 

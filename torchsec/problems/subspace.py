@@ -1,7 +1,7 @@
 """Designing for many antennas in few dimensions.
 
-The errors look alike in every direction, and so does a total budget. So a design within any subspace that holds the
-estimates has exactly the value that it has in that smaller problem.
+A total budget looks alike in every direction, and so do the errors of estimates. So a design within any subspace that
+holds the channels, or their estimates, has exactly the value that it has in that smaller problem.
 """
 
 from typing import Any, NamedTuple
@@ -11,12 +11,15 @@ from torch import Tensor
 
 from torchsec.algorithms.multistart import draw
 from torchsec.core.linalg import identity, safe_divide, trace
+from torchsec.core.method import Outcome
+from torchsec.core.problem import Problem
 from torchsec.problems import precoding, ris, wiretap
 from torchsec.problems.artificial_noise import ArtificialNoiseWiretap, SecureDownlink
-from torchsec.problems.imperfect.model import ImperfectCSI
 
-# So many directions stand for all those in which no estimate lies.
+# Under errors, so many directions stand for all those in which no estimate lies.
 _SPARE = 12
+# With fewer antennas, finding the subspace costs more than it saves.
+_LEAST_ANTENNAS = 12
 _ISOTROPIC = (
     wiretap.MimoWiretap,
     ArtificialNoiseWiretap,
@@ -25,10 +28,11 @@ _ISOTROPIC = (
     precoding.PointToPoint,
     precoding.PrecodedWiretap,
     precoding.Broadcast,
+    precoding.BroadcastMinPower,
 )
 
 
-def _transmitted(problem: ImperfectCSI) -> dict[str, Tensor]:
+def _transmitted(problem: Problem) -> dict[str, Tensor]:
     return {name: x for name, x in problem.field_tensors().items() if problem.fields[name].axes[-1:] == ("Nt",)}
 
 
@@ -37,26 +41,36 @@ class Subspace(NamedTuple):
     reduced: Any
     basis: Tensor  # [B, Nt, size], with the spare directions last
 
+    @staticmethod
+    def size_for(problem: Any) -> int | None:
+        """None unless it saves at least half of the dimensions."""
+        kind = getattr(problem, "wrapped", type(problem))
+        if kind not in _ISOTROPIC or getattr(problem, "antenna_power", None) is not None:
+            return None
+        if (antennas := problem.sizes["Nt"]) < _LEAST_ANTENNAS:
+            return None
+        rows = sum(problem.shape_of(problem.fields[name].axes[:-1]).numel() for name in _transmitted(problem))
+        return size if 2 * (size := rows + _SPARE * (kind is not type(problem))) <= antennas else None
+
     @classmethod
     def of(cls, problem: Any) -> "Subspace | None":
-        """None unless it saves at least half of the dimensions."""
-        if problem.wrapped not in _ISOTROPIC or getattr(problem, "antenna_power", None) is not None:
+        if (size := cls.size_for(problem)) is None:
             return None
         channels = _transmitted(problem)
         rows = torch.cat([x.flatten(1, -2) for x in channels.values()], 1)
-        if 2 * (size := rows.shape[1] + _SPARE) > problem.sizes["Nt"]:
-            return None
-        # A trace of fixed directions keeps the rank full where estimates vanish or repeat.
-        unit = torch.nn.functional.pad(safe_divide(rows, rows.norm(dim=2, keepdim=True)), (0, 0, 0, _SPARE))
+        unit = torch.nn.functional.pad(
+            safe_divide(rows, rows.norm(dim=2, keepdim=True)), (0, 0, 0, size - rows.shape[1])
+        )
+        # A trace of fixed directions keeps the rank full where channels vanish or repeat.
         basis = torch.linalg.qr((unit + 1e-9 * draw(0, rows, size, rows.shape[2])).mH)[0]
         changes: dict[str, Any] = {
             name: (x.flatten(1, -2) @ basis).view(*x.shape[:-1], -1) for name, x in channels.items()
         }
         if "streams" in problem.option_values:
-            changes["streams"] = min(problem.problem.stream_count, size)
+            changes["streams"] = min(problem.streams or problem.sizes["Nt"], size)
         return cls(problem, problem.replace(**changes), basis)
 
-    def _mapped(self, solution: Any, matrix: Tensor, target: ImperfectCSI) -> Any:
+    def _mapped(self, solution: Any, matrix: Tensor, target: Problem) -> Any:
         parts = []
         for part, axes in zip(solution, target.solution_axes.values(), strict=True):
             places = [place - len(axes) for place, axis in enumerate(axes) if axis == "Nt"]
@@ -72,6 +86,10 @@ class Subspace(NamedTuple):
 
     def lifted(self, solution: Any) -> Any:
         return self._mapped(solution, self.basis, self.full)
+
+    def lifted_outcome(self, outcome: Outcome) -> Outcome:
+        history = outcome.history and outcome.history._replace(solution=self.lifted(outcome.history.solution))
+        return outcome._replace(solution=self.lifted(outcome.solution), history=history)
 
     def with_even_noise(self, solution: Any) -> Any:
         """A lifted solution, with the artificial noise in the spare directions spread over all that they stand for."""

@@ -1,0 +1,71 @@
+"""The search over a statement, with what a family knows beyond it: a smaller problem, and a tidier answer."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torchsec.core.linalg import EPS
+from torchsec.core.method import Method, Outcome
+from torchsec.core.status import Status
+from torchsec.core.tree import spread, tree_map
+from torchsec.modelling.search import ProgramSearch
+from torchsec.problems.subspace import Subspace
+
+# A rate below this is rounding.
+NO_RATE = 64 * EPS
+
+
+class FamilySearch(ProgramSearch):
+    """It serves a family's own statement. The problem and the outcome in its hooks may have any batch shape."""
+
+    tol = 1e-6
+
+    def relative_tolerance(self) -> float:
+        """What the family's `tol` means for the value."""
+        return self.tol / 100
+
+    def engine(self) -> ProgramSearch:
+        options = {name: getattr(self, name) for name in ("max_steps", *vars(self))}
+        return ProgramSearch(**options | {"tol": self.relative_tolerance()})
+
+    def for_problem(self, problem: Any) -> Method:
+        return self.engine() if problem.held() else super().for_problem(problem)
+
+    def posed(self, problem: Any, has_start: bool) -> Any:
+        """The problem that the search solves in this one's place."""
+        return problem
+
+    def finished(self, problem: Any, outcome: Outcome) -> Outcome:
+        """Silence takes the place of a design that gains nothing."""
+        assert outcome.value is not None and outcome.status is not None
+        if not (is_useless := outcome.value <= NO_RATE).any():
+            return outcome
+        silenced = {
+            name: x.masked_fill(spread(is_useless, x), 0.0)
+            for name, x in outcome.solution._asdict().items()
+            if problem.variables[name].can_shrink
+        }
+        # There is no isolated optimum to converge on, so more steps would not help.
+        status = outcome.status.masked_fill(is_useless & (outcome.status != Status.CONVERGED), Status.FEASIBLE)
+        used, multipliers = tree_map(lambda x: x * ~is_useless[..., None], outcome.constraints[1::2])
+        return outcome._replace(
+            solution=outcome.solution._replace(**silenced),
+            value=outcome.value.masked_fill(is_useless, 0.0),
+            status=status,
+            constraints=outcome.constraints._replace(used=used, multipliers=multipliers),
+        )
+
+    def footprint(self, problem: Any) -> int:
+        subspace = Subspace.of(problem.in_double())
+        small = problem if subspace is None else subspace.reduced
+        return self.engine().footprint(self.posed(small, False)) + 2 * problem.value_bytes()
+
+    def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
+        if Subspace.size_for(problem) is not None:
+            return None
+        outcome = self.engine().run_plainly(self.posed(problem, False), progress)
+        return outcome and self.finished(problem, outcome)
+
+    def run(self, problem: Any, start: Any) -> Outcome:
+        if start is not None or (subspace := Subspace.of(problem)) is None:
+            return self.finished(problem, self.engine().run(self.posed(problem, start is not None), start))
+        return subspace.lifted_outcome(self.run(subspace.reduced.in_double(), None))
