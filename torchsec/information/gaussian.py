@@ -12,6 +12,7 @@ from torchsec.algorithms.gqmp.measures import Conic, Measure, Terms, gram_change
 from torchsec.convex.layer import real_embedding
 from torchsec.core.hermitian import Coordinates
 from torchsec.core.linalg import (
+    abs2,
     add_diagonal,
     cholesky,
     gram,
@@ -26,6 +27,8 @@ from torchsec.information.alphabet import constant
 from torchsec.information.nodes import normal_draws
 
 _DRAWS, _COARSE_DRAWS = 256, 32
+# Past this SNR, interfering links gain from aligning their streams, and can do so in many ways.
+_ALIGNING_SNR = 200.0
 
 
 def log_det_rate(signal: Tensor, interference: Tensor | None = None) -> Tensor:
@@ -42,6 +45,12 @@ def log_det_rate(signal: Tensor, interference: Tensor | None = None) -> Tensor:
 def gaussian_information(channel: Tensor) -> Tensor:
     """The rate in nats of unit-power streams through `channel` [..., outputs, streams]."""
     return log_det_rate(gram(channel) if channel.shape[-1] <= channel.shape[-2] else outer(channel))
+
+
+def is_below_alignment(h: Tensor, power: Tensor, noise: Tensor) -> Tensor:
+    """For interfering links [..., I, I, Nr, Nt] with budgets [..., I]: whether none has so high an SNR."""
+    gains = abs2(h.diagonal(dim1=-4, dim2=-3)).sum((-3, -2))
+    return (gains * power).amax(-1) < _ALIGNING_SNR * noise
 
 
 def error_root(channel: Tensor) -> Tensor:

@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Elements: (out, a, b).
+# Elements: (out, a, b). The flag of the first three says that b is constant.
 ADD, SUBTRACT, MULTIPLY, DIVIDE, COPY, LOG, LOG1P, EXP, SQRT, PHASOR, ANGLE, SIGMOID, LOG_ADD_EXP = range(13)
 COMPLEX_MULTIPLY = 13
 # Elements: (out, a, b, condition) and (out, a, b, kink).
 SELECT, EXTREMUM = 14, 15
 # Elements: (out, where a's list starts, where b's does, kink).
-# In a `FIXED_DOT`, a is constant and is held outside the lanes.
+# In a `FIXED_DOT`, a is constant and is held outside the lanes. The flag of a `COMPLEX_DOT` is −1 to conjugate b, and
+# that of a `DOT` says that a is constant.
 SUM, SQUARES, NORM, DOT, COMPLEX_DOT, FIXED_DOT = range(16, 22)
-# From a complex matrix: ln|det|, the determinant, and the inverse.
+# From a complex matrix: ln|det|, the determinant, and the inverse. The flag says that more than the first is used.
 INVERT = 22
 # From a complex matrix A, whose number of rows is the flag: A·Aᴴ.
 GRAM = 23
@@ -138,7 +139,7 @@ class Builder:
         order = np.concatenate([np.flatnonzero(kept & ~self.is_varying), np.flatnonzero(kept & self.is_varying)])
         renumbered = np.zeros(len(kept), np.int64)
         renumbered[order] = np.arange(len(order))
-        writer = _Writer(renumbered, read)
+        writer = _Writer(renumbered, read, int((kept & ~self.is_varying).sum()))
         for part in (CONSTANTS, CONSTRAINTS, OBJECTIVE):
             for instruction, elements, is_early, bits in zip(self.instructions, live, early, marks, strict=True):
                 parts = np.where(
@@ -156,7 +157,7 @@ class Builder:
             renumbered[slots[kept[slots]]][None],
             values[kept[slots]][None],
             len(order),
-            int((kept & ~self.is_varying).sum()),
+            writer.first_varying,
             sum(map(len, writer.kinks)),
             writer.largest_matrix,
         )
@@ -168,8 +169,8 @@ def _joined(parts: Sequence[np.ndarray], shape: tuple[int, ...] = ()) -> np.ndar
 
 
 class _Writer:
-    def __init__(self, renumbered: np.ndarray, is_read: np.ndarray) -> None:
-        self.renumbered, self.is_read, self.largest_matrix = renumbered, is_read, 0
+    def __init__(self, renumbered: np.ndarray, is_read: np.ndarray, first_varying: int) -> None:
+        self.renumbered, self.is_read, self.first_varying, self.largest_matrix = renumbered, is_read, first_varying, 0
         self.code: list[tuple[int, ...]] = []
         self.rows, self.lists, self.fixed, self.kinks = (list[np.ndarray]() for _ in range(4))
 
@@ -193,8 +194,16 @@ class _Writer:
             self.kinks.append(numbers.ravel())
         if operation == INVERT:
             length = round(length**0.5)
-            flag = int(self.is_read[instruction.outputs[elements, 3:]].any())
+            flag = int(self.is_read[instruction.outputs[elements, 1:]].any())
             self.largest_matrix = max(self.largest_matrix, length)
+        if operation in (ADD, MULTIPLY):
+            rows[:, 1:3] = -np.sort(-rows[:, 1:3], 1)
+        if operation <= MULTIPLY:
+            flag = int((rows[:, 2] < self.first_varying).all())
+        if operation == DOT:
+            flag = int((self.lists[-2] < self.first_varying).all())
+        if operation == FIXED_DOT:
+            rows = rows[np.argsort(rows[:, 2], kind="stable")]
         first = sum(map(len, self.rows))
         self.code.append((operation, first, first + len(rows), length, flag, parts, curved))
         self.rows.append(rows)

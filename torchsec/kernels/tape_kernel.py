@@ -25,7 +25,7 @@ from torchsec.kernels.numbers import (
 )
 from torchsec.kernels.tape import Tape
 from torchsec.kernels.tape_operations import add_complex, complex_at
-from torchsec.kernels.views import View, as_complex, clear, new_complex_lanes, new_lanes, new_reals, part
+from torchsec.kernels.views import View, as_complex, clear, new_complex_lanes, new_complexes, new_lanes, part
 
 EVERYTHING = -1
 EXACT, SMOOTH = range(2)
@@ -42,7 +42,7 @@ def allocate(space: View, tape: Tape) -> "Machine":
         tape,
         new_lanes(space, tape.slots),
         new_lanes(space, tape.slots),
-        new_reals(space, 2 * len(tape.fixed)),
+        new_complexes(space, len(tape.fixed)),
         new_lanes(space, tape.kinks),
         new_lanes(space, tape.kinks),
         new_complex_lanes(space, (tape.largest_matrix, 2 * tape.largest_matrix)),
@@ -67,10 +67,7 @@ class Machine(NamedTuple):
             values[tape.literal_slots[i]] = tape.literals[i]
         self.forward(op.CONSTANTS, EVERYTHING, EXACT, self.widths)
         for i in range(len(tape.fixed)):
-            self.fixed[2 * i], self.fixed[2 * i + 1] = (
-                lane(values[tape.fixed[i]], 0),
-                lane(values[tape.fixed[i] + 1], 0),
-            )
+            self.fixed[i] = lane(complex_at(values, tape.fixed[i]), 0)
 
     def forward(self, parts: int, within: int, mode: int, centres: View) -> None:
         """Runs the instructions that belong to one of the `parts`, and also to one of `within`."""
@@ -92,10 +89,14 @@ class Machine(NamedTuple):
             elif kind == op.INVERT:
                 for e in range(len(rows)):
                     self.invert(rows[e, 0], part(tape.lists, rows[e, 1], length * length), length)
+            elif kind == op.GRAM and flag == 2:
+                operations.gram_of_two(rows, tape.lists, length // 2, v)
             elif kind == op.GRAM:
                 operations.gram(rows, tape.lists, flag, length // flag, v)
+            elif kind == op.FIXED_DOT:
+                operations.fixed_dots(rows, tape.lists, length, v, self.fixed)
             else:
-                operations.sums(kind, rows, tape.lists, length, flag, v, self.fixed)
+                operations.sums(kind, rows, tape.lists, length, flag, v)
 
     def extremum(self, rows: View, sign: int, mode: int, centres: View) -> None:
         v = self.values
@@ -184,7 +185,7 @@ class Machine(NamedTuple):
                     g[rows[e, 1]] += share
                     g[rows[e, 2]] += share * abs(v[rows[e, 0]])
             elif kind <= op.COPY:
-                operations.arithmetic_backward(kind, rows, v, g)
+                operations.arithmetic_backward(kind, rows, v, g, flag)
             elif kind < op.EXTREMUM:
                 operations.functions_backward(kind, rows, v, g, flag)
             elif kind == op.EXTREMUM:
@@ -196,14 +197,20 @@ class Machine(NamedTuple):
                 for e in range(len(rows)):
                     for k in range(length):
                         g[tape.lists[rows[e, 1] + k]] += g[rows[e, 0]] * self.weights[rows[e, 3] + k]
+            elif kind == op.INVERT and length == 2 and not flag:
+                operations.log_determinant_two_by_two_backward(rows, tape.lists, v, g)
             elif kind == op.INVERT:
                 for e in range(len(rows)):
                     entries = part(tape.lists, rows[e, 1], length * length)
                     self.invert_backward(rows[e, 0], entries, length, flag, 1.0 if mode == MAGNITUDES else -1.0)
+            elif kind == op.GRAM and flag == 2:
+                operations.gram_of_two_backward(rows, tape.lists, length // 2, v, g)
             elif kind == op.GRAM:
                 operations.gram_backward(rows, tape.lists, flag, length // flag, v, g)
+            elif kind == op.FIXED_DOT:
+                operations.fixed_dots_backward(rows, tape.lists, length, g, self.fixed)
             else:
-                operations.sums_backward(kind, rows, tape.lists, length, flag, v, g, self.fixed)
+                operations.sums_backward(kind, rows, tape.lists, length, flag, v, g)
 
     def invert_backward(self, out: int, entries: View, size: int, uses_inverse: int, sign: float) -> None:
         v, g, work = self.values, self.adjoints, self.scratch

@@ -42,6 +42,41 @@ def invert_two_by_two(rows: View, lists: View, v: View) -> None:
 
 
 @compiled
+def log_determinant_two_by_two_backward(rows: View, lists: View, v: View, g: View) -> None:
+    """Where nothing else of the inversion is used."""
+    for e in range(len(rows)):
+        out, entries = rows[e, 0], part(lists, rows[e, 1], 4)
+        adjoint, inverse = g[out], as_complex(part(v, out + 3, 8), 4)
+        add_complex(g, entries[0], adjoint * conj(inverse[0]))
+        add_complex(g, entries[1], adjoint * conj(inverse[2]))
+        add_complex(g, entries[2], adjoint * conj(inverse[1]))
+        add_complex(g, entries[3], adjoint * conj(inverse[3]))
+
+
+@compiled
+def gram_of_two(rows: View, lists: View, length: int, v: View) -> None:
+    for e in range(len(rows)):
+        out, a = as_complex(part(v, rows[e, 0], 8), 4), rows[e, 1]
+        upper, lower, shared = lanes(0.0), lanes(0.0), 0.0
+        for k in range(length):
+            first, second = complex_at(v, lists[a + k]), complex_at(v, lists[a + length + k])
+            upper, lower, shared = upper + abs2(first), lower + abs2(second), add_product(shared, first, conj(second))
+        out[0], out[1], out[2], out[3] = upper, shared, conj(shared), lower
+
+
+@compiled
+def gram_of_two_backward(rows: View, lists: View, length: int, v: View, g: View) -> None:
+    for e in range(len(rows)):
+        out, a = as_complex(part(g, rows[e, 0], 8), 4), rows[e, 1]
+        upper, lower, shared = 2.0 * out[0].real, 2.0 * out[3].real, out[1] + conj(out[2])
+        for k in range(length):
+            top, bottom = lists[a + k], lists[a + length + k]
+            first, second = complex_at(v, top), complex_at(v, bottom)
+            set_complex(g, top, add_product(complex_at(g, top) + upper * first, shared, second))
+            set_complex(g, bottom, add_product(complex_at(g, bottom) + lower * second, conj(shared), first))
+
+
+@compiled
 def gram(rows: View, lists: View, size: int, length: int, v: View) -> None:
     for e in range(len(rows)):
         out, a = as_complex(part(v, rows[e, 0], 2 * size * size), (size, size)), rows[e, 1]
@@ -63,13 +98,17 @@ def gram_backward(rows: View, lists: View, size: int, length: int, v: View, g: V
                 weight = out[i, j] + conj(out[j, i])
                 for k in range(length):
                     slot, other = lists[a + i * length + k], lists[a + j * length + k]
-                    total = add_product(complex_at(g, slot), weight, complex_at(v, other))
-                    g[slot], g[slot + 1] = total.real, total.imag
+                    set_complex(g, slot, add_product(complex_at(g, slot), weight, complex_at(v, other)))
 
 
 @compiled
 def complex_at(v: View, slot: int) -> Lanes:
     return join(v[slot], v[slot + 1])
+
+
+@compiled
+def set_complex(v: View, slot: int, value: Lanes) -> None:
+    v[slot], v[slot + 1] = value.real, value.imag
 
 
 @compiled
@@ -98,8 +137,12 @@ def arithmetic(kind: int, rows: View, v: View) -> None:
 
 
 @compiled
-def arithmetic_backward(kind: int, rows: View, v: View, g: View) -> None:
-    if kind <= op.SUBTRACT:
+def arithmetic_backward(kind: int, rows: View, v: View, g: View, is_fixed: int) -> None:
+    """`is_fixed` says that every second operand is a constant."""
+    if is_fixed and kind == op.MULTIPLY:
+        for e in range(len(rows)):
+            g[rows[e, 1]] += g[rows[e, 0]] * v[rows[e, 2]]
+    elif kind <= op.SUBTRACT and not is_fixed:
         sign = 1.0 if kind == op.ADD else -1.0
         for e in range(len(rows)):
             adjoint = g[rows[e, 0]]
@@ -198,61 +241,93 @@ def functions_backward(kind: int, rows: View, v: View, g: View, sign: int) -> No
 
 
 @compiled
-def sums(kind: int, rows: View, lists: View, length: int, sign: int, v: View, fixed: View) -> None:
-    """A complex product keeps four sums apart, so that no addition waits for the last."""
-    for e in range(len(rows)):
-        out, a, b = rows[e, 0], rows[e, 1], rows[e, 2]
-        rr = ii = ri = ir = lanes(0.0)
-        if kind == op.FIXED_DOT:
-            for k in range(length):
-                x, y, slot = fixed[2 * (a + k)], fixed[2 * (a + k) + 1], lists[b + k]
-                rr, ii, ri, ir = rr + x * v[slot], ii + y * v[slot + 1], ri + x * v[slot + 1], ir + y * v[slot]
-        elif kind == op.COMPLEX_DOT:
-            for k in range(length):
-                p, q, slot = v[lists[a + k]], v[lists[a + k] + 1], lists[b + k]
-                rr, ii, ri, ir = rr + p * v[slot], ii + q * v[slot + 1], ri + p * v[slot + 1], ir + q * v[slot]
-        elif kind == op.SQUARES:
-            for k in range(length):
-                rr += v[lists[a + k]] * v[lists[a + k]]
-        elif kind == op.SUM:
-            for k in range(length):
-                rr += v[lists[a + k]]
-        else:
-            for k in range(length):
-                rr += v[lists[a + k]] * v[lists[b + k]]
-        if kind >= op.COMPLEX_DOT:
-            v[out], v[out + 1] = rr - ii * sign, ir + ri * sign
-        else:
-            v[out] = rr
+def fixed_dots(rows: View, lists: View, length: int, v: View, fixed: View) -> None:
+    """Two rows with one list share its loads. A lone row stands in for its own partner."""
+    e = 0
+    while e < len(rows):
+        entries = part(lists, rows[e, 2], length)
+        other = e + (e + 1 < len(rows) and rows[e + 1, 2] == rows[e, 2])
+        upper, lower = part(fixed, rows[e, 1], length), part(fixed, rows[other, 1], length)
+        first, second = 0.0, 0.0
+        for k in range(length):
+            entry = complex_at(v, entries[k])
+            first, second = add_product(first, upper[k], entry), add_product(second, lower[k], entry)
+        set_complex(v, rows[e, 0], first)
+        set_complex(v, rows[other, 0], second)
+        e = other + 1
 
 
 @compiled
-def sums_backward(kind: int, rows: View, lists: View, length: int, sign: int, v: View, g: View, fixed: View) -> None:
-    for e in range(len(rows)):
-        out, a, b = rows[e, 0], rows[e, 1], rows[e, 2]
-        real = g[out]
-        if kind == op.FIXED_DOT:
-            imaginary = g[out + 1]
-            signed_real, signed_imaginary = real * sign, imaginary * sign
+def fixed_dots_backward(rows: View, lists: View, length: int, g: View, fixed: View) -> None:
+    e = 0
+    while e < len(rows):
+        entries, upper, first = (
+            part(lists, rows[e, 2], length),
+            part(fixed, rows[e, 1], length),
+            complex_at(g, rows[e, 0]),
+        )
+        if e + 1 < len(rows) and rows[e + 1, 2] == rows[e, 2]:
+            lower, second, e = part(fixed, rows[e + 1, 1], length), complex_at(g, rows[e + 1, 0]), e + 1
             for k in range(length):
-                x, y, slot = fixed[2 * (a + k)], fixed[2 * (a + k) + 1], lists[b + k]
-                g[slot] = (g[slot] + real * x) + imaginary * y
-                g[slot + 1] = (g[slot + 1] + signed_imaginary * x) - signed_real * y
-        elif kind == op.COMPLEX_DOT:
-            adjoint = join(real, g[out + 1])
-            for k in range(length):
-                first, second = lists[a + k], lists[b + k]
-                add_complex(g, first, adjoint * join(v[second], v[second + 1] * -sign))
-                on_second = adjoint * conj(complex_at(v, first))
-                add_complex(g, second, join(on_second.real, on_second.imag * sign))
-        elif kind == op.SQUARES:
-            for k in range(length):
-                g[lists[a + k]] += (real + real) * v[lists[a + k]]
-        elif kind == op.SUM:
-            for k in range(length):
-                g[lists[a + k]] += real
+                total = add_product(complex_at(g, entries[k]), conj(upper[k]), first)
+                set_complex(g, entries[k], add_product(total, conj(lower[k]), second))
         else:
             for k in range(length):
-                first, second = lists[a + k], lists[b + k]
-                g[first] += real * v[second]
-                g[second] += real * v[first]
+                set_complex(g, entries[k], add_product(complex_at(g, entries[k]), conj(upper[k]), first))
+        e += 1
+
+
+@compiled
+def sums(kind: int, rows: View, lists: View, length: int, sign: int, v: View) -> None:
+    if kind == op.COMPLEX_DOT:
+        for e in range(len(rows)):
+            out, a, b = rows[e, 0], rows[e, 1], rows[e, 2]
+            # Four sums apart, so that no addition waits for the last.
+            rr = ii = ri = ir = lanes(0.0)
+            for k in range(length):
+                p, q, slot = v[lists[a + k]], v[lists[a + k] + 1], lists[b + k]
+                rr, ii, ri, ir = rr + p * v[slot], ii + q * v[slot + 1], ri + p * v[slot + 1], ir + q * v[slot]
+            v[out], v[out + 1] = rr - ii * sign, ir + ri * sign
+    elif kind == op.SQUARES and length == 2:
+        for e in range(len(rows)):
+            a, b = v[lists[rows[e, 1]]], v[lists[rows[e, 1] + 1]]
+            v[rows[e, 0]] = a * a + b * b
+    else:
+        for e in range(len(rows)):
+            entries, total = part(lists, rows[e, 1], length), lanes(0.0)
+            for k in range(length * (kind == op.SQUARES)):
+                total += v[entries[k]] * v[entries[k]]
+            for k in range(length * (kind == op.SUM)):
+                total += v[entries[k]]
+            for k in range(length * (kind == op.DOT)):
+                total += v[entries[k]] * v[lists[rows[e, 2] + k]]
+            v[rows[e, 0]] = total
+
+
+@compiled
+def sums_backward(kind: int, rows: View, lists: View, length: int, flag: int, v: View, g: View) -> None:
+    if kind == op.COMPLEX_DOT:
+        for e in range(len(rows)):
+            adjoint = complex_at(g, rows[e, 0])
+            for k in range(length):
+                first, second = lists[rows[e, 1] + k], lists[rows[e, 2] + k]
+                add_complex(g, first, adjoint * join(v[second], v[second + 1] * -flag))
+                on_second = adjoint * conj(complex_at(v, first))
+                add_complex(g, second, join(on_second.real, on_second.imag * flag))
+    elif kind == op.SQUARES:
+        for e in range(len(rows)):
+            entries, twice = part(lists, rows[e, 1], length), 2.0 * g[rows[e, 0]]
+            for k in range(length):
+                g[entries[k]] += twice * v[entries[k]]
+    elif kind == op.SUM:
+        for e in range(len(rows)):
+            entries, adjoint = part(lists, rows[e, 1], length), g[rows[e, 0]]
+            for k in range(length):
+                g[entries[k]] += adjoint
+    else:
+        for e in range(len(rows)):
+            first, second, adjoint = part(lists, rows[e, 1], length), part(lists, rows[e, 2], length), g[rows[e, 0]]
+            for k in range(length):
+                g[second[k]] += adjoint * v[first[k]]
+            for k in range(length * (not flag)):
+                g[first[k]] += adjoint * v[second[k]]

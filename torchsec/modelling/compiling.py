@@ -203,6 +203,7 @@ def kernel_arguments(
     )
     points = np.zeros((1, 0, size)) if starts is None else np.ascontiguousarray(starts.numpy(force=True))
     shared_slots, shared, own_slots, own = _inputs(compilation, traced, problem)
+    usual = patience(compilation.oscillates, compilation.tape.largest_matrix > 1)
     given = Statement(
         compilation.tape,
         layout,
@@ -211,7 +212,8 @@ def kernel_arguments(
         own_slots,
         own,
         points,
-        patience(compilation.oscillates, compilation.tape.largest_matrix > 1),
+        field_rows(known, 0) if isinstance(known := problem._patience(), Tensor) else np.array([known or usual]),
+        float(method.draws),
         plan,
     )
     widths = size, 2 * constraints, compilation.tape.kinks, layout.variables.width.shape[1]

@@ -19,7 +19,7 @@ DEFINING_HOOKS = ("_value", "_violation", "_constraints", "_worst_case_terms")
 _SHORTCUTS = (
     *DEFINING_HOOKS,
     *("_project", "_infeasible", "_invariants", "_from_unconstrained", "_rounded"),
-    *("sufficient_ranks", "constrained_fields", "value_bytes"),
+    *("sufficient_ranks", "_patience", "constrained_fields", "value_bytes"),
 )
 
 

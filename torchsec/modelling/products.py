@@ -166,14 +166,21 @@ class Multiplier:
 
     def _dots(self, a: Slots, b: Slots, is_wanted: np.ndarray) -> Slots:
         """Of each row of a [b, m, k] with each row of b [b, n, k]."""
-        arithmetic, sign = self.arithmetic, 1 - 2 * (a.is_conjugated != b.is_conjugated)
+        arithmetic = self.arithmetic
+        is_fixed = arithmetic.varies(b.array) and not arithmetic.varies(a.array)
+        if is_fixed and a.is_conjugated != b.is_conjugated:
+            # A constant is conjugated once, and not in every step.
+            if (key := ("conjugate", a.array.shape, a.array.tobytes())) not in self.known:
+                self.known[key] = arithmetic.plain(a._replace(is_conjugated=True))
+            a = self.known[key]._replace(is_conjugated=b.is_conjugated)
+        sign = 1 - 2 * (a.is_conjugated != b.is_conjugated)
         (batch, row, column), result = np.nonzero(is_wanted), np.full(is_wanted.shape, ZERO)
-        if sign < 0 and np.array_equal(a.array, b.array) and 2 * (row != column).sum() >= result[:, 1:].size > 0:
+        off_diagonal = result[is_wanted.any((1, 2)), 1:].size
+        if sign < 0 and np.array_equal(a.array, b.array) and 2 * (row != column).sum() >= off_diagonal > 0:
             return Slots(self._grams(a), True, a.is_conjugated)
         lists = [x.array.reshape(-1, x.array.shape[2]) for x in (a, b)]
         picks = batch * a.array.shape[1] + row, batch * b.array.shape[1] + column
         first, second = (self._numbers(x)[chosen] for x, chosen in zip(lists, picks, strict=True))
-        is_fixed = arithmetic.varies(b.array) and not arithmetic.varies(a.array)
         operation = op.DOT if not a.is_complex else op.FIXED_DOT if is_fixed else op.COMPLEX_DOT
 
         def compute(new: np.ndarray) -> np.ndarray:

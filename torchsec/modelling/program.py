@@ -155,6 +155,10 @@ class Program(Problem[Any]):
         """For any covariance, a rank that some optimum is known not to pass. The search finds the others' by trial."""
         return {}
 
+    def _patience(self) -> Tensor | float | None:
+        """How long to search each instance, where the family knows how many optima to expect. The usual is 1."""
+        return None
+
     def holding(self, **values: Any) -> Self:
         """The same problem with these variables fixed, each at an array with any batch axes, a number or `"random"`.
 

@@ -13,6 +13,7 @@ from torchsec.kernels.statement.layout import (
     RESTART,
     UNLESS_AGREED,
     WHILE_MOVING,
+    WHILE_PROMISING,
 )
 
 # The steps in each lap. Early ones are short, since the curvature changes fast while nulls form.
@@ -32,7 +33,7 @@ def patience(oscillates: bool, has_matrices: bool) -> float:
 def _generation(setting: int, size: int) -> list[Round]:
     """The best so far stays beside the new candidates. Only one pack of them goes past the second lap."""
     first, second, *rest = _GENERATION_LAPS[setting]
-    later = [Round(WIDTH, WIDTH, steps, CONTINUE) for steps in rest]
+    later = [Round(WIDTH, WIDTH, steps, WHILE_PROMISING if size == WIDTH else CONTINUE) for steps in rest]
     return [Round(1, size, first, setting), Round(size, size, second, CONTINUE), *later]
 
 

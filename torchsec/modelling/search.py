@@ -15,7 +15,7 @@ from torchsec.core.method import Method, Outcome
 from torchsec.core.result import ConstraintReport, History
 from torchsec.core.spectral import eigenvalues
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
-from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, take
+from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, spread, take
 from torchsec.kernels import batch
 from torchsec.kernels.method import STATUS, VALUE
 from torchsec.kernels.statement.layout import MOST_DENSE
@@ -50,6 +50,8 @@ class ProgramSearch(Method):
     starts: int | None = None
     backend: str | None = None
     hold: Mapping[str, Any] | None = None
+    # For an objective that is a mean over draws, their number.
+    draws = 1
     calls_autograd = honours_held = True
 
     def for_problem(self, problem: Any) -> Method:
@@ -179,8 +181,8 @@ class ProgramSearch(Method):
             if is_undefined.all():
                 diagnosis.refuse_undefined(formulation, traced, problem)
             status = optimum.status.masked_fill(is_undefined, Status.NUMERICAL_ERROR)
-            value = optimum.value.masked_fill(status == Status.NUMERICAL_ERROR, math.nan)
-            optimum = optimum._replace(status=status, value=value)
+            value, y = (x.masked_fill(spread(is_undefined, x), math.nan) for x in (optimum.value, optimum.coordinates))
+            optimum = optimum._replace(status=status, value=value, coordinates=y)
         if self.steps is None and diagnosis.may_run_away(formulation, problem):
             runaways = diagnosis.runs_away(formulation, traced, problem, optimum.coordinates)
             diagnosis.refuse_unbounded(runaways, problem)

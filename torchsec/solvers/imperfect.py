@@ -25,15 +25,18 @@ from torchsec.modelling.torch_search import calibrated
 from torchsec.problems import ImperfectCSI
 from torchsec.problems.imperfect.averaged import averaged, has_statement
 from torchsec.problems.imperfect.levels import best_levels
-from torchsec.problems.imperfect.samples import as_eavesdroppers, sampled, serves_as_eavesdroppers
+from torchsec.problems.imperfect.samples import sampled
 from torchsec.problems.subspace import Subspace
 from torchsec.solvers.base import Classical, Iterative, at_least_one, option, with_options
-from torchsec.solvers.defaults import QuasiNewton
 
 _SAMPLES = 256
 # An outage design sees at least this many draws past its level.
 _TAIL_SAMPLES = 32
 _HELD_OUT_FACTOR = 4
+# The starts are compared on so few draws, and to this tolerance. Only the best then sees them all.
+_SCREENING_SAMPLES, _SCREENING_TOL = 32, 1e-3
+# The search's tolerance is on its multipliers. The value's error is about this many times smaller.
+_TOL_FACTOR = 10
 # A design that fades towards silence ends at a value like this.
 _NEGLIGIBLE = 1e-12
 
@@ -73,8 +76,8 @@ class _SampleAverage(GenericSearch):
     def footprint(self, problem: Any) -> int:
         subspace, samples = Subspace.of(problem.in_double()), self._sample_count(problem)
         small = problem if subspace is None else subspace.reduced
-        if serves_as_eavesdroppers(small) and self.steps is None and not self.history:
-            searching = small.draws_bytes(samples)
+        if has_statement(small) and not small.outage_probability and self.steps is None and not self.history:
+            searching = 4 * samples * small.problem.value_bytes()
         else:
             once = small.problem.value_bytes()
             searching = super().footprint(small.problem) + 2 * max(self.start_count(None), 8) * samples * once
@@ -94,12 +97,12 @@ class _SampleAverage(GenericSearch):
             return program.coordinates.draws(count, seed).expand(len(program.rows), -1, -1)
         return super().points(program, count, seed)
 
-    def _stated(self, problem: Any) -> Program | None:
-        """The mean over the sample as a statement, where it can be one."""
+    def _stated(self, problem: Any, count: int) -> Program | None:
+        """The mean over this many draws as a statement, where it can be one."""
         if not has_statement(problem) or problem.outage_probability or self.history:
             return None
         try:
-            trace(stated := averaged(problem, self._sample_count(problem), self.seed))
+            trace(stated := averaged(problem, count, self.seed))
         except InputError as error:
             warn(f"the objective does not run under torch.vmap, so the search is slow ({error})", KernelWarning)
             return None
@@ -107,24 +110,25 @@ class _SampleAverage(GenericSearch):
 
     def _design(self, problem: Any, start: Any) -> Outcome:
         """The optimum for the sample. Without a `start`, the design for the estimates is one."""
-        samples = self._sample_count(problem)
-        options: dict[str, Any] = {x: getattr(self, x) for x in ("steps", "tol", "starts", "seed")}
-        options |= {} if self.max_steps == GenericSearch.max_steps else {"max_steps": self.max_steps}
-        if serves_as_eavesdroppers(problem) and not self.history:
-            return QuasiNewton(**options).run(as_eavesdroppers(problem, samples, self.seed), start)
-        if getattr(problem.problem, "levels", 0):
+        samples, is_free = self._sample_count(problem), start is None
+        if (stated := self._stated(problem, samples)) is None and getattr(problem.problem, "levels", 0):
             return self._design_on_levels(problem, start)
-        search, stated = self, self._stated(problem)
-        if start is None:
+        if is_free:
             with torch.no_grad():
                 start = detach(_PlugIn().run(problem, None).solution)
-            search = type(self)(**vars(self) | {"starts": self.start_count(None)})
-            options["starts"] = self.starts or WIDTH
-        if stated is not None:
-            # The sample's multipliers would not belong to a design that takes this one's place.
-            outcome = ProgramSearch(**options).run(stated, start)._replace(value=None, constraints=None)
-            return outcome._replace(solution=problem.solution_type(*outcome.solution))
-        return GenericSearch.run(search, sampled(problem, samples, self.seed), start)
+        if stated is None:
+            search = type(self)(**vars(self) | {"starts": self.start_count(None)}) if is_free else self
+            return GenericSearch.run(search, sampled(problem, samples, self.seed), start)
+        options: dict[str, Any] = {"tol": _TOL_FACTOR * self.tol, "seed": self.seed, "draws": samples}
+        options |= {} if self.max_steps == GenericSearch.max_steps else {"max_steps": self.max_steps}
+        starts = self.starts or (WIDTH if is_free else None)
+        if starts and samples > 2 * _SCREENING_SAMPLES:
+            rough = ProgramSearch(**options | {"tol": _SCREENING_TOL, "draws": _SCREENING_SAMPLES}, starts=starts)
+            with torch.no_grad():
+                start, starts = rough.run(averaged(problem, _SCREENING_SAMPLES, self.seed), start).solution, None
+        outcome = ProgramSearch(**options, steps=self.steps, starts=starts).run(stated, start)
+        # The sample's multipliers would not belong to a design that takes this one's place.
+        return outcome._replace(solution=problem.solution_type(*outcome.solution), value=None, constraints=None)
 
     def _design_on_levels(self, problem: Any, start: Any) -> Outcome:
         """Free phases first, then levels near them, and last the covariance for those."""

@@ -1,6 +1,6 @@
 """How long to search. Starts that agree end it at once, and each new optimum near the best prolongs it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchsec.kernels.compiler import compiled, with_compiled_methods
 from torchsec.kernels.lagrangian import State
@@ -17,12 +17,15 @@ _ENDED = 0.01
 # The generations that a new optimum adds to the patience.
 _FOR_AN_OPTIMUM, _MOST_OPTIMA = 2, 128
 # The places in `Effort.counts`. The search ends after `_PATIENCE` generations without a gain.
-_PATIENCE, _IDLE, _OPTIMA = range(3)
+_PATIENCE, _IDLE, _OPTIMA, _REWARD = range(4)
+# What a candidate may still gain: these multiples of its squared gradient and of its multipliers' error. They keep
+# about 95% of all that generations gain, on two dozen systems.
+_BY_GRADIENT, _BY_MULTIPLIERS = 15.0, 0.1
 
 
 @compiled
 def allocate(space: View) -> "Effort":
-    return Effort(new_reals(space, 3), new_reals(space, _MOST_OPTIMA))
+    return Effort(new_reals(space, 4), new_reals(space, _MOST_OPTIMA))
 
 
 @compiled
@@ -44,6 +47,19 @@ def are_moving(state: State) -> bool:
     return lane_sum(where(state.error[0] < _ENDED, 0.0, 1.0)) > 2
 
 
+@compiled
+def _is_parent(state: State) -> Any:
+    return WIDTH * state.carried[LAPS] > lanes(lane_sum(state.carried[LAPS]))
+
+
+@compiled
+def is_promising(state: State) -> bool:
+    """Whether a candidate of this generation has passed its parent, or still might."""
+    is_parent, lags = _is_parent(state), _lags(state)
+    left = _BY_GRADIENT * state.error[0] * state.error[0] + _BY_MULTIPLIERS * larger(state.error[1], state.carried[GAP])
+    return any_lane(~is_parent & (lags - left < lane_sum(where(is_parent, lags, 0.0)) - _ALIKE / 3))
+
+
 @with_compiled_methods
 class Effort(NamedTuple):
     counts: View
@@ -63,16 +79,15 @@ class Effort(NamedTuple):
                 self.optima[count], self.counts[_OPTIMA] = losses[k], count + 1
         return int(self.counts[_OPTIMA]) - before
 
-    def begin(self, state: State, patience: float) -> None:
+    def begin(self, state: State, patience: float, is_prolonged: bool) -> None:
         """After the first starts. Two optima among them are no sign of more."""
-        found = self.new_optima(state)
-        self.counts[_PATIENCE] = patience + _FOR_AN_OPTIMUM * max(found - 2, 0) * (patience > 0)
+        found, self.counts[_REWARD] = self.new_optima(state), _FOR_AN_OPTIMUM * is_prolonged
+        self.counts[_PATIENCE] = patience + self.counts[_REWARD] * max(found - 2, 0) * (patience > 0)
 
     def end_generation(self, state: State) -> None:
-        laps = state.carried[LAPS]
-        is_gain = not any_lane((WIDTH * laps > lanes(lane_sum(laps))) & (_lags(state) <= _ALIKE))
+        is_gain = not any_lane(_is_parent(state) & (_lags(state) <= _ALIKE))
         self.counts[_IDLE] = 0.0 if is_gain else self.counts[_IDLE] + 1.0
-        self.counts[_PATIENCE] += _FOR_AN_OPTIMUM * self.new_optima(state)
+        self.counts[_PATIENCE] += self.counts[_REWARD] * self.new_optima(state)
 
     def is_spent(self) -> bool:
         return self.counts[_IDLE] >= self.counts[_PATIENCE]

@@ -9,7 +9,7 @@ from torchsec.kernels.angles import nearest_whole
 from torchsec.kernels.compiler import with_compiled_methods
 from torchsec.kernels.interior_point import CONVERGED
 from torchsec.kernels.lagrangian import State
-from torchsec.kernels.linalg import TINY, inner
+from torchsec.kernels.linalg import TINY, inner, scale
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
 from torchsec.kernels.numbers import (
     WIDTH,
@@ -45,11 +45,13 @@ from torchsec.kernels.statement.loss import (
 from torchsec.kernels.statement.polishing import Polisher
 from torchsec.kernels.tape import Tape
 from torchsec.kernels.tape_kernel import EXACT
-from torchsec.kernels.views import View, as_lanes, clear, copy, new_integers, new_lanes
+from torchsec.kernels.views import Scalar, View, as_lanes, clear, copy, new_integers, new_lanes
 
 _FEASIBLE, _NOT_FOUND = int(Status.FEASIBLE), int(Status.NOT_FOUND)
 # How many of the best candidates are tried before the search gives up on feasibility.
 _ATTEMPTS = 3
+# A larger miss is left to the search for a feasible point, which may cost less of the value.
+_SMALL_MISS = 1e-3
 # A step moves no variable by more than this share of its size, or by twice that while only feasibility is sought.
 _LONGEST_STEP = 0.6
 # The share of all starts and mutants whose first lap takes the SNR to be high. Half of them do so for two.
@@ -60,6 +62,8 @@ _HELD_SHARE = 0.6
 _FIRST_MISS, _FIRST_GAP = 0.2, 0.03
 # Generations without a gain that end the search, where all starts disagree or where the best leaves a slice off.
 _PATIENCE, _PATIENCE_WITH_CHOICE = 3.0, 2.0
+# For each unit of patience past this, two generations run whatever the first starts did.
+_INSISTENT = 2.0
 # Where the first starts have needed so many laps, no new candidate could catch up with them in one generation.
 _SLOW_LAPS = 7
 
@@ -75,8 +79,10 @@ class Statement(NamedTuple):
     own_slots: View
     own_values: View
     starts: View  # [S, n]
-    # What multiplies the search's patience.
-    patience: float
+    # What multiplies the search's patience. Below 1, nothing but its first starts' disagreement prolongs it.
+    patience: Scalar
+    # Over how many draws the objective is a mean.
+    draws: float
     plan: Plan
 
     def allocate(self, space: View) -> "Search":
@@ -113,13 +119,19 @@ class Search(NamedTuple):
         state, settings = self.loss.state, self.loss.settings
         if setting in (layout.UNLESS_AGREED, layout.WHILE_MOVING):
             return effort.disagreement(state) > 0 and (setting == layout.UNLESS_AGREED or effort.are_moving(state))
+        if setting == layout.WHILE_PROMISING:
+            return not self.effort.is_spent() and effort.is_promising(state)
         if setting in (layout.RESTART, layout.MUTATE) and settings[ROUND] == layout.FIRST:
-            patience = max(_PATIENCE * effort.disagreement(state), _PATIENCE_WITH_CHOICE * self.has_choice())
-            self.effort.begin(state, self.patience * patience * (lane(state.carried[LAPS], 0) < _SLOW_LAPS))
+            self.effort.begin(state, self.first_patience(), self.patience >= 1)
         elif setting in (layout.RESTART, layout.MUTATE) and not self.effort.is_spent():
             self.effort.end_generation(state)
         settings[ROUND] = setting
         return not (layout.RESTART <= setting <= layout.CONTINUE and self.effort.is_spent())
+
+    def first_patience(self) -> float:
+        state, for_choice = self.loss.state, _PATIENCE_WITH_CHOICE * (self.patience >= 1 and self.has_choice())
+        earned = max(_PATIENCE * effort.disagreement(state), for_choice) * (lane(state.carried[LAPS], 0) < _SLOW_LAPS)
+        return self.patience * earned + 2 * max(self.patience - _INSISTENT, 0.0)
 
     def has_choice(self) -> bool:
         state = self.loss.state
@@ -243,6 +255,7 @@ class Search(NamedTuple):
         for i in range(len(given.own_slots)):
             machine.values[given.own_slots[i]] = given.own_values[i]
         machine.compute_constants()
+        self.loss.take_as_mean_of(given.draws)
         calibration.calibrate(self.loss, self.slices, as_lanes(plan.draws[0], plan.draws.shape[1]))
         left, steps = lagrangian.screen(self, state, plan, 0)
         least, report[VALUE], report[SCREENING_STEPS] = math.inf, math.nan, steps + self.restoring_steps[0]
@@ -250,8 +263,11 @@ class Search(NamedTuple):
         for attempt in range(min(left, _ATTEMPTS)):
             copy(state.pool.ranked[0], state.pool.ranked[attempt])
             multistart.load(state.pool, state.candidate, 0, 1)
+            if not report[SCREENING_STEPS] and len(self.starts):
+                polishing.estimate_multipliers(self.loss, self.polisher)
             status, steps = polishing.converge(self.loss, self.polisher, plan)
             report[STEPS] += steps
+            self.shrink()
             if lane(self.loss.violation(True), 0) > allowed:
                 self.restore(lanes(0.0) < 1, 40, allowed)
                 self.loss.run(state.y, EXACT)
@@ -264,6 +280,21 @@ class Search(NamedTuple):
                 self.write(answer)
             if least <= FEASIBILITY_TOLERANCE:
                 break
+
+    def shrink(self) -> None:
+        """Scales away what is left of a miss, if that removes it. It does where all constraints are budgets."""
+        found, y, kept = self.loss, self.loss.state.y, self.loss.state.vectors[1]
+        miss = lane(found.violation(False), 0)
+        if not 0 < miss < _SMALL_MISS:
+            return
+        copy(kept, y)
+        for v in range(len(found.sizes)):
+            if found.layout.variables.behaviour[v] == SCALED:
+                scale(found.of_variable(y, v), 1.0 / math.sqrt(1.0 + miss))
+        found.run(y, EXACT)
+        if not lane(found.violation(False), 0) < 0.01 * miss:
+            copy(y, kept)
+            found.run(y, EXACT)
 
     def write(self, answer: Answer) -> None:
         found, (point, sides, weights, scales) = self.loss, answer.solution

@@ -11,7 +11,7 @@ UNRELATED, INDIRECT, DIRECT, TOTAL = range(4)
 
 # A round's setting. The first starts may need more laps to be compared. A generation begins with further starts or
 # with mutants of the best, and then continues. A negative setting is the strength of a pull towards the phases' levels.
-FIRST, UNLESS_AGREED, WHILE_MOVING, RESTART, MUTATE, CONTINUE, ON_LEVELS, FLIP = range(8)
+FIRST, UNLESS_AGREED, WHILE_MOVING, WHILE_PROMISING, RESTART, MUTATE, CONTINUE, ON_LEVELS, FLIP = range(9)
 
 # For a loss and constraints of size 1. A larger one bends the valleys more, and a start then gets less far.
 FIRST_PENALTY = 1.0

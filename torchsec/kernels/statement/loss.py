@@ -21,7 +21,7 @@ from torchsec.kernels.tape_kernel import EVERYTHING, EXACT, SHARP, SMOOTH, STRAI
 from torchsec.kernels.views import View, clear, copy, new_lanes, new_reals, part
 
 # The places in `Loss.settings`. `IS_CURRENT` says that the tape holds the next point already.
-ROUND, IGNORES_OBJECTIVE, IS_FINAL, IS_CURRENT, TYPICAL, FEASIBLE_FIRST, _SETTINGS = range(7)
+ROUND, IGNORES_OBJECTIVE, IS_FINAL, IS_CURRENT, TYPICAL, FEASIBLE_FIRST, KINK_SCALE, GAP_WEIGHT, _SETTINGS = range(9)
 # Why starts are made feasible first: silence would be the better objective, or they are far from any solution.
 DRAWN_TO_SILENCE, FAR_FROM_FEASIBLE = 1, 2
 # The places in `State.carried`. Two of them count the first laps that ignore a clip, or take the SNR to be high.
@@ -39,6 +39,8 @@ _WANTED_OFFSET, _UNWANTED_OFFSET = 1e-3, 100.0
 # this share at least. A step may make either matter.
 _SPARE_MULTIPLIER, _LEAST_SIDE = 0.3, 0.3
 _TRUSTED = 0.05
+# For a mean over draws: how much sharper its kinks are for each, and the share of their smoothing that counts as error.
+_SHARPER_IN_A_MEAN, _GAP_IN_A_MEAN = 4.0, 0.1
 
 
 @compiled
@@ -71,6 +73,11 @@ class Loss(NamedTuple):
     measures: View
     on_sides: View  # [2, C]: each constraint's slopes in what is used and in its limit
     by_constraint: View  # room for a number for each
+
+    def take_as_mean_of(self, draws: float) -> None:
+        """In a mean each kink has little pull, and would be smoothed out of sight. The mean itself is nearly smooth."""
+        self.settings[KINK_SCALE] = _SHARPER_IN_A_MEAN * draws if draws > 1 else 1.0
+        self.settings[GAP_WEIGHT] = _GAP_IN_A_MEAN if draws > 1 else 1.0
 
     def of_variable(self, vector: View, variable: int) -> View:
         return part(vector, self.layout.variables.first[variable], self.layout.variables.width[variable])
@@ -265,7 +272,7 @@ class Loss(NamedTuple):
             kind, rows, count, sign = self.kinks(number)
             for e in range(len(rows)):
                 pull, first, square = machine.adjoints[rows[e, 0]] * sign, rows[e, 3], lanes(0.0)
-                width = where(pull > 1e-200, 1.0 / (carried[SHARPNESS] * pull), SHARP)
+                width = where(pull > 1e-200, 1.0 / (carried[SHARPNESS] * self.settings[KINK_SCALE] * pull), SHARP)
                 is_straight = is_unclipped & (pull < (0.0 if self.is_clip(kind, rows[e]) else -math.inf))
                 for kink in range(first, first + count):
                     centre = where(is_fresh, machine.weights[kink], centres[kink])

@@ -163,6 +163,10 @@ class SecureDownlink(Downlink, NoisyTransmitter):
         """Each user's secrecy rate in bit/s/Hz, [..., I]."""
         return self.over_instances(type(self).margins, solution).relu()
 
+    def _patience(self) -> float | None:
+        """With more users than antennas there are many choices of whom to serve, and the best is rare."""
+        return 4.0 if self.sizes["I"] > self.sizes["Nt"] else None
+
     def _worst_case_terms(self, solution: BeamsAndNoise) -> Tensor:
         """They leave out the positive parts. The optimum is the same, since silence has a margin of zero."""
 

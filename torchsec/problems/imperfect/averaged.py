@@ -9,7 +9,9 @@ from torch import Tensor
 from torchsec.core.fields import Field
 from torchsec.modelling import Program
 from torchsec.modelling.declaration import drop_shortcuts
+from torchsec.problems.artificial_noise import ArtificialNoiseWiretap
 from torchsec.problems.imperfect.model import ImperfectCSI
+from torchsec.problems.ris import RisWiretap
 
 _DRAWN, _AXIS = "drawn_", "draws of the errors"
 
@@ -20,6 +22,12 @@ def _averaging(kind: type[Program], uncertain: tuple[str, ...]) -> type[Program]
         drawn = {name: getattr(self, _DRAWN + name) for name in uncertain}
         return torch.vmap(lambda channels: kind.objective(self.as_instance(channels), x))(drawn).mean()
 
+    def sufficient_ranks(self: Program) -> dict[str, int]:
+        """What suffices for one channel need not for many. An exactly known receiver still limits the streams."""
+        if kind not in (ArtificialNoiseWiretap, RisWiretap) or not set(uncertain) <= {"h_eve", "h_ris_eve"}:
+            return {}
+        return {"covariance": self.sizes["Nb"], "noise_covariance": self.sizes["Nt"]}
+
     fields = {_DRAWN + name: Field("channel", (_AXIS, *kind.fields[name].axes)) for name in uncertain}
     members = {
         "fields": {**kind.fields, **fields},
@@ -29,8 +37,7 @@ def _averaging(kind: type[Program], uncertain: tuple[str, ...]) -> type[Program]
     }
     averaging = type(kind)(kind.__name__, (kind,), members)  # type: ignore[misc]
     drop_shortcuts(averaging, Program)
-    # A rank that suffices for one channel need not suffice for many.
-    averaging.sufficient_ranks = Program.sufficient_ranks
+    averaging.sufficient_ranks = sufficient_ranks
     return averaging
 
 

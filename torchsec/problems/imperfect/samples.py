@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsec.core.linalg import safe_sqrt
 from torchsec.core.problem import Problem
-from torchsec.problems.artificial_noise import ArtificialNoiseWiretap, SecureDownlink
+from torchsec.problems.artificial_noise import SecureDownlink
 from torchsec.problems.imperfect.model import ImperfectCSI
 
 # In the value's units. One draw's worst case is smoothed by this much, which is far less than the draws differ.
@@ -57,18 +57,3 @@ def sampled(problem: ImperfectCSI, count: int, seed: int, **held: Tensor) -> Imp
 
     design.stand_in_value = value
     return design
-
-
-def serves_as_eavesdroppers(problem: Any) -> bool:
-    """Whether the mean over the errors is a mean over eavesdroppers."""
-    if problem.wrapped is not ArtificialNoiseWiretap or list(problem.error) != ["h_eve"] or problem.outage_probability:
-        return False
-    return problem.sizes["K"] == 1 or problem.eavesdroppers == "mean"
-
-
-def as_eavesdroppers(problem: ImperfectCSI, count: int, seed: int) -> ArtificialNoiseWiretap:
-    """The wiretap channel with an eavesdropper for each error."""
-    inner: Any = problem.problem
-    inner.h_eve, inner.eavesdroppers = problem.true_channels(count, f"design {seed}")["h_eve"].flatten(1, 2), "mean"
-    inner.sizes = inner.sizes | {"K": inner.h_eve.shape[1]}
-    return inner

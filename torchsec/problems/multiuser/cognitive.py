@@ -28,7 +28,7 @@ from torchsec.core.linalg import (
 )
 from torchsec.core.matrices import hermitian
 from torchsec.core.spectral import eigenvalues, matrix_function, positive_part
-from torchsec.information.gaussian import log_det_rate
+from torchsec.information.gaussian import is_below_alignment, log_det_rate
 from torchsec.modelling import Program, at_most
 from torchsec.modelling.constraints import Constraint
 from torchsec.problems.wiretap import Covariance
@@ -184,6 +184,10 @@ class CognitiveMimo(Program, MultiuserProblem[Covariance]):
     def sufficient_ranks(self) -> dict[str, int]:
         """Limits on traces never call for more streams than receive antennas."""
         return {"covariance": self.sizes["Nr" if self.peak is None else "Nt"]}
+
+    def _patience(self) -> Tensor:
+        """The limits at the primary users leave few optima at an ordinary SNR."""
+        return torch.where(is_below_alignment(self.h, self.power, self.noise), 0.5, 4.0)
 
     def rates(self, solution: Covariance | Tensor) -> Tensor:
         """Each user's rate in bit/s/Hz, [..., I]."""

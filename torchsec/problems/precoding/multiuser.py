@@ -14,6 +14,7 @@ from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, identity, safe_divide
 from torchsec.core.origin import overrides_nothing
 from torchsec.core.search import attach_root, first_crossing
+from torchsec.information.gaussian import is_below_alignment
 from torchsec.information.terms import known_channel
 from torchsec.modelling import Complex, at_least, at_most
 from torchsec.modelling.constraints import Constraint
@@ -100,6 +101,11 @@ class Broadcast(WeightedSumRate):
     name = "broadcast"
     fields = {**_CHANNELS, **POWER, **_WEIGHTS, **NOISE}
 
+    def _patience(self) -> float | None:
+        """Where users with several streams compete for the antennas, all starts can agree on a poor choice."""
+        streams = min(self.sizes["Nr"], self.stream_count)
+        return 2.5 if streams > 1 and self.message_count * streams > self.sizes["Nt"] >= streams else None
+
 
 class Interference(WeightedSumRate):
     """Maximise the weighted sum rate of a MIMO interference channel with linear precoders, for any constellation.
@@ -129,6 +135,9 @@ class Interference(WeightedSumRate):
 
     def constraints(self, x: Any) -> dict[str, Constraint]:
         return {"power": at_most(x.precoder.abs().square().sum((1, 2)), self.power)}
+
+    def _patience(self) -> Tensor:
+        return torch.where(is_below_alignment(self.h, self.power, self.noise), 1.0, 6.0)
 
     def _channels(self) -> Tensor:
         return self.whitened(self.h).movedim(2, 3).flatten(3)

@@ -64,7 +64,7 @@ class RisWiretap(Program):
 
     def objective(self, x: Any) -> Tensor:
         def rate(direct: Tensor, reflected: Tensor) -> Tensor:
-            h = direct * self.noise.rsqrt() + (reflected * self.noise.rsqrt() * x.reflection) @ self.h_ris
+            h = direct * self.noise.rsqrt() + reflected @ (x.reflection[:, None] * (self.h_ris * self.noise.rsqrt()))
             return log_det_rate(h @ x.covariance @ h.mH)
 
         return (rate(self.h_bob, self.h_ris_bob) - rate(self.h_eve, self.h_ris_eve)) / math.log(2)

@@ -33,6 +33,10 @@ class RisSearch(FamilySearch, CompiledMethod):
             return Alternating().footprint(problem) + enumeration.working_bytes(problem)
         return super().footprint(problem)
 
+    def has_kernel(self, problem: RisWiretap) -> bool:
+        """With several streams and free phases, the statement's search finds optima that this kernel misses."""
+        return bool(problem.levels) or self._streams(problem) == 1
+
     def needs_search(self, problem: RisWiretap) -> bool:
         return self.steps is not None or self.history or not enumeration.is_cheap(problem)
 
