@@ -14,7 +14,6 @@ from helpers import (
     slopes,
 )
 from torchsec.core.registry import ENTRIES
-from torchsec.modelling import Program
 
 # Its rate comes from a quadrature rule, whose error of about 1e-4 bit depends on the channel's phase.
 QUADRATURE = "point-to-point"
@@ -39,7 +38,7 @@ def run(problem, solver, init=None, **options):
     limit |= {"rounds": 1} if (problem.name, solver) == ("ris-wiretap", "sdr") else {}
     limit |= {"starts": 4} if solver in ("quasi-newton", "gaussian-design") else {}
     is_on_torch = options.get("history") or options.get("backend") == "torch"
-    limit |= {"max_steps": 40} if isinstance(problem, Program) and is_on_torch else {}
+    limit |= {"max_steps": 40} if solver in ("quasi-newton", "no-noise") and is_on_torch else {}
     limit |= {"points": 3} if getattr(ts.solver(problem, solver), "points", None) else {}
     limit |= {"max_inner": 50} if solver.startswith("sca") else {}
     limit |= {"points": 1} if solver == "penalty-dca" else {}

@@ -110,7 +110,8 @@ def _natural_size(data: Instances, variable: int, bearing: int) -> Tensor:
         least = objective.amin(1, keepdim=True)
         best = grid[(objective <= least + 1e-3 * least.abs()).int().argmax(1)]
         return 10 ** best.where(best.abs() < 11, 0.0)
-    change = (balance - balance[:, :1])[..., bears].abs().nan_to_num(0.0).amax(2)
+    # Where both sides start at zero, the first trace of rounding would pass for the whole change.
+    change = ((balance - balance[:, :1]) * (balance[:, :1] != 0))[..., bears].abs().nan_to_num(0.0).amax(2)
     first = (change >= change.amax(1, keepdim=True) / 2).int().argmax(1)
     return 10 ** (grid[first] - 0.125) * ((change.amax(1) > 2e-3) & (first > 1))
 

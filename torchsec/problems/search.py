@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from torchsec.core.linalg import EPS
 from torchsec.core.method import Method, Outcome
 from torchsec.core.status import Status
@@ -10,8 +13,17 @@ from torchsec.core.tree import spread, tree_map
 from torchsec.modelling.search import ProgramSearch
 from torchsec.problems.subspace import Subspace
 
-# A rate below this is rounding.
-NO_RATE = 64 * EPS
+# A rate's rounding is about this at a low SNR. It grows with the SNR, and is taken to stay below the second.
+_ROUNDING, _MOST_ROUNDING = 64 * EPS, 1e-8
+
+
+def is_nothing(problem: Any, rates: Tensor) -> Tensor:
+    """Where rates [..., any] are no more than their rounding."""
+    if not (rates <= _MOST_ROUNDING).any():
+        return rates <= 0
+    gains = [problem.mean_level(name) for name in problem.field_tensors() if problem.fields[name].is_link]
+    snr = torch.stack(gains).amax(0) * problem.budget_amplitude().square() / problem.noise
+    return rates <= spread((_ROUNDING * (1 + snr.detach())).clamp(max=_MOST_ROUNDING), rates)
 
 
 class FamilySearch(ProgramSearch):
@@ -37,7 +49,7 @@ class FamilySearch(ProgramSearch):
     def finished(self, problem: Any, outcome: Outcome) -> Outcome:
         """Silence takes the place of a design that gains nothing."""
         assert outcome.value is not None and outcome.status is not None
-        if not (is_useless := outcome.value <= NO_RATE).any():
+        if not (is_useless := is_nothing(problem, outcome.value)).any():
             return outcome
         silenced = {
             name: x.masked_fill(spread(is_useless, x), 0.0)

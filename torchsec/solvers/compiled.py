@@ -132,7 +132,10 @@ class Compiled(Iterative):
         rest = _in_chunks(lambda chunk: _valued(chunk, method.run(chunk, None)), method, problem[rows])
         # Where torch fails too, the instance's status tells.
         if rescued := int((is_failed[rows] & rest.value.isfinite()).sum()):
-            warn(f"the kernel failed on {rescued} of the instances, which torch solved in its place", KernelWarning)
+            warn(
+                f"the kernel failed on {rescued} of the instances, which another search solved in its place",
+                KernelWarning,
+            )
         return put(outcome, rows, rest)
 
     def _finished(self, method: Any, problem: Problem, outcome: Any) -> Any:

@@ -62,7 +62,8 @@ def _response(loss: Loss, variable: int, bearing: int) -> Lanes:
         if min(loss.layout.bearing[variable, j], DIRECT) == bearing:
             used, limit = loss.sides(j)
             balance = (used - limit) / (abs(used) + abs(limit) + TINY)
-            change = larger(change, abs(balance - lane(balance, 0)))
+            # Where both sides start at zero, the first trace of rounding would pass for the whole change.
+            change = larger(change, abs(balance - lane(balance, 0)) * (lane(abs(used) + abs(limit), 0) > 0))
     return change
 
 

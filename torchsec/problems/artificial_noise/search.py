@@ -7,7 +7,7 @@ import torch
 from torchsec.core.linalg import outer
 from torchsec.core.method import Outcome
 from torchsec.problems.artificial_noise.model import ArtificialNoiseWiretap, BeamsAndNoise, SecureDownlink
-from torchsec.problems.search import NO_RATE, FamilySearch
+from torchsec.problems.search import FamilySearch, is_nothing
 
 
 class NoiseSearch(FamilySearch):
@@ -18,7 +18,7 @@ class DownlinkSearch(NoiseSearch):
     def finished(self, problem: SecureDownlink, outcome: Outcome) -> Outcome:
         """A user who gains no secrecy is left silent. Its beam still masks the other messages, so it becomes noise."""
         with torch.no_grad():
-            is_silent = problem.rates(outcome.solution)[..., None] <= NO_RATE
+            is_silent = is_nothing(problem, problem.rates(outcome.solution))[..., None]
         if is_silent.any():
             beams, noise = outcome.solution
             outcome = outcome._replace(

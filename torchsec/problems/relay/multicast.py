@@ -89,9 +89,14 @@ class MulticastRelay(Program):
 
     def snrs(self, x: Any) -> Tensor:
         """At each destination."""
-        paths = self.h_rd * torch.stack([self.h_sr, self.h_sr.conj()])[:, None]
-        received = (paths @ (x.source_gain * x.weights)[..., None])[..., 0] + x.direct_weights[:, None] * self.h_sd
-        forwarded = abs2(self.h_rd) @ x.weights.abs().square().sum(0)
+        weights, paths = (
+            x.weights[: self.rank],
+            self.h_rd * torch.stack([self.h_sr, self.h_sr.conj()])[: self.rank, None],
+        )
+        received = (paths @ (x.source_gain * weights)[..., None])[..., 0]
+        if self.rank == 2:
+            received = received + x.direct_weights[:, None] * self.h_sd
+        forwarded = abs2(self.h_rd) @ weights.abs().square().sum(0)
         return (x.source_gain**2 * abs2(self.h_sd) + received.abs().square().sum(0) / (1 + forwarded)) / self.noise
 
     def spent(self, x: Any) -> tuple[Tensor, Tensor]:
