@@ -13,7 +13,7 @@ from helpers import (
     secure_fields,
     wiretap_channels,
 )
-from torchsec.core.registry import ENTRIES
+from torchsec.problems.names import problem_class
 
 
 def wiretap_fields(sizes, **fields):
@@ -83,6 +83,6 @@ CASES = {
 
 def build(case, change=lambda channel: channel, **more):
     name, fields = CASES[case]
-    kind = ENTRIES[name].problem
+    kind = problem_class(name)
     is_channel = {key: field.is_link and not key.endswith("_primary") for key, field in kind.fields.items()}
     return kind(**{key: change(x) if is_channel.get(key) else x for key, x in fields.items()} | more)

@@ -126,3 +126,23 @@ def test_no_fixed_beams_beat_the_default(users, eves, antennas, decibels):
     result = ts.solve(problem)
     close(result.value, problem.value(result.solution), 1e-9)
     assert (result.value >= ts.solve(problem, "rzf", artificial_noise=True).value - 1e-5).all()
+
+
+def test_a_degraded_receiver_gets_exact_silence():
+    problem = ts.problems.ArtificialNoiseWiretap(randn(4, 1, 4), 30 * torch.eye(4)[None], 100.0)
+    result = ts.solve(problem)
+    assert not result.value.any() and not any(part.any() for part in result.solution)
+
+
+def test_many_antennas_are_solved_in_the_channels_span():
+    narrow = ts.problems.SecureDownlink(randn(3, 2, 4), randn(3, 2, 4, seed=1), 30.0)
+    rows = torch.linalg.qr(randn(24, 4, seed=2))[0].mH
+    wide = narrow.replace(h=narrow.h @ rows, h_eve=narrow.h_eve @ rows)
+    result = ts.solve(wide)
+    close(result.value, ts.solve(narrow).value, 1e-6)
+    close(result.value, wide.value(result.solution), 1e-9)
+
+
+def test_an_overloaded_downlink_reaches_what_many_starts_find():
+    problem = ts.problems.SecureDownlink(randn(12, 6, 4), randn(12, 3, 4, seed=1), 1000.0)
+    assert ts.solve(problem).value.mean() > 0.999 * ts.solve(problem, starts=128, seed=1).value.mean()

@@ -161,6 +161,7 @@ def test_no_stray_tensors_and_finite_gradients_even_at_zero_channels(case, solve
 
 
 @EVERY
+@pytest.mark.filterwarnings("ignore:the kernel failed on 1 of")
 def test_extreme_instances_leave_the_rest_alone(case, solver):
     result = run(build(case, lambda x: torch.cat([0 * x[:1], 1e200 * x[1:2], x[2:]])), solver)
     close(result.value[2:], plain(case, solver).value[2:], 1e-7)

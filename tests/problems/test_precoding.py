@@ -248,3 +248,16 @@ def test_gaussian_design_falls_behind_at_high_snr(number):
 def test_bad_input(call, message):
     with pytest.raises(ts.InputError, match=message):
         call()
+
+
+def test_a_receiver_that_asks_for_nothing_costs_nothing():
+    h = randn(3, 3, 2, 4)
+    asked = ts.solve(ts.problems.BroadcastMinPower(h, [0.0, 1.0, 2.0]))
+    close(asked.value, ts.solve(ts.problems.BroadcastMinPower(h[:, 1:], [1.0, 2.0])).value, 1e-5)
+
+
+def test_a_transmitter_with_no_power_is_silent():
+    h = randn(3, 3, 3, 2, 2)
+    result = ts.solve(ts.problems.Interference(h, [0.0, 5.0, 5.0]))
+    assert not result.solution.precoder[:, 0].any() and (result.status == ts.Status.CONVERGED).all()
+    close(result.value, ts.solve(ts.problems.Interference(h[:, 1:, 1:], 5.0)).value, 1e-6)

@@ -114,3 +114,9 @@ def test_few_phase_levels_are_all_tried(sizes, elements, bits):
     result = ts.solve(ts.problems.RisWiretap(**fields, phase_bits=bits))
     close(result.value, best, 1e-6)
     assert (result.status == ts.Status.CONVERGED).all() and result.gap.max() < 1e-5
+
+
+def test_three_streams_reach_what_many_starts_find():
+    problem = ts.problems.RisWiretap(**ris_fields(12, (3, 3, 4), 32))
+    problem = problem.replace(h_ris=problem.h_ris / 10, power=30.0)
+    assert ts.solve(problem).value.mean() > 0.999 * ts.solve(problem, starts=128, seed=1).value.mean()

@@ -5,19 +5,19 @@ counts with the weight `leaks[g]`. If groups are optional, that weight falls to 
 
 A model gives these methods. Points and values are in lanes, and only the first `state.live[0]` lanes matter.
 
-- `enter(setting)`: prepares a round, or returns False to skip it.
+- `enter(stage, level)`: prepares a round, or returns False to skip it.
 - `start(state, draws, first)`: sets `state.y` to the starts from number `first` on.
 - `mutate(state, draws, mask)`: changes the points in these lanes at random.
 - `precondition(state)`: chooses a matrix C at `state.y`, for which the loss in C⁻¹y is well conditioned.
-- `stretch(v, transposed)`: multiplies v by C, or by its transpose.
+- `apply_preconditioner(v, transposed)`: multiplies v by C, or by its transpose.
 - `evaluate(y, losses, constraints, live)`: the functions.
 - `differentiate(y, on_losses, on_constraints, gradient)`: the gradient of their weighted sum, where last evaluated.
 
 `as_model` adds these, unless the model has its own.
 
-- `step_length(step, stretched)`: of a step and of C times it, in units of the longest that may be tried.
+- `step_length(step, move)`: of a step and of C times it, in units of the longest that may be tried.
 - `update(mask)`: may update these lanes' multipliers from the point last evaluated. Returns whether it has.
-- `renew(state)`: ends a lap, as `renew` below does. It may update what the model keeps in `state.carried`.
+- `renew(state)`: ends an outer step, as `renew` below does. It may update what the model keeps in `state.carried`.
 """
 
 import math
@@ -33,13 +33,13 @@ from torchsec.kernels.plan import Plan
 from torchsec.kernels.views import View, as_lanes, clear, copy, flat, new_integers, new_lanes, part, shaped
 
 _MEMORY = 5
-# A model may update its multipliers within a lap, after so many steps.
+# A model may update its multipliers within an outer step, after so many steps.
 _UPDATE_STEPS = 3
-# For losses and constraints of size 1. Larger ones need fewer laps and more steps in each.
+# For losses and constraints of size 1. Larger ones need fewer outer steps and more steps in each.
 FIRST_PENALTY, _MOST_PENALTY, _SHARPNESS = 10.0, 1e4, 5.0
 # A weight of zero could never grow again.
 _LEAST_WEIGHT = 1e-6
-_LAP_STEPS, _SCREENING_TOL = 40, 2e-3
+_INNER_STEPS, _SCREENING_TOL = 40, 2e-3
 
 
 class State(NamedTuple):
@@ -64,7 +64,7 @@ class State(NamedTuple):
 
 
 class _Defaults:
-    def step_length(self, step: View, stretched: View) -> Lanes:
+    def step_length(self, step: View, move: View) -> Lanes:
         longest = lanes(TINY)
         for i in range(len(step)):
             longest = larger(longest, abs(step[i]))
@@ -127,10 +127,10 @@ def augmented(state: State, values: View) -> Lanes:
                 )
                 weight += slopes[first + k]
             worst += log(weight) / sharpness
-        stake = where(worst < 0, 1.0, state.leaks[g])
-        total += stake * worst
+        group_weight = where(worst < 0, 1.0, state.leaks[g])
+        total += group_weight * worst
         for k in range(members):
-            slopes[first + k] *= stake / weight if members > 1 else stake
+            slopes[first + k] *= group_weight / weight if members > 1 else group_weight
     half_inverse = 0.5 / state.penalty[0]
     for j in range(len(state.multipliers)):
         raised = larger(state.multipliers[j] + state.penalty[0] * values[groups * members + j], 0.0)
@@ -148,10 +148,10 @@ def expand(model: Any, state: State, y: View, values: View, gradient: View) -> L
 
 
 @compiled
-def _add_and_project(vector: View, factor: Lanes, added: View, stretch: Lanes, onto: View) -> Lanes:
+def _add_and_project(vector: View, factor: Lanes, added: View, gain: Lanes, onto: View) -> Lanes:
     total = lanes(0.0)
     for i in range(len(vector)):
-        vector[i] = (vector[i] + factor * added[i]) * stretch
+        vector[i] = (vector[i] + factor * added[i]) * gain
         total += vector[i] * onto[i]
     return total
 
@@ -189,12 +189,12 @@ def descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> i
         if count:
             _direction(state, count - 1, scale)
             copy(trial, step)
-            model.stretch(trial, False)
+            model.apply_preconditioner(trial, False)
             share = smaller(length, 1.0 / model.step_length(step, trial))
             for i in range(len(y)):
                 step[i], trial[i] = share * step[i], y[i] + share * trial[i]
         reached = expand(model, state, trial, state.values[1], trial_gradient)
-        model.stretch(trial_gradient, True)
+        model.apply_preconditioner(trial_gradient, True)
         accepted = lanes(0.0) < 1.0
         if count:
             k, slope, curvature, change_size, step_size = (
@@ -228,7 +228,7 @@ def descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> i
         is_done = not any_lane(watched & (norm > tol) & (length > 1e-10))
         if 0 < count < steps - 2 and (count % _UPDATE_STEPS == 0 or is_done) and model.update(accepted):
             loss, norm = where(accepted, expand(model, state, trial, state.values[1], trial_gradient), loss), lanes(0.0)
-            model.stretch(trial_gradient, True)
+            model.apply_preconditioner(trial_gradient, True)
             for i in range(len(y)):
                 gradient[i] = where(accepted, trial_gradient[i], gradient[i])
                 norm = larger(norm, abs(gradient[i]))
@@ -245,11 +245,11 @@ def renew(state: State) -> Lanes:
     (groups, members), values, slopes = state.weights.shape, state.values[0], state.slopes
     merit, error, best = 0.0 * augmented(state, values), lanes(0.0), lanes(math.inf)
     for g in range(groups):
-        worst, stake = values[g * members], lanes(0.0)
+        worst, group_weight = values[g * members], lanes(0.0)
         for k in range(members):
-            worst, stake = larger(worst, values[g * members + k]), stake + slopes[g * members + k]
+            worst, group_weight = larger(worst, values[g * members + k]), group_weight + slopes[g * members + k]
         for k in range(members if members > 1 else 0):
-            state.weights[g, k] = where(stake > 0, slopes[g * members + k] / stake, state.weights[g, k])
+            state.weights[g, k] = where(group_weight > 0, slopes[g * members + k] / group_weight, state.weights[g, k])
             error += slopes[g * members + k] * (worst - values[g * members + k])
         merit, best = merit + (smaller(worst, 0.0) if state.is_optional else worst), smaller(best, worst)
     if state.is_optional:
@@ -265,13 +265,13 @@ def renew(state: State) -> Lanes:
 
 
 @compiled
-def screen(model: Any, state: State, plan: Plan, variant: int) -> tuple[int, int]:
+def screen(model: Any, state: State, plan: Plan) -> tuple[int, int]:
     """Runs the plan's rounds. Returns the number of candidates left in the pool, and of steps taken."""
     left, packs, steps = 0, 0, 0
-    for number in range(plan.rounds.shape[1]):
-        row = plan.rounds[variant, number]
+    for number in range(len(plan.rounds)):
+        row = plan.rounds[number]
         parents, count = min(int(row[0]), left), int(row[1])
-        if not count or not model.enter(row[3]):
+        if not count or not model.enter(int(row[3]), row[4]):
             continue
         for first in range(0, count, WIDTH):
             draws, state.live[0] = as_lanes(plan.draws[packs], plan.draws.shape[1]), min(WIDTH, count - first)
@@ -304,11 +304,11 @@ def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int,
     leader, steps, status, drift, idle, merit = 0, 0, MAX_STEPS, lanes(1.0), 0, lanes(0.0)
     for _ in range(plan.max_steps + 1):
         model.precondition(state)
-        # While the multipliers are still to change, a lap need not be exact.
+        # While the multipliers are still to change, an outer step need not be exact.
         tol = larger(
             plan.gradient_tol, 0.03 * smaller(lane(drift, leader), 0.1) * (len(state.slopes) > len(state.leaks))
         )
-        taken = descend(model, state, min(_LAP_STEPS, plan.max_steps - steps), tol, lane_numbers() == leader)
+        taken = descend(model, state, min(_INNER_STEPS, plan.max_steps - steps), tol, lane_numbers() == leader)
         last, merit, steps = lane(merit, leader), model.renew(state), steps + max(taken, 1)
         is_falling = plan.drift_tol < lane(state.error[1], leader) < 0.5 * lane(drift, leader)
         is_slow = (state.error[0] <= 10 * tol) & (state.error[1] > 0.25 * drift) & (state.error[1] > plan.drift_tol)

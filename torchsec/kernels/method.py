@@ -34,10 +34,6 @@ class CompiledMethod(Method):
     def has_kernel(self, problem: Any) -> bool:
         return True
 
-    def leaves_to_torch(self, problem: Any) -> Tensor:
-        """The instances [B] that the kernel is known not to solve."""
-        return torch.zeros(len(problem), dtype=torch.bool, device=problem.device)
-
     def needs_search(self, problem: Any) -> bool:
         """False where `run` has a better way than the search, on either back end."""
         return True

@@ -1,4 +1,4 @@
-"""What `lagrangian.search` is to do: its rounds over many starts, and when the last one has converged."""
+"""What `lagrangian.screen` is to do: its rounds over many starts, and when the last one has converged."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -8,21 +8,26 @@ import numpy as np
 
 from torchsec.kernels.batch import WIDTH, draws
 
+_LEVEL_PENALTIES = (0.1, 0.3, 1.0, 3.0, 10.0)
+DISCRETE_CANDIDATES = 4 * WIDTH
+
 
 class Round(NamedTuple):
     """`size` candidates take up to `steps` steps. They are the best `parents` so far, and then mutants of those.
 
-    The first round that runs draws its candidates afresh. The model reads `setting`, and may skip the round.
+    The first round that runs draws its candidates afresh. The model reads its own kind of `stage`, with any `level`
+    that this has, and may skip the round.
     """
 
     parents: int
     size: int
     steps: int
-    setting: float = 0.0
+    stage: int = 0
+    level: float = 0.0
 
 
 class Plan(NamedTuple):
-    rounds: np.ndarray  # [1, variants, rounds, 4]. The model picks the variant that suits an instance.
+    rounds: np.ndarray  # [1, rounds, 5]
     draws: np.ndarray
     capacity: int
     gradient_tol: float
@@ -30,29 +35,34 @@ class Plan(NamedTuple):
     max_steps: int
 
 
-def thinning(starts: int, steps: int, setting: float = 0.0) -> list[Round]:
+def thinning(starts: int, steps: int, stage: int = 0) -> list[Round]:
     """Rounds that keep a quarter each time, until one pack of lanes is left."""
-    rounds = [Round(starts, starts, steps, setting)]
+    rounds = [Round(starts, starts, steps, stage)]
     while starts > WIDTH:
         starts = max(WIDTH, starts // 4)
-        rounds.append(Round(starts, starts, steps, setting))
+        rounds.append(Round(starts, starts, steps, stage))
     return rounds
 
 
+def towards_levels(steps: int, stage: int) -> list[Round]:
+    """Rounds in which a growing penalty draws the phases to their levels. Each `level` is its weight."""
+    first, *others = _LEVEL_PENALTIES
+    return [Round(WIDTH, DISCRETE_CANDIDATES, steps, stage, first)] + [
+        Round(DISCRETE_CANDIDATES, DISCRETE_CANDIDATES, steps, stage, penalty) for penalty in others
+    ]
+
+
 @lru_cache(maxsize=64)
-def _table(variants: tuple[tuple[Round, ...], ...]) -> tuple[np.ndarray, int, int]:
-    table = np.zeros((1, len(variants), max(map(len, variants)), 4))
-    for index, rounds in enumerate(variants):
-        table[0, index, : len(rounds)] = np.array(rounds)
-    packs = np.ceil(table[0, ..., 1] / WIDTH)
+def _table(rounds: tuple[Round, ...]) -> tuple[np.ndarray, int, int]:
+    table = np.array(rounds, float)
+    parents, sizes = table[:, :2].T
+    packs = np.ceil(sizes / WIDTH)
     # A round needs draws if it has mutants, or if it is the first that runs.
-    drawn = packs * (table[0, ..., 1] > np.minimum(table[0, ..., 0], np.roll(table[0, ..., 1], 1, 1)))
-    return table, WIDTH * int(packs.max()), WIDTH * int(drawn.sum(1).max() + packs.max() + 1)
+    drawn = packs * (sizes > np.minimum(parents, np.roll(sizes, 1)))
+    return table[None], WIDTH * int(packs.max()), WIDTH * int(drawn.sum() + packs.max() + 1)
 
 
-def make_plan(
-    variants: Sequence[Sequence[Round]], seed: int, width: int, tolerances: tuple[float, float], max_steps: int
-) -> Plan:
+def make_plan(rounds: Sequence[Round], seed: int, width: int, tolerances: tuple[float, float], max_steps: int) -> Plan:
     """Each pack of new candidates gets `width` draws for each lane."""
-    table, capacity, lanes = _table(tuple(map(tuple, variants)))
+    table, capacity, lanes = _table(tuple(rounds))
     return Plan(table, draws(seed, lanes, width), capacity, *tolerances, max_steps)

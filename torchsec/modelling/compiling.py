@@ -195,7 +195,7 @@ def kernel_arguments(
     planned = rounds(method.starts, is_resumed, compilation.has_levels, compilation.oscillates)
     tolerances = method.tol**0.5, method.tol
     plan = make_plan(
-        [planned],
+        planned,
         method.seed,
         size + layout.slice_count + layout.variables.width.size + CHOICES,
         tolerances,

@@ -24,5 +24,10 @@ def at_least(reached: Tensor, floor: Tensor | float) -> Constraint:
     return Constraint(reached, floor, -1)
 
 
+def given_budgets(problem: Any, **used: Tensor) -> dict[str, Constraint]:
+    """A constraint for each of these fields that is not None."""
+    return {name: at_most(x, budget) for name, x in used.items() if (budget := getattr(problem, name)) is not None}
+
+
 def relative_excess(amount: Tensor, limit: Tensor, sense: Tensor) -> Tensor:
     return sense * (amount - limit) / torch.where(limit == 0, 1.0, limit.abs())

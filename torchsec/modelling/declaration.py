@@ -19,7 +19,7 @@ DEFINING_HOOKS = ("_value", "_violation", "_constraints", "_worst_case_terms")
 _SHORTCUTS = (
     *DEFINING_HOOKS,
     *("_project", "_infeasible", "_invariants", "_from_unconstrained", "_rounded"),
-    *("sufficient_ranks", "_patience", "constrained_fields", "value_bytes"),
+    *("sufficient_ranks", "_patience", "constrained_fields", "value_bytes", "in_double"),
 )
 
 
@@ -46,11 +46,12 @@ def _keywords(cls: Any) -> dict[str, Any]:
 def declare(cls: Any) -> None:
     _check(cls, "fields", Field, "ts.Field(...)")
     _check(cls, "variables", Variable, "Complex(...), Real(...), Phases(...) or Covariance(...)")
-    cls.solution_axes = {name: x.axes for name, x in cls.variables.items()}
-    inherited = getattr(cls, "solution_type", None)
-    if inherited is None or inherited._fields != tuple(cls.variables):
-        cls.solution_type = collections.namedtuple("Solution", list(cls.variables), module=cls.__module__)  # type: ignore[misc]
-        cls.solution_type.__qualname__ = f"{cls.__qualname__}.solution_type"
+    # A class that gives its own value may have a solution of its own, too.
+    if cls.follows_statement() or not hasattr(cls, "solution_axes"):
+        cls.solution_axes = {name: x.axes for name, x in cls.variables.items()}
+        if getattr(getattr(cls, "solution_type", None), "_fields", None) != tuple(cls.variables):
+            cls.solution_type = collections.namedtuple("Solution", list(cls.variables), module=cls.__module__)  # type: ignore[misc]
+            cls.solution_type.__qualname__ = f"{cls.__qualname__}.solution_type"
     cls._keywords = _keywords(cls)
     cls._positional = tuple(name for name in cls._positional if name in cls._keywords)
     for name in (name for name in cls._keywords if name in _RESERVED or callable(getattr(cls, name, None))):

@@ -237,6 +237,9 @@ class _Rewriter:
     def on_addmm(self, bias: Tensor, a: Tensor, b: Tensor, beta: Any = 1, alpha: Any = 1) -> Tensor:
         return beta * bias + alpha * (a @ b)
 
+    def on_addcmul(self, base: Tensor, a: Tensor, b: Tensor, value: Any = 1) -> Tensor:
+        return base + value * (self.on_pow(a, 2) if a is b and a.is_floating_point() else a * b)
+
     def on_mv(self, a: Tensor, b: Tensor) -> Tensor:
         return (a @ b[:, None])[:, 0]
 

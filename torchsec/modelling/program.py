@@ -103,14 +103,17 @@ class Program(Problem[Any]):
         arguments |= zip(kind._positional, positional, strict=False)
         for name in (name for name in arguments if name not in kind._keywords):
             raise unknown(f"{kind.__name__} field", name, kind._keywords)
-        values = kind._keywords | arguments
+        values, shipped = kind._keywords | arguments, shipped_ancestor(kind)
+        if kind.__init__ is not Program.__init__ and shipped._positional:
+            # A subclass's own constructor may set its further fields itself.
+            values = {k: x for k, x in values.items() if x is not declaration.REQUIRED or k in shipped._keywords}
         for name in (name for name, x in values.items() if x is declaration.REQUIRED):
             known = sorted({axis for field in kind.fields.values() for axis in field.axes})
             why = f"is an axis that no field has (they have {', '.join(known)}), so give its length as {name}=..."
             raise InputError(f"{name}: {f'is required by {kind.__name__}' if name in kind.fields else why}")
-        super().__init__({name: values.pop(name) for name in kind.fields}, **values)
+        super().__init__({name: values.pop(name) for name in kind.fields if name in values}, **values)
         if shaped := self._shaped_variables():
-            plain = shipped_ancestor(kind).variables
+            plain = shipped.variables
             vars(self)["variables"] = {
                 k: shaped.get(k, x) if x is plain.get(k) else x for k, x in kind.variables.items()
             }

@@ -1,28 +1,29 @@
-"""The rounds in which the kernel screens its starts. Each is one lap, with a fresh preconditioner."""
+"""The rounds in which the kernel screens its starts. Each is one outer step, with a fresh preconditioner."""
 
 from functools import lru_cache
 
 from torchsec.kernels.batch import WIDTH
-from torchsec.kernels.plan import Round
+from torchsec.kernels.plan import DISCRETE_CANDIDATES, Round, towards_levels
 from torchsec.kernels.statement.layout import (
     CONTINUE,
     FIRST,
     FLIP,
+    IF_SLOW,
     MUTATE,
     ON_LEVELS,
     RESTART,
+    TOWARDS_LEVELS,
     UNLESS_AGREED,
     WHILE_MOVING,
     WHILE_PROMISING,
 )
 
-# The steps in each lap. Early ones are short, since the curvature changes fast while nulls form.
-_FIRST_LAPS, _LATER_LAPS = (6, 7, 12), (22, 20, 20, 25, 30, 30)
+# The steps in each outer step. Early ones are short, since the curvature changes fast while nulls form.
+_FIRST_OUTER_STEPS, _LATER_OUTER_STEPS = (6, 7, 12), (22, 20, 20, 25, 30, 30)
 # Further starts get longer to reach zero forcing, which is slow on ill-conditioned channels.
-_GENERATION_LAPS = {RESTART: (14, 20, 12, 14), MUTATE: (9, 10, 14, 14)}
+_GENERATION_OUTER_STEPS = {RESTART: (14, 20, 12, 14), MUTATE: (9, 10, 14, 14)}
 # Where a phase turns with a position, new optima never run out, so that search has to end sooner.
 _MOST_GENERATIONS, _MOST_OSCILLATING = 60, 20
-_PULLS = (0.1, 0.3, 1.0, 3.0, 10.0)
 
 
 def patience(oscillates: bool, has_matrices: bool) -> float:
@@ -30,11 +31,12 @@ def patience(oscillates: bool, has_matrices: bool) -> float:
     return 2.0 if oscillates or has_matrices else 1.0
 
 
-def _generation(setting: int, size: int) -> list[Round]:
-    """The best so far stays beside the new candidates. Only one pack of them goes past the second lap."""
-    first, second, *rest = _GENERATION_LAPS[setting]
+def _generation(stage: int, size: int) -> list[Round]:
+    """The best so far stays beside the new candidates. Only one pack of them goes past the second outer step."""
+    first, second, *rest = _GENERATION_OUTER_STEPS[stage]
     later = [Round(WIDTH, WIDTH, steps, WHILE_PROMISING if size == WIDTH else CONTINUE) for steps in rest]
-    return [Round(1, size, first, setting), Round(size, size, second, CONTINUE), *later]
+    later += [Round(WIDTH, WIDTH, steps, IF_SLOW) for steps in _LATER_OUTER_STEPS[2:] if size == WIDTH]
+    return [Round(1, size, first, stage), Round(size, size, second, CONTINUE), *later]
 
 
 @lru_cache(maxsize=32)
@@ -42,16 +44,19 @@ def rounds(starts: int | None, has_start: bool, has_levels: bool, oscillates: bo
     """The starts run first. Unless they are one pack at most, generations follow for as long as they seem to pay."""
     if has_start and starts is None:
         return [Round(1, 1, 0, ON_LEVELS if has_levels else FIRST)]
-    count, (longest, *others) = starts or WIDTH, _LATER_LAPS[: 3 if oscillates else None]
-    planned, kept = [Round(count, count, steps, FIRST) for steps in _FIRST_LAPS], min(count, WIDTH)
+    count, (longest, *others) = starts or WIDTH, _LATER_OUTER_STEPS[: 3 if oscillates else None]
+    planned, kept = [Round(count, count, steps, FIRST) for steps in _FIRST_OUTER_STEPS], min(count, WIDTH)
     planned.append(Round(count, count, longest, UNLESS_AGREED if count == WIDTH else FIRST))
     planned += [Round(kept, kept, steps, WHILE_MOVING if count == WIDTH else FIRST) for steps in others * (count > 1)]
     most = _MOST_OSCILLATING if oscillates else _MOST_GENERATIONS
     for number in range(most if starts is None or starts > WIDTH else 0):
         planned += _generation(MUTATE if number % 2 else RESTART, 2 * WIDTH if oscillates else WIDTH)
     if has_levels:
-        many = 4 * WIDTH
-        planned += [Round(WIDTH if pull == _PULLS[0] else many, many, 12, -pull) for pull in _PULLS]
-        planned += [Round(many, many, 20, ON_LEVELS), *[Round(4, many, 15, FLIP)] * 16]
+        many = DISCRETE_CANDIDATES
+        planned += [
+            *towards_levels(12, TOWARDS_LEVELS),
+            Round(many, many, 20, ON_LEVELS),
+            *[Round(4, many, 15, FLIP)] * 16,
+        ]
         planned.append(Round(WIDTH, WIDTH, 20, ON_LEVELS))
     return planned

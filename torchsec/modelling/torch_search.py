@@ -14,7 +14,7 @@ from torchsec.algorithms import multistart
 from torchsec.algorithms.generic.probes import is_misleading
 from torchsec.algorithms.limited_memory import minimise
 from torchsec.algorithms.multistart import Stage
-from torchsec.algorithms.restarts import Lap, RestartedSearch
+from torchsec.algorithms.restarts import OuterStep, RestartedSearch
 from torchsec.core.derivatives import value_and_gradient
 from torchsec.core.linalg import safe_divide
 from torchsec.core.tree import repeat, select
@@ -22,7 +22,7 @@ from torchsec.kernels.statement import layout as shared
 from torchsec.modelling.formulation import Formulation, Kink
 from torchsec.modelling.statement import Traced
 
-# With no Hessian during its first laps, it needs a stiffer start than the kernel does.
+# With no Hessian during its first outer steps, it needs a stiffer start than the kernel does.
 _FIRST_PENALTY, _MOST_PENALTY = 3 * shared.FIRST_PENALTY, 1e4
 _SHARP, _STRAIGHT = 1e-100, 1e100
 _PROBES = 8
@@ -135,7 +135,7 @@ def calibrated(formulation: Formulation, traced: Traced, problem: Any) -> Instan
     typical, size = objective.abs().mean(1), (used.abs() + limit.abs()).mean(1)
     share = torch.where((limit > 0).all(1) | (limit < 0).all(1), 1e-9 * (limit != limit[:, :1]).any(1), 1.0)
     is_ratio = (limit > 0).all(1) & (limit.new_tensor(formulation.statement.layout.entry_senses) < 0)
-    knees = is_ratio * torch.where((used > 0).all(1), size.new_tensor(1e-6), 0.3)
+    knees = is_ratio * torch.where((used > 0).all(1), size.new_tensor(shared.KNEE_IF_POSITIVE), shared.KNEE_IF_SIGNED)
     return data._replace(floors=share * size.where(size > 0, 1.0), knees=knees, typical=typical.where(typical > 0, 1.0))
 
 
@@ -183,7 +183,7 @@ class Lagrangian(NamedTuple):
         value, gradient = value_and_gradient(self.value, y, False)
         return value, gradient.nan_to_num(0.0, 0.0, 0.0)
 
-    def for_lap(self, y: Tensor, is_first: bool, is_unclipped: bool = False) -> "Lagrangian":
+    def for_outer_step(self, y: Tensor, is_first: bool, is_unclipped: bool = False) -> "Lagrangian":
         """With the unit and the kinks' widths that suit this point."""
         objective = self.data.run(y)[0].nan_to_num(0.0, 0.0, 0.0)
         unit = objective.abs().maximum(shared.LEAST_UNIT * self.data.typical).maximum(0.3 * self.unit)
@@ -196,9 +196,9 @@ class Lagrangian(NamedTuple):
             objective, used, limit, report = self.data.run(y, _through_all, probe)
             mixing = 1 + 0.01 * torch.arange(used.shape[1], device=y.device).sin()
             total = changed.loss(objective).sum() + (mixing * self.data.measured(used, limit)).sum()
-            pull, is_clip = torch.autograd.grad(total, probe)[0].nan_to_num(0.0, 0.0, 0.0), report > 2
-        widths = (1 / (shared.FIRST_SHARPNESS * self.penalty[:, None] * pull)).where(pull > 1e-80, _SHARP)
-        is_straight, centres = is_clip & (pull < 0) & is_unclipped, report - 4 * is_clip if is_first else self.centres
+            slope, is_clip = torch.autograd.grad(total, probe)[0].nan_to_num(0.0, 0.0, 0.0), report > 2
+        widths = (1 / (shared.FIRST_SHARPNESS * self.penalty[:, None] * slope)).where(slope > 1e-80, _SHARP)
+        is_straight, centres = is_clip & (slope < 0) & is_unclipped, report - 4 * is_clip if is_first else self.centres
         return changed._replace(
             centres=centres.masked_fill(is_straight, 1.0), widths=widths.masked_fill(is_straight, _STRAIGHT)
         )
@@ -221,19 +221,19 @@ class _Candidates(NamedTuple):
 
 
 def _refine(steps: int, number: int, candidates: _Candidates) -> tuple[_Candidates, Tensor]:
-    loss = candidates.loss.for_lap(candidates.y, number == 0, number < shared.UNCLIPPED_LAPS)
+    loss = candidates.loss.for_outer_step(candidates.y, number == 0, number < shared.UNCLIPPED_OUTER_STEPS)
     y, _, taken = minimise(loss, candidates.y, steps, 1e-3)
     loss, _, merit = loss.renewed(y)
     return _Candidates(loss, y, candidates.steps + taken), merit
 
 
-def restored(data: Instances, y: Tensor, laps: int, steps: int, tolerance: float) -> Tensor:
+def restored(data: Instances, y: Tensor, outer_steps: int, steps: int, tolerance: float) -> Tensor:
     """Points that miss no constraint by more than the tolerance, where it finds them."""
     loss = Lagrangian.first(data)._replace(weight=torch.zeros_like(data.typical))
-    for _ in range(laps):
+    for _ in range(outer_steps):
         if not (is_missed := (data.measured(*data.run(y)[1:3]) > tolerance).any(1)).any():
             break
-        loss = loss.for_lap(y, True)
+        loss = loss.for_outer_step(y, True)
         y = select(is_missed, minimise(loss, y, steps, tolerance / 10)[0], y)
         loss = loss.renewed(y)[0]
     return y
@@ -243,13 +243,13 @@ class TorchSearch(RestartedSearch):
     """Its data are calibrated `Instances`, and its start is [B, S, n] in the formulation's own coordinates."""
 
     default_starts = 16
-    cheap_laps = 1
+    cheap_outer_steps = 1
     is_resumed = False
 
     def loss(self, data: Instances, settings: tuple[Lagrangian, Tensor]) -> Lagrangian:
         return settings[0]
 
-    def init(self, data: Instances, start: Tensor | None) -> Lap:
+    def init(self, data: Instances, start: Tensor | None) -> OuterStep:
         count = self.starts or (1 if self.is_resumed else self.default_starts)
         y = data.draws(count, self.seed).repeat(len(data.rows), 1, 1)
         if start is not None:
@@ -267,17 +267,17 @@ class TorchSearch(RestartedSearch):
         best = multistart.search(
             candidates, len(data.rows), [Stage(partial(_refine, 25, k), x) for k, x in enumerate(kept)]
         )
-        loss = best.loss.for_lap(best.y, not kept)
-        return self.first_lap(data, (loss, torch.ones_like(loss.unit)), best.y, best.steps)
+        loss = best.loss.for_outer_step(best.y, not kept)
+        return self.first_outer_step(data, (loss, torch.ones_like(loss.unit)), best.y, best.steps)
 
-    def renew(self, data: Instances, lap: Lap) -> tuple[tuple[Lagrangian, Tensor], Tensor, Tensor]:
-        (loss, last_error), y = lap.settings, lap.search.y
+    def renew(self, data: Instances, outer_step: OuterStep) -> tuple[tuple[Lagrangian, Tensor], Tensor, Tensor]:
+        (loss, last_error), y = outer_step.settings, outer_step.search.y
         loss, error, _ = loss.renewed(y)
         is_slow = (error > 0.1 * last_error) & (error > self.tol)
         loss = loss._replace(penalty=(loss.penalty * torch.where(is_slow, 3.0, 1.0)).clamp(max=_MOST_PENALTY))
-        return (loss.for_lap(y, False), error), y, error
+        return (loss.for_outer_step(y, False), error), y, error
 
-    def output(self, data: Instances, state: Lap) -> Any:
+    def output(self, data: Instances, state: OuterStep) -> Any:
         return data.decode(data.remaining(), state.search.y)
 
     def is_misled(self, data: Instances) -> Tensor:

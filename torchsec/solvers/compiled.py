@@ -119,8 +119,6 @@ class Compiled(Iterative):
         outcome, multipliers = method.run_kernel(problem, None)
         is_failed = ~outcome.value.isfinite()
         is_left = is_failed.clone()
-        if self.backend != "kernel":
-            is_failed &= ~method.leaves_to_torch(problem)
         if needs_gradient(tuple(problem.field_tensors().values())):
             outcome = _with_gradients(method, problem, outcome, torch.from_numpy(multipliers))
             # At an optimum all backward modes agree. Short of one, the steps themselves must be differentiated.

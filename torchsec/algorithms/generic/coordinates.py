@@ -21,10 +21,10 @@ _HUGE, _SMALL = 1e20, 1e-20
 class Part(NamedTuple):
     """One field of the solution: `size`·support·u, for u = v, v² or v·vᴴ, with free v.
 
-    The budget binds near ‖v‖ = 1. A part of phases is exp(j·size·v) instead.
+    The budget binds near ‖v‖ = 1.
     """
 
-    form: Literal["plain", "square", "gram", "phase"]
+    form: Literal["plain", "square", "gram"]
     is_complex: bool
     shape: list[int]
     size: Tensor  # [B]
@@ -36,23 +36,13 @@ class Part(NamedTuple):
 
     def decode(self, y: Tensor) -> Tensor:
         free = from_real(y, self.is_complex).reshape(len(y), *self.shape)
-        if self.form == "phase":
-            return torch.exp(1j * free * spread(self.size, free))
         shaped = {"plain": lambda v: v, "square": torch.square, "gram": outer}[self.form](free)
         return shaped * spread(self.size, shaped) * self.support
 
     def encode(self, x: Tensor) -> Tensor:
-        if self.form == "phase":
-            return (x.angle() / spread(self.size, x)).reshape(len(x), -1)
         x = safe_divide(x.to(torch.complex128) if self.is_complex else x.real, spread(self.size, x))
         free = {"plain": lambda v: v, "square": safe_sqrt, "gram": square_factor}[self.form](x)
-        # A factor may have fewer columns than rows. Its strongest come last.
-        return to_real((free[..., -self.shape[-1] :] if self.form == "gram" else free).reshape(len(x), -1))
-
-    @classmethod
-    def whole(cls, form: Any, shape: list[int], size: Tensor) -> "Part":
-        """A part of one of our own problems, none of whose entries is always zero."""
-        return cls(form, form != "phase", shape, size, spread(torch.ones_like(size), size.view(-1, *[1] * len(shape))))
+        return to_real(free.reshape(len(x), -1))
 
 
 class Coordinates(NamedTuple):

@@ -16,7 +16,7 @@ from torchsec.core.derivatives import value_and_gradient
 from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
 
-# For losses and constraints of size 1. Larger ones need fewer laps and more steps in each.
+# For losses and constraints of size 1. Larger ones need fewer outer steps and more steps in each.
 _FIRST_PENALTY, _MOST_PENALTY, _SHARPNESS = 10.0, 1e4, 10.0
 # A weight of zero could never grow again.
 _LEAST_WEIGHT = 1e-9

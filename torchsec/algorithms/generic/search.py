@@ -1,4 +1,4 @@
-"""The generic solver: several starts, then laps of quasi-Newton steps on the augmented Lagrangian."""
+"""The generic solver: several starts, then quasi-Newton steps on the augmented Lagrangian."""
 
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -13,7 +13,7 @@ from torchsec.algorithms.generic.gradient import envelope, solution_with_gradien
 from torchsec.algorithms.generic.lagrangian import Lagrangian, Multipliers, Program, checked
 from torchsec.algorithms.limited_memory import minimise
 from torchsec.algorithms.multistart import Stage
-from torchsec.algorithms.restarts import Lap, RestartedSearch
+from torchsec.algorithms.restarts import OuterStep, RestartedSearch
 from torchsec.core.errors import GradientWarning, InputError, SearchWarning, warn
 from torchsec.core.implicit import attach_when_needed
 from torchsec.core.method import Outcome
@@ -31,7 +31,7 @@ _CLIMBING_STEPS = 100
 
 class _Settings(NamedTuple):
     multipliers: Multipliers
-    error: Tensor  # of the last lap's multipliers
+    error: Tensor  # of the last outer step's multipliers
     loss: Tensor  # at the last restart from inside
     centre: Any  # a solution well inside the feasible set
 
@@ -56,7 +56,7 @@ class GenericSearch(RestartedSearch):
     honours_held = True
     max_steps = 1500
     default_starts = 16
-    cheap_laps: ClassVar[float] = 8
+    cheap_outer_steps: ClassVar[float] = 8
 
     def footprint(self, problem: Problem) -> int:
         width = 2 * sum(problem.shape_of(axes).numel() for axes in problem.solution_axes.values())
@@ -126,7 +126,7 @@ class GenericSearch(RestartedSearch):
         loss = Lagrangian(program, multipliers.updated(*program.functions(y)))
         return _Candidates(loss, y, candidates.steps + taken), _merit(program, program.solution(y))
 
-    def init(self, data: Program, start: Any) -> Lap:
+    def init(self, data: Program, start: Any) -> OuterStep:
         count, scattered = self.start_count(start), self.points(data, _SCALE_PROBES, 0).flatten(0, 1)
         spread_out = repeat(data, _SCALE_PROBES).solution(scattered)
         centre = tree_map(lambda x: x.unflatten(0, (-1, _SCALE_PROBES)).mean(1), spread_out)
@@ -147,17 +147,22 @@ class GenericSearch(RestartedSearch):
         kept = (count, max(count // 2, 1), max(count // 4, 1), 1) if count > 1 else ()
         best = multistart.search(candidates, len(data.rows), [Stage(partial(self._refine, 25), k) for k in kept])
         unknown = torch.full_like(data.unit, 1e9)
-        return self.first_lap(data, _Settings(best.loss.multipliers, unknown, unknown, centre), best.y, best.steps)
+        return self.first_outer_step(
+            data, _Settings(best.loss.multipliers, unknown, unknown, centre), best.y, best.steps
+        )
 
-    def renew(self, data: Program, lap: Lap) -> tuple[_Settings, Tensor, Tensor]:
-        (multipliers, last_error, last_loss, centre), y = lap.settings, lap.search.y
+    def renew(self, data: Program, outer_step: OuterStep) -> tuple[_Settings, Tensor, Tensor]:
+        (multipliers, last_error, last_loss, centre), y = outer_step.settings, outer_step.search.y
         functions = data.functions(y)
         multipliers = multipliers.updated(*functions)
-        error, is_level = multipliers.error(*functions), lap.search.is_done(10 * self.tol + 0.1 * lap.drift)
+        error, is_level = (
+            multipliers.error(*functions),
+            outer_step.search.is_done(10 * self.tol + 0.1 * outer_step.drift),
+        )
         multipliers = multipliers.tightened(is_level & (error > 0.25 * last_error) & (error > self.tol))
         if not data.projects:
             return _Settings(multipliers, error, last_loss, centre), y, error
-        loss, restarts = functions[0].amax(2).sum(1), lap.search.is_done(max(self.tol, 1e-4))
+        loss, restarts = functions[0].amax(2).sum(1), outer_step.search.is_done(max(self.tol, 1e-4))
         inside = data.coordinates.encode(tree_map(lambda x, c: x + _INSIDE * (c - x), data.solution(y), centre))
         settings = _Settings(
             multipliers, error, loss.where(restarts & (last_loss - loss > self.tol), last_loss), centre
@@ -165,7 +170,7 @@ class GenericSearch(RestartedSearch):
         confirmed = (last_loss - loss).abs() <= self.tol
         return settings, select(restarts & ~confirmed, inside, y), error.maximum((last_loss - loss).clamp(0, 1))
 
-    def output(self, data: Program, state: Lap) -> Any:
+    def output(self, data: Program, state: OuterStep) -> Any:
         return data.solution(state.search.y)
 
     def run(self, problem: Problem, start: Any) -> Outcome:
@@ -183,7 +188,7 @@ class GenericSearch(RestartedSearch):
         is_silent = is_fallback & torch.stack([(x == 0).reshape(len(x), -1).all(1) for x in solution]).all(0)
         return attach(outcome._replace(value=value), program._replace(problem=problem), y, multipliers, is_silent)
 
-    def _checked(self, program: Program, state: Lap, status: Tensor, start: Any) -> tuple[Any, Tensor]:
+    def _checked(self, program: Program, state: OuterStep, status: Tensor, start: Any) -> tuple[Any, Tensor]:
         """The best of the last point, silence and the start, with the status that it has earned."""
         y = state.search.y
         solution, promised = program.solution(y), program.functions(y)[0].amax(2).sum(1)

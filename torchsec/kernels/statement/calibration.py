@@ -19,7 +19,16 @@ from torchsec.kernels.numbers import (
     where,
 )
 from torchsec.kernels.statement.candidates import Slices, draw
-from torchsec.kernels.statement.layout import DECADES, DIRECT, INDIRECT, SCALED, TOTAL, UNRELATED
+from torchsec.kernels.statement.layout import (
+    DECADES,
+    DIRECT,
+    INDIRECT,
+    KNEE_IF_POSITIVE,
+    KNEE_IF_SIGNED,
+    SCALED,
+    TOTAL,
+    UNRELATED,
+)
 from torchsec.kernels.statement.loss import (
     AT_ZERO,
     DRAWN_TO_SILENCE,
@@ -123,7 +132,7 @@ def _choose_measures(loss: Loss) -> Lanes:
         loss.measures[FLOOR, j] = share * _mean_of_finite(abs(used) + abs(limit))
         # On a linear scale, giving up on one floor altogether would cost little more than missing it by half.
         if constraints.sense[j] < 0 and not any_lane(limit <= 0):
-            loss.measures[KNEE, j] = knee = 0.3 if any_lane(used <= 0) else 1e-6
+            loss.measures[KNEE, j] = knee = KNEE_IF_SIGNED if any_lane(used <= 0) else KNEE_IF_POSITIVE
             loss.measures[AT_ZERO, j] = lane(asinh(lanes(1.0 / knee)), 0)
     loss.measure(loss.by_constraint)
     for j in range(len(loss.by_constraint)):

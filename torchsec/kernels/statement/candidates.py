@@ -31,7 +31,7 @@ from torchsec.kernels.views import View, as_complex, clear, new_lanes, new_reals
 _SLICE_SPREAD, _VARIABLE_SPREAD = 0.4, 0.7
 # What is left of a slice that is switched off. At a high SNR, more would grow back at once.
 _OFF = 1e-5
-# Between laps no coordinate stays nearer than this to a point where its gradient vanishes, so that it can come back.
+# No coordinate begins an outer step nearer than this to where its gradient vanishes, so that it can come back.
 _LEAST_SHARE = 1e-3
 # A slice counts as off below this share of the mean power.
 _WEAK = 3e-3

@@ -6,7 +6,7 @@ from torchsec.kernels.compiler import compiled, with_compiled_methods
 from torchsec.kernels.lagrangian import State
 from torchsec.kernels.linalg import TINY
 from torchsec.kernels.numbers import WIDTH, Lanes, any_lane, lane, lane_sum, lanes, larger, smaller, where
-from torchsec.kernels.statement.loss import GAP, IS_TRIAL, LAPS
+from torchsec.kernels.statement.loss import GAP, IS_TRIAL, OUTER_STEPS
 from torchsec.kernels.views import View, as_lanes, new_reals
 
 # As shares of the best value: when two values are one optimum, when a start counts as wholly apart from the best,
@@ -49,7 +49,7 @@ def are_moving(state: State) -> bool:
 
 @compiled
 def _is_parent(state: State) -> Any:
-    return WIDTH * state.carried[LAPS] > lanes(lane_sum(state.carried[LAPS]))
+    return WIDTH * state.carried[OUTER_STEPS] > lanes(lane_sum(state.carried[OUTER_STEPS]))
 
 
 @compiled

@@ -7,7 +7,7 @@ from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.kernels import lagrangian, multistart
 from torchsec.kernels.angles import nearest_whole
 from torchsec.kernels.compiler import with_compiled_methods
-from torchsec.kernels.interior_point import CONVERGED
+from torchsec.kernels.interior_point import CONVERGED, MAX_STEPS, STALLED
 from torchsec.kernels.lagrangian import State
 from torchsec.kernels.linalg import TINY, inner, scale
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
@@ -33,13 +33,14 @@ from torchsec.kernels.statement.loss import (
     DRAWN_TO_SILENCE,
     FEASIBLE_FIRST,
     GAP,
-    HIGH_SNR_LAPS,
+    HIGH_SNR_OUTER_STEPS,
     IGNORES_OBJECTIVE,
     IS_TRIAL,
-    LAPS,
-    ROUND,
+    LEVEL_PENALTY,
+    OUTER_STEPS,
     SHARPNESS,
-    UNCLIPPED_LAPS,
+    STAGE,
+    UNCLIPPED_OUTER_STEPS,
     Loss,
 )
 from torchsec.kernels.statement.polishing import Polisher
@@ -48,24 +49,24 @@ from torchsec.kernels.tape_kernel import EXACT
 from torchsec.kernels.views import Scalar, View, as_lanes, clear, copy, new_integers, new_lanes
 
 _FEASIBLE, _NOT_FOUND = int(Status.FEASIBLE), int(Status.NOT_FOUND)
-# How many of the best candidates are tried before the search gives up on feasibility.
-_ATTEMPTS = 3
+# The next best candidate is tried where one ends infeasible, stalls, or loses this share of what it seemed to reach.
+_ATTEMPTS, _STRAYED = 3, 0.1
 # A larger miss is left to the search for a feasible point, which may cost less of the value.
 _SMALL_MISS = 1e-3
 # A step moves no variable by more than this share of its size, or by twice that while only feasibility is sought.
 _LONGEST_STEP = 0.6
-# The share of all starts and mutants whose first lap takes the SNR to be high. Half of them do so for two.
+# The share of all starts and mutants whose first outer step takes the SNR to be high. Half of them do so for two.
 _HIGH_SNR_SHARE = 0.6
-# This share of the further starts holds one variable still for a lap, so that the others adapt to it first.
+# This share of the further starts holds one variable still for an outer step, so that the others adapt to it first.
 _HELD_SHARE = 0.6
-# A penalty grows while its constraints, or its kinks, are off by more than this. That halves with each lap.
+# A penalty grows while its constraints, or its kinks, are off by more than this. That halves with each outer step.
 _FIRST_MISS, _FIRST_GAP = 0.2, 0.03
 # Generations without a gain that end the search, where all starts disagree or where the best leaves a slice off.
 _PATIENCE, _PATIENCE_WITH_CHOICE = 3.0, 2.0
 # For each unit of patience past this, two generations run whatever the first starts did.
 _INSISTENT = 2.0
-# Where the first starts have needed so many laps, no new candidate could catch up with them in one generation.
-_SLOW_LAPS = 7
+# Where the first starts have needed so many outer steps, so does each generation. Only an insistent search runs any.
+_SLOW_OUTER_STEPS = 7
 
 
 @with_compiled_methods
@@ -95,6 +96,7 @@ class Statement(NamedTuple):
             self.patience,
             new_lanes(space, 1),
             new_integers(space, 1),
+            new_integers(space, 1),
         )
 
 
@@ -106,8 +108,9 @@ class Search(NamedTuple):
     polisher: Polisher
     starts: View
     patience: float
-    held: View  # [1]: 1 more than the number of the variable that stays still in the next lap
+    held: View  # [1]: 1 more than the number of the variable that stays still in the next outer step
     restoring_steps: View  # [1]
+    is_slow: View  # [1]
 
     def evaluate(self, y: View, losses: View, constraints: View, live: int) -> None:
         self.loss.evaluate(y, losses, constraints, live)
@@ -115,23 +118,27 @@ class Search(NamedTuple):
     def differentiate(self, y: View, on_losses: View, on_constraints: View, gradient: View) -> None:
         self.loss.differentiate(y, on_losses, on_constraints, gradient)
 
-    def enter(self, setting: float) -> bool:
+    def enter(self, stage: int, level: float) -> bool:
         state, settings = self.loss.state, self.loss.settings
-        if setting in (layout.UNLESS_AGREED, layout.WHILE_MOVING):
-            return effort.disagreement(state) > 0 and (setting == layout.UNLESS_AGREED or effort.are_moving(state))
-        if setting == layout.WHILE_PROMISING:
-            return not self.effort.is_spent() and effort.is_promising(state)
-        if setting in (layout.RESTART, layout.MUTATE) and settings[ROUND] == layout.FIRST:
+        if stage in (layout.UNLESS_AGREED, layout.WHILE_MOVING):
+            return effort.disagreement(state) > 0 and (stage == layout.UNLESS_AGREED or effort.are_moving(state))
+        if stage in (layout.WHILE_PROMISING, layout.IF_SLOW):
+            is_due = stage == layout.WHILE_PROMISING or self.is_slow[0] > 0
+            return is_due and not self.effort.is_spent() and effort.is_promising(state)
+        if stage in (layout.RESTART, layout.MUTATE) and settings[STAGE] == layout.FIRST:
+            self.is_slow[0] = lane(state.carried[OUTER_STEPS], 0) >= _SLOW_OUTER_STEPS
             self.effort.begin(state, self.first_patience(), self.patience >= 1)
-        elif setting in (layout.RESTART, layout.MUTATE) and not self.effort.is_spent():
+        elif stage in (layout.RESTART, layout.MUTATE) and not self.effort.is_spent():
             self.effort.end_generation(state)
-        settings[ROUND] = setting
-        return not (layout.RESTART <= setting <= layout.CONTINUE and self.effort.is_spent())
+        settings[STAGE], settings[LEVEL_PENALTY] = stage, level
+        return not (layout.RESTART <= stage <= layout.CONTINUE and self.effort.is_spent())
 
     def first_patience(self) -> float:
-        state, for_choice = self.loss.state, _PATIENCE_WITH_CHOICE * (self.patience >= 1 and self.has_choice())
-        earned = max(_PATIENCE * effort.disagreement(state), for_choice) * (lane(state.carried[LAPS], 0) < _SLOW_LAPS)
-        return self.patience * earned + 2 * max(self.patience - _INSISTENT, 0.0)
+        insistence = max(self.patience - _INSISTENT, 0.0)
+        if self.is_slow[0] and not insistence:
+            return 0.0
+        for_choice = _PATIENCE_WITH_CHOICE * (self.patience >= 1 and self.has_choice())
+        return self.patience * max(_PATIENCE * effort.disagreement(self.loss.state), for_choice) + 2 * insistence
 
     def has_choice(self) -> bool:
         state = self.loss.state
@@ -142,14 +149,16 @@ class Search(NamedTuple):
         return found
 
     def reset(self, mask: Any, chance: Lanes) -> None:
-        """These lanes begin their laps. With a low `chance`, the first take the SNR to be high."""
+        """These lanes begin their outer steps. With a low `chance`, the first take the SNR to be high."""
         state = self.loss.state
-        high_laps = where(chance < _HIGH_SNR_SHARE / 2, 2.0, where(chance < _HIGH_SNR_SHARE, 1.0, 0.0))
+        high_outer_steps = where(chance < _HIGH_SNR_SHARE / 2, 2.0, where(chance < _HIGH_SNR_SHARE, 1.0, 0.0))
         penalty = layout.FIRST_PENALTY * (3.0 if self.loss.settings[FEASIBLE_FIRST] else 1.0)
         state.penalty[0], carried = where(mask, penalty, state.penalty[0]), state.carried
-        carried[LAPS] = where(mask, 0.0, carried[LAPS])
-        carried[HIGH_SNR_LAPS] = where(mask, high_laps, carried[HIGH_SNR_LAPS])
-        carried[UNCLIPPED_LAPS] = where(mask, larger(high_laps + 1.0, layout.UNCLIPPED_LAPS), carried[UNCLIPPED_LAPS])
+        carried[OUTER_STEPS] = where(mask, 0.0, carried[OUTER_STEPS])
+        carried[HIGH_SNR_OUTER_STEPS] = where(mask, high_outer_steps, carried[HIGH_SNR_OUTER_STEPS])
+        carried[UNCLIPPED_OUTER_STEPS] = where(
+            mask, larger(high_outer_steps + 1.0, layout.UNCLIPPED_OUTER_STEPS), carried[UNCLIPPED_OUTER_STEPS]
+        )
         carried[SHARPNESS] = where(mask, layout.FIRST_SHARPNESS, carried[SHARPNESS])
 
     def restart(self, draws: View, mask: Any, first: int, is_further: bool) -> None:
@@ -182,23 +191,23 @@ class Search(NamedTuple):
             self.held[0] = where(
                 is_held, nearest_whole(choice(draws, 2) * (len(variables.width) / _HELD_SHARE) + 0.5), 0.0
             )
-            state.carried[UNCLIPPED_LAPS] += where(is_held, 1.0, 0.0)
+            state.carried[UNCLIPPED_OUTER_STEPS] += where(is_held, 1.0, 0.0)
 
     def start(self, state: State, draws: View, first: int) -> None:
         self.restart(draws, lanes(0.0) < 1, first, first > len(self.starts))
 
     def mutate(self, state: State, draws: View, mask: Any) -> None:
-        setting = self.loss.settings[ROUND]
-        if setting == layout.RESTART:
+        stage = self.loss.settings[STAGE]
+        if stage == layout.RESTART:
             return self.restart(draws, mask, len(self.starts), True)
-        if setting == layout.MUTATE:
+        if stage == layout.MUTATE:
             candidates.mutate(self.loss, self.slices, draws, mask)
         else:
-            candidates.turn_phases(self.loss, draws, mask, setting > 0)
-        return self.reset(mask, choice(draws, 1) + (setting != layout.MUTATE))
+            candidates.turn_phases(self.loss, draws, mask, stage != layout.TOWARDS_LEVELS)
+        return self.reset(mask, choice(draws, 1) + (stage != layout.MUTATE))
 
     def restore(self, mask: Any, steps: int, tolerance: float) -> None:
-        """Moves these lanes to where no constraint is missed by more than the tolerance, if eight laps can."""
+        """Moves these lanes to where no constraint is missed by more than the tolerance, if eight outer steps can."""
         state, kept = self.loss.state, self.loss.state.spare
         copy(kept, state.candidate)
         clear(state.multipliers)
@@ -216,23 +225,25 @@ class Search(NamedTuple):
 
     def precondition(self, state: State) -> None:
         scales = self.polisher.blocks.scales
-        may_revive = state.carried[LAPS] > larger(state.carried[HIGH_SNR_LAPS], 2.0 * state.carried[IS_TRIAL])
+        may_revive = state.carried[OUTER_STEPS] > larger(
+            state.carried[HIGH_SNR_OUTER_STEPS], 2.0 * state.carried[IS_TRIAL]
+        )
         self.loss.round_phases(scales)
         for v in range(len(scales)):
             if not self.loss.settings[IGNORES_OBJECTIVE]:
                 candidates.revive(self.loss, v, scales[v], may_revive)
             scales[v] = where(self.held[0] == v + 1, 0.0, scales[v])
         self.held[0] = 0.0
-        self.loss.begin_lap()
+        self.loss.begin_outer_step()
         preconditioner.renew(self.polisher.blocks, self.loss)
 
-    def stretch(self, vector: View, transposed: bool) -> None:
+    def apply_preconditioner(self, vector: View, transposed: bool) -> None:
         preconditioner.apply(self.polisher.blocks, vector, transposed)
 
-    def step_length(self, step: View, stretched: View) -> Lanes:
+    def step_length(self, step: View, move: View) -> Lanes:
         longest = lanes(TINY)
         for v in range(len(self.loss.sizes)):
-            own, point = self.loss.of_variable(stretched, v), self.loss.of_variable(self.loss.state.y, v)
+            own, point = self.loss.of_variable(move, v), self.loss.of_variable(self.loss.state.y, v)
             scale = self.polisher.blocks.scales[v]
             square = inner(point, point) if self.loss.layout.variables.behaviour[v] == SCALED else lanes(0.0)
             longest = larger(longest, inner(own, own) / (larger(square, scale * scale) + TINY))
@@ -242,7 +253,7 @@ class Search(NamedTuple):
         return self.loss.update(mask)
 
     def renew(self, state: State) -> Lanes:
-        halving, merit = exp(-math.log(2) * smaller(state.carried[LAPS], 6.0)), self.loss.end_lap()
+        halving, merit = exp(-math.log(2) * smaller(state.carried[OUTER_STEPS], 6.0)), self.loss.end_outer_step()
         on_constraints, on_kinks = state.error[1] / (_FIRST_MISS * halving), state.carried[GAP] / (_FIRST_GAP * halving)
         state.penalty[0] = smaller(state.penalty[0] * smaller(larger(sqrt(on_constraints), 1.0), 3.0), 100.0)
         state.carried[SHARPNESS] = smaller(state.carried[SHARPNESS] * smaller(larger(sqrt(on_kinks), 1.0), 3.0), 300.0)
@@ -257,9 +268,9 @@ class Search(NamedTuple):
         machine.compute_constants()
         self.loss.take_as_mean_of(given.draws)
         calibration.calibrate(self.loss, self.slices, as_lanes(plan.draws[0], plan.draws.shape[1]))
-        left, steps = lagrangian.screen(self, state, plan, 0)
-        least, report[VALUE], report[SCREENING_STEPS] = math.inf, math.nan, steps + self.restoring_steps[0]
-        allowed = min(plan.drift_tol, 0.1 * FEASIBILITY_TOLERANCE)
+        left, steps = lagrangian.screen(self, state, plan)
+        report[VALUE], report[SCREENING_STEPS] = math.nan, steps + self.restoring_steps[0]
+        least_violation, least_loss, expected = math.inf, math.inf, state.pool.losses[0]
         for attempt in range(min(left, _ATTEMPTS)):
             copy(state.pool.ranked[0], state.pool.ranked[attempt])
             multistart.load(state.pool, state.candidate, 0, 1)
@@ -267,19 +278,28 @@ class Search(NamedTuple):
                 polishing.estimate_multipliers(self.loss, self.polisher)
             status, steps = polishing.converge(self.loss, self.polisher, plan)
             report[STEPS] += steps
-            self.shrink()
-            if lane(self.loss.violation(True), 0) > allowed:
-                self.restore(lanes(0.0) < 1, 40, allowed)
-                self.loss.run(state.y, EXACT)
-            violation = lane(larger(self.loss.violation(False), self.loss.violation(True)), 0)
-            if violation < least:
-                least, is_discrete = violation, status == CONVERGED and self.loss.settings[ROUND] >= layout.ON_LEVELS
+            violation = max(
+                self.meet_constraints(min(plan.drift_tol, 0.1 * FEASIBILITY_TOLERANCE)), FEASIBILITY_TOLERANCE
+            )
+            reached = lane(self.loss.objective(), 0)
+            if violation < least_violation or (violation == least_violation < math.inf and reached < least_loss):
+                least_violation, least_loss = violation, reached
+                is_discrete = status == CONVERGED and self.loss.settings[STAGE] >= layout.ON_LEVELS
                 report[STATUS] = (
                     _NOT_FOUND if violation > FEASIBILITY_TOLERANCE else _FEASIBLE if is_discrete else status
                 )
                 self.write(answer)
-            if least <= FEASIBILITY_TOLERANCE:
+            has_strayed = status == STALLED or least_loss > expected + _STRAYED * abs(expected)
+            if least_violation <= FEASIBILITY_TOLERANCE and not (has_strayed and status != MAX_STEPS):
                 break
+
+    def meet_constraints(self, allowed: float) -> float:
+        """For the point on the tape. Returns the violation that is left."""
+        self.shrink()
+        if lane(self.loss.violation(True), 0) > allowed:
+            self.restore(lanes(0.0) < 1, 40, allowed)
+            self.loss.run(self.loss.state.y, EXACT)
+        return lane(larger(self.loss.violation(False), self.loss.violation(True)), 0)
 
     def shrink(self) -> None:
         """Scales away what is left of a miss, if that removes it. It does where all constraints are budgets."""

@@ -9,9 +9,10 @@ SCALED, PHASES, BOXED = range(3)
 # How a constraint bears on a variable: not at all, through a channel, directly, or as the total of a budget.
 UNRELATED, INDIRECT, DIRECT, TOTAL = range(4)
 
-# A round's setting. The first starts may need more laps to be compared. A generation begins with further starts or
-# with mutants of the best, and then continues. A negative setting is the strength of a pull towards the phases' levels.
-FIRST, UNLESS_AGREED, WHILE_MOVING, WHILE_PROMISING, RESTART, MUTATE, CONTINUE, ON_LEVELS, FLIP = range(9)
+# A round's stage. The first starts may need more outer steps to be compared. A generation begins with further
+# starts or with mutants of the best. Discrete phases are drawn to their levels, rounded, and tried at others.
+FIRST, UNLESS_AGREED, WHILE_MOVING, WHILE_PROMISING, IF_SLOW, RESTART, MUTATE, CONTINUE = range(8)
+TOWARDS_LEVELS, ON_LEVELS, FLIP = range(8, 11)
 
 # For a loss and constraints of size 1. A larger one bends the valleys more, and a start then gets less far.
 FIRST_PENALTY = 1.0
@@ -21,12 +22,14 @@ FIRST_SHARPNESS = 2.0
 FACTOR_SHARE = 0.5
 # Where starts are first made feasible, they may miss a constraint by this much.
 START_TOLERANCE = 0.3
+# A floor is taken in logarithms down to this share of it, or to the second where what is reached can be negative.
+KNEE_IF_POSITIVE, KNEE_IF_SIGNED = 1e-6, 0.3
 # A variable's size is looked for within so many decades of 1.
 DECADES = 21.0
 # The loss's unit follows the objective, but never falls below this share of its size at the starts.
 LEAST_UNIT = 1e-6
-# A positive part that is to be maximised is flat below zero, so a start's first laps ignore it.
-UNCLIPPED_LAPS = 2
+# A positive part that is to be maximised is flat below zero, so a start's first outer steps ignore it.
+UNCLIPPED_OUTER_STEPS = 2
 # Past this many coordinates, a dense Hessian costs more than the steps that it saves.
 MOST_DENSE = 640
 # The random numbers that a start takes beyond those for its coordinates, slices and variables.

@@ -21,13 +21,14 @@ from torchsec.kernels.tape_kernel import EVERYTHING, EXACT, SHARP, SMOOTH, STRAI
 from torchsec.kernels.views import View, clear, copy, new_lanes, new_reals, part
 
 # The places in `Loss.settings`. `IS_CURRENT` says that the tape holds the next point already.
-ROUND, IGNORES_OBJECTIVE, IS_FINAL, IS_CURRENT, TYPICAL, FEASIBLE_FIRST, KINK_SCALE, GAP_WEIGHT, _SETTINGS = range(9)
+STAGE, LEVEL_PENALTY, IGNORES_OBJECTIVE, IS_FINAL, IS_CURRENT, TYPICAL, FEASIBLE_FIRST = range(7)
+KINK_SCALE, GAP_WEIGHT, _SETTINGS = range(7, 10)
 # Why starts are made feasible first: silence would be the better objective, or they are far from any solution.
 DRAWN_TO_SILENCE, FAR_FROM_FEASIBLE = 1, 2
-# The places in `State.carried`. Two of them count the first laps that ignore a clip, or take the SNR to be high.
+# The places in `State.carried`. Two of them count the first outer steps that ignore a clip, or take the SNR to be high.
 # `GAP` is the share of the objective that smoothing has changed. A trial start leaves one beam off.
 # The kinks' centres and the floors' easings follow.
-UNIT, LAPS, SHARPNESS, UNCLIPPED_LAPS, HIGH_SNR_LAPS, GAP, IS_TRIAL, _CENTRES = range(8)
+UNIT, OUTER_STEPS, SHARPNESS, UNCLIPPED_OUTER_STEPS, HIGH_SNR_OUTER_STEPS, GAP, IS_TRIAL, _CENTRES = range(8)
 # The rows of `Loss.measures`: what a constraint is measured against where its limit is zero; and, for a floor that is
 # taken in logarithms, the share of it below which that turns linear, and the measure of nothing.
 FLOOR, KNEE, AT_ZERO = range(3)
@@ -75,7 +76,7 @@ class Loss(NamedTuple):
     by_constraint: View  # room for a number for each
 
     def take_as_mean_of(self, draws: float) -> None:
-        """In a mean each kink has little pull, and would be smoothed out of sight. The mean itself is nearly smooth."""
+        """In a mean each kink has little slope, and would be smoothed out of sight. The mean is nearly smooth."""
         self.settings[KINK_SCALE] = _SHARPER_IN_A_MEAN * draws if draws > 1 else 1.0
         self.settings[GAP_WEIGHT] = _GAP_IN_A_MEAN if draws > 1 else 1.0
 
@@ -104,7 +105,7 @@ class Loss(NamedTuple):
                 kept = 1.0 - easings[j]
                 wanted = where(multipliers[j] > 0, sqrt(3.0 * multipliers[j] * kept / largest), idle * kept)
                 wanted = where(self.by_constraint[j] > 0.3 * kept, 2.0 * kept, larger(wanted, 0.3 * kept))
-                wanted = where(self.state.carried[LAPS] > 0, smaller(larger(wanted, 0.01), 1.0), kept)
+                wanted = where(self.state.carried[OUTER_STEPS] > 0, smaller(larger(wanted, 0.01), 1.0), kept)
                 multipliers[j], easings[j] = multipliers[j] * kept / wanted, 1.0 - wanted
 
     def run(self, y: View, mode: int) -> None:
@@ -168,10 +169,10 @@ class Loss(NamedTuple):
         losses[0] = (
             lanes(0.0) if self.settings[IGNORES_OBJECTIVE] else asinh(self.objective() / self.state.carried[UNIT])
         )
-        for v in range(len(self.sizes) * (self.settings[ROUND] < 0)):
+        for v in range(len(self.sizes) * (self.settings[LEVEL_PENALTY] > 0)):
             levels, angles = self.layout.variables.levels[v], self.of_variable(y, v)
             for i in range(len(angles) * (levels > 0)):
-                losses[0] += self.settings[ROUND] / (len(angles) * levels**2) * phasor(levels * angles[i]).real
+                losses[0] -= self.settings[LEVEL_PENALTY] / (len(angles) * levels**2) * phasor(levels * angles[i]).real
 
     def propagate(self, on_constraints: View, within: int, mode: int) -> None:
         machine, constraints = self.machine, self.layout.constraints
@@ -187,15 +188,15 @@ class Loss(NamedTuple):
         self.propagate(on_constraints, EVERYTHING, tape_kernel.GRADIENT)
         for i in range(len(y)):
             gradient[i] = self.machine.adjoints[self.layout.coordinates[i]]
-        for v in range(len(self.sizes) * (self.settings[ROUND] < 0)):
+        for v in range(len(self.sizes) * (self.settings[LEVEL_PENALTY] > 0)):
             levels, angles = self.layout.variables.levels[v], self.of_variable(y, v)
             slopes = self.of_variable(gradient, v)
             for i in range(len(angles) * (levels > 0)):
-                slopes[i] -= self.settings[ROUND] / (len(angles) * levels) * phasor(levels * angles[i]).imag
+                slopes[i] += self.settings[LEVEL_PENALTY] / (len(angles) * levels) * phasor(levels * angles[i]).imag
 
     def round_phases(self, scales: View) -> None:
         """If the round has them on their levels. Leaves each variable's scale, which is 0 for those."""
-        variables, is_on_levels = self.layout.variables, self.settings[ROUND] >= ON_LEVELS
+        variables, is_on_levels = self.layout.variables, self.settings[STAGE] >= ON_LEVELS
         for v in range(len(scales)):
             own, levels = self.of_variable(self.state.y, v), variables.levels[v] * is_on_levels
             for i in range(len(own) * (levels > 0)):
@@ -204,9 +205,9 @@ class Loss(NamedTuple):
                 levels == 0
             )
 
-    def begin_lap(self) -> None:
+    def begin_outer_step(self) -> None:
         """Chooses the unit, the kinks' widths and the rates' offsets for the present point."""
-        state, settings, laps = self.state, self.settings, self.state.carried[LAPS]
+        state, settings, outer_steps = self.state, self.settings, self.state.carried[OUTER_STEPS]
         self.run(state.y, EXACT)
         if not settings[IGNORES_OBJECTIVE]:
             self.ease_floors()
@@ -214,14 +215,14 @@ class Loss(NamedTuple):
         if not settings[IGNORES_OBJECTIVE]:
             before, unit = self.slope(), larger(abs(self.objective()), LEAST_UNIT * settings[TYPICAL])
             first = 0.0 if settings[FEASIBLE_FIRST] else settings[TYPICAL]
-            state.carried[UNIT] = larger(unit, where(laps > 0, 0.3 * state.carried[UNIT], first))
-            change = where(laps > 0, self.slope() / before, 1.0)
+            state.carried[UNIT] = larger(unit, where(outer_steps > 0, 0.3 * state.carried[UNIT], first))
+            change = where(outer_steps > 0, self.slope() / before, 1.0)
             for j in range(len(state.multipliers)):
                 state.multipliers[j] *= change
         if self.machine.tape.kinks:
-            self.smooth_kinks(laps)
+            self.smooth_kinks(outer_steps)
             self.run_kinks(SMOOTH)
-        is_high = laps < state.carried[HIGH_SNR_LAPS]
+        is_high = outer_steps < state.carried[HIGH_SNR_OUTER_STEPS]
         if any_lane(is_high) and not settings[IGNORES_OBJECTIVE] + settings[IS_FINAL]:
             clear(self.by_constraint)
             self.propagate(self.by_constraint, op.AFTER_POWERS, tape_kernel.BOTH_SIDES)
@@ -254,7 +255,7 @@ class Loss(NamedTuple):
     def is_clip(self, kind: int, row: View) -> bool:
         return kind == op.EXTREMUM and row[2] < self.machine.tape.first_varying
 
-    def smooth_kinks(self, laps: Lanes) -> None:
+    def smooth_kinks(self, outer_steps: Lanes) -> None:
         """Gives each kink the same curvature in the loss. One whose larger side is wanted stays exact."""
         machine, carried, centres, is_flat = self.machine, self.state.carried, self.centres(), lanes(0.0) < 1.0
         for j in range(len(self.by_constraint)):
@@ -266,28 +267,30 @@ class Loss(NamedTuple):
             for e in range(len(rows)):
                 if self.is_clip(kind, rows[e]):
                     is_flat = is_flat & ~((machine.adjoints[rows[e, 0]] * sign < 0) & (machine.weights[rows[e, 3]] > 0))
-        is_fresh = (laps == 0) | (lanes(self.settings[IGNORES_OBJECTIVE]) > 0)
-        is_unclipped = (is_flat | (laps < carried[UNCLIPPED_LAPS])) & (lanes(self.settings[IS_FINAL]) < 1.0)
+        is_fresh = (outer_steps == 0) | (lanes(self.settings[IGNORES_OBJECTIVE]) > 0)
+        is_unclipped = (is_flat | (outer_steps < carried[UNCLIPPED_OUTER_STEPS])) & (
+            lanes(self.settings[IS_FINAL]) < 1.0
+        )
         for number in range(len(machine.tape.code)):
             kind, rows, count, sign = self.kinks(number)
             for e in range(len(rows)):
-                pull, first, square = machine.adjoints[rows[e, 0]] * sign, rows[e, 3], lanes(0.0)
-                width = where(pull > 1e-200, 1.0 / (carried[SHARPNESS] * self.settings[KINK_SCALE] * pull), SHARP)
-                is_straight = is_unclipped & (pull < (0.0 if self.is_clip(kind, rows[e]) else -math.inf))
+                slope, first, square = machine.adjoints[rows[e, 0]] * sign, rows[e, 3], lanes(0.0)
+                width = where(slope > 1e-200, 1.0 / (carried[SHARPNESS] * self.settings[KINK_SCALE] * slope), SHARP)
+                is_straight = is_unclipped & (slope < (0.0 if self.is_clip(kind, rows[e]) else -math.inf))
                 for kink in range(first, first + count):
                     centre = where(is_fresh, machine.weights[kink], centres[kink])
                     centres[kink], square = where(is_straight, 1.0, centre), square + centre * centre
                 if kind == op.NORM:
-                    # A norm that is later squared has hardly any pull near zero, and would be smoothed out of sight.
+                    # A norm that is later squared has hardly any slope near zero, and would be smoothed out of sight.
                     width = where(square > 0.999, smaller(width, larger(machine.values[rows[e, 0]], SHARP)), width)
                 elif self.settings[IS_FINAL] and not self.is_clip(kind, rows[e]):
                     lesser = smaller(centres[first], 1.0 - centres[first])
-                    width /= where((lesser > 0) & (pull > 1e-200), smaller(larger(20.0 * lesser, 1e-3), 1.0), 1.0)
+                    width /= where((lesser > 0) & (slope > 1e-200), smaller(larger(20.0 * lesser, 1e-3), 1.0), 1.0)
                 for kink in range(first, first + count):
                     machine.widths[kink] = where(is_straight, STRAIGHT, width)
 
     def weigh_powers(self) -> None:
-        """After `begin_lap`, leaves as each power's adjoint how much its curvature can matter."""
+        """After `begin_outer_step`, leaves as each power's adjoint how much its curvature can matter."""
         state, slopes, weights = self.state, self.by_constraint, self.machine.weights
         self.measure(slopes)
         for j in range(len(slopes)):
@@ -302,7 +305,7 @@ class Loss(NamedTuple):
 
     def update(self, mask: Any) -> bool:
         """The multipliers of these lanes, from the point that was last evaluated. Returns whether it has any."""
-        state, centres, mask = self.state, self.centres(), mask & (self.state.carried[LAPS] > 0)
+        state, centres, mask = self.state, self.centres(), mask & (self.state.carried[OUTER_STEPS] > 0)
         if self.settings[IGNORES_OBJECTIVE] or not any_lane(mask) or not len(state.multipliers) + len(centres):
             return False
         for j in range(len(state.multipliers)):
@@ -312,7 +315,7 @@ class Loss(NamedTuple):
         self.settings[IS_CURRENT] = 1.0
         return True
 
-    def end_lap(self) -> Lanes:
+    def end_outer_step(self) -> Lanes:
         """Updates all multipliers. Returns a cautious estimate of the objective once the point is made feasible."""
         state, gap = self.state, lanes(0.0)
         lagrangian.renew(state)
@@ -332,5 +335,5 @@ class Loss(NamedTuple):
         cost, trust = larger(state.error[1] - _TRUSTED, 0.0), larger(1.0 - state.error[1] / _TRUSTED, 0.0)
         for j in range(len(state.multipliers)):
             cost += state.multipliers[j] * state.values[0, 1 + j] * where(state.values[0, 1 + j] > 0, 1.0, trust)
-        state.carried[LAPS], state.carried[GAP] = state.carried[LAPS] + 1.0, gap
+        state.carried[OUTER_STEPS], state.carried[GAP] = state.carried[OUTER_STEPS] + 1.0, gap
         return 0.8 * self.objective() + 0.2 * smoothed + cost / slope + 0.0 * state.error[0]

@@ -26,10 +26,12 @@ _DIFFERENCE = 3e-8
 # The Hessian serves for this many steps for each coordinate. It costs one evaluation for each eight.
 _HESSIAN_AGE = 0.2
 _LEAST_DAMPING = 1e-5
+# A gradient that is this steep can look small only beside a high curvature, so the Hessian must then be a fresh one.
+_STEEP = 0.03
 # A start that is this near to a limit counts as on it.
 _BINDING = 1e-2
 # The multipliers are updated after this many steps, even if the point has not settled.
-_LONGEST_LAP = 200
+_MOST_INNER_STEPS = 200
 # Newton's steps bear larger penalties than the screening's do. One that is too slow grows by this factor.
 _LEAST_PENALTY, _LEAST_SHARPNESS, _GROWTH, _MOST_PENALTY = 3.0, 30.0, 8.0, 1e5
 
@@ -117,11 +119,11 @@ def _direction(work: Polisher, room: View) -> None:
         shares[k] = reciprocals[k] * _dot(steps[k], direction)
         add_scaled(_blocks(direction), -shares[k], _blocks(changes[k]))
     _precondition(work, direction, room, True)
-    stretch = 1.0
+    gain = 1.0
     if count and not len(work.reciprocals):
         copy(work.vectors[2], changes[(count - 1) % _MEMORY])
-        stretch = 1.0 / (reciprocals[(count - 1) % _MEMORY] * _length(work, room) ** 2)
-    scale(_blocks(direction), -stretch)
+        gain = 1.0 / (reciprocals[(count - 1) % _MEMORY] * _length(work, room) ** 2)
+    scale(_blocks(direction), -gain)
     for number in range(max(count - _MEMORY, 0), count):
         k = number % _MEMORY
         add_scaled(_blocks(direction), -shares[k] - reciprocals[k] * _dot(changes[k], direction), _blocks(steps[k]))
@@ -193,7 +195,7 @@ def _descend(model: Loss, work: Polisher, steps: int, tol: float) -> tuple[int, 
 def _prepare(loss: Loss, work: Polisher, damping: float) -> None:
     scales = work.blocks.scales
     loss.round_phases(scales)
-    loss.begin_lap()
+    loss.begin_outer_step()
     for v in range(len(scales)):
         for i in range(loss.layout.variables.width[v]):
             loss.of_variable(work.scales, v)[i] = lane(scales[v], 0)
@@ -232,11 +234,11 @@ def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
     state, has_multipliers = loss.state, len(loss.by_constraint) + loss.machine.tape.kinks > 0
     loss.settings[IS_FINAL], state.carried[SHARPNESS] = 1.0, larger(state.carried[SHARPNESS], _LEAST_SHARPNESS)
     state.penalty[0] = larger(state.penalty[0], _LEAST_PENALTY)
-    oldest = int(max(len(state.y) * _HESSIAN_AGE, WIDTH)) if len(work.reciprocals) else _LONGEST_LAP // 2
+    oldest = int(max(len(state.y) * _HESSIAN_AGE, WIDTH)) if len(work.reciprocals) else _MOST_INNER_STEPS // 2
     steps, age, idle, gradient, gap, miss, merit = 0, oldest, 0, 0.1, 0.03, 0.03, math.inf
     while True:
         tol = max(0.04 * max(gap, miss), plan.drift_tol / 3) if has_multipliers else plan.gradient_tol / 10
-        last_step = min(steps + _LONGEST_LAP, plan.max_steps)
+        last_step = min(steps + _MOST_INNER_STEPS, plan.max_steps)
         while True:
             if age >= oldest:
                 _prepare(loss, work, gradient)
@@ -247,12 +249,14 @@ def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
                 break
         last_gap, last_miss, last_merit = gap, miss, merit
         merit, gap, miss = (
-            lane(loss.end_lap(), 0),
+            lane(loss.end_outer_step(), 0),
             loss.settings[GAP_WEIGHT] * lane(state.carried[GAP], 0),
             lane(state.error[1], 0),
         )
         if gradient <= plan.gradient_tol and max(gap, miss) <= plan.drift_tol:
-            return CONVERGED, steps
+            if not age or _dot(work.vectors[0], work.vectors[0]) < _STEEP**2:
+                return CONVERGED, steps
+            age = oldest
         # Whichever kind of multiplier is slow gets a higher curvature.
         is_gaining = plan.drift_tol < max(gap, miss) < 0.5 * max(last_gap, last_miss)
         is_settled, can_grow = gradient <= max(10 * tol, plan.gradient_tol), lane(state.penalty[0], 0) < _MOST_PENALTY

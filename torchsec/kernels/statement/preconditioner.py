@@ -122,7 +122,7 @@ def _absorb(store: View, lengths: Any, direction: View, product: View, number: i
 
 @compiled
 def renew(work: Preconditioner, loss: Loss) -> None:
-    """At the start of a lap."""
+    """At the start of an outer step."""
     machine, slots, room = loss.machine, loss.layout.coordinates, loss.state.vectors
     variables, stored = work.variables, 0
     loss.weigh_powers()

@@ -24,8 +24,8 @@ def values_with_errors(problem: Any, solution: Any, variance: Tensor, errors: Te
     """
     network, (signal, noise) = problem.network(at_full_power=False), problem.covariances(solution).unbind(1)
     (count, eves, outputs, antennas), bob, x = errors.shape, network.users, torch.stack([signal + noise, noise], 1)
-    blur = safe_sqrt(variance / problem.noise)[:, None, None, None] * identity(x).expand(eves, -1, -1)
-    lifted = torch.cat([network.eves, blur], 2).transpose(0, 1)[:, :, None]
+    deviation = safe_sqrt(variance / problem.noise)[:, None, None, None] * identity(x).expand(eves, -1, -1)
+    lifted = torch.cat([network.eves, deviation], 2).transpose(0, 1)[:, :, None]
     mixing = torch.cat([identity(errors.mT).expand(count, eves, -1, -1), errors], 3).transpose(0, 1)
     sent, received = (Coordinates.full(size, x) for size in (outputs + antennas, outputs))
     transfer = received.hessian(mixing.flatten(0, 1), sent) / received.squared_norms()[:, None]

@@ -42,9 +42,10 @@ def _averaging(kind: type[Program], uncertain: tuple[str, ...]) -> type[Program]
 
 
 def has_statement(problem: ImperfectCSI) -> bool:
-    """A finite alphabet's sums would not fit in memory for each draw."""
-    kind = problem.wrapped
-    return issubclass(kind, Program) and kind.follows_statement() and getattr(problem.problem, "symbols", None) is None
+    """A finite alphabet's sums would not fit in memory for each draw, and a statement's covariance is complex."""
+    kind, inner = problem.wrapped, problem.problem
+    is_plain = getattr(inner, "symbols", None) is None and not getattr(inner, "real_signalling", False)
+    return issubclass(kind, Program) and kind.follows_statement() and is_plain
 
 
 def averaged(problem: ImperfectCSI, count: int, seed: int) -> Program:

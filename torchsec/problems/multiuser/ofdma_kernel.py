@@ -66,7 +66,7 @@ class Game(NamedTuple):
     by_channel: View
     scales: View
 
-    def enter(self, setting: float) -> bool:
+    def enter(self, stage: int, level: float) -> bool:
         self.levels[1] = SEARCH_FLOOR
         return True
 
@@ -160,7 +160,7 @@ class Game(NamedTuple):
             )
         self.set_amplitudes(state.y)
 
-    def stretch(self, vector: View, transposed: bool) -> None:
+    def apply_preconditioner(self, vector: View, transposed: bool) -> None:
         for i in range(len(vector)):
             vector[i] *= self.scales[i]
 
@@ -219,7 +219,7 @@ class Search(NamedTuple):
                 gains[0, user, 1 + j] = given.g_jd[j, user] * given.jammer_power[j] / given.noise
                 gains[1, user, 1 + j] = given.g_je[j] * given.jammer_power[j] / given.noise
         game.levels[0] = unit
-        left, report[SCREENING_STEPS] = lagrangian.screen(game, state, given.plan, 0)
+        left, report[SCREENING_STEPS] = lagrangian.screen(game, state, given.plan)
         game.levels[1] = FINAL_FLOOR
         report[STATUS], report[STEPS] = lagrangian.converge(game, state, given.plan, left)
         clear(flat(state.leaks))

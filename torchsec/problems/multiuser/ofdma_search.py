@@ -40,7 +40,7 @@ class JammingSearch(FamilySearch, CompiledMethod):
         users, jammers, starts = problem.sizes["Q"], problem.sizes["J"], self.starts or WIDTH
         channels, mutants = users * problem.subcarriers, [Round(1, WIDTH, 12), Round(WIDTH, WIDTH, 12)]
         rounds = [Round(starts, starts, 15), *thinning(starts, 15), *mutants * (2 if starts > 1 else 0)]
-        plan = make_plan([rounds], self.seed, (channels + 1) * (jammers + 1), (self.tol, 1.0), self.max_steps)
+        plan = make_plan(rounds, self.seed, (channels + 1) * (jammers + 1), (self.tol, 1.0), self.max_steps)
         parts = (float, channels), (float, jammers * channels)
         return Jammers._make((*fields, problem.subcarriers, plan)), parts, users + jammers
 

@@ -90,7 +90,7 @@ def alphabet_input(method: Any, problem: Any, tolerances: tuple[float, float]) -
     # With several secret messages the best optimum is rare, and the pairwise formula makes starts cheap.
     starts = method.starts or problem.default_starts() * (2 if messages > 1 and not pairs else 1)
     rounds = _rounds(starts, 12 + size // 2, pairs)
-    plan = make_plan([rounds], method.seed, size + messages * (streams + 1), tolerances, method.max_steps)
+    plan = make_plan(rounds, method.seed, size + messages * (streams + 1), tolerances, method.max_steps)
     power = optional_rows(problem.power, isinstance(problem, Interference))
     budgets = field_rows(problem.noise, 0), power, forms, levels
     given = Alphabets(links, gains, *budgets, signs, terms, messages, streams, symbols, rules, plan)

@@ -119,7 +119,7 @@ class Precoding(NamedTuple):
     streams: int
     symbols: tuple[Symbols, Symbols]
     rules: tuple[Rules, Rules]
-    mode: View  # the round's setting, and whether slopes can be left out
+    mode: View  # the round's stage, and whether slopes can be left out
     unit: View
     links: View
     forms: View
@@ -135,8 +135,8 @@ class Precoding(NamedTuple):
     single: View
     quadrature: Quadrature
 
-    def enter(self, setting: float) -> bool:
-        self.mode[0] = int(setting)
+    def enter(self, stage: int, level: float) -> bool:
+        self.mode[0] = stage
         return True
 
     def column(self, term: int, index: int) -> int:
@@ -275,7 +275,7 @@ class Precoding(NamedTuple):
             square += state.values[1, j] + 1.0
         self.length[0] = sqrt(larger(square, 1e-12))
 
-    def stretch(self, vector: View, transposed: bool) -> None:
+    def apply_preconditioner(self, vector: View, transposed: bool) -> None:
         columns = as_complex(vector, (self.received.shape[1], len(self.root), 1))
         for column in range(len(columns) if len(self.forms) else 0):
             if transposed:
@@ -308,7 +308,7 @@ class Precoding(NamedTuple):
                 (lane_numbers() == 0) | is_alone | (draws[len(state.y) + columns + g] > 0.3), 1.0, 0.0
             )
         self.length[0] = 1.0
-        self.stretch(state.y, False)
+        self.apply_preconditioner(state.y, False)
         for j in range(len(state.multipliers)):
             state.multipliers[j] = 1.0
         self.shrink(state, TINY)
@@ -388,7 +388,7 @@ class Search(NamedTuple):
     def solve(self, given: Alphabets, answer: Answer) -> None:
         self.prepare(given)
         model, state, report = self.precoding, self.state, answer.report
-        left, steps = lagrangian.screen(model, state, given.plan, 0)[0], 0
+        left, steps = lagrangian.screen(model, state, given.plan)[0], 0
         status = CONVERGED
         for is_last in range(int(model.mode[0] == PAIRWISE), 2):
             status, steps = lagrangian.converge(model, state, given.plan, left if model.mode[0] == PAIRWISE else 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 # A term is one listener's information about all messages, or about all but one.
 ALL = -1
-# A term is found by the pairwise formula, or else by a noise rule of some fineness. Each round's setting says which.
+# A term is found by the pairwise formula, or else by a noise rule of some fineness. Each round's stage says which.
 PAIRWISE = -1
 
 Summand = tuple[int, int, int]

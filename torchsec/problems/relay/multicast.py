@@ -12,12 +12,12 @@ from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, gram, phase_of, safe_divide, safe_sqrt
 from torchsec.modelling import Complex, Program, Real, at_most
-from torchsec.modelling.constraints import Constraint
+from torchsec.modelling.constraints import Constraint, given_budgets
 from torchsec.problems.relay.budgets import Budgets
 from torchsec.problems.relay.network import Network
 from torchsec.problems.relay.ratios import Ratios
 from torchsec.problems.relay.real_ratios import RealRatios
-from torchsec.problems.relay.secrecy import NOISE, given_budgets
+from torchsec.problems.relay.secrecy import NOISE
 
 # A destination that cannot hear the source directly gets this SNR from it, so that its logarithm is finite.
 FAINTEST = 1e-30

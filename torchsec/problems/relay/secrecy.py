@@ -11,8 +11,8 @@ from torchsec.convex.diagonal_budgets import largest_trace, normalise_budgets
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.linalg import EPS, abs2, safe_divide, safe_sqrt
-from torchsec.modelling import Complex, Program, at_most
-from torchsec.modelling.constraints import Constraint
+from torchsec.modelling import Complex, Program
+from torchsec.modelling.constraints import Constraint, given_budgets
 from torchsec.problems.relay.budgets import Budgets
 from torchsec.problems.relay.network import Network
 from torchsec.problems.relay.ratios import Ratios, pack
@@ -35,11 +35,6 @@ _RELAY_BUDGETS = {
     "relay_power": Field("budget", ("M",), "power of each relay", optional=True),
 }
 NOISE = {"noise": Field("noise", (), "noise variance at every receiver")}
-
-
-def given_budgets(problem: Program, **used: Tensor) -> dict[str, Constraint]:
-    """A constraint for each of these fields that is not None."""
-    return {name: at_most(x, budget) for name, x in used.items() if (budget := getattr(problem, name)) is not None}
 
 
 class SecrecyRelay(Program):

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from torchsec.core.status import Status
 from torchsec.kernels import lagrangian
-from torchsec.kernels.angles import nearest_whole
-from torchsec.kernels.compiler import compiled, with_compiled_methods
+from torchsec.kernels.angles import nearest_whole, phasor
+from torchsec.kernels.compiler import with_compiled_methods
 from torchsec.kernels.lagrangian import State
 from torchsec.kernels.linalg import (
     EPS,
@@ -28,7 +28,6 @@ from torchsec.kernels.numbers import (
     abs2,
     add_product,
     conj,
-    join,
     lane,
     lanes,
     larger,
@@ -52,24 +51,11 @@ from torchsec.kernels.views import (
     part,
     shaped,
 )
-from torchsec.problems.ris.schedule import FROZEN, SWEEP
+from torchsec.problems.ris.schedule import BELOW_CEILING, ON_LEVELS, SWEEP, TOWARDS_LEVELS
 
 _FEASIBLE = int(Status.FEASIBLE)
-# The places in `Surface.levels`.
-_UNIT, _NOISE, _EVE_SNR, _SETTING = range(4)
-
-
-@compiled
-def _turn(angle: Lanes) -> Lanes:
-    """exp(j·angle), from Taylor's series at a quarter of the angle's remainder."""
-    x = 0.25 * (angle - 2 * math.pi * nearest_whole(angle * (0.5 / math.pi)))
-    square, cosine, sine = x * x, lanes(1.0), lanes(1.0)
-    for k in range(8, 0, -1):
-        cosine = 1.0 - square * cosine * (1.0 / (2 * k * (2 * k - 1)))
-        sine = 1.0 - square * sine * (1.0 / (2 * k * (2 * k + 1)))
-    quarter = join(cosine, x * sine)
-    half = quarter * quarter
-    return half * half
+# The places in `Surface.settings`.
+_UNIT, _NOISE, _EVE_SNR, _STAGE, _PENALTY = range(5)
 
 
 @with_compiled_methods
@@ -95,7 +81,7 @@ class Surfaces(NamedTuple):
             self.outputs,
             self.phases,
             self.threshold,
-            new_reals(space, 4),
+            new_reals(space, 5),
             new_complexes(space, (rows, antennas)),
             new_complexes(space, (elements, rows)),
             self.incident,
@@ -123,32 +109,32 @@ class Surface(NamedTuple):
     outputs: int
     phases: int
     threshold: float
-    levels: View
+    settings: View
     direct: View
     reflected: View  # [N, R]
     incident: View
     beams: View  # [streams, Nt]
     by_element: View  # [2, N]: the reflection, and half the loss's slope in its logarithm
-    lit: View  # [N, streams]: what each element reflects
+    reradiated: View  # [N, streams]: what each element reflects
     received: View  # [3, R, streams]: the amplitudes, the slopes in them, and a trial
     inverses: View
     radial: View  # the beams' reciprocal length, and the loss's slope in the power's logarithm
 
     def angles(self, y: View) -> View:
-        return part(y, len(y) - len(self.lit), len(self.lit))
+        return part(y, len(y) - len(self.reradiated), len(self.reradiated))
 
-    def pull(self) -> float:
+    def level_penalty(self) -> float:
         """The curvature of a penalty that draws each phase to the nearest level."""
-        return -self.levels[_SETTING] / len(self.lit) if FROZEN < self.levels[_SETTING] < 0 else 0.0
+        return self.settings[_PENALTY] / len(self.reradiated)
 
     def loss(self, received: View) -> Lanes:
         ratio = lanes(1.0)
         for side in range(2):
             rows = part(received, self.outputs * side, len(received) - self.outputs if side else self.outputs)
             adjoint_product(self.inverses[side], rows, rows)
-            add_identity(self.inverses[side], self.levels[_NOISE])
+            add_identity(self.inverses[side], self.settings[_NOISE])
             ratio = invert(self.inverses[side]) / ratio
-        return log(ratio) / self.levels[_UNIT]
+        return log(ratio) / self.settings[_UNIT]
 
     def evaluate(self, y: View) -> Lanes:
         beams, received, angles, penalty = self.beams, self.received[0], self.angles(y), lanes(0.0)
@@ -156,23 +142,23 @@ class Surface(NamedTuple):
         self.radial[0] = 1.0 / sqrt(inner(beams, beams) + TINY)
         scale(beams, self.radial[0])
         for n in range(len(angles)):
-            self.by_element[0, n] = _turn(angles[n])
+            self.by_element[0, n] = phasor(angles[n])
         for a in range(len(beams)):
             for n in range(len(angles)):
                 total = 0.0
                 for k in range(beams.shape[1]):
                     total = add_product(total, self.incident[n, k], beams[a, k])
-                self.lit[n, a] = total * self.by_element[0, n]
+                self.reradiated[n, a] = total * self.by_element[0, n]
             for r in range(len(received)):
                 total = 0.0
                 for k in range(beams.shape[1]):
                     total = add_product(total, self.direct[r, k], beams[a, k])
                 for n in range(len(angles)):
-                    total = add_product(total, self.reflected[n, r], self.lit[n, a])
+                    total = add_product(total, self.reflected[n, r], self.reradiated[n, a])
                 received[r, a] = total
-        for n in range(len(angles) if self.pull() else 0):
-            penalty += 1.0 - _turn(self.phases * angles[n]).real
-        return self.loss(received) + penalty * (self.pull() / max(self.phases, 1) ** 2)
+        for n in range(len(angles) if self.level_penalty() else 0):
+            penalty += 1.0 - phasor(self.phases * angles[n]).real
+        return self.loss(received) + penalty * (self.level_penalty() / max(self.phases, 1) ** 2)
 
     def differentiate(self, y: View, gradient: View) -> None:
         beams, received, slopes, angles = self.beams, self.received[0], self.received[1], self.angles(y)
@@ -180,7 +166,7 @@ class Surface(NamedTuple):
         for side in range(2):
             first, count = self.outputs * side, len(received) - self.outputs if side else self.outputs
             product(part(slopes, first, count), part(received, first, count), self.inverses[side])
-            scale(part(slopes, first, count), lanes((2 * side - 1) / self.levels[_UNIT]))
+            scale(part(slopes, first, count), lanes((2 * side - 1) / self.settings[_UNIT]))
         clear(self.by_element[1])
         for a in range(len(beams)):
             for k in range(beams.shape[1]):
@@ -192,7 +178,7 @@ class Surface(NamedTuple):
                 back = 0.0
                 for r in range(len(received)):
                     back = add_product(back, conj(self.reflected[n, r]), slopes[r, a])
-                self.by_element[1, n] = add_product(self.by_element[1, n], conj(back), self.lit[n, a])
+                self.by_element[1, n] = add_product(self.by_element[1, n], conj(back), self.reradiated[n, a])
                 back = back * conj(self.by_element[0, n])
                 for k in range(beams.shape[1]):
                     out[a, k] = add_product(out[a, k], conj(self.incident[n, k]), back)
@@ -201,23 +187,23 @@ class Surface(NamedTuple):
             flat(out)[i] = (flat(out)[i] - self.radial[1] * flat(beams)[i]) * (2.0 * self.radial[0])
         for n in range(len(angles)):
             on_angles[n] = -2.0 * self.by_element[1, n].imag
-        for n in range(len(angles) if self.pull() else 0):
-            on_angles[n] += _turn(self.phases * angles[n]).imag * (self.pull() / self.phases)
+        for n in range(len(angles) if self.level_penalty() else 0):
+            on_angles[n] += phasor(self.phases * angles[n]).imag * (self.level_penalty() / self.phases)
 
     def sweep(self, y: View) -> None:
         """Each element in turn moves to a neighbouring level if that gains, with the beams as they are."""
         angles, received, trial, least = self.angles(y), self.received[0], self.received[2], self.evaluate(y)
         for move in range(len(angles) * min(self.phases - 1, 2)):
             n, step = move % len(angles), (2 * math.pi / self.phases) * (1 if move < len(angles) else -1)
-            change = _turn(lanes(step)) - 1.0
+            change = phasor(lanes(step)) - 1.0
             for r in range(len(received)):
                 for a in range(len(self.beams)):
-                    trial[r, a] = add_product(received[r, a], self.reflected[n, r], change * self.lit[n, a])
+                    trial[r, a] = add_product(received[r, a], self.reflected[n, r], change * self.reradiated[n, a])
             loss = self.loss(trial)
             gains = loss < least - 1e-12
             least, angles[n] = where(gains, loss, least), where(gains, angles[n] + step, angles[n])
             for a in range(len(self.beams)):
-                self.lit[n, a] = where(gains, self.lit[n, a] * (change + 1.0), self.lit[n, a])
+                self.reradiated[n, a] = where(gains, self.reradiated[n, a] * (change + 1.0), self.reradiated[n, a])
                 for r in range(len(received)):
                     received[r, a] = where(gains, trial[r, a], received[r, a])
 
@@ -237,10 +223,11 @@ class Model(NamedTuple):
     surface: Surface
     metric: Metric
 
-    def enter(self, setting: float) -> bool:
-        levels = self.surface.levels
-        levels[_NOISE], levels[_SETTING] = levels[_EVE_SNR] / setting if setting > 0 else 1.0, setting
-        return setting <= 0 or levels[_NOISE] > 3
+    def enter(self, stage: int, level: float) -> bool:
+        settings = self.surface.settings
+        settings[_STAGE], settings[_PENALTY] = stage, level * (stage == TOWARDS_LEVELS)
+        settings[_NOISE] = settings[_EVE_SNR] / level if stage == BELOW_CEILING else 1.0
+        return stage != BELOW_CEILING or settings[_NOISE] > 3
 
     def evaluate(self, y: View, losses: View, constraints: View, live: int) -> None:
         losses[0] = self.surface.evaluate(y)
@@ -258,7 +245,7 @@ class Model(NamedTuple):
         angles, step = surface.angles(state.y), 2 * math.pi / surface.phases
         for n in range(len(angles)):
             change = step * (0.4 * draws[len(angles)] + 0.25 * draws[n])
-            if surface.levels[_SETTING] <= FROZEN:
+            if surface.settings[_STAGE] >= ON_LEVELS:
                 change = where(abs(draws[n]) > surface.threshold, where(draws[n] > 0, step, -step), 0.0)
             angles[n] += where(mask, change, 0.0)
 
@@ -272,22 +259,22 @@ class Model(NamedTuple):
         for i in range(streams * streams):
             flat(right)[i] = conj(flat(right)[i])
         for root in (metric.eve_root, right):
-            add_identity(root, surface.levels[_NOISE])
+            add_identity(root, surface.settings[_NOISE])
             cholesky(root)
         clear(metric.jacobian)
         for e in range(eves):
             for k in range(antennas):
                 total = lanes(surface.direct[first + e, k])
-                for n in range(len(surface.lit)):
+                for n in range(len(surface.reradiated)):
                     total = add_product(
                         total, surface.reflected[n, first + e] * surface.incident[n, k], surface.by_element[0, n]
                     )
                 for a in range(streams):
                     as_complex(metric.jacobian[2 * (a * antennas + k)], (eves, streams))[e, a] = total
                     as_complex(metric.jacobian[2 * (a * antennas + k) + 1], (eves, streams))[e, a] = total * 1j
-            for n in range(len(surface.lit)):
+            for n in range(len(surface.reradiated)):
                 for a in range(streams):
-                    moved = surface.lit[n, a] * (surface.reflected[n, first + e] * 1j)
+                    moved = surface.reradiated[n, a] * (surface.reflected[n, first + e] * 1j)
                     as_complex(metric.jacobian[2 * streams * antennas + n], (eves, streams))[e, a] = moved
         for i in range(len(metric.jacobian)):
             solve_lower(metric.eve_root, as_complex(metric.jacobian[i], (eves, streams)))
@@ -296,12 +283,12 @@ class Model(NamedTuple):
 
     def precondition(self, state: State) -> None:
         surface, metric, y = self.surface, self.metric, state.y
-        angles, beams = surface.angles(y), part(y, 0, len(y) - len(surface.lit))
+        angles, beams = surface.angles(y), part(y, 0, len(y) - len(surface.reradiated))
         scale(beams, 1.0 / sqrt(inner(beams, beams) + TINY))
-        is_frozen, mean = surface.levels[_SETTING] <= FROZEN, lanes(0.0)
+        is_frozen, mean = surface.settings[_STAGE] >= ON_LEVELS, lanes(0.0)
         for n in range(len(angles) * is_frozen):
             angles[n] = nearest_whole(angles[n] * (surface.phases / (2 * math.pi))) * (2 * math.pi / surface.phases)
-        if surface.levels[_SETTING] == SWEEP:
+        if surface.settings[_STAGE] == SWEEP:
             surface.sweep(y)
         surface.evaluate(y)
         surface.differentiate(y, state.vectors[2])
@@ -310,12 +297,14 @@ class Model(NamedTuple):
             on_angles[n] = sqrt(abs2(surface.by_element[1, n]))
             mean += on_angles[n] / len(angles)
         for n in range(len(angles)):
-            on_angles[n] = (0.0 if is_frozen else 1.0) / sqrt(2.0 * on_angles[n] + 0.6 * mean + surface.pull() + 1e-12)
+            on_angles[n] = (0.0 if is_frozen else 1.0) / sqrt(
+                2.0 * on_angles[n] + 0.6 * mean + surface.level_penalty() + 1e-12
+            )
         for i in range(len(beams)):
             metric.scales[i] = 1.0 / sqrt(2.0 * abs(surface.radial[1]) + 0.2)
         self.differentiate_eve()
         for i in range(len(y)):
-            scale(metric.jacobian[i], metric.scales[i] * sqrt(2.0 * surface.levels[_NOISE] / surface.levels[_UNIT]))
+            scale(metric.jacobian[i], metric.scales[i] * sqrt(2.0 * surface.settings[_NOISE] / surface.settings[_UNIT]))
         adjoint_product(metric.roots[0], metric.jacobian, metric.jacobian)
         add_identity(metric.roots[0], 1.0)
         cholesky(metric.roots[0])
@@ -323,7 +312,7 @@ class Model(NamedTuple):
         for i in range(len(metric.column)):
             metric.roots[1, i, i] /= 1.0 + metric.roots[1, i, i]
 
-    def stretch(self, vector: View, transposed: bool) -> None:
+    def apply_preconditioner(self, vector: View, transposed: bool) -> None:
         """C = S(I − J L⁻ᵀ(L + I)⁻¹Jᵀ), which is Andrews's square root of Woodbury's identity."""
         metric = self.metric
         for i in range(len(vector) * transposed):
@@ -360,21 +349,21 @@ class Search(NamedTuple):
             incoming = inner(given.incident[n], given.incident[n])
             coherent += sqrt(inner(to_bob, to_bob) * incoming)
             overheard += sqrt(inner(to_eve, to_eve) * incoming)
-        surface.levels[_EVE_SNR] = overheard * overheard
-        surface.levels[_UNIT] = smaller(larger(inner(bob, bob) + coherent * coherent, 1e-6), 1.0)
+        surface.settings[_EVE_SNR] = overheard * overheard
+        surface.settings[_UNIT] = smaller(larger(inner(bob, bob) + coherent * coherent, 1e-6), 1.0)
 
     def solve(self, given: Surfaces, answer: Answer) -> None:
         self.prepare(given)
         surface, state, report = self.model.surface, self.state, answer.report
-        left, report[SCREENING_STEPS] = lagrangian.screen(self.model, state, given.plan, 0)
+        left, report[SCREENING_STEPS] = lagrangian.screen(self.model, state, given.plan)
         status, report[STEPS] = lagrangian.converge(self.model, state, given.plan, left)
-        bits = surface.levels[_UNIT] / math.log(2)
+        bits = surface.settings[_UNIT] / math.log(2)
         value = -bits * lane(surface.evaluate(state.y), 0)
         surface.differentiate(state.y, state.vectors[2])
         is_useful = not value <= 64 * EPS
         for i in range(len(answer.solution[0]) * is_useful):
             answer.solution[0][i] = lane(flat(surface.beams)[i], 0) * sqrt(given.power)
-        for n in range(len(surface.lit)):
+        for n in range(len(surface.reradiated)):
             answer.solution[1][n] = lane(surface.by_element[0, n], 0)
         answer.multipliers[0], report[VALUE] = -bits * lane(surface.radial[1], 0) * is_useful, value * is_useful
         report[STATUS] = status if is_useful and not given.phases else _FEASIBLE

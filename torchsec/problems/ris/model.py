@@ -75,6 +75,10 @@ class RisWiretap(Program):
     def sufficient_ranks(self) -> dict[str, int]:
         return {"covariance": self.sizes["Nb"]}
 
+    def _patience(self) -> float | None:
+        """Several streams can be steered past the eavesdropper in many ways."""
+        return 2.5 if min(self.sizes["Nb"], self.sizes["Nt"]) > 1 else None
+
     @property
     def levels(self) -> int:
         """How many phases an element can take, or 0 for any."""

@@ -3,25 +3,21 @@
 from functools import lru_cache
 
 from torchsec.kernels.batch import WIDTH
-from torchsec.kernels.plan import Round, thinning
+from torchsec.kernels.plan import DISCRETE_CANDIDATES, Round, thinning, towards_levels
 
-# A round's setting is an SNR ceiling if positive. Below zero it is a pull towards the levels, or one of these two:
-# the phases stay on their levels, and in a sweep each first takes the best of its neighbours.
-FROZEN, SWEEP = -1e3, -2e3
+# A round's stage. Below a ceiling, the noise is raised until the eavesdropper's SNR is at most the round's level. In a
+# sweep, each phase first takes the best of its neighbouring levels.
+FREE, BELOW_CEILING, TOWARDS_LEVELS, ON_LEVELS, SWEEP = range(5)
 _CEILINGS = (30.0, 200.0, 1e3, 5e3, 3e4, 1e6)
-_PULLS = (0.1, 0.3, 1.0, 3.0, 10.0)
 
 
 @lru_cache(maxsize=32)
 def search_rounds(starts: int, is_discrete: bool) -> list[Round]:
-    rounds = [Round(starts, starts, 6, _CEILINGS[0])] + [Round(starts, starts, 12, level) for level in _CEILINGS]
-    rounds += [Round(starts, starts, 10), *thinning(starts, 15)]
+    rounds = [Round(starts, starts, 6, BELOW_CEILING, _CEILINGS[0])]
+    rounds += [Round(starts, starts, 12, BELOW_CEILING, ceiling) for ceiling in _CEILINGS]
+    rounds += [Round(starts, starts, 10, FREE), *thinning(starts, 15, FREE)]
     if not is_discrete:
         return rounds
-    many = 4 * WIDTH
-    rounds += [Round(WIDTH if pull == _PULLS[0] else many, many, 10, -pull) for pull in _PULLS]
-    return [
-        *rounds,
-        *[Round(many, many, 8, SWEEP)] * 2,
-        *[Round(WIDTH, many, 12, FROZEN), Round(WIDTH, WIDTH, 8, SWEEP)] * 6,
-    ]
+    many = DISCRETE_CANDIDATES
+    rounds += [*towards_levels(10, TOWARDS_LEVELS), *[Round(many, many, 8, SWEEP)] * 2]
+    return rounds + [Round(WIDTH, many, 12, ON_LEVELS), Round(WIDTH, WIDTH, 8, SWEEP)] * 6

@@ -55,7 +55,7 @@ class RisSearch(FamilySearch, CompiledMethod):
         direct, reflected = (stacked_rows([field_rows(h, 2, complex) for h in pair], 1) for pair in pairs)
         elements, beams = problem.sizes["N"], self._streams(problem) * problem.sizes["Nt"]
         rounds = search_rounds(self.starts or WIDTH, bool(problem.levels))
-        plan = make_plan([rounds], self.seed, 2 * beams + elements + 1, (math.sqrt(self.tol) / 30, 1.0), self.max_steps)
+        plan = make_plan(rounds, self.seed, 2 * beams + elements + 1, (math.sqrt(self.tol) / 30, 1.0), self.max_steps)
         noise, power, rare = field_rows(problem.noise, 0), field_rows(problem.power, 0), _threshold(elements)
         incident = field_rows(problem.h_ris, 2, complex)
         given = Surfaces(direct, reflected, incident, noise, power, problem.sizes["Nb"], problem.levels, rare, plan)

@@ -59,8 +59,8 @@ class Surface(NamedTuple):
         # It starts from the beam that reaches Bob best on average over random phases.
         mean_gain = gram(direct) + gram(self.incident * safe_sqrt(abs2(reflected).sum(1))[..., None])
         beam = eigh(mean_gain)[1][..., -1:]
-        lit = (self.incident @ beam).mT
-        combiner = eigh(gram(torch.cat([direct @ beam, reflected * lit], 2).mH))[1][..., -1:]
+        illumination = (self.incident @ beam).mT
+        combiner = eigh(gram(torch.cat([direct @ beam, reflected * illumination], 2).mH))[1][..., -1:]
         for _ in range(rounds):
             paths, straight = ((combiner.mH @ reflected) * (self.incident @ beam).mT)[:, 0], combiner.mH @ direct @ beam
             # Without a direct path, any fixed phase serves as the reference.

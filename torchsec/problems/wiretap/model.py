@@ -1,19 +1,21 @@
 """The Gaussian MIMO wiretap channel (Loyka and Charalambous)."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsec.convex.covariance_cone import cone_violation, into_cone, rounded_covariance
+from torchsec import modelling
+from torchsec.convex.covariance_cone import cone_violation, into_cone
 from torchsec.convex.diagonal_budgets import excess, overspend, within_budget
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.linalg import diagonal, outer, trace
 from torchsec.core.problem import Problem
 from torchsec.core.tree import select, spread
+from torchsec.modelling import Program, at_least
+from torchsec.modelling.constraints import Constraint, given_budgets
 from torchsec.problems.wiretap.link import Link, make_link, rate_in_nats
 from torchsec.problems.wiretap.rate_targets import gsvd_for_rate, scale_to_rate
 
@@ -31,20 +33,20 @@ CHANNELS = {
 NOISE = {"noise": Field("noise", (), "noise variance at every receive antenna")}
 
 
-class _Wiretap(Problem[Covariance]):
+class _Wiretap(Program):
+    """Its own solvers keep real channels real, so it has hooks of its own beside the statement."""
+
+    variables = {"covariance": modelling.Covariance("Nt")}
+    defaults = {"real_signalling": False}
     solution_type = Covariance
-    solution_axes = {"covariance": ("Nt", "Nt")}
+    _statement_parts = (*Program._statement_parts, "secrecy_rate")
 
-    h_bob: Tensor
-    h_eve: Tensor
-    noise: Tensor
-    real_signalling: bool
+    in_double, value_bytes, _constraints = Problem.in_double, Problem.value_bytes, Problem._constraints
 
-    def __init__(self, tensors: Mapping[str, Any], real_signalling: bool) -> None:
-        if not isinstance(real_signalling, bool):
-            raise InputError(f"real_signalling: expected True or False, got {real_signalling!r}")
-        super().__init__(tensors, real_signalling=real_signalling)
-        if real_signalling:
+    def check(self) -> None:
+        if not isinstance(self.real_signalling, bool):
+            raise InputError(f"real_signalling: expected True or False, got {self.real_signalling!r}")
+        if self.real_signalling:
             for name in CHANNELS:
                 channel = getattr(self, name)
                 if channel.is_complex() and channel.imag.any():
@@ -57,19 +59,21 @@ class _Wiretap(Problem[Covariance]):
         return (0.5 if self.real_signalling else 1.0) / math.log(2)
 
     def whitened(self) -> tuple[Tensor, Tensor]:
-        gain = self.noise.rsqrt()[:, None, None]
+        gain = self.noise.rsqrt()[..., None, None]
         return self.h_bob * gain, self.h_eve * gain
 
     def _secrecy_rate(self, solution: Covariance) -> Tensor:
         bob, eve = self.whitened()
         return self.bits_per_nat * rate_in_nats(bob, eve, solution.covariance.to(bob.dtype))
 
-    def _from_unconstrained(self, raw: Covariance) -> Covariance:
-        factor = super()._from_unconstrained(raw).covariance
-        return Covariance(outer(factor * spread(self.budget_amplitude(), factor)))
+    def secrecy_rate(self, x: Any) -> Tensor:
+        if self.real_signalling:
+            raise InputError("real_signalling: a statement's covariance is complex; use the default solver, 'newton'")
+        return self._secrecy_rate(x)
 
-    def _rounded(self, solution: Covariance, dtype: torch.dtype) -> Covariance:
-        return Covariance(rounded_covariance(solution.covariance, dtype))
+    def _from_unconstrained(self, raw: Covariance) -> Covariance:
+        factor = Problem._from_unconstrained(self, raw).covariance
+        return Covariance(outer(factor * spread(self.budget_amplitude(), factor)))
 
 
 class MimoWiretap(_Wiretap):
@@ -99,24 +103,22 @@ class MimoWiretap(_Wiretap):
         "antenna_power": Field("budget", ("Nt",), "transmit power of each antenna", optional=True),
         **NOISE,
     }
+    value_name, value_unit = "secrecy rate", "bit/s/Hz"
+    _positional = ("h_bob", "h_eve", "power")
 
-    power: Tensor | None
-    antenna_power: Tensor | None
-
-    def __init__(
-        self,
-        h_bob: Any,
-        h_eve: Any,
-        power: Any = None,
-        *,
-        antenna_power: Any = None,
-        noise: Any = 1.0,
-        real_signalling: bool = False,
-    ) -> None:
-        if power is None and antenna_power is None:
+    def check(self) -> None:
+        if self.power is None and self.antenna_power is None:
             raise InputError("power: no budget was given; give power, antenna_power or both")
-        tensors = {"h_bob": h_bob, "h_eve": h_eve, "power": power, "antenna_power": antenna_power, "noise": noise}
-        super().__init__(tensors, real_signalling)
+        super().check()
+
+    def objective(self, x: Any) -> Tensor:
+        return self.secrecy_rate(x)
+
+    def constraints(self, x: Any) -> dict[str, Constraint]:
+        return given_budgets(self, power=trace(x.covariance), antenna_power=diagonal(x.covariance))
+
+    def constrained_fields(self) -> frozenset[str]:
+        return frozenset(["power", "antenna_power"])
 
     def link(self) -> Link:
         return make_link(*self.whitened(), self.power, self.antenna_power, self.bits_per_nat)
@@ -179,11 +181,13 @@ class WiretapMinPower(_Wiretap):
     minimise = True
     value_name = "transmit power"
     value_unit = "linear"
+    _positional = ("h_bob", "h_eve", "rate")
 
-    rate: Tensor
+    def objective(self, x: Any) -> Tensor:
+        return trace(x.covariance)
 
-    def __init__(self, h_bob: Any, h_eve: Any, rate: Any, *, noise: Any = 1.0, real_signalling: bool = False) -> None:
-        super().__init__({"h_bob": h_bob, "h_eve": h_eve, "rate": rate, "noise": noise}, real_signalling)
+    def constraints(self, x: Any) -> dict[str, Constraint]:
+        return {"rate": at_least(self.secrecy_rate(x), self.rate)}
 
     def link(self) -> Link:
         """The link at unit power, whose normalised covariances are the physical ones."""
