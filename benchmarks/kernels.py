@@ -12,7 +12,9 @@ from threadpoolctl import threadpool_limits
 from timing import SEED, draw, fastest, row, shown
 
 import torchsec as ts
+from torchsec.modelling.search import ProgramSearch
 
+OWN_KERNELS = ("ris-wiretap", "ofdma-jamming", "af-relay", "df-relay", "jamming", "multicast")
 COMPILED = ("wiretap", "af-relay", "cognitive-mimo", "secure-multicast", "ofdma-jamming", "ris-wiretap")
 
 
@@ -73,6 +75,26 @@ def on_two_threads() -> bool:
     return threads >= 0.9 * separate
 
 
+def against_the_statement() -> bool:
+    """A family keeps a kernel of its own only while the statement's is over 1.3 times as slow."""
+    torch.set_num_threads(1)
+    ratios = {}
+    row("config", "its own kernel", "the statement's takes", "and reaches")
+    for config in OWN_KERNELS:
+        problem = draw(config, 128)
+        ts.solve(problem[:1]), ProgramSearch().run_plainly(problem[:1], None)
+        own, best = fastest(lambda x=problem: ts.solve(x))
+        stated, outcome = fastest(lambda x=problem: ProgramSearch().run_plainly(x, None))
+        ratios[config] = stated / own
+        row(
+            f"`{config}`",
+            shown(own / 128),
+            f"{stated / own:.1f}×",
+            f"{outcome.value.nanmean() / best.value.mean():.3%}",
+        )
+    return min(ratios[config] for config in ("ris-wiretap", "ofdma-jamming", "af-relay")) > 1.3
+
+
 def first_call(config: str) -> float:
     problem = draw(config, 1)
     began = time.perf_counter()
@@ -99,4 +121,4 @@ if __name__ == "__main__":
         sys.exit(print(batch_seconds(1) if sys.argv[1] == "batch" else first_call(sys.argv[1])))
     with threadpool_limits(1):
         faster = against_wmmse()
-    sys.exit(not all([faster, on_two_threads(), compiling()]))
+    sys.exit(not all([faster, on_two_threads(), against_the_statement(), compiling()]))

@@ -10,8 +10,11 @@ from threadpoolctl import threadpool_limits
 from timing import draw, fastest, row, shown
 
 import torchsec as ts
-from torchsec.kernels import batch
-from torchsec.kernels.method import SCREENING_STEPS, STEPS
+from torchsec.kernels import batch, tape
+from torchsec.kernels.method import SCREENING_STEPS, STEPS, CompiledMethod
+from torchsec.modelling.compiling import compiled, kernel_arguments
+from torchsec.modelling.formulation import Formulation
+from torchsec.modelling.statement import trace
 
 # The two loops of limited-memory BFGS, with six pairs, take this many operations for each unknown.
 BFGS = 48
@@ -33,9 +36,12 @@ def in_lanes(evaluation, unknowns, report):
     return batch.WIDTH * (report[SCREENING_STEPS] + report[STEPS]) * (evaluation + BFGS * unknowns)
 
 
-def network(sizes, given, method, report):
-    streams, (rows, antennas) = given.layout.columns[0, -1], given.channels.shape[2:]
-    return in_lanes(24 * streams * rows * antennas, 2 * streams * antennas, report)
+def statement(sizes, given, method, report):
+    """The products on its tape, forwards and backwards: 16 operations for a complex pair, and 4 for a real one."""
+    code = given.tape.code[0][(given.tape.code[0, :, tape.PARTS] & tape.CONSTANTS) == 0]
+    entries = (code[:, tape.LAST_ROW] - code[:, tape.FIRST_ROW]) * code[:, tape.LENGTH]
+    is_complex = np.isin(code[:, tape.OPERATION], (tape.FIXED_DOT, tape.COMPLEX_DOT, tape.GRAM, tape.INVERT))
+    return in_lanes(entries @ np.where(is_complex, 16, 4), given.layout.coordinates.size, report)
 
 
 def ofdma(sizes, given, method, report):
@@ -48,7 +54,7 @@ def surface(sizes, given, method, report):
 
 def alphabet(sizes, given, method, report):
     """It reports no screening steps, so those are taken from its plan."""
-    symbols, rounds = given.symbols[0], given.plan.rounds[0, 0]
+    symbols, rounds = given.symbols[0], given.plan.rounds[0]
     steps = (rounds[:, 1] * rounds[:, 2]).sum() + batch.WIDTH * report[STEPS]
     return steps * ((sizes["I"] + sizes["J"]) * (4 * symbols.features.size + 4 * symbols.met.size) + BFGS * 8)
 
@@ -56,11 +62,20 @@ def alphabet(sizes, given, method, report):
 COUNTS = {
     "wiretap": wiretap,
     "af-relay": relay,
-    "cognitive-mimo": network,
+    "cognitive-mimo": statement,
+    "secure-downlink": statement,
     "secure-multicast": alphabet,
     "ofdma-jamming": ofdma,
     "ris-wiretap": surface,
 }
+
+
+def arguments(method, problem):
+    if isinstance(method, CompiledMethod):
+        return method._arguments(problem)
+    traced = trace(problem)
+    compilation = compiled(Formulation.of(traced.statement, problem), problem)
+    return kernel_arguments(method.engine(), compilation, traced, problem, None, False)
 
 
 def main() -> None:
@@ -70,7 +85,7 @@ def main() -> None:
     row("config", "operations", "bound", "kernel", "ratio")
     for config, count in COUNTS.items():
         method = ts.solver(problem := draw(config, 256)).method_for(problem)
-        given, answer = method._arguments(problem)
+        given, answer = arguments(method, problem)
         seconds = fastest(lambda: batch.run(given, answer, 256), 30, 4)[0] / 256  # noqa: B023
         operations = count(problem.sizes, given, method, answer.report.mean(0))
         row(

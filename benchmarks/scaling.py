@@ -2,21 +2,11 @@
 
 import subprocess
 import sys
-import time
 
 from peak import own_peak_gigabytes
 from timing import FAMILIES, SEED, fastest, row, shown
 
 import torchsec as ts
-
-
-def backward_seconds(problem: ts.Problem) -> float:
-    """A solve with the gradient of its value in all channels. It must run under release 0.1 too."""
-    given = {name: getattr(problem, name) for name, field in problem.fields.items() if field.kind == "channel"}
-    channels = {name: x.clone().requires_grad_() for name, x in given.items() if x is not None}
-    began = time.perf_counter()
-    ts.solve(problem.replace(**channels), backward="implicit").value.sum().backward()
-    return time.perf_counter() - began
 
 
 def tenfold(config: str) -> None:

@@ -19,7 +19,7 @@ from torchsec.modelling.graph import Graph
 from torchsec.modelling.lowering import Lowering, Unsupported
 from torchsec.modelling.primitives import with_primitives
 from torchsec.modelling.recording import Recorder, in_double
-from torchsec.modelling.schedule import patience, rounds
+from torchsec.modelling.schedule import most_generations, patience, rounds
 from torchsec.modelling.statement import VARIABLE, Traced, example, run_batch, tracing
 from torchsec.modelling.variables import Phases, Variable
 
@@ -52,6 +52,7 @@ class Compilation(NamedTuple):
     kinks: np.ndarray
     has_levels: bool
     oscillates: bool
+    generations: int
 
 
 def _decoder(formulation: Formulation, problem: Any, size: int) -> Graph:
@@ -138,7 +139,17 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
         {name: renumbered[x] for name, x in slots.items()},
         [renumbered[x] for _, x in lowering.hosted],
     )
-    return Compilation(tape, layout, placed, hosted, hosted_slots, kinks, any(x.levels for x in variables), oscillates)
+    return Compilation(
+        tape,
+        layout,
+        placed,
+        hosted,
+        hosted_slots,
+        kinks,
+        any(x.levels for x in variables),
+        oscillates,
+        most_generations(oscillates, tape),
+    )
 
 
 def compiled(formulation: Formulation, problem: Any, is_wanted: bool = True) -> Compilation | str:
@@ -192,7 +203,7 @@ def kernel_arguments(
 
     layout, count = compilation.layout, problem.batch_shape.numel()
     size, constraints = layout.slices.shape[2], layout.constraints.used.size
-    planned = rounds(method.starts, is_resumed, compilation.has_levels, compilation.oscillates)
+    planned = rounds(method.starts, is_resumed, compilation.has_levels, compilation.oscillates, compilation.generations)
     tolerances = method.tol**0.5, method.tol
     plan = make_plan(
         planned,
@@ -212,7 +223,7 @@ def kernel_arguments(
         own_slots,
         own,
         points,
-        field_rows(known, 0) if isinstance(known := problem._patience(), Tensor) else np.array([known or usual]),
+        field_rows(known, 0) if isinstance(known := problem._patience(), Tensor) else np.full(1, known or usual, float),
         float(method.draws),
         plan,
     )

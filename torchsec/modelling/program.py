@@ -59,6 +59,8 @@ class Program(Problem[Any]):
     _keywords: ClassVar[dict[str, Any]]
     # Those that may be given by position.
     _positional: ClassVar[tuple[str, ...]] = ()
+    # Its ancestors that state the same problem, or none.
+    _alike: ClassVar[list[type]] = []
     # A subclass that replaces one of these states another problem.
     _statement_parts: ClassVar[tuple[str, ...]] = ("variables", "objective", "constraints", "minimise")
 
@@ -75,13 +77,14 @@ class Program(Problem[Any]):
             cls.__signature__ = declaration.signature(cls) if cls.__init__ is Program.__init__ else None  # type: ignore[attr-defined]
         if not declaration.states_the_same(cls, shipped_ancestor(cls)):
             declaration.drop_shortcuts(cls, Program)
+        stated = (x for x in cls.__mro__ if issubclass(x, Program) and hasattr(x, "_keywords"))
+        changed = [x for x in stated if not declaration.states_the_same(cls, x)]
+        cls._alike = [x for x in cls.__mro__ if x in Program.__mro__ or not any(issubclass(y, x) for y in changed)]
 
     @classmethod
     def solvable_as(cls) -> list[type]:
         """A solver that was written for one statement does not serve a changed one."""
-        stated = (x for x in cls.__mro__ if issubclass(x, Program) and hasattr(x, "_keywords"))
-        changed = [x for x in stated if not declaration.states_the_same(cls, x)]
-        return [x for x in cls.__mro__ if x in Program.__mro__ or not any(issubclass(y, x) for y in changed)]
+        return cls._alike or super().solvable_as()
 
     @classmethod
     def follows_statement(cls) -> bool:

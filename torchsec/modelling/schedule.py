@@ -17,6 +17,7 @@ from torchsec.kernels.statement.layout import (
     WHILE_MOVING,
     WHILE_PROMISING,
 )
+from torchsec.kernels.tape import CONSTANTS, FIRST_ROW, LAST_ROW, LENGTH, PARTS, Tape
 
 # The steps in each outer step. Early ones are short, since the curvature changes fast while nulls form.
 _FIRST_OUTER_STEPS, _LATER_OUTER_STEPS = (6, 7, 12), (22, 20, 20, 25, 30, 30)
@@ -24,11 +25,19 @@ _FIRST_OUTER_STEPS, _LATER_OUTER_STEPS = (6, 7, 12), (22, 20, 20, 25, 30, 30)
 _GENERATION_OUTER_STEPS = {RESTART: (14, 20, 12, 14), MUTATE: (9, 10, 14, 14)}
 # Where a phase turns with a position, new optima never run out, so that search has to end sooner.
 _MOST_GENERATIONS, _MOST_OSCILLATING = 60, 20
+_SHORT_TAPE, _LEAST_GENERATIONS = 2000, 4
 
 
 def patience(oscillates: bool, has_matrices: bool) -> float:
     """A phase that turns with a position makes for far more local optima, and so do streams that can be aligned."""
     return 2.0 if oscillates or has_matrices else 1.0
+
+
+def most_generations(oscillates: bool, tape: Tape) -> int:
+    """A long tape gets fewer. Each costs more there, and one choice among many changes a smaller share of the value."""
+    code = tape.code[0][(tape.code[0, :, PARTS] & CONSTANTS) == 0]
+    entries = max(int((code[:, LAST_ROW] - code[:, FIRST_ROW]) @ code[:, LENGTH].clip(1)), _SHORT_TAPE)
+    return _MOST_OSCILLATING if oscillates else max(_MOST_GENERATIONS * _SHORT_TAPE // entries, _LEAST_GENERATIONS)
 
 
 def _generation(stage: int, size: int) -> list[Round]:
@@ -40,7 +49,7 @@ def _generation(stage: int, size: int) -> list[Round]:
 
 
 @lru_cache(maxsize=32)
-def rounds(starts: int | None, has_start: bool, has_levels: bool, oscillates: bool) -> list[Round]:
+def rounds(starts: int | None, has_start: bool, has_levels: bool, oscillates: bool, most: int) -> list[Round]:
     """The starts run first. Unless they are one pack at most, generations follow for as long as they seem to pay."""
     if has_start and starts is None:
         return [Round(1, 1, 0, ON_LEVELS if has_levels else FIRST)]
@@ -48,7 +57,6 @@ def rounds(starts: int | None, has_start: bool, has_levels: bool, oscillates: bo
     planned, kept = [Round(count, count, steps, FIRST) for steps in _FIRST_OUTER_STEPS], min(count, WIDTH)
     planned.append(Round(count, count, longest, UNLESS_AGREED if count == WIDTH else FIRST))
     planned += [Round(kept, kept, steps, WHILE_MOVING if count == WIDTH else FIRST) for steps in others * (count > 1)]
-    most = _MOST_OSCILLATING if oscillates else _MOST_GENERATIONS
     for number in range(most if starts is None or starts > WIDTH else 0):
         planned += _generation(MUTATE if number % 2 else RESTART, 2 * WIDTH if oscillates else WIDTH)
     if has_levels:

@@ -1,13 +1,15 @@
 """The search over a statement, with what a family knows beyond it: a smaller problem, and a tidier answer."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchsec.core.linalg import EPS
+from torchsec.core.memory import is_small
 from torchsec.core.method import Method, Outcome
+from torchsec.core.problem import Problem
 from torchsec.core.status import Status
 from torchsec.core.tree import spread, tree_map
 from torchsec.modelling.search import ProgramSearch
@@ -67,15 +69,20 @@ class FamilySearch(ProgramSearch):
         )
 
     def footprint(self, problem: Any) -> int:
-        subspace = Subspace.of(problem.in_double())
-        small = problem if subspace is None else subspace.reduced
-        return self.engine().footprint(self.posed(small, False)) + 2 * problem.value_bytes()
+        if (size := Subspace.size_for(problem)) is None:
+            return self.engine().footprint(self.posed(problem, False))
+        return self.footprint(Subspace.any_of_size(problem, size)) + Problem.value_bytes(problem)
 
     def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
-        if Subspace.size_for(problem) is not None:
+        if Subspace.size_for(problem) is None:
+            outcome = self.engine().run_plainly(self.posed(problem, False), progress)
+            return outcome and self.finished(problem, outcome)
+        if not is_small(problem, Problem.value_bytes(problem)):
             return None
-        outcome = self.engine().run_plainly(self.posed(problem, False), progress)
-        return outcome and self.finished(problem, outcome)
+        subspace = cast(Subspace, Subspace.of(problem.flatten().in_double()))
+        outcome = self.run_plainly(subspace.reduced, progress)
+        shape = problem.batch_shape
+        return outcome and tree_map(lambda x: x.reshape(shape + x.shape[1:]), subspace.lifted_outcome(outcome))
 
     def run(self, problem: Any, start: Any) -> Outcome:
         if start is not None or (subspace := Subspace.of(problem)) is None:

@@ -1,7 +1,8 @@
 """Designing for many antennas in few dimensions.
 
 A total budget looks alike in every direction, and so do the errors of estimates. So a design within any subspace that
-holds the channels, or their estimates, has exactly the value that it has in that smaller problem.
+holds the channels, or their estimates, has exactly the value that it has in that smaller problem. A class says so
+with `_is_isotropic`, which its subclasses do not inherit.
 """
 
 from typing import Any, NamedTuple
@@ -13,27 +14,20 @@ from torchsec.algorithms.multistart import draw
 from torchsec.core.linalg import identity, safe_divide, trace
 from torchsec.core.method import Outcome
 from torchsec.core.problem import Problem
-from torchsec.problems import precoding, ris, wiretap
-from torchsec.problems.artificial_noise import ArtificialNoiseWiretap, SecureDownlink
 
 # Under errors, so many directions stand for all those in which no estimate lies.
 _SPARE = 12
 # With fewer antennas, finding the subspace costs more than it saves.
 _LEAST_ANTENNAS = 12
-_ISOTROPIC = (
-    wiretap.MimoWiretap,
-    ArtificialNoiseWiretap,
-    SecureDownlink,
-    ris.RisWiretap,
-    precoding.PointToPoint,
-    precoding.PrecodedWiretap,
-    precoding.Broadcast,
-    precoding.BroadcastMinPower,
-)
 
 
 def _transmitted(problem: Problem) -> dict[str, Tensor]:
     return {name: x for name, x in problem.field_tensors().items() if problem.fields[name].axes[-1:] == ("Nt",)}
+
+
+def _narrowed(problem: Any, channels: dict[str, Tensor], size: int) -> Any:
+    has_streams = "streams" in problem.option_values
+    return problem.replace(**channels, **({"streams": min(problem.streams or size, size)} if has_streams else {}))
 
 
 class Subspace(NamedTuple):
@@ -45,7 +39,7 @@ class Subspace(NamedTuple):
     def size_for(problem: Any) -> int | None:
         """None unless it saves at least half of the dimensions."""
         kind = getattr(problem, "wrapped", type(problem))
-        if kind not in _ISOTROPIC or getattr(problem, "antenna_power", None) is not None:
+        if not vars(kind).get("_is_isotropic") or getattr(problem, "antenna_power", None) is not None:
             return None
         if (antennas := problem.sizes["Nt"]) < _LEAST_ANTENNAS:
             return None
@@ -63,12 +57,13 @@ class Subspace(NamedTuple):
         )
         # A trace of fixed directions keeps the rank full where channels vanish or repeat.
         basis = torch.linalg.qr((unit + 1e-9 * draw(0, rows, size, rows.shape[2])).mH)[0]
-        changes: dict[str, Any] = {
-            name: (x.flatten(1, -2) @ basis).view(*x.shape[:-1], -1) for name, x in channels.items()
-        }
-        if "streams" in problem.option_values:
-            changes["streams"] = min(problem.streams or problem.sizes["Nt"], size)
-        return cls(problem, problem.replace(**changes), basis)
+        projected = {name: (x.flatten(1, -2) @ basis).view(*x.shape[:-1], -1) for name, x in channels.items()}
+        return cls(problem, _narrowed(problem, projected, size), basis)
+
+    @staticmethod
+    def any_of_size(problem: Any, size: int) -> Any:
+        """A problem as large as the reduced one, for an estimate of its memory."""
+        return _narrowed(problem, {name: x[..., :size] for name, x in _transmitted(problem).items()}, size)
 
     def _mapped(self, solution: Any, matrix: Tensor, target: Problem) -> Any:
         parts = []

@@ -83,8 +83,9 @@ class Compiled(Iterative):
     def _run_plainly(self, problem: Problem, progress: Callable[[int], None] | None) -> Outcome | None:
         """The kernel's answer in the problem's batch shape, if it can run. NaN leaves an instance to `run`."""
         if (method := self._kernel(problem)) is None:
-            is_stated = isinstance(method := self.method_for(problem), ProgramSearch) and not self.chunk_size
-            return method.run_plainly(problem, progress) if is_stated else None
+            if isinstance(search := self.method_for(problem), ProgramSearch) and not self.chunk_size:
+                return search.run_plainly(problem, progress)
+            return None
         if not is_small(problem, method.kernel_bytes(problem) + problem.value_bytes()):
             check_memory(self, problem)
         outcome = method.run_kernel(problem, progress)[0]

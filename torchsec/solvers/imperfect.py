@@ -22,7 +22,7 @@ from torchsec.modelling.formulation import Formulation, full_ranks
 from torchsec.modelling.search import ProgramSearch
 from torchsec.modelling.statement import trace
 from torchsec.modelling.torch_search import calibrated
-from torchsec.problems import ImperfectCSI
+from torchsec.problems import ImperfectCSI, RisWiretap
 from torchsec.problems.imperfect.averaged import averaged, has_statement
 from torchsec.problems.imperfect.levels import best_levels
 from torchsec.problems.imperfect.samples import sampled
@@ -111,7 +111,8 @@ class _SampleAverage(GenericSearch):
     def _design(self, problem: Any, start: Any) -> Outcome:
         """The optimum for the sample. Without a `start`, the design for the estimates is one."""
         samples, is_free = self._sample_count(problem), start is None
-        if (stated := self._stated(problem, samples)) is None and getattr(problem.problem, "levels", 0):
+        stated = self._stated(problem, samples)
+        if stated is None and isinstance(problem.problem, RisWiretap) and problem.problem.levels:
             return self._design_on_levels(problem, start)
         if is_free:
             with torch.no_grad():

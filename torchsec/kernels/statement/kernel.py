@@ -276,7 +276,7 @@ class Search(NamedTuple):
             multistart.load(state.pool, state.candidate, 0, 1)
             if not report[SCREENING_STEPS] and len(self.starts):
                 polishing.estimate_multipliers(self.loss, self.polisher)
-            status, steps = polishing.converge(self.loss, self.polisher, plan)
+            status, steps = polishing.converge(self.loss, self.polisher, plan, self.is_slow[0] > 0)
             report[STEPS] += steps
             violation = max(
                 self.meet_constraints(min(plan.drift_tol, 0.1 * FEASIBILITY_TOLERANCE)), FEASIBILITY_TOLERANCE

@@ -25,6 +25,8 @@ _MEMORY = 24
 _DIFFERENCE = 3e-8
 # The Hessian serves for this many steps for each coordinate. It costs one evaluation for each eight.
 _HESSIAN_AGE = 0.2
+# Up to this many coordinates a Hessian costs less than the steps that it saves, so it is formed at once.
+_ALWAYS_DENSE = 128
 _LEAST_DAMPING = 1e-5
 # A gradient that is this steep can look small only beside a high curvature, so the Hessian must then be a fresh one.
 _STEEP = 0.03
@@ -46,6 +48,7 @@ class Polisher(NamedTuple):
     count: View  # [1]: of the pairs so far
     matrices: View  # [2, n, n]: the Hessian, and its factor
     reciprocals: View
+    is_dense: View  # [1]: whether the Hessian is in use
     blocks: Preconditioner
 
 
@@ -61,6 +64,7 @@ def allocate(space: View, tape: Tape, layout: Layout) -> Polisher:
         new_integers(space, 1),
         new_reals(space, (2, dense, padded)),
         new_reals(space, dense),
+        new_integers(space, 1),
         preconditioner.allocate(space, tape, layout.variables),
     )
 
@@ -96,7 +100,7 @@ def _renew_hessian(model: Loss, work: Polisher, damping: float) -> None:
 @compiled
 def _precondition(work: Polisher, vector: View, room: View, is_whole: bool) -> None:
     """Multiplies by the inverse of the Hessian's first guess, or else by one of its two factors."""
-    if len(work.reciprocals):
+    if work.is_dense[0]:
         hessian.solve(work.matrices[1], work.reciprocals, vector, True)
         if is_whole:
             hessian.solve(work.matrices[1], work.reciprocals, vector, False)
@@ -120,7 +124,7 @@ def _direction(work: Polisher, room: View) -> None:
         add_scaled(_blocks(direction), -shares[k], _blocks(changes[k]))
     _precondition(work, direction, room, True)
     gain = 1.0
-    if count and not len(work.reciprocals):
+    if count and not work.is_dense[0]:
         copy(work.vectors[2], changes[(count - 1) % _MEMORY])
         gain = 1.0 / (reciprocals[(count - 1) % _MEMORY] * _length(work, room) ** 2)
     scale(_blocks(direction), -gain)
@@ -200,7 +204,7 @@ def _prepare(loss: Loss, work: Polisher, damping: float) -> None:
         for i in range(loss.layout.variables.width[v]):
             loss.of_variable(work.scales, v)[i] = lane(scales[v], 0)
     work.count[0] = 0
-    if len(work.reciprocals):
+    if work.is_dense[0]:
         _renew_hessian(loss, work, min(max(damping, _LEAST_DAMPING), 1.0))
     else:
         preconditioner.renew(work.blocks, loss)
@@ -229,18 +233,22 @@ def estimate_multipliers(loss: Loss, work: Polisher) -> None:
 
 
 @compiled
-def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
+def converge(loss: Loss, work: Polisher, plan: Plan, is_slow: bool) -> tuple[int, int]:
     """Runs the point that all lanes hold to an optimum, where it leaves the tape. Returns its status and its steps."""
     state, has_multipliers = loss.state, len(loss.by_constraint) + loss.machine.tape.kinks > 0
     loss.settings[IS_FINAL], state.carried[SHARPNESS] = 1.0, larger(state.carried[SHARPNESS], _LEAST_SHARPNESS)
     state.penalty[0] = larger(state.penalty[0], _LEAST_PENALTY)
-    oldest = int(max(len(state.y) * _HESSIAN_AGE, WIDTH)) if len(work.reciprocals) else _MOST_INNER_STEPS // 2
+    hessian_age = int(max(len(state.y) * _HESSIAN_AGE, WIDTH))
+    # A large Hessian is put off for about as many steps as it costs, unless the screening was slow.
+    first_dense = 0 if is_slow or len(state.y) <= _ALWAYS_DENSE else len(state.y) // WIDTH
+    oldest = hessian_age if len(work.reciprocals) else _MOST_INNER_STEPS // 2
     steps, age, idle, gradient, gap, miss, merit = 0, oldest, 0, 0.1, 0.03, 0.03, math.inf
     while True:
         tol = max(0.04 * max(gap, miss), plan.drift_tol / 3) if has_multipliers else plan.gradient_tol / 10
         last_step = min(steps + _MOST_INNER_STEPS, plan.max_steps)
         while True:
             if age >= oldest:
+                work.is_dense[0] = len(work.reciprocals) and steps >= first_dense
                 _prepare(loss, work, gradient)
                 age = 0
             taken, gradient, is_stuck = _descend(loss, work, min(oldest - age, last_step - steps), tol)
@@ -260,8 +268,8 @@ def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
         # Whichever kind of multiplier is slow gets a higher curvature.
         is_gaining = plan.drift_tol < max(gap, miss) < 0.5 * max(last_gap, last_miss)
         is_settled, can_grow = gradient <= max(10 * tol, plan.gradient_tol), lane(state.penalty[0], 0) < _MOST_PENALTY
-        is_slow = gap > max(0.25 * last_gap, 0.3 * miss, plan.drift_tol)
-        if is_settled and is_slow and lane(state.carried[SHARPNESS], 0) < 10 * _MOST_PENALTY:
+        is_lagging = gap > max(0.25 * last_gap, 0.3 * miss, plan.drift_tol)
+        if is_settled and is_lagging and lane(state.carried[SHARPNESS], 0) < 10 * _MOST_PENALTY:
             state.carried[SHARPNESS], age, is_gaining = _GROWTH * state.carried[SHARPNESS], oldest, True
         elif is_settled and miss > max(0.25 * last_miss, plan.drift_tol) and can_grow:
             state.penalty[0], age, is_gaining = _GROWTH * state.penalty[0], oldest, True

@@ -83,6 +83,7 @@ class ArtificialNoiseWiretap(NoisyTransmitter):
     """
 
     name = "artificial-noise-wiretap"
+    _is_isotropic = True
     fields = {
         "h_bob": Field("channel", ("Nb", "Nt"), "channel to the receiver"),
         "h_eve": Field("channel", ("K", "Ne", "Nt"), "channels to the eavesdroppers"),
@@ -156,6 +157,7 @@ class SecureDownlink(Downlink, NoisyTransmitter):
     """
 
     name = "secure-downlink"
+    _is_isotropic = True
     solution_type = BeamsAndNoise
     _positional = ("h", "h_eve", "power")
 

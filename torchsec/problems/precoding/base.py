@@ -123,8 +123,8 @@ class KnownChannels(Program, Precoding):
     _statement_parts = (*Program._statement_parts, "information", "user_rates")
 
     _value, _violation, _project = Precoding._value, Precoding._violation, Precoding._project
-    _constraints, _invariants = Precoding._constraints, Precoding._invariants
-    value_bytes = Precoding.value_bytes
+    _invariants, value_bytes = Precoding._invariants, Precoding.value_bytes
+    _constraints = Precoding._constraints  # type: ignore[assignment]
 
     def _shaped_variables(self) -> dict[str, Variable]:
         return {"precoder": Complex(*self.solution_axes["precoder"])}

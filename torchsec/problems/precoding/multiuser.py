@@ -34,8 +34,9 @@ class Multiuser(KnownChannels):
         users = self.message_count
         received = self.whitened(self.h).reshape(users, -1, *self.h.shape[-2:]) @ x.precoder
         own = received.diagonal(dim1=0, dim2=1).movedim(2, 0)
-        others = [torch.cat([*heard[:i], *heard[i + 1 :]], 1) for i, heard in enumerate(received) if users > 1]
-        return self.information(own, torch.stack(others) if others else None)
+        receivers = torch.arange(users, device=own.device)
+        others = received[receivers[:, None], (receivers[:, None] + receivers[1:]) % users]
+        return self.information(own, others.transpose(1, 2).flatten(2) if users > 1 else None)
 
     def useful_streams(self) -> int:
         return self.sizes["Nr"]
@@ -99,6 +100,7 @@ class Broadcast(WeightedSumRate):
     """
 
     name = "broadcast"
+    _is_isotropic = True
     fields = {**_CHANNELS, **POWER, **_WEIGHTS, **NOISE}
 
     def _patience(self) -> float | None:
@@ -182,6 +184,7 @@ class BroadcastMinPower(Multiuser):
     """
 
     name = "broadcast-min-power"
+    _is_isotropic = True
     fields = {**_CHANNELS, "rate": Field("target", ("I",), "each receiver's rate, in bit/s/Hz"), **NOISE}
     minimise = True
     value_name = "transmit power"

@@ -31,6 +31,7 @@ class PointToPoint(KnownChannels):
     """
 
     name = "point-to-point"
+    _is_isotropic = True
     fields = {"h": Field("channel", ("Nr", "Nt"), "the channel"), **POWER, **NOISE}
     _positional = ("h", "power")
 
@@ -65,6 +66,7 @@ class PrecodedWiretap(KnownChannels):
     """
 
     name = "precoded-wiretap"
+    _is_isotropic = True
     fields = {
         "h_bob": Field("channel", ("Nb", "Nt"), "channel to the receiver"),
         "h_eve": Field("channel", ("Ne", "Nt"), "channel to the eavesdropper"),

@@ -176,7 +176,7 @@ class AFNewton(RelayNewton):
 
     def kernel_starts(self, problem: RelayProblem) -> int:
         """Without a null space to steer into, there are many local optima."""
-        return self.default_starts if has_null_space(problem) else 128
+        return self.default_starts if has_null_space(problem) else 512
 
 
 class JammingNewton(RelayNewton):

@@ -27,7 +27,7 @@ def is_cheap(problem: RisWiretap) -> bool:
     most = _MOST_CLOSED_FORMS if _has_closed_form(problem) else _MOST_SEARCHES
     antennas = problem.sizes["Nb"] + problem.sizes["Ne"]
     is_small = antennas * problem.sizes["Nt"] <= 256 and (_has_closed_form(problem) or antennas <= 8)
-    return bool(problem.phase_bits) and is_small and problem.phase_bits * problem.sizes["N"] <= math.log2(most)  # type: ignore[operator]
+    return bool(problem.phase_bits) and is_small and problem.phase_bits * problem.sizes["N"] <= math.log2(most)
 
 
 def working_bytes(problem: RisWiretap) -> int:

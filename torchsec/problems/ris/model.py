@@ -46,6 +46,7 @@ class RisWiretap(Program):
     """
 
     name = "ris-wiretap"
+    _is_isotropic = True
     fields = {
         "h_bob": Field("channel", ("Nb", "Nt"), "direct channel to the receiver"),
         "h_eve": Field("channel", ("Ne", "Nt"), "direct channel to the eavesdropper"),
@@ -77,7 +78,7 @@ class RisWiretap(Program):
 
     def _patience(self) -> float | None:
         """Several streams can be steered past the eavesdropper in many ways."""
-        return 2.5 if min(self.sizes["Nb"], self.sizes["Nt"]) > 1 else None
+        return 4.0 if min(self.sizes["Nb"], self.sizes["Nt"]) > 1 else None
 
     @property
     def levels(self) -> int:

@@ -41,7 +41,8 @@ class _Wiretap(Program):
     solution_type = Covariance
     _statement_parts = (*Program._statement_parts, "secrecy_rate")
 
-    in_double, value_bytes, _constraints = Problem.in_double, Problem.value_bytes, Problem._constraints
+    in_double, value_bytes = Problem.in_double, Problem.value_bytes
+    _constraints = Problem._constraints  # type: ignore[assignment]
 
     def check(self) -> None:
         if not isinstance(self.real_signalling, bool):
@@ -97,6 +98,7 @@ class MimoWiretap(_Wiretap):
     """
 
     name = "mimo-wiretap"
+    _is_isotropic = True
     fields = {
         **CHANNELS,
         "power": Field("budget", (), "total transmit power", optional=True),
