@@ -1,6 +1,6 @@
 """DCA, GQMP and SCA with a fixed number of steps, and with what they leave open learned."""
 
-from functools import cache
+from functools import partial
 from typing import Any
 
 import torch
@@ -36,11 +36,6 @@ from torchsec.solvers import dc
 _SHIPPED_START = "learned"
 # A step that is too bold spoils all later ones, so the network must learn more slowly than the schedules.
 _OUTPUT_SCALE = 0.25
-
-
-@cache
-def _unrolled(split: type) -> type[Unrolled]:
-    return type(f"Unrolled{split.__name__}", (Unrolled, split), {})
 
 
 class UnrolledModel(Model):
@@ -110,12 +105,12 @@ class UnrolledModel(Model):
         boldness = boldness[min(layer + 1, self.layers - 1)] * softly_within(bolder, 8).exp()
         return Controls(relaxation[layer] * softly_within(further, 6).exp(), softly_within(ahead, 4), boldness, hidden)
 
-    def method(self, problem: Problem) -> Unrolled:
+    def method(self, problem: Problem) -> DCA:
         steps = self.layers if self.steps is None else min(self.steps, self.layers)
         options = {"backend": self.backend, "history": self.history, "seed": self.seed, "backward": "unroll"}
         keeps_best = self.start is not None and not self.training
-        split: type = self.split(problem)
-        return _unrolled(split)(controller=self, steps=steps, keeps_best=keeps_best, **options)
+        rule = partial(Unrolled, controller=self, keeps_best=keeps_best)
+        return self.split(problem)(rule=rule, steps=steps, **options)
 
     def check(self, problem: Any) -> None:
         if isinstance(problem, Problem) and self.init_args["start"] == _SHIPPED_START:

@@ -58,7 +58,7 @@ def test_constants_from_other_files_and_inner_functions_count(monkeypatch):
     from torchsec.problems.ris import kernel
 
     digests = [source_digest(kernel.__name__)]
-    for module, name in ((kernel, "FROZEN"), (lagrangian, "CONVERGED"), (linalg, "TINY")):
+    for module, name in ((kernel, "_FEASIBLE"), (lagrangian, "CONVERGED"), (linalg, "TINY")):
         monkeypatch.setattr(module, name, getattr(module, name) + 1)
         digests.append(source_digest(kernel.__name__))
     monkeypatch.setattr(cache, "_source", lambda module: b"edited" * (module is linalg))

@@ -109,6 +109,15 @@ def test_a_subclass_with_its_own_value_is_solved_for_that(case):
     assert result.value > -1e-2 and changed.value(ts.solve(problem).solution) < -1
 
 
+def test_a_subclass_that_changes_nothing_keeps_the_shipped_models():
+    class Mine(AFRelay):
+        pass
+
+    problem = build("af")
+    assert issubclass(AFRelay, AFRelay) and Mine.name == AFRelay.name
+    close(ts.solve(as_class(Mine, problem), "learned").value, ts.solve(problem, "learned").value, 1e-12)
+
+
 def test_a_subclass_may_set_a_field_in_its_own_constructor():
     class Labelled(MimoWiretap):
         fields = MimoWiretap.fields | {"distance": ts.Field("number")}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.algorithms.dca import DCA, Iterate
+from torchsec.algorithms.dca import Iterate, StepRule
 from torchsec.core.tree import detach, select, spread
 
 # How far past the convex step's answer the line search looks, in lengths of that step.
@@ -25,31 +25,33 @@ class _Momentum(NamedTuple):
     incumbent: Tensor | None = None
 
 
-class Accelerated(DCA):
-    """Comes before a family's split among the bases of a class."""
-
+class Extrapolated(StepRule):
     patience = 150
 
     def init(self, data: Any, start: Any) -> Iterate:
-        state = super().init(data, start)
-        utility = self.utility(data, state.x).detach()
+        state = self.split.init(data, start)
+        utility = self.split.utility(data, state.x).detach()
         return state._replace(momentum=_Momentum(state.x, 0 * utility, 0 * utility + 1, utility))
 
     def _convex_step(self, data: Any, state: Iterate, centre: Tensor) -> tuple[Iterate, Tensor | None]:
-        surrogate = self.reweighted(data, self.linearise(data, centre, state.memory), state.momentum.boldness.detach())
-        x, multipliers = self.minimise(data, surrogate, state.memory)
+        surrogate = self.split.reweighted(
+            data, self.split.linearise(data, centre, state.memory), state.momentum.boldness.detach()
+        )
+        x, multipliers = self.split.minimise(data, surrogate, state.memory)
         with torch.no_grad():
-            is_bound = self.is_bound(data, surrogate, x)
-        return self.accept(data, state, surrogate, x, multipliers), is_bound
+            is_bound = self.split.is_bound(data, surrogate, x)
+        return self.split.accept(data, state, surrogate, x, multipliers), is_bound
 
     def step(self, data: Any, state: Iterate, local: None) -> Iterate:
         previous, (run_length, boldness, before) = state.momentum[0], detach(state.momentum[1:4])
-        centre = self.feasible(data, state.x + spread(run_length / (run_length + 3), state.x) * (state.x - previous))
+        centre = self.split.feasible(
+            data, state.x + spread(run_length / (run_length + 3), state.x) * (state.x - previous)
+        )
         trial, is_bound = self._convex_step(data, state, centre)
-        x, utility = trial.x, self.utility(data, trial.x).detach()
+        x, utility = trial.x, self.split.utility(data, trial.x).detach()
         for boost in _BOOSTS:
-            further = self.feasible(data, trial.x + boost * (trial.x - centre))
-            reached = self.utility(data, further).detach()
+            further = self.split.feasible(data, trial.x + boost * (trial.x - centre))
+            reached = self.split.utility(data, further).detach()
             x, utility = select(reached > utility + _ROUNDING * utility.abs(), (further, reached), (x, utility))
         if is_bound is not None:
             boldness = (boldness * torch.where(is_bound, _BOLDER, _CAUTIOUS)).clamp(1, _BOLDEST)

@@ -1,10 +1,13 @@
 """The DC algorithm: linearise the concave part, solve the convex step, and test."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
 from torchsec.core.iterative import IterativeMethod
+from torchsec.core.loop import Progress
+from torchsec.core.method import Outcome
 
 # Each try at least doubles the curvature.
 _MOST_TRIES = 60
@@ -29,6 +32,11 @@ class DCA(IterativeMethod):
     max_steps = 500
     # Whether `feasible` can bring back a point that lies past the convex step's answer.
     can_overshoot: ClassVar[bool] = True
+    # How to go from one iterate to the next, if not straight to the convex step's answer.
+    rule: "Callable[[DCA], StepRule] | None" = None
+
+    def run_prepared(self, data: Any, start: Any) -> Outcome:
+        return (super() if self.rule is None else self.rule(self)).run_prepared(data, start)
 
     def linearise(self, data: Any, centre: Tensor, memory: Any) -> Any:
         """The convex surrogate that touches the objective at `centre`."""
@@ -73,3 +81,21 @@ class DCA(IterativeMethod):
                 break
             state = state._replace(memory=memory)
         return self.accept(data, state, surrogate, x, multipliers)
+
+
+class StepRule(IterativeMethod):
+    """A way to use the convex steps of any split. The start, the test and the answer are the split's own."""
+
+    def __init__(self, split: DCA) -> None:
+        shared = "steps", "tol", "max_steps", "backward", "backward_steps", "history"
+        super().__init__(**{name: getattr(split, name) for name in shared})
+        self.split = split
+
+    def terminate(self, data: Any, state: Iterate, local: None) -> Progress:
+        return self.split.terminate(data, state, local)
+
+    def output(self, data: Any, state: Iterate) -> Any:
+        return self.split.output(data, state)
+
+    def details(self, data: Any, state: Iterate) -> dict[str, Any]:
+        return self.split.details(data, state)

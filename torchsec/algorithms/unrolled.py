@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchsec.algorithms.dca import DCA, Iterate
+from torchsec.algorithms.dca import DCA, Iterate, StepRule
 from torchsec.core.linalg import safe_divide, safe_sqrt, to_real
 from torchsec.core.loop import Progress
 from torchsec.core.tree import select, spread
@@ -50,16 +50,16 @@ def _cosine(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(1) / (_length(a) * _length(b) + 1e-9)
 
 
-class Unrolled(DCA):
-    """Comes before a family's split among the bases of a class."""
+class Unrolled(StepRule):
+    """With `keeps_best` the answer is the best iterate, and otherwise the last."""
 
-    controller: Controller
-    # Whether the answer is the best iterate, or else the last.
-    keeps_best = False
+    def __init__(self, split: DCA, controller: Controller, keeps_best: bool) -> None:
+        super().__init__(split)
+        self.controller, self.keeps_best = controller, keeps_best
 
     def init(self, data: Any, start: Any) -> Iterate:
-        state = super().init(data, start)
-        utility = self.utility(data, state.x).detach()
+        state = self.split.init(data, start)
+        utility = self.split.utility(data, state.x).detach()
         track = _Track(
             0 * state.residual, self.controller.first(utility), state.x, 0 * _flat(state.x), state.x, utility
         )
@@ -68,23 +68,29 @@ class Unrolled(DCA):
     def step(self, data: Any, state: Iterate, local: None) -> Iterate:
         track: _Track = state.momentum
         centre = state.x
-        if self.can_overshoot:
-            centre = self.feasible(
+        if self.split.can_overshoot:
+            centre = self.split.feasible(
                 data, centre + spread(track.controls.extrapolation, centre) * (centre - track.previous)
             )
-        surrogate = self.reweighted(data, self.linearise(data, centre, state.memory), track.controls.boldness)
-        trial = self.accept(data, state, surrogate, *self.minimise(data, surrogate, state.memory))
-        move, before, reached = _flat(trial.x - centre), self.utility(data, state.x), self.utility(data, trial.x)
+        surrogate = self.split.reweighted(
+            data, self.split.linearise(data, centre, state.memory), track.controls.boldness
+        )
+        trial = self.split.accept(data, state, surrogate, *self.split.minimise(data, surrogate, state.memory))
+        move, before, reached = (
+            _flat(trial.x - centre),
+            self.split.utility(data, state.x),
+            self.split.utility(data, trial.x),
+        )
         gain = safe_divide(reached - before, before.abs() + 1e-2)
         angles = _cosine(move, track.last_move), _cosine(move, _flat(state.x - track.previous))
         sizes = (_length(move) + 1e-6).log() / 5 + 1, (1e3 * gain).asinh() / 4, before.asinh() / 2
         features = torch.stack([*angles, *sizes, track.controls.boldness.log() / 3], 1).nan_to_num(0.0, 0.0, 0.0)
         controls = self.controller.next(int(track.layer[0]), features, track.controls.hidden)
-        relaxation = controls.relaxation if self.can_overshoot else controls.relaxation.clamp(max=1)
-        x = self.feasible(data, centre + spread(relaxation, centre) * (trial.x - centre))
+        relaxation = controls.relaxation if self.split.can_overshoot else controls.relaxation.clamp(max=1)
+        x = self.split.feasible(data, centre + spread(relaxation, centre) * (trial.x - centre))
         best, utility = x, track.best_utility
         if self.keeps_best:
-            reached = self.utility(data, x).detach()
+            reached = self.split.utility(data, x).detach()
             best, utility = select(reached > utility + 1e-9, (x, reached), (track.best, utility))
         return trial._replace(x=x, momentum=_Track(track.layer + 1, controls, state.x, move, best, utility))
 

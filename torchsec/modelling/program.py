@@ -70,16 +70,19 @@ class Program(Problem[Any]):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "name" not in vars(cls):
+        shipped = shipped_ancestor(cls)
+        # The name finds the shipped models, which still serve a subclass that states the same problem.
+        is_shipped_problem = shipped is not cls and hasattr(shipped, "_keywords")
+        if "name" not in vars(cls) and not (is_shipped_problem and declaration.states_the_same(cls, shipped)):
             cls.name = cls.__name__
         if hasattr(cls, "fields") and hasattr(cls, "variables"):
             declaration.declare(cls)
             cls.__signature__ = declaration.signature(cls) if cls.__init__ is Program.__init__ else None  # type: ignore[attr-defined]
-        if not declaration.states_the_same(cls, shipped_ancestor(cls)):
+        if not declaration.states_the_same(cls, shipped):
             declaration.drop_shortcuts(cls, Program)
-        stated = (x for x in cls.__mro__ if issubclass(x, Program) and hasattr(x, "_keywords"))
-        changed = [x for x in stated if not declaration.states_the_same(cls, x)]
-        cls._alike = [x for x in cls.__mro__ if x in Program.__mro__ or not any(issubclass(y, x) for y in changed)]
+        # `issubclass` with a class that is still being made would corrupt its parent's cache in `abc`.
+        changed = [x for x in cls.__mro__ if hasattr(x, "_keywords") and not declaration.states_the_same(cls, x)]
+        cls._alike = [x for x in cls.__mro__ if x in Program.__mro__ or not any(x in y.__mro__ for y in changed)]
 
     @classmethod
     def solvable_as(cls) -> list[type]:

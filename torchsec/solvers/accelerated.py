@@ -1,39 +1,17 @@
-"""Each family's DC split, accelerated."""
+"""Acceleration for the two families that need more than the usual rule."""
 
 from typing import Any
 
 from torch import Tensor
 
-from torchsec.algorithms.accelerated import Accelerated
+from torchsec.algorithms.accelerated import Extrapolated
 from torchsec.algorithms.dc import solvers as program
 from torchsec.algorithms.dca import Iterate
 from torchsec.core.tree import select
-from torchsec.problems.artificial_noise.dca import NoiseDCA
-from torchsec.problems.multiuser.dca import LogSplit
-from torchsec.problems.relay.dca import RelayDCA
-from torchsec.problems.ris.dca import RisDCA
 from torchsec.problems.robust.penalty import PenaltyDCA
-from torchsec.problems.wiretap.base import WiretapMethod
-from torchsec.problems.wiretap.dca import WiretapDCA
-from torchsec.problems.wiretap.min_power import DCAMinPower
 
 
-class Wiretap(Accelerated, WiretapDCA):
-    pass
-
-
-class MinPower(DCAMinPower):
-    """Momentum does not outlast a cut in the power, so a step is several convex steps."""
-
-    def improver(self) -> WiretapMethod:
-        return Wiretap(steps=12, backend=self.backend)
-
-
-class Relay(Accelerated, RelayDCA):
-    pass
-
-
-class Jamming(Accelerated, LogSplit):
+class BestSecrecyRate(Extrapolated):
     """The split counts a negative rate too, so that jammers can win its user over. The answer is the best iterate."""
 
     def _kept(self, state: Iterate, incumbent: Tensor) -> Iterate:
@@ -55,13 +33,5 @@ class Jamming(Accelerated, LogSplit):
         return super().output(data, state._replace(x=state.momentum.incumbent))
 
 
-class Ris(Accelerated, RisDCA):
-    pass
-
-
-class Noise(Accelerated, NoiseDCA):
-    pass
-
-
 class Robust(PenaltyDCA, program.AcceleratedDCA):
-    pass
+    """The robust relay's starts and penalty, with the extrapolation of a `DCProgram`."""

@@ -1,5 +1,8 @@
 """The DC algorithm and its variants."""
 
+from typing import Any
+
+from torchsec.algorithms.accelerated import Extrapolated
 from torchsec.algorithms.dc import DCProgram
 from torchsec.algorithms.dc import solvers as program
 from torchsec.convex.layer import BACKENDS
@@ -206,18 +209,24 @@ class AcceleratedDCA(_Penalised):
     """
 
     serves = {
-        MimoWiretap: accelerated.Wiretap,
-        WiretapMinPower: accelerated.MinPower,
-        SecrecyRelay: accelerated.Relay,
-        MulticastRelay: accelerated.Relay,
-        OFDMAJamming: accelerated.Jamming,
-        RisWiretap: accelerated.Ris,
-        NoisyTransmitter: accelerated.Noise,
+        MimoWiretap: WiretapDCA,
+        WiretapMinPower: DCAMinPower,
+        SecrecyRelay: relay.RelayDCA,
+        MulticastRelay: relay.RelayDCA,
+        OFDMAJamming: jamming.LogSplit,
+        RisWiretap: RisDCA,
+        NoisyTransmitter: NoiseDCA,
         RobustModel: accelerated.Robust,
         DCProgram: program.AcceleratedDCA,
     }
 
     backend: str | None = option(BACKEND, one_of(*BACKENDS))
+
+    def method_for(self, problem: Problem) -> Method:
+        method: Any = super().method_for(problem)
+        if not isinstance(method, program.AcceleratedDCA):
+            method.rule = accelerated.BestSecrecyRate if isinstance(method, jamming.LogSplit) else Extrapolated
+        return method
 
 
 @with_options

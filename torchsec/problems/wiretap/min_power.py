@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsec.algorithms.dca import DCA
 from torchsec.core.iterative import IterativeMethod
 from torchsec.core.linalg import TINY, identity, safe_divide, trace
 from torchsec.core.loop import Progress
@@ -115,9 +116,11 @@ class DCAMinPower(_PowerDescent):
     max_steps = 500
     patience = 8
     backend = "native"
+    rule = DCA.rule
 
     def improver(self) -> WiretapMethod:
-        return WiretapDCA(steps=1, backend=self.backend)
+        """Momentum does not outlast a cut in the power, so with a rule a step is several convex steps."""
+        return WiretapDCA(steps=1 if self.rule is None else 12, backend=self.backend, rule=self.rule)
 
 
 class _Design(Method):
