@@ -80,14 +80,22 @@ def close(actual, expected, tolerance):
     torch.testing.assert_close(actual.detach(), expected.detach(), atol=tolerance, rtol=tolerance)
 
 
-def slopes(function, inputs, step=1e-5):
-    """Each instance's derivative along a random direction, by autograd and by central differences."""
-    directions = [randn(*x.shape, seed=50 + i, real=not x.is_complex()) for i, x in enumerate(inputs)]
+def _directions(inputs):
+    return [randn(*x.shape, seed=50 + i, real=not x.is_complex()) for i, x in enumerate(inputs)]
+
+
+def automatic_slope(function, inputs):
+    """Each instance's derivative along a random direction."""
     leaves = [x.clone().requires_grad_() for x in inputs]
     output = function(*leaves)
     gradients = torch.autograd.grad(output.sum(), leaves)
-    pairs = zip(gradients, directions, strict=True)
-    automatic = sum((g.conj() * d).real.reshape(len(output), -1).sum(1) for g, d in pairs)
+    pairs = zip(gradients, _directions(inputs), strict=True)
+    return sum((g.conj() * d).real.reshape(len(output), -1).sum(1) for g, d in pairs)
+
+
+def slopes(function, inputs, step=1e-5):
+    """That derivative by autograd and by central differences."""
+    automatic, directions = automatic_slope(function, inputs), _directions(inputs)
     with torch.no_grad():
         ahead, behind = (
             function(*(x + sign * step * d for x, d in zip(inputs, directions, strict=True))) for sign in (1, -1)

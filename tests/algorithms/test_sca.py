@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchsec as ts
-from helpers import close, randn, slopes
+from helpers import automatic_slope, close, randn, slopes
 from torchsec.algorithms import MultiuserProgram
 
 SOLVERS = ["sca-dual", "sca-primal", "sca-centralised"]
@@ -63,7 +63,7 @@ def test_the_layer_gives_the_same_steps_and_gradients():
         return lambda gains: ts.solve(filling(gains, False), steps=2, proximal=5.0, backend=backend).solution.x[:, 0, 0]
 
     close(first("cvxpylayers")(GAINS), first("native")(GAINS), 1e-6)
-    close(slopes(first("cvxpylayers"), [GAINS])[0], slopes(first("native"), [GAINS])[0], 1e-4)
+    close(automatic_slope(first("cvxpylayers"), [GAINS]), automatic_slope(first("native"), [GAINS]), 1e-4)
 
 
 def test_a_concave_objective_ends_at_a_vertex():

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsec as ts
-from helpers import close, numpy_rate, probe, randn, slopes
+from helpers import automatic_slope, close, numpy_rate, probe, randn, slopes
 from torchsec.problems import ArtificialNoiseWiretap, Broadcast, MimoWiretap, SecureDownlink
 
 
@@ -107,7 +107,7 @@ def test_dca_ascends_and_unrolls_on_both_backends(problem):
     native, differences = slopes(run("native"), [problem.h_eve], 1e-4)
     close(native, differences, 1e-4)
     close(run("cvxpylayers")(problem.h_eve), run("native")(problem.h_eve), 1e-4)
-    close(slopes(run("cvxpylayers"), [problem.h_eve])[0], native, 5e-3)
+    close(automatic_slope(run("cvxpylayers"), [problem.h_eve]), native, 5e-3)
 
 
 @pytest.mark.parametrize("problem", [wiretap(2), downlink(2)], ids=repr)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchsec as ts
-from helpers import budgets, close, probe, randn, slopes, wiretap, wiretap_channels
+from helpers import automatic_slope, budgets, close, probe, randn, slopes, wiretap, wiretap_channels
 from torchsec.problems import MimoWiretap, WiretapMinPower
 
 # A low-rank optimum; fewer receive than transmit antennas; directions that nobody hears; real channels.
@@ -55,11 +55,9 @@ def test_gradients_match_finite_differences(sizes, real, kind, solver, options):
 @pytest.mark.parametrize("backward", ["unroll", "truncated", "implicit"])
 @pytest.mark.parametrize(("solver", "options"), [("dca", {"tol": 1e-8, "backward_steps": 60}), ("barrier", {})])
 def test_every_backward_mode_finds_the_optimums_gradient(kind, backward, solver, options):
-    def slope(function):
-        return slopes(lambda *x: probe(function(*x)), inputs((2, 2, 3), False))
-
-    automatic = slope(solve_at(kind, solver, backward=backward, **options))[0]
-    close(automatic, slope(solve_at(kind, "newton", tol=1e-11))[1], 1e-4)
+    ours, exact = solve_at(kind, solver, backward=backward, **options), solve_at(kind, "newton", tol=1e-11)
+    given = inputs((2, 2, 3), False)
+    close(automatic_slope(lambda *x: probe(ours(*x)), given), slopes(lambda *x: probe(exact(*x)), given)[1], 1e-4)
 
 
 @SHAPES

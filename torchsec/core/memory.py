@@ -1,5 +1,6 @@
 """How many instances to solve at a time, and refusing work that cannot fit."""
 
+import contextlib
 from typing import TYPE_CHECKING
 
 import torch
@@ -81,10 +82,8 @@ def check_memory(solver: "Solver", problem: Problem) -> int:
 def _alternative(problem: Problem, limit: float) -> str:
     solvers = entry_for(problem).solvers
     for name, kind in solvers.items():
-        try:
+        with contextlib.suppress(InputError, TypeError):
             (other := kind()).check(problem)
-        except (InputError, TypeError):
-            continue
-        if sum(_needs(other, problem)[1].values()) <= limit:
-            return f"The solver {name!r} fits"
+            if sum(_needs(other, problem)[1].values()) <= limit:
+                return f"The solver {name!r} fits"
     return "No solver of this problem fits, so make it smaller" if solvers else "Make the problem smaller"

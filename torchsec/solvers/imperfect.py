@@ -60,6 +60,11 @@ class _PlugIn(Method):
         return Outcome(outcome.solution, status, outcome.iterations)
 
 
+@torch.no_grad()
+def _trusting(problem: ImperfectCSI) -> Any:
+    return detach(_PlugIn().run(problem, None).solution)
+
+
 class _SampleAverage(GenericSearch):
     tol = 1e-5
     default_starts = 4
@@ -108,15 +113,14 @@ class _SampleAverage(GenericSearch):
             return None
         return stated
 
-    def _design(self, problem: Any, start: Any) -> Outcome:
-        """The optimum for the sample. Without a `start`, the design for the estimates is one."""
+    def _design(self, problem: Any, start: Any, trusting: Any = None) -> Outcome:
+        """The optimum for the sample. Without a `start`, the design that is `trusting` of the estimates is one."""
         samples, is_free = self._sample_count(problem), start is None
         stated = self._stated(problem, samples)
         if stated is None and isinstance(problem.problem, RisWiretap) and problem.problem.levels:
             return self._design_on_levels(problem, start)
         if is_free:
-            with torch.no_grad():
-                start = detach(_PlugIn().run(problem, None).solution)
+            start = trusting or _trusting(problem)
         if stated is None:
             search = type(self)(**vars(self) | {"starts": self.start_count(None)}) if is_free else self
             return GenericSearch.run(search, sampled(problem, samples, self.seed), start)
@@ -149,9 +153,11 @@ class _SampleAverage(GenericSearch):
     def run(self, problem: Any, start: Any) -> Outcome:
         subspace = Subspace.of(problem)
         small = problem if subspace is None else subspace.reduced.in_double()
-        outcome = self._design(small, start if subspace is None or start is None else subspace.restricted(start))
-        if self.steps is None and self._held_out_count(problem):
-            outcome = self._or_plug_in(small, outcome)
+        trusting = _trusting(small) if self.steps is None and self._held_out_count(problem) else None
+        start = start if subspace is None or start is None else subspace.restricted(start)
+        outcome = self._design(small, start, trusting)
+        if trusting is not None:
+            outcome = self._or_plug_in(small, outcome, trusting)
         if subspace is not None:
             outcome = subspace.lifted_outcome(outcome)
             if "noise_covariance" in problem.solution_axes:
@@ -168,10 +174,8 @@ class _SampleAverage(GenericSearch):
         score = _score(judge, design)
         return _score(judge, rival) > score + self.tol * score.abs().nan_to_num(0.0, 0.0)
 
-    def _or_plug_in(self, problem: Any, design: Outcome) -> Outcome:
+    def _or_plug_in(self, problem: Any, design: Outcome, trusting: Any) -> Outcome:
         assert design.status is not None
-        with torch.no_grad():
-            trusting = _PlugIn().run(problem, None).solution
         is_better = self._beats(problem, self._held_out_count(problem), trusting, design.solution)
         solution, rows = select(is_better, trusting, design.solution), rows_of(is_better)
         if len(rows) and needs_gradient(tuple(problem.field_tensors().values())):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsec.algorithms.gqmp.model import Layout, Model, Statement, stack
 from torchsec.convex.diagonal_budgets import excess, overspend, shrinkage, within_budget
+from torchsec.core.device import require_memory
 from torchsec.core.linalg import (
     abs2,
     add_diagonal,
@@ -77,6 +78,8 @@ class MatrixProblem(Problem[SolutionT]):
         """In coordinates in which the feasible set is about a unit ball."""
         budget, layout = self.budget(), self.layout(lean)
         parts = budget.power.shape[1]
+        # Estimates of memory build a model too, so it must refuse for itself.
+        require_memory(48 * parts * layout.rows**2, "solver: GQMP's matrices", "Use fewer antennas", self.device)
         transform = safe_sqrt(budget.power).repeat_interleave(layout.rows // parts, 1).diag_embed() + 0j
         limits = identity(budget.power).repeat_interleave(layout.rows // parts, 1).diag_embed() + 0j
         limits = limits[: parts if budget.binding else 0].expand(len(transform), -1, -1, -1)
