@@ -9,7 +9,6 @@ from timing import SEED, draw, fastest, row, shown
 
 import torchsec as ts
 from torchsec.channels import Rayleigh
-from torchsec.problems.imperfect.samples import as_eavesdroppers
 
 # The least share of the default, other sizes, and a setting that is hard or lies at the edge of the training range.
 MODELS = {
@@ -79,13 +78,19 @@ def accelerated() -> bool:
     return met
 
 
+def as_eavesdroppers(problem: ts.problems.ImperfectCSI, count: int) -> ts.Problem:
+    """The wiretap channel with an eavesdropper for each error."""
+    drawn = problem.true_channels(count, "design 0")["h_eve"]
+    return problem.problem.replace(h_eve=drawn.flatten(1, 2), eavesdroppers="mean")
+
+
 def imperfect() -> bool:
     """The best design is that for 4,096 samples. All are judged on 16,384 other errors."""
     problem = draw("imperfect-csi", 512)
     runs = {name: partial(ts.solve, problem, name) for name in ("learned", "sample-average", "plug-in")}
     # The peer at its cheapest: few samples, and no second look at its design.
     runs |= {f"sample-average, {n} samples": partial(ts.solve, problem, samples=n, held_out=0) for n in (4, 16, 32)}
-    runs["null-space noise"] = lambda: ts.solve(as_eavesdroppers(problem, 16, 0), "nullspace")
+    runs["null-space noise"] = lambda: ts.solve(as_eavesdroppers(problem, 16), "nullspace")
     judge = problem[:64].replace(draws=16384)
     best, found = ts.solve(judge, samples=4096).value.mean(), {}
     row("solver", "mean secrecy rate", "share of the best design", "time each")

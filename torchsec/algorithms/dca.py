@@ -36,7 +36,9 @@ class DCA(IterativeMethod):
     rule: "Callable[[DCA], StepRule] | None" = None
 
     def run_prepared(self, data: Any, start: Any) -> Outcome:
-        return (super() if self.rule is None else self.rule(self)).run_prepared(data, start)
+        if self.rule is None:
+            return super().run_prepared(data, start)
+        return self.rule(self).run_prepared(data, start)
 
     def linearise(self, data: Any, centre: Tensor, memory: Any) -> Any:
         """The convex surrogate that touches the objective at `centre`."""

@@ -1,11 +1,12 @@
 """Solvers of `WiretapMinPower`, which has the optimal covariance of `MimoWiretap` at the right power."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsec.algorithms.dca import DCA
+from torchsec.algorithms.dca import DCA, StepRule
 from torchsec.core.iterative import IterativeMethod
 from torchsec.core.linalg import TINY, identity, safe_divide, trace
 from torchsec.core.loop import Progress
@@ -116,7 +117,7 @@ class DCAMinPower(_PowerDescent):
     max_steps = 500
     patience = 8
     backend = "native"
-    rule = DCA.rule
+    rule: Callable[[DCA], StepRule] | None = None
 
     def improver(self) -> WiretapMethod:
         """Momentum does not outlast a cut in the power, so with a rule a step is several convex steps."""
