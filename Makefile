@@ -15,7 +15,7 @@ demo: install
 	$(BIN)/torchsec compare demo --model runs/demo/model.safetensors --out report
 
 test: lint docs
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .
