@@ -33,11 +33,8 @@ class Extrapolated(StepRule):
         utility = self.split.utility(data, state.x).detach()
         return state._replace(momentum=_Momentum(state.x, 0 * utility, 0 * utility + 1, utility))
 
-    def _convex_step(self, data: Any, state: Iterate, centre: Tensor) -> tuple[Iterate, Tensor | None]:
-        surrogate = self.split.reweighted(
-            data, self.split.linearise(data, centre, state.memory), state.momentum.boldness.detach()
-        )
-        x, multipliers = self.split.minimise(data, surrogate, state.memory)
+    def _trial(self, data: Any, state: Iterate, centre: Tensor) -> tuple[Iterate, Tensor | None]:
+        surrogate, x, multipliers = self.convex_step(data, state, centre, state.momentum.boldness.detach())
         with torch.no_grad():
             is_bound = self.split.is_bound(data, surrogate, x)
         return self.split.accept(data, state, surrogate, x, multipliers), is_bound
@@ -47,7 +44,7 @@ class Extrapolated(StepRule):
         centre = self.split.feasible(
             data, state.x + spread(run_length / (run_length + 3), state.x) * (state.x - previous)
         )
-        trial, is_bound = self._convex_step(data, state, centre)
+        trial, is_bound = self._trial(data, state, centre)
         x, utility = trial.x, self.split.utility(data, trial.x).detach()
         for boost in _BOOSTS:
             further = self.split.feasible(data, trial.x + boost * (trial.x - centre))
@@ -65,4 +62,4 @@ class Extrapolated(StepRule):
 
     def fixed_point_step(self, data: Any, state: Iterate) -> Iterate:
         momentum = detach(state.momentum)
-        return self._convex_step(data, state, state.x)[0]._replace(momentum=momentum)
+        return self._trial(data, state, state.x)[0]._replace(momentum=momentum)

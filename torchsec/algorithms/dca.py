@@ -93,6 +93,11 @@ class StepRule(IterativeMethod):
         super().__init__(**{name: getattr(split, name) for name in shared})
         self.split = split
 
+    def convex_step(self, data: Any, state: Iterate, centre: Tensor, boldness: Tensor) -> tuple[Any, Tensor, Any]:
+        """The surrogate at `centre` with this boldness [B], its minimiser, and the multipliers."""
+        surrogate = self.split.reweighted(data, self.split.linearise(data, centre, state.memory), boldness)
+        return surrogate, *self.split.minimise(data, surrogate, state.memory)
+
     def terminate(self, data: Any, state: Iterate, local: None) -> Progress:
         return self.split.terminate(data, state, local)
 

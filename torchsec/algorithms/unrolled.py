@@ -72,15 +72,9 @@ class Unrolled(StepRule):
             centre = self.split.feasible(
                 data, centre + spread(track.controls.extrapolation, centre) * (centre - track.previous)
             )
-        surrogate = self.split.reweighted(
-            data, self.split.linearise(data, centre, state.memory), track.controls.boldness
-        )
-        trial = self.split.accept(data, state, surrogate, *self.split.minimise(data, surrogate, state.memory))
-        move, before, reached = (
-            _flat(trial.x - centre),
-            self.split.utility(data, state.x),
-            self.split.utility(data, trial.x),
-        )
+        trial = self.split.accept(data, state, *self.convex_step(data, state, centre, track.controls.boldness))
+        move = _flat(trial.x - centre)
+        before, reached = self.split.utility(data, state.x), self.split.utility(data, trial.x)
         gain = safe_divide(reached - before, before.abs() + 1e-2)
         angles = _cosine(move, track.last_move), _cosine(move, _flat(state.x - track.previous))
         sizes = (_length(move) + 1e-6).log() / 5 + 1, (1e3 * gain).asinh() / 4, before.asinh() / 2
