@@ -14,7 +14,8 @@ from timing import SEED, draw, fastest, row, shown
 import torchsec as ts
 from torchsec.modelling.search import ProgramSearch
 
-OWN_KERNELS = ("ris-wiretap", "ofdma-jamming", "af-relay", "df-relay", "jamming", "multicast")
+# The configs that each kernel serves.
+OWN_KERNELS = (("ris-wiretap",), ("ofdma-jamming",), ("af-relay", "df-relay", "jamming", "multicast"))
 COMPILED = ("wiretap", "af-relay", "cognitive-mimo", "secure-multicast", "ofdma-jamming", "ris-wiretap")
 
 
@@ -76,11 +77,11 @@ def on_two_threads() -> bool:
 
 
 def against_the_statement() -> bool:
-    """A family keeps a kernel of its own only while the statement's is over 1.3 times as slow."""
+    """A family keeps its own kernel only while the statement's is over 1.3 times as slow on its configs together."""
     torch.set_num_threads(1)
     ratios = {}
     row("config", "its own kernel", "the statement's takes", "and reaches")
-    for config in OWN_KERNELS:
+    for config in sum(OWN_KERNELS, ()):
         problem = draw(config, 128)
         ts.solve(problem[:1]), ProgramSearch().run_plainly(problem[:1], None)
         own, best = fastest(lambda x=problem: ts.solve(x))
@@ -92,7 +93,7 @@ def against_the_statement() -> bool:
             f"{stated / own:.1f}×",
             f"{outcome.value.nanmean() / best.value.mean():.3%}",
         )
-    return min(ratios[config] for config in ("ris-wiretap", "ofdma-jamming", "af-relay")) > 1.3
+    return all(np.exp(np.log([ratios[config] for config in served]).mean()) > 1.3 for served in OWN_KERNELS)
 
 
 def first_call(config: str) -> float:

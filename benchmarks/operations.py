@@ -38,7 +38,7 @@ def in_lanes(evaluation, unknowns, report):
 
 def statement(sizes, given, method, report):
     """The products on its tape, forwards and backwards: 16 operations for a complex pair, and 4 for a real one."""
-    code = given.tape.code[0][(given.tape.code[0, :, tape.PARTS] & tape.CONSTANTS) == 0]
+    code = tape.varying_code(given.tape)
     entries = (code[:, tape.LAST_ROW] - code[:, tape.FIRST_ROW]) * code[:, tape.LENGTH]
     is_complex = np.isin(code[:, tape.OPERATION], (tape.FIXED_DOT, tape.COMPLEX_DOT, tape.GRAM, tape.INVERT))
     return in_lanes(entries @ np.where(is_complex, 16, 4), given.layout.coordinates.size, report)

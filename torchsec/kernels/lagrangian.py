@@ -29,16 +29,12 @@ from torchsec.kernels.interior_point import CONVERGED, MAX_STEPS, STALLED
 from torchsec.kernels.linalg import TINY
 from torchsec.kernels.multistart import Pool
 from torchsec.kernels.numbers import WIDTH, Lanes, any_lane, exp, lane, lane_numbers, lanes, larger, log, smaller, where
-from torchsec.kernels.plan import Plan
+from torchsec.kernels.plan import FIRST_PENALTY, LEAST_WEIGHT, MOST_PENALTY, PENALTY_GROWTH, SHARPNESS, Plan
 from torchsec.kernels.views import View, as_lanes, clear, copy, flat, new_integers, new_lanes, part, shaped
 
 _MEMORY = 5
 # A model may update its multipliers within an outer step, after so many steps.
 _UPDATE_STEPS = 3
-# For losses and constraints of size 1. Larger ones need fewer outer steps and more steps in each.
-FIRST_PENALTY, _MOST_PENALTY, _SHARPNESS = 10.0, 1e4, 5.0
-# A weight of zero could never grow again.
-_LEAST_WEIGHT = 1e-6
 _INNER_STEPS, _SCREENING_TOL = 40, 2e-3
 
 
@@ -114,7 +110,7 @@ def allocate(space: View, plan: Plan, shape: tuple[int, int, int, int], is_optio
 def augmented(state: State, values: View) -> Lanes:
     """The augmented Lagrangian of these functions. It leaves its slopes."""
     (groups, members), slopes, total = state.weights.shape, state.slopes, lanes(0.0)
-    sharpness = _SHARPNESS * state.penalty[0]
+    sharpness = SHARPNESS * state.penalty[0]
     for g in range(groups):
         first, worst, weight = g * members, values[g * members], lanes(0.0)
         slopes[first] = 1.0
@@ -122,7 +118,7 @@ def augmented(state: State, values: View) -> Lanes:
             for k in range(members):
                 worst = larger(worst, values[first + k])
             for k in range(members):
-                slopes[first + k] = larger(state.weights[g, k], _LEAST_WEIGHT) * exp(
+                slopes[first + k] = larger(state.weights[g, k], LEAST_WEIGHT) * exp(
                     sharpness * (values[first + k] - worst)
                 )
                 weight += slopes[first + k]
@@ -312,7 +308,10 @@ def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int,
         last, merit, steps = lane(merit, leader), model.renew(state), steps + max(taken, 1)
         is_falling = plan.drift_tol < lane(state.error[1], leader) < 0.5 * lane(drift, leader)
         is_slow = (state.error[0] <= 10 * tol) & (state.error[1] > 0.25 * drift) & (state.error[1] > plan.drift_tol)
-        state.penalty[0], drift = smaller(where(is_slow, 3.0, 1.0) * state.penalty[0], _MOST_PENALTY), state.error[1]
+        state.penalty[0], drift = (
+            smaller(where(is_slow, PENALTY_GROWTH, 1.0) * state.penalty[0], MOST_PENALTY),
+            state.error[1],
+        )
         for k in range(state.live[0]):
             lead = lane(merit, leader) - lane(merit, k)
             if lead > 1e-6 * abs(lane(merit, k)) + 10 * lane(drift * drift * state.penalty[0], k) + lane(drift, k):
@@ -321,7 +320,7 @@ def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int,
             status = CONVERGED
             break
         # Between losses that all but tie, the weights move only once the penalty has grown.
-        is_tightening = any_lane(is_slow & (state.penalty[0] < _MOST_PENALTY) & (lane_numbers() == leader))
+        is_tightening = any_lane(is_slow & (state.penalty[0] < MOST_PENALTY) & (lane_numbers() == leader))
         idle = 0 if is_falling or is_tightening or abs(lane(merit, leader) - last) > 1e-13 * abs(last) else idle + 1
         if idle > 3 or steps >= plan.max_steps:
             status = STALLED if idle > 3 else MAX_STEPS

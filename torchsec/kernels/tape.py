@@ -49,6 +49,11 @@ class Tape(NamedTuple):
     largest_matrix: int
 
 
+def varying_code(tape: Tape) -> np.ndarray:
+    """The instructions that run at each point, and not just once for an instance."""
+    return tape.code[0][(tape.code[0, :, PARTS] & CONSTANTS) == 0]
+
+
 class Operand(NamedTuple):
     """For each element one slot, or with `picks` one of the lists [count, length] of slots."""
 

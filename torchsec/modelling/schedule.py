@@ -17,7 +17,7 @@ from torchsec.kernels.statement.layout import (
     WHILE_MOVING,
     WHILE_PROMISING,
 )
-from torchsec.kernels.tape import CONSTANTS, FIRST_ROW, LAST_ROW, LENGTH, PARTS, Tape
+from torchsec.kernels.tape import FIRST_ROW, LAST_ROW, LENGTH, Tape, varying_code
 
 # The steps in each outer step. Early ones are short, since the curvature changes fast while nulls form.
 _FIRST_OUTER_STEPS, _LATER_OUTER_STEPS = (6, 7, 12), (22, 20, 20, 25, 30, 30)
@@ -35,7 +35,7 @@ def patience(oscillates: bool, has_matrices: bool) -> float:
 
 def most_generations(oscillates: bool, tape: Tape) -> int:
     """A long tape gets fewer. Each costs more there, and one choice among many changes a smaller share of the value."""
-    code = tape.code[0][(tape.code[0, :, PARTS] & CONSTANTS) == 0]
+    code = varying_code(tape)
     entries = max(int((code[:, LAST_ROW] - code[:, FIRST_ROW]) @ code[:, LENGTH].clip(1)), _SHORT_TAPE)
     return _MOST_OSCILLATING if oscillates else max(_MOST_GENERATIONS * _SHORT_TAPE // entries, _LEAST_GENERATIONS)
 

@@ -40,6 +40,14 @@ def _misses_zero(used: Any, limit: Any) -> Any:
     return (limit == 0) & (used > 0) & (used < FEASIBILITY_TOLERANCE)
 
 
+def continued(outcome: Any, rows: Tensor, rest: Any) -> Outcome:
+    """With the outcome `rest` of a second search from the answers in these rows, wherever its rate is no lower."""
+    first = take(outcome, rows)
+    rest = rest._replace(iterations=rest.iterations + first.iterations, inner_iterations=first.inner_iterations)
+    better = rows_of(rest.value >= first.value * (1 - FEASIBILITY_TOLERANCE))
+    return put(outcome, rows[better], take(rest, better))
+
+
 class ProgramSearch(Method):
     """`tol` bounds the error of the optimality conditions, relative to the value."""
 

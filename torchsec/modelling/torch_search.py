@@ -18,12 +18,13 @@ from torchsec.algorithms.restarts import OuterStep, RestartedSearch
 from torchsec.core.derivatives import value_and_gradient
 from torchsec.core.linalg import safe_divide
 from torchsec.core.tree import repeat, select
+from torchsec.kernels.plan import MOST_PENALTY, PENALTY_GROWTH
 from torchsec.kernels.statement import layout as shared
 from torchsec.modelling.formulation import Formulation, Kink
 from torchsec.modelling.statement import Traced
 
 # With no Hessian during its first outer steps, it needs a stiffer start than the kernel does.
-_FIRST_PENALTY, _MOST_PENALTY = 3 * shared.FIRST_PENALTY, 1e4
+_FIRST_PENALTY = 3 * shared.FIRST_PENALTY
 _SHARP, _STRAIGHT = 1e-100, 1e100
 _PROBES = 8
 
@@ -274,7 +275,7 @@ class TorchSearch(RestartedSearch):
         (loss, last_error), y = outer_step.settings, outer_step.search.y
         loss, error, _ = loss.renewed(y)
         is_slow = (error > 0.1 * last_error) & (error > self.tol)
-        loss = loss._replace(penalty=(loss.penalty * torch.where(is_slow, 3.0, 1.0)).clamp(max=_MOST_PENALTY))
+        loss = loss._replace(penalty=(loss.penalty * torch.where(is_slow, PENALTY_GROWTH, 1.0)).clamp(max=MOST_PENALTY))
         return (loss.for_outer_step(y, False), error), y, error
 
     def output(self, data: Instances, state: OuterStep) -> Any:

@@ -21,7 +21,7 @@ from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of
 from torchsec.kernels.batch import can_compile
 from torchsec.kernels.method import CompiledMethod
 from torchsec.modelling import Program
-from torchsec.modelling.search import ProgramSearch
+from torchsec.modelling.search import ProgramSearch, continued
 from torchsec.solvers.base import Iterative, one_of, option, with_options
 
 # The torch path differentiates the kernel's solution only if it stays this near to it, relative to its size.
@@ -142,13 +142,9 @@ class Compiled(Iterative):
         rows = rows_of(_is_open(outcome) & outcome.value.isfinite())
         if not len(rows) or self.max_steps is not None or not isinstance(method, ProgramSearch):
             return outcome
-        first, resumed = take(outcome, rows), _resuming(method)
-        rest = _in_chunks(
-            lambda x, start: _valued(x, resumed.run(x, start)), method, problem[rows], detach(first.solution)
-        )
-        rest = rest._replace(iterations=rest.iterations + first.iterations, inner_iterations=first.inner_iterations)
-        better = rows_of(rest.value >= first.value * (1 - 1e-6))
-        return put(outcome, rows[better], take(rest, better))
+        resumed, starts = _resuming(method), detach(take(outcome.solution, rows))
+        rest = _in_chunks(lambda x, start: _valued(x, resumed.run(x, start)), method, problem[rows], starts)
+        return continued(outcome, rows, rest)
 
 
 def _is_open(outcome: Outcome) -> Any:

@@ -1,6 +1,7 @@
 """The papers' own starts, steps and stops, for the methods where ours differ. `docs/papers.md` lists what remains."""
 
 import math
+from functools import cache
 from typing import Any
 
 import torch
@@ -101,24 +102,16 @@ class _Thesis(relay.RelaySplit):
         return after._replace(residual=change)
 
 
-class _NullSpaceDCA(_Thesis, relay.NullSpaceDCA):
-    pass
-
-
 class _RelayDCA(_Thesis, relay.RelayDCA):
     def run(self, problem: RelayProblem, start: Any) -> Any:
         if start is None and has_null_space(problem):
-            first = _NullSpaceDCA(**vars(self) | {"steps": None, "history": False})
+            first = published(relay.NullSpaceDCA)(**vars(self) | {"steps": None, "history": False})
             start = first.run(problem, None).solution
         return super().run(problem, start)
 
 
 class _DFRelayDCA(_RelayDCA):
     tol = 1e-5
-
-
-class _CCCP(_Thesis, relay.CCCP):
-    pass
 
 
 class _FixedRho(jamming.ProjectedDCA):
@@ -145,14 +138,6 @@ class _FixedRho(jamming.ProjectedDCA):
         return Iterate(x, multipliers._replace(length=state.memory.length), change)
 
 
-class _DCAD(_FixedRho, jamming.DistributedDCA):
-    pass
-
-
-class _DCAC(_FixedRho, jamming.CentralisedDCA):
-    pass
-
-
 class _SCA(sca.SCA):
     """Zero powers at first for OFDMA, and a stop on the value's change."""
 
@@ -169,18 +154,6 @@ class _SCA(sca.SCA):
         )
 
 
-class _DualSCA(_SCA, sca.DualSCA):
-    pass
-
-
-class _PrimalSCA(_SCA, sca.PrimalSCA):
-    pass
-
-
-class _CentralisedSCA(_SCA, sca.CentralisedSCA):
-    pass
-
-
 class _FullPower(MatrixMethod):
     """A Gaussian start at full power."""
 
@@ -195,14 +168,6 @@ class _GQMP(_FullPower, successive.GQMP):
     proximal_share = 1e-4
 
 
-class _GQMPSubsets(_GQMP, successive.GQMPSubsets):
-    pass
-
-
-class _Gradient(_FullPower, gradient.Gradient):
-    pass
-
-
 class _PenaltyDCA(robust.PenaltyDCA):
     """One start, and a stop once the whole iterate stands still."""
 
@@ -212,24 +177,27 @@ class _PenaltyDCA(robust.PenaltyDCA):
         return program.PenaltyDCA.step(self, data, state, local)
 
 
-PUBLISHED: dict[type[Method], type[Method]] = {
+# For each of our methods, the start, step and stop that its paper has in their place.
+_PAPERS_RULES: dict[type[Method], type[Method]] = {
     WiretapDCA: _WiretapDCA,
     barrier.Barrier: _Barrier,
     min_power.BarrierMinPower: _BarrierMinPower,
     relay.RelayDCA: _RelayDCA,
     relay.DFRelayDCA: _DFRelayDCA,
-    relay.NullSpaceDCA: _NullSpaceDCA,
-    relay.CCCP: _CCCP,
-    jamming.DistributedDCA: _DCAD,
-    jamming.CentralisedDCA: _DCAC,
-    sca.DualSCA: _DualSCA,
-    sca.PrimalSCA: _PrimalSCA,
-    sca.CentralisedSCA: _CentralisedSCA,
-    successive.GQMP: _GQMP,
-    successive.GQMPSubsets: _GQMPSubsets,
-    gradient.Gradient: _Gradient,
+    **dict.fromkeys((relay.NullSpaceDCA, relay.CCCP), _Thesis),
+    **dict.fromkeys((jamming.DistributedDCA, jamming.CentralisedDCA), _FixedRho),
+    **dict.fromkeys((sca.DualSCA, sca.PrimalSCA, sca.CentralisedSCA), _SCA),
+    **dict.fromkeys((successive.GQMP, successive.GQMPSubsets), _GQMP),
+    gradient.Gradient: _FullPower,
     robust.PenaltyDCA: _PenaltyDCA,
 }
+
+
+@cache
+def published(method: type[Method]) -> type[Method]:
+    if (rules := _PAPERS_RULES.get(method)) is None:
+        return method
+    return rules if issubclass(rules, method) else type(method.__name__, (rules, method), {"__module__": __name__})
 
 
 @with_options
@@ -242,7 +210,7 @@ class Citable(Iterative):
 
     def method_class(self, kind: type[Problem]) -> type[Method]:
         method = self.our_method(kind)
-        return PUBLISHED.get(method, method) if self.as_published else method
+        return published(method) if self.as_published else method
 
     def our_method(self, kind: type[Problem]) -> type[Method]:
         return super().method_class(kind)

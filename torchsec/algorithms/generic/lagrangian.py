@@ -15,11 +15,7 @@ from torchsec.algorithms.generic.probes import WithoutPositiveParts
 from torchsec.core.derivatives import value_and_gradient
 from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
-
-# For losses and constraints of size 1. Larger ones need fewer outer steps and more steps in each.
-_FIRST_PENALTY, _MOST_PENALTY, _SHARPNESS = 10.0, 1e4, 10.0
-# A weight of zero could never grow again.
-_LEAST_WEIGHT = 1e-9
+from torchsec.kernels.plan import FIRST_PENALTY, LEAST_WEIGHT, MOST_PENALTY, PENALTY_GROWTH, SHARPNESS
 
 
 class Program(NamedTuple):
@@ -97,13 +93,13 @@ class Multipliers(NamedTuple):
     @classmethod
     def first(cls, losses: Tensor, constraints: Tensor) -> "Multipliers":
         weights = torch.ones_like(losses) / losses.shape[2]
-        return cls(weights, torch.zeros_like(constraints), torch.full_like(losses[:, 0, 0], _FIRST_PENALTY))
+        return cls(weights, torch.zeros_like(constraints), torch.full_like(losses[:, 0, 0], FIRST_PENALTY))
 
     def flat(self) -> Tensor:
         return torch.cat([self.weights.flatten(1), self.constraints], 1)
 
     def exponents(self, losses: Tensor) -> Tensor:
-        return self.weights.clamp(min=_LEAST_WEIGHT).log() + _SHARPNESS * self.penalty[:, None, None] * losses
+        return self.weights.clamp(min=LEAST_WEIGHT).log() + SHARPNESS * self.penalty[:, None, None] * losses
 
     def updated(self, losses: Tensor, constraints: Tensor) -> "Multipliers":
         raised = (self.constraints + self.penalty[:, None] * constraints).relu()
@@ -116,7 +112,7 @@ class Multipliers(NamedTuple):
         return torch.cat([gap[:, None], misses], 1).amax(1)
 
     def tightened(self, is_slow: Tensor) -> "Multipliers":
-        return self._replace(penalty=(self.penalty * torch.where(is_slow, 3.0, 1.0)).clamp(max=_MOST_PENALTY))
+        return self._replace(penalty=(self.penalty * torch.where(is_slow, PENALTY_GROWTH, 1.0)).clamp(max=MOST_PENALTY))
 
 
 class Lagrangian(NamedTuple):
@@ -128,7 +124,7 @@ class Lagrangian(NamedTuple):
         if losses.shape[2] == 1:
             worst = losses.sum((1, 2))
         else:
-            worst = multipliers.exponents(losses).logsumexp(2).sum(1) / (_SHARPNESS * multipliers.penalty)
+            worst = multipliers.exponents(losses).logsumexp(2).sum(1) / (SHARPNESS * multipliers.penalty)
         raised = (multipliers.constraints + multipliers.penalty[:, None] * constraints).relu()
         return worst + raised.square().sum(1) / (2 * multipliers.penalty)
 

@@ -11,10 +11,11 @@ from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, hermitian_part, identity, inner, safe_divide
 from torchsec.core.method import Outcome
 from torchsec.core.status import Status
-from torchsec.core.tree import by_group, detach, put, rows_of, take
+from torchsec.core.tree import by_group, detach, rows_of, take
 from torchsec.information.gaussian import is_below_alignment
 from torchsec.modelling import Covariance, Program, at_most
 from torchsec.modelling.constraints import Constraint
+from torchsec.modelling.search import continued
 from torchsec.problems.multiuser.cognitive import CognitiveMimo, Links, Network
 from torchsec.problems.search import FamilySearch
 
@@ -118,10 +119,8 @@ class CognitiveSearch(FamilySearch):
         outcome: Any = engine.run(stated, start)
         if self.steps is None and not self.history and len(rows := rows_of(outcome.status == Status.STALLED)):
             # A new start sizes the variables afresh, which is often all that a stiff instance lacks.
-            first, engine.starts = take(outcome, rows), None
-            again: Any = engine.run(stated[rows], detach(first.solution))
-            counts = {"iterations": first.iterations + again.iterations, "inner_iterations": first.inner_iterations}
-            outcome = put(outcome, rows, again._replace(**counts))
+            engine.starts = None
+            outcome = continued(outcome, rows, engine.run(stated[rows], detach(take(outcome.solution, rows))))
         report, history = outcome.constraints, outcome.history
         return outcome._replace(
             solution=physical(network.shrink(outcome.solution.covariance)),
