@@ -20,7 +20,7 @@ fields:
   ris_noise: -80 dBm
   max_gain: 20 dB
 train:
-  model: {class_path: MLP}
+  model: {class_path: GraphPredictor}
 compare:
   solvers:
     - quasi-newton

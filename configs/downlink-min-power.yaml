@@ -7,7 +7,7 @@ fields:
   rate: 3
   leakage: 0.5
 train:
-  model: {class_path: MLP}
+  model: {class_path: GraphPredictor}
 compare:
   solvers:
     - quasi-newton

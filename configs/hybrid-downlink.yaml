@@ -7,7 +7,7 @@ fields:
   chains: 3
   power: 10 dB
 train:
-  model: {class_path: MLP}
+  model: {class_path: GraphPredictor}
 compare:
   solvers:
     - quasi-newton

@@ -9,6 +9,7 @@ from typing import Any
 
 import yaml
 
+from torchsec import models
 from torchsec.channels import Distribution, Scenario
 from torchsec.channels.reading import anchored, read_scenario
 from torchsec.configs.geometry import links_of
@@ -18,6 +19,7 @@ from torchsec.core.errors import InputError, check_count, unknown
 from torchsec.core.files import decode_text
 from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
+from torchsec.modelling import Program
 from torchsec.problems.names import problem_class
 
 FORMAT_VERSION = 1
@@ -55,6 +57,12 @@ class Config:
         }
         links = {} if self.geometry is None else links_of(self.geometry)
         return read_scenario(self.problem, links | built, self.folder, self.realisations)
+
+    def for_training(self) -> "Config":
+        """With a `train` section. A `Program` has one by default."""
+        if self.train is None and not issubclass(self.problem, Program):
+            raise InputError(f"train: config {self.name!r} has no such section")
+        return self if self.train else dataclasses.replace(self, train=_train_section(self.problem, {}))
 
     def training_scenarios(self) -> list[Scenario]:
         """That of `train.fields`, and then those of `train.mixture`."""
@@ -122,14 +130,24 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
         name=name,
         folder=folder,
         description=str(settings.get("description", "")),
-        problem=problem_class(settings["problem"]),
+        problem=(problem := problem_class(settings["problem"])),
         fields={str(key): value for key, value in fields.items()},
         realisations=settings.get("realisations"),
         seed=check_count("seed", settings.get("seed", 0)),
-        train=section(TrainSection, settings["train"], "train") if settings.get("train") else None,
+        train=_train_section(problem, settings["train"]) if settings.get("train") else None,
         compare=section(CompareSection, settings.get("compare") or {}, "compare"),
         geometry=settings.get("geometry"),
     )
+
+
+def _train_section(problem: type[Problem], settings: Any) -> TrainSection:
+    """A program's model is by default a `GraphPredictor`, and a model of ours may have defaults of its own."""
+    if isinstance(settings, dict):
+        settings = ({"model": {"class_path": "GraphPredictor"}} if issubclass(problem, Program) else {}) | settings
+        path = str(settings["model"].get("class_path")) if isinstance(settings.get("model"), dict) else ""
+        kind = getattr(models, path.removeprefix(f"{models.__name__}."), None)
+        settings = getattr(kind, "training_defaults", {}) | settings
+    return section(TrainSection, settings, "train")
 
 
 def _with(settings: Any, keys: list[str], value: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ fields:
   spacing: 0.5
   power: 10 dB
 train:
-  model: {class_path: MLP}
+  model: {class_path: GraphPredictor}
 compare:
   solvers:
     - quasi-newton

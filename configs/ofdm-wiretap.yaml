@@ -6,7 +6,7 @@ fields:
   h_eve: {class_path: Rayleigh, init_args: {shape: [12, 3, 3]}}
   power: 30
 train:
-  model: {class_path: MLP}
+  model: {class_path: GraphPredictor}
 compare:
   solvers:
     - price-search

@@ -17,7 +17,7 @@ fields:
   power: 30 dBm
   noise: -80 dBm
 train:
-  model: {class_path: MLP}
+  model: {class_path: GraphPredictor}
 compare:
   solvers:
     - quasi-newton

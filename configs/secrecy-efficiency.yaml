@@ -9,7 +9,7 @@ fields:
   circuit_power: 2
   amplifier_efficiency: 0.4
 train:
-  model: {class_path: MLP}
+  model: {class_path: GraphPredictor}
 compare:
   solvers:
     - quasi-newton

@@ -8,7 +8,7 @@ fields:
   gain: 20
   power: 10 dB
 train:
-  model: {class_path: MLP}
+  model: {class_path: GraphPredictor}
 compare:
   solvers:
     - quasi-newton

@@ -19,7 +19,7 @@ fields:
   side: [0, 1]
   eve_side: [0, 1]
 train:
-  model: {class_path: MLP}
+  model: {class_path: GraphPredictor}
 compare:
   solvers:
     - quasi-newton

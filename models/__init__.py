@@ -3,6 +3,7 @@
 from torchsec.models.base import Model
 from torchsec.models.coverage import RangeWarning
 from torchsec.models.generic import MLP, Custom, WarmStart
+from torchsec.models.graph import GraphPredictor
 from torchsec.models.multiuser import JammingPredictor
 from torchsec.models.precoding import PrecoderPredictor
 from torchsec.models.relay import RelayPredictor
@@ -17,6 +18,7 @@ __all__ = [
     "MLP",
     "BeamPredictor",
     "Custom",
+    "GraphPredictor",
     "JammingPredictor",
     "Model",
     "PrecoderPredictor",

@@ -11,6 +11,7 @@ from torchsec.core.origin import is_ours, shipped_ancestor
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.solver import Solver
 from torchsec.core.transforms import with_state
+from torchsec.modelling import Program
 from torchsec.models.coverage import Coverage
 
 
@@ -31,6 +32,8 @@ class Model(Solver):
 
     # Whether weights trained on one of the classes in `problem_type` also serve the others.
     transfers: ClassVar[bool] = False
+    # What a config's `train` section has by default, where the usual values would not suit it.
+    training_defaults: ClassVar[dict[str, Any]] = {}
     # The axes whose length makes no difference to it.
     free_axes: ClassVar[tuple[str, ...]] = ()
 
@@ -58,10 +61,9 @@ class Model(Solver):
     def check(self, problem: Any) -> None:
         super().check(problem)
         shipped = shipped_ancestor(type(problem))
-        if (
-            self.problem_type is not Problem
-            and getattr(problem, "variables", {}).keys() != getattr(shipped, "variables", {}).keys()
-        ):
+        kinds = self.problem_type if isinstance(self.problem_type, tuple) else (self.problem_type,)
+        is_general = Problem in kinds or Program in kinds
+        if not is_general and getattr(problem, "variables", {}).keys() != getattr(shipped, "variables", {}).keys():
             raise InputError(f"problem: {type(self).__name__} knows only the variables of {shipped.__name__}")
         if self.coverage is not None:
             self.coverage.check(problem, self.serves_too(self.coverage.problem, problem), self.free_axes)

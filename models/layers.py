@@ -1,7 +1,14 @@
 """The small networks that the models share. They work in double precision, as the solvers do."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import torch
 from torch import Tensor, nn
+
+from torchsec.core.linalg import safe_divide
+from torchsec.core.tree import spread
 
 
 def linear(inputs: int, outputs: int, *, zero: bool = False) -> nn.Linear:
@@ -48,3 +55,35 @@ class Cell(nn.Module):
             mixed = mixed + nn.functional.linear(context, weight, self.surroundings.bias + self.clock[layer])
         hidden = nn.functional.silu(self.think(nn.functional.silu(mixed))).add(hidden, alpha=0.5)
         return hidden, self.heads[layer](hidden).movedim(-1, 0)
+
+
+_IS_STEADIED = ContextVar("is_steadied", default=False)
+
+
+@contextmanager
+def steadying_gradients() -> Iterator[None]:
+    """Within this, a model may trade the true gradient in its weights for one that trains better."""
+    token = _IS_STEADIED.set(True)
+    try:
+        yield
+    finally:
+        _IS_STEADIED.reset(token)
+
+
+def observed(features: Tensor) -> Tensor:
+    """What a network sees of its own iteration. In training, no gradient flows back through that."""
+    return features.detach() if _IS_STEADIED.get() else features
+
+
+def _within_the_median(gradient: Tensor) -> Tensor:
+    gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
+    sizes = gradient.flatten(1).norm(dim=1)
+    typical = sizes.where(sizes > 0, torch.nan).nanmedian().nan_to_num(0.0)
+    return gradient * spread(safe_divide(typical, sizes).clamp(max=1), gradient)
+
+
+def steering(outputs: Tensor) -> Tensor:
+    """What a network does to its iteration. In training, an instance on a knife's edge counts no more than most."""
+    if _IS_STEADIED.get() and outputs.requires_grad:
+        outputs.register_hook(_within_the_median)
+    return outputs

@@ -30,6 +30,7 @@ from torchsec.problems.precoding.base import Precoding
 from torchsec.problems.wiretap.beams import start_factor, typical_stream_power
 from torchsec.problems.wiretap.dca import WiretapDCA
 from torchsec.problems.wiretap.link import Link, in_row_space
+from torchsec.problems.wiretap.min_power import DCAMinPower
 from torchsec.problems.wiretap.model import Covariance
 from torchsec.solvers import dc
 
@@ -177,8 +178,8 @@ class UnrolledDCA(UnrolledModel):
         return {trained_on, problem.name} == {MimoWiretap.name, WiretapMinPower.name}
 
     def split(self, problem: Problem) -> Any:
-        is_wiretap = isinstance(problem, WiretapMinPower)
-        return WiretapDCA if is_wiretap else dc.DCA(backend=self.backend).method_class(type(problem))
+        method = dc.DCA(backend=self.backend).method_class(type(problem))
+        return WiretapDCA if method is DCAMinPower else method
 
     def schedules(self) -> tuple[Tensor, Tensor]:
         return self.log_tangent_weight.exp(), self.log_relaxation.exp()
@@ -190,11 +191,11 @@ class UnrolledDCA(UnrolledModel):
         return _without_claims(self.method(problem).run_prepared(link, start))
 
     def run(self, problem: Any, start: Any) -> Outcome:
+        if self.split(problem) is not WiretapDCA:
+            return super().run(problem, start)
         if isinstance(problem, MimoWiretap):
             return self._on_link(problem, in_row_space(problem.link()), self.first_solution(problem, start))
-        if isinstance(problem, WiretapMinPower):
-            return least_power(problem, lambda link: self._on_link(problem, link, None).solution.covariance)
-        return super().run(problem, start)
+        return least_power(problem, lambda link: self._on_link(problem, link, None).solution.covariance)
 
 
 class UnrolledGQMP(UnrolledModel):

@@ -16,6 +16,7 @@ from torchsec.core.fingerprint import fingerprint
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.status import FEASIBILITY_TOLERANCE
+from torchsec.models.layers import steadying_gradients
 from torchsec.solving import SolverLike, solve
 from torchsec.training.estimates import estimate
 from torchsec.training.losses import objective_loss, teacher_loss
@@ -78,7 +79,8 @@ class PrecoderModule(lightning.LightningModule):
         return value.masked_fill(missed, torch.inf if problem.minimise else -torch.inf)
 
     def training_step(self, problem: Problem, index: int) -> Tensor:
-        result = self(self._seen(problem, self.global_step, index, self.global_rank))
+        with steadying_gradients():
+            result = self(self._seen(problem, self.global_step, index, self.global_rank))
         if self.teacher is None:
             loss = objective_loss(problem, self._true_value(problem, result))
         else:

@@ -74,10 +74,9 @@ def train(
         logger: a Lightning logger, in place of the config's or of `metrics.csv`.
         progress: called with the number of steps that have just been done.
     """
-    config = config if isinstance(config, configs.Config) else configs.load(config)
+    config = (config if isinstance(config, configs.Config) else configs.load(config)).for_training()
     section = config.train
-    if section is None:
-        raise InputError(f"train: config {config.name!r} has no such section")
+    assert section is not None
     scenario, *mixture = config.training_scenarios()
     data = ScenarioData(
         scenario,

@@ -36,7 +36,7 @@ class Extrapolated(StepRule):
     def _trial(self, data: Any, state: Iterate, centre: Tensor) -> tuple[Iterate, Tensor | None]:
         surrogate, x, multipliers = self.convex_step(data, state, centre, state.momentum.boldness.detach())
         with torch.no_grad():
-            is_bound = self.split.is_bound(data, surrogate, x)
+            is_bound = self.split.is_bound(data, surrogate, x, multipliers)
         return self.split.accept(data, state, surrogate, x, multipliers), is_bound
 
     def step(self, data: Any, state: Iterate, local: None) -> Iterate:

@@ -64,11 +64,19 @@ class DCA(IterativeMethod):
         """What the steps raise, [B]."""
         raise NotImplementedError
 
+    def keeps_feasible(self, data: Any) -> bool:
+        """Whether `feasible` meets every constraint. If not, its point is good only as the next step's centre."""
+        return True
+
+    def gain(self, data: Any, x: Tensor) -> Tensor:
+        """The utility, without anything that only ranks infeasible points."""
+        return self.utility(data, x)
+
     def reweighted(self, data: Any, surrogate: Any, factor: Tensor) -> Any:
         """The surrogate made bolder by `factor` [B]: with less curvature, or another weight on the tangent."""
         return surrogate
 
-    def is_bound(self, data: Any, surrogate: Any, x: Tensor) -> Tensor | None:
+    def is_bound(self, data: Any, surrogate: Any, x: Tensor, multipliers: Any) -> Tensor | None:
         """For a worst-case curvature: whether the surrogate with less of it still bounds the loss at x."""
         return None
 

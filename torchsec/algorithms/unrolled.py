@@ -74,14 +74,16 @@ class Unrolled(StepRule):
             )
         trial = self.split.accept(data, state, *self.convex_step(data, state, centre, track.controls.boldness))
         move = _flat(trial.x - centre)
-        before, reached = self.split.utility(data, state.x), self.split.utility(data, trial.x)
+        before, reached = self.split.gain(data, state.x), self.split.gain(data, trial.x)
         gain = safe_divide(reached - before, before.abs() + 1e-2)
         angles = _cosine(move, track.last_move), _cosine(move, _flat(state.x - track.previous))
         sizes = (_length(move) + 1e-6).log() / 5 + 1, (1e3 * gain).asinh() / 4, before.asinh() / 2
         features = torch.stack([*angles, *sizes, track.controls.boldness.log() / 3], 1).nan_to_num(0.0, 0.0, 0.0)
         controls = self.controller.next(int(track.layer[0]), features, track.controls.hidden)
         relaxation = controls.relaxation if self.split.can_overshoot else controls.relaxation.clamp(max=1)
-        x = self.split.feasible(data, centre + spread(relaxation, centre) * (trial.x - centre))
+        x = trial.x
+        if self.split.keeps_feasible(data):
+            x = self.split.feasible(data, centre + spread(relaxation, centre) * (trial.x - centre))
         best, utility = x, track.best_utility
         if self.keeps_best:
             reached = self.split.utility(data, x).detach()

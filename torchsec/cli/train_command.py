@@ -19,7 +19,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     shared.add_config_overrides(parser)
     arguments = parser.parse_args(words)
     overrides = shared.config_overrides(arguments, steps="train.steps", teacher="train.teacher")
-    config = configs.load(arguments.config, overrides)
+    config = configs.load(arguments.config, overrides).for_training()
     shared.check_writable(arguments.out or Path("runs"))
 
     from torchsec.training import train

@@ -82,13 +82,18 @@ def has_only_budgets(traced: Traced, problem: Any) -> bool:
     return len(budgets_of(traced, problem)) == len(traced.statement.layout.names)
 
 
+def shares_within(budget: Budget, used: Tensor, limit: Tensor) -> dict[str, Tensor]:
+    """The share of its power that each part of each variable may keep. The sides' last axis is the budget's entries."""
+    shares = shrinkage(used, limit)
+    shares = shares.amin(-1, keepdim=True).expand_as(shares) if budget.overlaps else shares
+    shares = torch.nn.functional.pad(shares, (0, 1), value=1.0)
+    return {name: shares[..., owners] for name, owners in budget.owners.items()}
+
+
 def within_budgets(traced: Traced, problem: Any, solution: Any) -> Any:
     """Scaled down just enough to meet each budget in turn."""
     for budget in budgets_of(traced, problem):
-        shares = shrinkage(*run_batch(budget.sides.run, problem.graph_inputs(solution._asdict()), traced.captured))
-        shares = shares.amin(1, keepdim=True).expand_as(shares) if budget.overlaps else shares
-        shares = torch.nn.functional.pad(shares, (0, 1), value=1.0)
-        solution = solution._replace(
-            **{k: _scaled(problem.variables[k], getattr(solution, k), shares[:, x]) for k, x in budget.owners.items()}
-        )
+        sides = run_batch(budget.sides.run, problem.graph_inputs(solution._asdict()), traced.captured)
+        shares = shares_within(budget, *sides).items()
+        solution = solution._replace(**{k: _scaled(problem.variables[k], getattr(solution, k), x) for k, x in shares})
     return solution

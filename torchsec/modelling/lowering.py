@@ -15,7 +15,7 @@ from torchsec.modelling.graph import Graph, Node, Value, as_outputs, found_in, m
 from torchsec.modelling.products import Factor, Multiplier, Product
 
 # Each entry of their result is an entry of an operand, or zero.
-_MOVES = frozenset(
+MOVES = frozenset(
     "alias cat clone constant_pad_nd detach diag_embed diagonal diagonal_copy expand flip gather gathered index "  # noqa: SIM905
     "index_put index_select lift_fresh permute repeat reshape roll select slice split split_with_sizes squeeze stack t "
     "transpose tril triu unbind unfold unsqueeze block_diag take".split()
@@ -71,7 +71,7 @@ class Lowering:
         output, name = node.outputs[0], node.name.strip("_")
         if not is_known(node):
             raise Unsupported
-        if name in _MOVES:
+        if name in MOVES:
             return self._moved(node, known)
         self.node, method = node, getattr(self, f"on_{name}")
         keeps_products = name in ("mm", "bmm", "conj", "conj_physical")
@@ -327,4 +327,4 @@ class Lowering:
 
 def is_known(node: Node) -> bool:
     name, dtype = node.name.strip("_"), node.outputs[0].dtype
-    return (dtype.is_floating_point or dtype.is_complex) and (name in _MOVES or hasattr(Lowering, f"on_{name}"))
+    return (dtype.is_floating_point or dtype.is_complex) and (name in MOVES or hasattr(Lowering, f"on_{name}"))

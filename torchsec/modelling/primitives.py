@@ -59,7 +59,7 @@ def _key(x: Any, recorder: Recorder) -> Any:
     return tuple(_key(item, recorder) for item in x) if isinstance(x, list | tuple) else (type(x), x)
 
 
-class _Rewriter:
+class Rewriter:
     """A method with an operation's name replaces it, unless it returns None."""
 
     def __init__(self, recorder: Recorder) -> None:
@@ -257,11 +257,6 @@ class _Rewriter:
 
 
 def with_primitives(graph: Graph, examples: Mapping[str, Tensor], variables: Collection[str] = ()) -> Graph:
-    recorder = Recorder(variables)
-    # Reading a variable has been refused already, and indexing by one is left to torch.
-    recorder.note_reading = lambda *_: None  # type: ignore[method-assign]
-    for name in graph.inputs:
-        recorder.add_input(name, examples[name])
-    with recorder:
-        outputs = graph.run(examples, _Rewriter(recorder))
+    with (recorder := Recorder.again({name: examples[name] for name in graph.inputs}, variables)):
+        outputs = graph.run(examples, Rewriter(recorder))
     return recorder.graph(list(outputs))

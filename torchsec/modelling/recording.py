@@ -1,7 +1,7 @@
 """Watching a function run: the torch calls that its code makes, and the graph of operations beneath them."""
 
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +80,15 @@ class Recorder(TorchDispatchMode):
         self._owners: dict[int, tuple[Tensor, Tensor]] = {}
         self._changes: dict[int, int] = {}
         self._is_paused = False
+
+    @classmethod
+    def again(cls, inputs: Mapping[str, Tensor], variables: Collection[str] = ()) -> "Recorder":
+        """For what is built from a checked graph. Reading a variable has been refused, and indexing by one is left."""
+        recorder = cls(variables)
+        recorder.note_reading = lambda *_: None  # type: ignore[method-assign]
+        for name, tensor in inputs.items():
+            recorder.add_input(name, tensor)
+        return recorder
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:

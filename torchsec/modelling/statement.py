@@ -35,12 +35,13 @@ class Statement:
     """The graph's outputs are the objective, and then the two sides of each constraint.
 
     Attributes:
+        written: the graph as the code wrote it, before `with_primitives`.
         pinned: the inputs whose numbers the code read, so that the graph holds for those numbers alone.
         derived: what has been built from the graph.
     """
 
-    def __init__(self, graph: Graph, layout: ConstraintLayout, pinned: frozenset[str]) -> None:
-        self.graph, self.layout, self.pinned = graph, layout, pinned
+    def __init__(self, graph: Graph, written: Graph, layout: ConstraintLayout, pinned: frozenset[str]) -> None:
+        self.graph, self.written, self.layout, self.pinned = graph, written, layout, pinned
         self.derived: dict[Any, Any] = {}
 
     @cached_property
@@ -89,10 +90,13 @@ _STATEMENTS, _PINNED = _Cache(), _Cache()
 
 
 @contextmanager
-def tracing(device: torch.device) -> Iterator[None]:
+def tracing(device: torch.device, *, uses_transforms: bool = False) -> Iterator[None]:
+    """For building what is kept. It switches `torch.func` off, unless the work itself needs that."""
     with ExitStack() as stack:
-        for context in (outside_transforms(), torch.inference_mode(False), torch.no_grad()):
-            stack.enter_context(context)
+        if not uses_transforms:
+            stack.enter_context(outside_transforms())
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.no_grad())
         if torch.get_default_device() != device:
             stack.enter_context(device)
         yield
@@ -216,7 +220,7 @@ def _traced(problem: Any) -> Traced:
             break
         pinned |= recorder.read
     given = {name: in_double(x.detach()) for name, x in (inputs | captured).items()}
-    graph = with_primitives(recorder.graph(outputs), given, recorder.variables)
+    graph = with_primitives(written := recorder.graph(outputs), given, recorder.variables)
     for name in (name for name in problem.variables if VARIABLE + name not in graph.inputs):
         raise InputError(
             f"variables: neither the objective nor any constraint of {type(problem).__name__} uses {name!r}"
@@ -225,7 +229,7 @@ def _traced(problem: Any) -> Traced:
         node for node in graph.nodes if node.name == "detach" and any(x.startswith(VARIABLE) for x in node.sources)
     ):
         raise InputError(f"{node.line}: detaches something that depends on a variable, which hides it from the solver")
-    statement = Statement(graph, layout, pinned)
+    statement = Statement(graph, written, layout, pinned)
     _PINNED.put(first_key, pinned)
     _STATEMENTS.put((key, _numbers(pinned, inputs | captured)), statement)
     return Traced(statement, captured)

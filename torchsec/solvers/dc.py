@@ -6,8 +6,11 @@ from torchsec.algorithms.accelerated import Extrapolated
 from torchsec.algorithms.dc import DCProgram
 from torchsec.algorithms.dc import solvers as program
 from torchsec.convex.layer import BACKENDS
+from torchsec.core.errors import InputError
 from torchsec.core.method import Method
 from torchsec.core.problem import Problem
+from torchsec.modelling import Program
+from torchsec.modelling.surrogate.dca import StatementDCA
 from torchsec.problems import (
     AFRelay,
     CooperativeJamming,
@@ -39,8 +42,18 @@ _RHO = "the first ρ. It falls after a step that gains, and rises in place of on
 _MAX_INNER = "the most price updates in one step. The iterates are feasible however few they are."
 
 
+class _Described(Iterative):
+    def describe(self, problem: Problem) -> str:
+        """The split that it derives from a program's statement, in sentences to print."""
+        method = self.method_for(problem)
+        if not isinstance(method, StatementDCA):
+            raise InputError(f"problem: {type(problem).__name__} has a split of its own, which its page describes")
+        self.check(problem)
+        return method.describe(problem.flatten()[:1].in_double())
+
+
 @with_options
-class DCA(Citable):
+class DCA(_Described, Citable):
     """The DC algorithm: replace the concave part by its tangent, solve the convex problem that is left, and repeat.
 
         for f = g − h:    x⁺ = argmin over the feasible set of  g(x) − ⟨∇h(x_now), x⟩
@@ -49,6 +62,8 @@ class DCA(Citable):
     gradient. With a surface or artificial noise it is on a step's gain in bits.
     For a `DCProgram` it is on the step, the objective's change and the constraints, each relative to its own
     size; the start must then meet the DC constraints. The robust relay gets the steps of `PenaltyDCA`.
+    Any other `Program` gets a split from its statement, which `describe(problem)` gives. `tol` is then on the gain that
+    a step promises, relative to the value.
 
     Example:
         >>> import torchsec as ts
@@ -67,6 +82,7 @@ class DCA(Citable):
         NoisyTransmitter: NoiseDCA,
         RobustModel: robust.PenaltyDCA,
         DCProgram: program.ProgramDCA,
+        Program: StatementDCA,
     }
 
     backend: str | None = option(BACKEND, one_of(*BACKENDS))
@@ -194,7 +210,7 @@ class DCA2(_Penalised):
 
 
 @with_options
-class AcceleratedDCA(_Penalised):
+class AcceleratedDCA(_Described, _Penalised):
     """`DCA` from an extrapolated point, with a line search past each convex step and a ρ that adapts. No step loses.
 
         y = x + β·(x − x_previous),    d = DCA step from y,    x⁺ = the best of y + d, y + 2d and y + 5d
@@ -218,6 +234,7 @@ class AcceleratedDCA(_Penalised):
         NoisyTransmitter: NoiseDCA,
         RobustModel: accelerated.Robust,
         DCProgram: program.AcceleratedDCA,
+        Program: StatementDCA,
     }
 
     backend: str | None = option(BACKEND, one_of(*BACKENDS))

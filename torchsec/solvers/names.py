@@ -65,6 +65,7 @@ BY_NAME: dict[str, type[Classical]] = {
     "rzf": baselines.RZF,
 }
 
+_STATED = "quasi-newton dca accelerated-dca"
 _PRECODING = "quasi-newton gqmp gradient gaussian-design"
 _SCA = "sca-dual sca-primal sca-centralised"
 _JAMMING_DCA = "dca-distributed dca-centralised accelerated-dca"
@@ -90,8 +91,8 @@ _LISTED: dict[type[Problem], str] = {
     problems.RisWiretap: "quasi-newton dca accelerated-dca alternating sdr ignore-eve random-phases no-ris",
     problems.ArtificialNoiseWiretap: "quasi-newton dca accelerated-dca sdr nullspace no-noise",
     problems.SecureDownlink: "quasi-newton dca accelerated-dca rzf zf mrt",
-    **{getattr(composed, name): "quasi-newton" for name in composed.__all__},
-    problems.OFDMWiretap: "price-search quasi-newton",
+    **{getattr(composed, name): _STATED for name in composed.__all__},
+    problems.OFDMWiretap: f"price-search {_STATED}",
     algorithms.DCProgram: "dca2 dca1 dca accelerated penalty-dca",
     algorithms.GQMProgram: "gqmp gqmp-subsets quasi-newton gradient",
     algorithms.MultiuserProgram: "sca-centralised sca-dual sca-primal",
@@ -101,7 +102,7 @@ register(Problem, {"generic": defaults.Generic}, listed=False)  # type: ignore[t
 for _kind, _names in _LISTED.items():
     # A program holds Python functions, which a config or the command line cannot give.
     register(_kind, {name: BY_NAME[name] for name in _names.split()}, listed=_kind.__name__ in problems.__all__)
-register(Program, {"quasi-newton": defaults.QuasiNewton}, listed=False)
+register(Program, {name: BY_NAME[name] for name in _STATED.split()}, listed=False)
 register(problems.ImperfectCSI, {name: BY_NAME[name] for name in ("sample-average", "plug-in")}, listed=False)
 
 

@@ -125,7 +125,7 @@ class RelayDCA(RelaySplit):
     def reweighted(self, data: SplitData, surrogate: Majorant, factor: Tensor) -> Majorant:
         return surrogate._replace(curvatures=surrogate.curvatures / factor[:, None])
 
-    def is_bound(self, data: SplitData, surrogate: Majorant, x: Tensor) -> Tensor:
+    def is_bound(self, data: SplitData, surrogate: Majorant, x: Tensor, multipliers: Tensor) -> Tensor:
         rise = self.utility(data, surrogate.centre) - self.utility(data, x)
         return rise <= surrogate.losses(x).amax(1) + 1e-12
 

@@ -1,0 +1,190 @@
+"""Convex programs with quadratic constraints, whose matrices are block diagonal but for a few shared directions."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsec.convex.layer import Program, solve_program
+from torchsec.core.linalg import add_diagonal, cholesky, diagonal, safe_sqrt, solve_lower, solve_upper
+from torchsec.core.loop import Progress, Stopping, iterate
+from torchsec.core.tree import detach, needs_gradient, tree_map, with_gradient_of
+
+# The curvature in each t, which makes the answer unique.
+_ON_AUXILIARIES = 1e-6
+_TOLERANCE, _MOST_STEPS = 1e-11, 60
+# CVXPY's memory grows with the square of a parameter's size.
+_MOST_ENTRIES = 512
+
+
+class Quadratics(NamedTuple):
+    """Minimise the first of m functions of d [C, s] and t, while the others are not positive. Function i is
+
+        constant[i] + gradients[i]·d + Σ_c d[c]ᵀ·hessians[i, c]·d[c] + Σ_k on_directions[i, k]·(directions[k]·d)²
+        + on_auxiliaries[i]·t
+
+    The first function's Hessians are definite, and everything is of about size 1.
+    """
+
+    constant: Tensor  # [B, m]
+    gradients: Tensor  # [B, m, C·s]
+    hessians: Tensor  # [B, m, C, s, s]
+    directions: Tensor  # [B, R, C·s]
+    on_directions: Tensor  # [B, m, R]
+    on_auxiliaries: Tensor  # [B, m, Y]
+
+    def halved_slopes(self, d: Tensor) -> Tensor:
+        """Of the quadratic parts, [B, m, C·s]."""
+        in_parts = torch.einsum("bmcst,bct->bmcs", self.hessians, d.unflatten(1, self.hessians.shape[2:4]))
+        return in_parts.flatten(2).baddbmm(self.on_directions * (self.directions @ d[..., None]).mT, self.directions)
+
+    def changes(self, d: Tensor) -> Tensor:
+        """What d adds to each function."""
+        return ((self.gradients + self.halved_slopes(d)) @ d[..., None])[..., 0]
+
+    def without_idle_parts(self) -> "Quadratics":
+        """A constraint that depends on nothing counts as met."""
+        parts = self.gradients, diagonal(self.hessians).flatten(2), self.on_auxiliaries
+        is_used = pad(torch.cat([(x != 0).any(2, keepdim=True) for x in parts], 2).any(2)[:, 1:], (1, 0), value=True)
+        kept, constant = is_used.any(0).nonzero()[:, 0], self.constant.where(is_used, -1.0)
+        directions, auxiliaries = ((x[:, kept] != 0).flatten(0, 1).any(0) for x in self[4:])
+        rows = (x if len(kept) == x.shape[1] else x[:, kept] for x in (constant, *self[1:3]))
+        on_others = self.on_directions[:, kept][..., directions], self.on_auxiliaries[:, kept][..., auxiliaries]
+        return Quadratics(*rows, self.directions[:, directions], *on_others)
+
+
+class _Point(NamedTuple):
+    d: Tensor
+    t: Tensor
+    multipliers: Tensor  # [B, m − 1]
+    slack: Tensor
+
+
+class _Local(NamedTuple):
+    slopes: Tensor  # [B, m, C·s]
+    in_d: Tensor  # the Lagrangian's gradient
+    in_t: Tensor
+    primal: Tensor
+
+
+class _System(NamedTuple):
+    """Newton's equations, with d eliminated part by part."""
+
+    root: Tensor
+    normals: Tensor  # [B, C·s, m − 1 + R]
+    factors: Tensor
+    pivots: Tensor
+
+    @classmethod
+    def at(cls, program: Quadratics, point: _Point, local: _Local) -> "_System":
+        weights = 2 * pad(point.multipliers, (1, 0), value=1.0)[:, None]
+        hessians = (weights @ program.hessians.flatten(2)).view_as(program.hessians[:, 0])
+        root = cholesky(add_diagonal(hessians, 1e-13 * diagonal(hessians)))
+        scaled = program.directions * (weights @ program.on_directions).sqrt().mT
+        rows = torch.cat([local.slopes[:, 1:], scaled], 1).mT.unflatten(1, root.shape[1:3])
+        normals, count = solve_lower(root, rows).flatten(1, 2), scaled.shape[1]
+        top = add_diagonal(normals.mT @ normals, pad(point.slack / point.multipliers, (0, count), value=1.0))
+        coupling = pad(program.on_auxiliaries[:, 1:], (0, 0, 0, count))
+        corner = torch.full_like(point.t, 2 * _ON_AUXILIARIES).diag_embed()
+        matrix = torch.cat([torch.cat([top, -coupling], 2), torch.cat([coupling.mT, corner], 2)], 1)
+        return cls(root, normals, *torch.linalg.lu_factor_ex(matrix)[:2])
+
+    def move(self, point: _Point, local: _Local, excess: Tensor) -> _Point:
+        """`excess` is by how much each product of a slack and its multiplier should fall."""
+        count, size = point.slack.shape[1], self.normals.shape[2]
+        pull = solve_lower(self.root, local.in_d.unflatten(1, self.root.shape[1:3])[..., None]).flatten(1, 2)
+        first = pad(local.primal - excess / point.multipliers, (0, size - count))[..., None] - self.normals.mT @ pull
+        found = torch.linalg.lu_solve(self.factors, self.pivots, torch.cat([first, -local.in_t[..., None]], 1))
+        d = -solve_upper(self.root, (pull + self.normals @ found[:, :size]).unflatten(1, self.root.shape[1:3]))
+        multipliers = found[:, :count, 0]
+        slack = -(excess + point.slack * multipliers) / point.multipliers
+        return _Point(d.flatten(1), found[:, size:, 0], multipliers, slack)
+
+
+def _longest(point: _Point, move: _Point, share: float) -> Tensor:
+    falls = torch.cat([-move.slack / point.slack, -move.multipliers / point.multipliers], 1)
+    return share / pad(falls, (0, 1), value=share).amax(1, keepdim=True)
+
+
+class _PathFollowing:
+    """Mehrotra's predictor and corrector, which also makes up for the constraints' curvature."""
+
+    def evaluate(self, program: Quadratics, point: _Point) -> _Local:
+        halved, weights = program.halved_slopes(point.d), pad(point.multipliers, (1, 0), value=1.0)[:, None]
+        values = (program.gradients + halved) @ point.d[..., None] + program.on_auxiliaries @ point.t[..., None]
+        slopes = program.gradients.add(halved, alpha=2)
+        in_t = (weights @ program.on_auxiliaries)[:, 0] + 2 * _ON_AUXILIARIES * point.t
+        return _Local(slopes, (weights @ slopes)[:, 0], in_t, (program.constant + values[..., 0])[:, 1:] + point.slack)
+
+    def terminate(self, program: Quadratics, point: _Point, local: _Local) -> Progress:
+        gap, size = (point.slack * point.multipliers).sum(1), 1 + point.multipliers.sum(1)
+        dual = torch.cat([local.in_d, local.in_t], 1).abs().amax(1) / size
+        return Progress(0 * gap, (gap / size + local.primal.abs().sum(1) / 10).maximum(dual / 100))
+
+    def step(self, program: Quadratics, point: _Point, local: _Local) -> _Point:
+        system, products = _System.at(program, point, local), point.slack * point.multipliers
+        guess = system.move(point, local, products)
+        length = _longest(point, guess, 1.0)
+        bent = (program.halved_slopes(guess.d) @ guess.d[..., None])[:, 1:, 0] * length.square()
+        aim = (1 - length).square().clamp(min=1e-4) * products.mean(1, keepdim=True)
+        excess = products + length * guess.slack * guess.multipliers - aim
+        move = system.move(point, local._replace(primal=local.primal + bent.clamp(max=1)), excess)
+        length = _longest(point, move, 0.995)
+        return tree_map(lambda x, change: x.addcmul(length, change), point, move)
+
+
+def minimise_natively(program: Quadratics) -> Tensor:
+    """d [B, C·s], with the gradient of the optimality conditions."""
+    method, fixed = _PathFollowing(), detach(program)
+    with torch.no_grad():
+        slack = (-fixed.constant[:, 1:]).clamp(min=0.1)
+        first = _Point(0 * fixed.gradients[:, 0], 0 * fixed.on_auxiliaries[:, 0], 0.1 / slack, slack)
+        point = iterate(method, fixed, first, Stopping(_TOLERANCE, _MOST_STEPS, patience=10)).state
+    if not needs_gradient(program):
+        return point.d
+    with torch.no_grad():
+        system = _System.at(fixed, point, method.evaluate(fixed, point))
+    move = system.move(point, method.evaluate(program, point), 0 * point.slack).d
+    return with_gradient_of(point.d, move)
+
+
+def _program(
+    size: int, directions: int, auxiliaries: int, supports: tuple[tuple[tuple[int, ...], ...], ...]
+) -> Program:
+    """For each function, `supports` lists the entries of d under each piece of its Hessian's factor."""
+    import cvxpy as cp
+
+    # One more direction and auxiliary, which are idle, spare the cases without any.
+    d, along, t = cp.Variable(size), cp.Variable(directions + 1), cp.Variable(auxiliaries + 1)
+    shared = [cp.Parameter(size) for _ in range(directions)]
+    parameters, functions = list(shared), []
+    for pieces in supports:
+        own = [cp.Parameter(), *(cp.Parameter(x.size) for x in (d, along, t))]
+        factors = [cp.Parameter((x[0], len(x) - 1)) for x in pieces]
+        roots = [cp.multiply(own[2], along), *(f @ d[np.array(x[1:])] for f, x in zip(factors, pieces, strict=True))]
+        functions.append(own[0] + own[1] @ d + own[3] @ t + cp.sum_squares(cp.hstack(roots)))
+        parameters += [*own, *factors]
+    limits = [x <= 0 for x in functions[1:]]
+    linked = along == cp.hstack([*(x @ d for x in shared), 0.0])
+    problem = cp.Problem(cp.Minimize(functions[0] + _ON_AUXILIARIES * cp.sum_squares(t)), [*limits, linked])
+    return Program(problem, parameters, [d])
+
+
+def minimise_with_layer(program: Quadratics) -> Tensor:
+    """The same d, through cvxpylayers."""
+    size, supports, parameters = program.hessians.shape[3], [], list(program.directions.unbind(1))
+    for number, hessians in enumerate(program.hessians.unbind(1)):
+        parameters += [program.constant[:, number], program.gradients[:, number]]
+        parameters += [pad(x[:, number], (0, 1)) for x in (safe_sqrt(program.on_directions), program.on_auxiliaries)]
+        pieces: list[Any] = []
+        for part, hessian in enumerate(hessians.unbind(1)):
+            if len(used := (diagonal(hessian) != 0).any(0).nonzero()[:, 0]):
+                hessian = hessian[:, used][..., used]
+                factor = cholesky(add_diagonal(hessian, 1e-11 * diagonal(hessian).amax(1, keepdim=True) + 1e-30)).mT
+                for rows in factor.split(max(_MOST_ENTRIES // len(used), 1), 1):
+                    pieces, parameters = [*pieces, (rows.shape[1], *(part * size + used).tolist())], [*parameters, rows]
+        supports.append(tuple(pieces))
+    shape = program.gradients.shape[2], program.directions.shape[1], program.on_auxiliaries.shape[2], tuple(supports)
+    return solve_program(_program, shape, *parameters)[0]

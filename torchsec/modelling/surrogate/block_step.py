@@ -1,0 +1,122 @@
+"""One convex step on one block of variables. It is repeated with a larger ρ for each row whose bound did not hold."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsec.convex.quadratic import Quadratics
+from torchsec.core.tree import put, rows_of, select, take
+from torchsec.modelling.surrogate.curvature import Block
+from torchsec.modelling.surrogate.decomposition import Decomposition
+from torchsec.modelling.surrogate.instances import Instances
+from torchsec.modelling.surrogate.majorant import Majorant
+from torchsec.modelling.surrogate.rows import Rows, Tangent, largest_sides, reach_of, rows_of_tangent
+
+# A point is feasible up to this share of each limit, and a step aims a fifth of that inside.
+ALLOWED_MISS = 5e-9
+# The penalty from the first feasible point on. No multiplier comes near it, so the constraints then hold.
+FINAL_PENALTY = 1e6
+# ρ is zero or a power of two. So it does not move with the data, and the steps' gradient is true.
+_LEAST_RHO, _MOST_RHO, _MOST_TRIES = 2.0**-10, 2.0**40, 12
+
+
+class Centre(NamedTuple):
+    y: Tensor
+    boldness: Tensor
+
+
+def worst_miss(form: Decomposition, rows: Tensor, limits: Tensor) -> Tensor:
+    return pad(rows[:, 1 : form.function_count] / limits.abs().where(limits != 0, 1.0), (0, 1)).amax(1)
+
+
+def _with_slack(form: Decomposition, program: Quadratics, penalty: Tensor) -> Quadratics:
+    """With one more auxiliary: the penalty times a slack that all constraints but budgets and bounds may use."""
+    if form.has_only_budgets:
+        return program
+    is_soft = pad(form.is_soft, (0, form.row_count - form.function_count))
+    is_soft = (is_soft & ((program.gradients != 0).any(2) | (program.on_auxiliaries != 0).any(2))).double()
+    column = pad(-is_soft[:, 1:] / penalty[:, None], (1, 0), value=1.0)
+
+    def longer(x: Tensor) -> Tensor:
+        return torch.cat([x, torch.zeros_like(x[:, :1])], 1)
+
+    on_auxiliaries = torch.cat([longer(program.on_auxiliaries), pad(column, (0, 1), value=-1.0)[..., None]], 2)
+    constant, gradients, hessians = map(longer, (program.constant + ALLOWED_MISS / 5 * is_soft, *program[1:3]))
+    return Quadratics(constant, gradients, hessians, program.directions, longer(program.on_directions), on_auxiliaries)
+
+
+def _row_values(form: Decomposition, rows: Rows, changes: Tensor) -> Tensor:
+    """After these changes [B, m], with each auxiliary as small as its own rows allow."""
+    values, row, column = rows.constant + changes, form.row_count, rows.on_maxima.shape[2]
+    for kink in form.kinks[::-1]:
+        row, column = row - kink.count * kink.sides, column - kink.count
+        least = values.narrow(1, row, kink.count * kink.sides).unflatten(1, kink[:2]).amax(2, keepdim=True)
+        values = values + (rows.on_maxima.narrow(2, column, kink.count) @ least)[..., 0]
+    return values
+
+
+class _Local(NamedTuple):
+    data: Instances
+    centre: Centre
+    penalty: Tensor
+    tangent: Tangent
+    rows: Rows
+    majorant: Majorant
+
+    def true_changes(self, y: Tensor) -> Tensor:
+        """What the move to y adds to each row, while the auxiliaries stay."""
+        form, tangent = self.data.form, self.tangent
+        terms, values, maxima, _ = form.outer_rows(self.data.point(y), *self.data.fields)
+        in_terms, in_maxima = (terms - tangent.terms)[:, : form.term_count, None], (maxima - tangent.maxima)[..., None]
+        bent = (values - tangent.rows)[..., None] - tangent.in_terms @ in_terms - tangent.in_maxima @ in_maxima
+        return (self.rows.on_terms @ in_terms + self.rows.mixing @ bent)[..., 0]
+
+    def attempt(self, block: Block, solve: Callable[[Quadratics], Tensor], rho: Tensor) -> tuple[Tensor, ...]:
+        """The new point, the gain that was promised, the next ρ, and whether every bound held."""
+        form, majorant, boldness = self.data.form, self.majorant, self.centre.boldness
+        program = majorant.with_rho(rho, boldness)
+        move = solve(_with_slack(form, program, self.penalty).without_idle_parts())
+        y = self.centre.y + block.parts.scattered(move.unflatten(1, block.parts.coordinates.shape))
+        with torch.no_grad():
+            changes, distances = (
+                majorant.with_rho(rho, torch.ones_like(boldness)).changes(move),
+                majorant.distances(move),
+            )
+            errors, room = self.true_changes(y) - changes, (-_row_values(form, self.rows, changes)).relu()
+            # The loss may fall short of half its gain, and a constraint may use most of its room.
+            is_broken = ~(
+                errors <= pad(0.4 * room[:, 1:], (1, 0)) + room / 2 + ALLOWED_MISS / 10
+            ) & self.rows.mixing.any(2)
+            raised = (rho + 2 * errors / distances).nan_to_num(0.0, 0.0).maximum(rho * (2 + 6 * errors.isnan()))
+            raised = raised.clamp(_LEAST_RHO, _MOST_RHO).log2().ceil().exp2().where(is_broken, rho)
+            lowered = (rho / 2 * (rho > _LEAST_RHO)).where(errors + rho / 2 * distances <= 0, rho)
+            gain, is_bound = -_row_values(form, self.rows, program.changes(move))[:, 0], ~is_broken.any(1)
+        return (
+            select(is_bound, self.data.within_sets(y), self.centre.y),
+            gain,
+            select(is_bound, lowered, raised),
+            is_bound,
+        )
+
+
+def block_step(
+    data: Instances, block: Block, centre: Centre, rho: Tensor, penalty: Tensor, solve: Callable[[Quadratics], Tensor]
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The new point, the next ρ [B, m], the gain that was promised, and the loss's reach, both in the loss's units."""
+    form, tangent = data.form, data.tangent(centre.y)
+    units, is_missed = reach_of(form, tangent), worst_miss(form, tangent.rows, tangent.limits) > ALLOWED_MISS
+    # A positive part that is flat could not lead to a floor.
+    followed = largest_sides(form, tangent, (is_missed & (penalty < FINAL_PENALTY)).double())
+    rows = rows_of_tangent(form, tangent, 1 / units[:, : form.function_count], followed)
+    local = _Local(data, centre, penalty, tangent, rows, Majorant.at(data, block, centre.y, tangent, rows))
+    *found, is_bound = local.attempt(block, solve, rho)
+    left = rows_of(~is_bound & found[1].isfinite())
+    for _ in range(_MOST_TRIES):
+        if not len(left):
+            break
+        *again, is_bound = take(local, left).attempt(block, solve, found[2][left])
+        found, left = list(put(tuple(found), left, tuple(again))), left[rows_of(~is_bound)]
+    return found[0], found[2], found[1] * units[:, 0].detach(), units[:, 0].detach()

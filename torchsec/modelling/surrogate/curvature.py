@@ -1,0 +1,209 @@
+"""Gradients and Gauss-Newton matrices of weighted sums of terms, in a block of variables."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsec.modelling.graph import Node, Value, call
+from torchsec.modelling.recording import as_real_pairs
+from torchsec.modelling.statement import VARIABLE, tracing
+from torchsec.modelling.surrogate.decomposition import PROBES_AT_ONCE, Decomposition, as_reals
+from torchsec.modelling.surrogate.replay import Replayed
+from torchsec.modelling.surrogate.sparsity import parts_of
+from torchsec.modelling.variables import Phases
+
+# An amplitude is linear in each coordinate, so a difference is its slope. Phases and positions need a short one.
+_DIFFERENCE = 1e-5
+
+
+def _flat(x: Tensor, leading: int) -> Tensor:
+    return (as_real_pairs(x) if x.is_complex() else x[..., None]).flatten(leading)
+
+
+def _cells(node: Node, first: int) -> list[np.ndarray]:
+    """For each operand, the cell of each entry. The entries of one cell multiply each other."""
+    shape = node.arguments[0].shape if node.name == "squares" else node.outputs[0].shape
+    if node.name in ("squares", "mul"):
+        return [first + np.arange(shape.numel()).reshape(shape)] * len(node.arguments)
+    left, right = (x.shape for x in node.arguments)
+    inner = first + np.arange(left[:-2].numel() * left[-1]).reshape(*left[:-2], left[-1])
+    return [np.broadcast_to(inner[..., None, :], left), np.broadcast_to(inner[..., None], right)]
+
+
+def _groups(squaring: list[tuple[Node, frozenset[str]]]) -> dict[frozenset[str], list[Node]]:
+    """The nodes, by the sets of variables that they join. The last product in h(v)·Z·h(v)ᴴ squares v alone."""
+    groups: dict[frozenset[str], list[Node]] = {}
+    for node, shared in squaring:
+        joined = [names for names in groups if names & shared]
+        groups[shared.union(*joined)] = [*(x for names in joined for x in groups.pop(names)), node]
+    return groups
+
+
+class Derivatives(NamedTuple):
+    """Of weighted sums of terms, in y = z / scale, by parts. A logarithm counts as its tangent in the power."""
+
+    gradients: Tensor  # [B, k, C, s]
+    bends: Tensor  # alike: half the second derivative that a phase's circle adds
+    hessians: Tensor  # [B, j, C, s, s]: H of the quadratic part dᵀ·H·d
+    slopes: Tensor  # [B, C, E, s]: of the amplitudes, times the difference
+    weighted: Tensor  # [B, C, E, j·s]: those times their weights, over twice the difference squared
+
+
+class Block:
+    """Some variables that move together. It `is_exact` if each of its terms is the quadratic that it is taken for."""
+
+    def __init__(self, form: Decomposition, names: Sequence[str]) -> None:
+        self.form, self.names = form, list(names)
+        own = {VARIABLE + name for name in names}
+        self.groups = _groups([(node, shared & own) for node, shared in form.cut.squaring if shared & own])
+        self.nodes = [node for nodes in self.groups.values() for node in nodes]
+        self.phases = [name for name in names if isinstance(form.variables[name], Phases)]
+        self.is_exact = not self.phases and own.isdisjoint(form.cut.inexact)
+        self.is_exact &= not any(pair <= own for pair in form.cut.multiplied)
+        # Of a difference of powers, the concave side is left out.
+        self._has_differences = bool((form.convexity == 0).any())
+        self._find_parts()
+        self._replayed = [Replayed(x) for x in (self._gradients, self._derivatives, self._amplitudes)]
+
+    @classmethod
+    def of(cls, form: Decomposition, names: Sequence[str]) -> "Block":
+        if (key := (cls, *names)) not in form.derived:
+            with tracing(form.device, uses_transforms=True):
+                form.derived[key] = cls(form, names)
+        return form.derived[key]
+
+    def footprint(self, gradients: int, hessians: int) -> int:
+        """The bytes for so many of each, and for a convex step on them. The factors are measured."""
+        (count, size), entries = self.parts.coordinates.shape, self.parts.entries.shape[1]
+        passes = (gradients + hessians + size) * self.form.value_bytes
+        return passes + 48 * (hessians * count * size * (size + entries) + gradients * (gradients + count * size))
+
+    def gradients(self, z: Tensor, scale: Tensor, weights: Tensor, fields: Sequence[Tensor]) -> Tensor:
+        """For weights [B, k, terms]."""
+        return self._replayed[0](z, scale, weights, *fields)[0]
+
+    def derivatives(
+        self, z: Tensor, scale: Tensor, on_gradients: Tensor, on_hessians: Tensor, fields: Sequence[Tensor]
+    ) -> Derivatives:
+        """For weights [B, k, terms] and [B, j, terms]."""
+        return Derivatives(*self._replayed[1](z, scale, on_gradients, on_hessians, *fields))
+
+    def missed_amplitudes(
+        self, z: Tensor, end: Tensor, move: Tensor, local: Derivatives, fields: Sequence[Tensor]
+    ) -> Tensor:
+        """The gradient [B, C, s] that arises because the amplitudes at `end` are not those that the move predicts."""
+        predicted = local.slopes @ self.parts.gathered(move)[..., None] / _DIFFERENCE
+        change, is_square = self._replayed[2](z, end, *fields)
+        return 4 * _DIFFERENCE * (local.weighted.mT @ ((change[..., None] - predicted) * is_square[..., None]))[..., 0]
+
+    def _changes(self, z: Tensor, moves: Tensor, fields: Sequence[Tensor], apply: Any = call) -> Iterator[list[Tensor]]:
+        """For each node, how its operands change with each of the moves [s, n]."""
+        still, points = self.form.inputs(z, fields), z + torch.cat([moves, 0 * moves[:1]])
+        moved = {VARIABLE + name: x for name, x in self.form.factors(points).items()}
+        for names, nodes in self.groups.items():
+            operands = self.form.graph.giving([x for node in nodes for x in node.arguments])
+            run = torch.vmap(lambda own, graph=operands: graph.run(still | own, apply))
+            values = iter(run({name: moved[name] for name in sorted(names)}))
+            for node in nodes:
+                changes = [(x := next(values))[:-1] - x[-1] for _ in node.arguments]
+                if node.name == "mul":
+                    shape, dtype = node.outputs[0].shape, node.outputs[0].dtype
+                    changes = [x.reshape(len(x), *[1] * (len(shape) + 1 - x.ndim), *x.shape[1:]) for x in changes]
+                    changes = [x.expand(len(x), *shape).to(dtype) for x in changes]
+                yield changes
+
+    def _find_parts(self) -> None:
+        def both_branches(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
+            result = call(node, arguments, options)
+            return result + arguments[1] + arguments[2] if node.name == "where" else result
+
+        form, moving = self.form, self.form.coordinates_of(self.names)
+        cells, entries, links = [], [np.zeros(0, int)], [np.zeros((2, 0), int)]
+        for node in self.nodes:
+            cells.append(_cells(node, max((x[0].max(initial=0) + 1 for x in cells), default=0)))
+            is_complex = (node.arguments[0] if node.name == "squares" else node.outputs[0]).dtype.is_complex
+            entries.append(cells[-1][0].flatten().repeat(1 + is_complex))
+        for first in range(0, len(moving) if self.nodes else 0, PROBES_AT_ONCE):
+            moves = 0.1 * (torch.as_tensor(moving[first : first + PROBES_AT_ONCE])[:, None] == torch.arange(form.width))
+            changes = self._changes(form.example(), moves.double(), form.example_fields, both_branches)
+            for change, own in (pair for x in zip(changes, cells, strict=True) for pair in zip(*x, strict=True)):
+                probe, entry = np.nonzero(~(change.abs() < 1e-9).reshape(len(change), -1).numpy(force=True))
+                links.append(np.stack([first + probe, own.flatten()[entry]]))
+        self._entry_counts = [len(x) for x in entries[1:]]
+        self.parts = parts = parts_of(
+            moving, form.width, np.concatenate(links, 1), np.concatenate(entries), form.device
+        )
+        size = parts.coordinates.shape[1]
+        self.moves = (
+            (parts.places % size == torch.arange(size)[:, None]) & (parts.places < parts.coordinates.numel())
+        ).double()
+
+    def _pulled(self, z: Tensor, weights: Tensor, fields: Sequence[Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The slopes in z, in the phases' moduli, and in the nodes' results."""
+        form, outputs = self.form, [node.outputs[0] for node in self.nodes]
+
+        def terms(point: Tensor, moduli: Tensor, *probes: Tensor) -> Tensor:
+            added: dict[Value, Tensor] = dict(zip(outputs, probes, strict=True))
+
+            def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
+                result = call(node, arguments, options)
+                return result + added[node.outputs[0]] if node.outputs[0] in added else result
+
+            inputs, pieces = form.inputs(point, fields), form.pieces(moduli)
+            inputs |= {VARIABLE + name: inputs[VARIABLE + name] * pieces[name] for name in self.phases}
+            return as_reals(form.inner.run(inputs, apply), point)
+
+        pull = torch.func.vjp(terms, z, torch.ones_like(z), *(torch.zeros(x.shape, dtype=x.dtype) for x in outputs))[1]
+        in_z, in_moduli, *in_nodes = torch.vmap(pull)(pad(weights, (0, form.inner_count - weights.shape[1])))
+        return in_z, in_moduli, in_nodes
+
+    def _gradients(self, z: Tensor, scale: Tensor, weights: Tensor, *fields: Tensor) -> tuple[Tensor]:
+        return (self.parts.gathered(self._pulled(z, weights, fields)[0] * scale),)
+
+    def _derivatives(
+        self, z: Tensor, scale: Tensor, on_gradients: Tensor, on_hessians: Tensor, *fields: Tensor
+    ) -> tuple[Tensor, ...]:
+        count, parts = len(on_gradients), self.parts
+        in_z, in_moduli, in_nodes = self._pulled(
+            z, torch.cat([on_gradients, pad(on_hessians, (0, on_gradients.shape[1] - on_hessians.shape[1]))]), fields
+        )
+        lefts, rights = [self.moves.T[:0]], [self.moves.T[:0, None].expand(-1, len(on_hessians), -1)]
+        changes = self._changes(z, _DIFFERENCE * self.moves * scale, fields)
+        for node, adjoint, (left, *right) in zip(self.nodes, in_nodes, changes, strict=True):
+            adjoint = adjoint[count:] / (2 * _DIFFERENCE**2)
+            lefts.append(_flat(left, 1).T)
+            if node.name == "squares":
+                weights = (adjoint.relu() if self._has_differences else adjoint).reshape(len(adjoint), -1).T
+                rights.append(
+                    (lefts[-1].reshape(len(weights), -1, 1, len(left)) * weights[:, None, :, None]).flatten(0, 1)
+                )
+            elif node.name == "mul":
+                rights.append(_flat(adjoint[:, None] * right[0].conj(), 2).movedim(2, 0))
+            else:
+                rights.append(_flat(torch.einsum("k...pq,s...rq->ks...pr", adjoint, right[0].conj()), 2).movedim(2, 0))
+        slopes, weighted = parts.by_entry(lefts), parts.by_entry(rights).flatten(2)
+        hessians = (slopes.mT @ weighted).unflatten(2, (len(on_hessians), -1)).movedim(2, 0)
+        bends = parts.gathered(-in_moduli[:count] * scale.square() / 2) if self.phases else z.new_zeros(count, 1, 1)
+        return parts.gathered(in_z[:count] * scale), bends, hessians + hessians.mT, slopes, weighted
+
+    def _amplitudes(self, z: Tensor, end: Tensor, *fields: Tensor) -> tuple[Tensor, Tensor]:
+        """How what is squared changes from z to `end`, [C, E], and which of those entries belong to a plain square."""
+        squares = [node for node in self.nodes if node.name == "squares"]
+        graph = self.form.graph.giving([node.arguments[0] for node in squares])
+        ends = torch.vmap(lambda x: (x[:0], *graph.run(self.form.inputs(x, fields))))(torch.stack([z, end]))[1:]
+        changes = {node.outputs[0]: _flat(x[1] - x[0], 0) for node, x in zip(squares, ends, strict=True)}
+        pieces, marks = [z[:0]], [z[:0]]
+        for node, count in zip(self.nodes, self._entry_counts, strict=True):
+            marks.append(torch.full((count,), float(node.name == "squares"), dtype=z.dtype))
+            pieces.append(changes.get(node.outputs[0], marks[-1]))
+        return self.parts.by_entry(pieces), self.parts.by_entry(marks)
+
+
+def blocks_of(form: Decomposition) -> list[Block]:
+    """Those on which DCA alternates. Discrete phases are in none."""
+    groups = form.cut.blocks([VARIABLE + name for name, x in form.variables.items() if not x.levels])
+    return [Block.of(form, [name.removeprefix(VARIABLE) for name in names]) for names in groups]

@@ -1,0 +1,151 @@
+"""DCA for any statement. A step minimises the majorant in each block of variables in turn."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.algorithms.dca import DCA, Iterate
+from torchsec.convex.quadratic import minimise_natively, minimise_with_layer
+from torchsec.core.loop import Progress
+from torchsec.core.method import Outcome
+from torchsec.core.status import Status
+from torchsec.core.tree import detach
+from torchsec.modelling.projection import projected_where_missed
+from torchsec.modelling.statement import Traced, by_statement, trace
+from torchsec.modelling.surrogate import newton
+from torchsec.modelling.surrogate.block_step import ALLOWED_MISS, FINAL_PENALTY, Centre, block_step, worst_miss
+from torchsec.modelling.surrogate.curvature import blocks_of
+from torchsec.modelling.surrogate.decomposition import Decomposition
+from torchsec.modelling.surrogate.description import described
+from torchsec.modelling.surrogate.instances import Instances, check_is_stated, first_point, instances_of
+from torchsec.modelling.surrogate.majorant import curved_terms
+
+_PENALTY_GROWTH = 4.0
+# The progress of each Gauss-Newton step towards the start. All are early ones, which lead to about zero forcing.
+_START = (0.1,) * 8
+# Discrete phases stay where the start has rounded them, so it goes on to near an optimum.
+_BEFORE_ROUNDING = (0.3, 0.5, 0.7, *(1.0,) * 9)
+# The curvature may fall while a step delivers this share of what it promised.
+_KEPT_PROMISE = 0.7
+
+
+class _Memory(NamedTuple):
+    rho: Tensor  # [B, blocks, m]
+    penalty: Tensor
+    # Of the last step, in the loss's units.
+    promised: Tensor
+    reach: Tensor
+
+
+def _judged(data: Instances, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The loss, and the worst relative miss."""
+    _, rows, _, limits = data.form.outer_rows(data.point(y), *data.fields)
+    return rows[:, 0], worst_miss(data.form, rows, limits)
+
+
+def _start(traced: Traced, problem: Any, data: Instances, seed: int) -> Tensor:
+    plain, has_levels = instances_of(traced, problem, False), any(x.levels for x in data.form.variables.values())
+    y = newton.plain_steps(
+        plain, first_point(plain.form, problem, seed, plain.scale), _START + _BEFORE_ROUNDING * has_levels
+    )
+    return newton.on_levels(data, data.coordinates(plain.point(y)))[0]
+
+
+class StatementDCA(DCA):
+    """`tol` is on the gain that a step promises, relative to the value, and times any ρ that is above 1."""
+
+    tol = 1e-5
+    patience = 30
+    backend = "native"
+    penalty = 10.0
+    calls_autograd = honours_held = True
+
+    def check(self, problem: Any) -> None:
+        check_is_stated(problem, "DCA")
+
+    def footprint(self, problem: Any) -> int:
+        def of_a_step(form: Decomposition) -> int:
+            gradients = form.row_count + int(curved_terms(form).sum())
+            return max([newton.footprint(form), *(x.footprint(gradients, form.row_count) for x in blocks_of(form))])
+
+        return Decomposition.footprint(problem, True, of_a_step)
+
+    def describe(self, problem: Any) -> str:
+        traced = trace(problem)
+        data = instances_of(traced, problem, True)
+        return described(
+            type(problem).__name__, traced.statement.layout.names, data, _start(traced, problem, data, self.seed)
+        )
+
+    def run(self, problem: Any, start: Any) -> Outcome:
+        def alike(traced: Traced, part: Any, given: Any) -> Outcome:
+            data = instances_of(traced, part, True)
+            outcome: Any = self.run_prepared(
+                data, _start(traced, part, data, self.seed) if given is None else data.encode(given)
+            )
+            solution = projected_where_missed(part, outcome.solution)
+            # Where nothing responds, or phases were only rounded, a step of zero proves nothing.
+            is_unproven = (part._value(detach(solution)) == 0) & (not part.minimise)
+            is_unproven |= any(x.levels for x in data.form.variables.values())
+            status = outcome.status.masked_fill(is_unproven & (outcome.status == Status.CONVERGED), Status.FEASIBLE)
+            history = outcome.history
+            history = history._replace(value=-history.value) if history and not part.minimise else history
+            return outcome._replace(solution=solution, status=status, history=history)
+
+        return by_statement(alike, problem, start)
+
+    def init(self, data: Instances, start: Tensor) -> Iterate:
+        y, zeros = data.within_sets(start), torch.zeros_like(start[:, 0])
+        rho = zeros[:, None, None].repeat(1, len(blocks_of(data.form)), data.form.row_count)
+        penalty = (zeros + self.penalty).where(_judged(data, y.detach())[1] > ALLOWED_MISS, FINAL_PENALTY)
+        return Iterate.first(y, _Memory(rho, penalty, zeros, zeros))
+
+    def linearise(self, data: Instances, centre: Tensor, memory: _Memory) -> Centre:
+        """Each block's majorant depends on the blocks before it, so `minimise` builds them."""
+        return Centre(centre, torch.ones_like(centre[:, 0]))
+
+    def reweighted(self, data: Instances, surrogate: Centre, factor: Tensor) -> Centre:
+        return surrogate._replace(boldness=factor)
+
+    def minimise(self, data: Instances, surrogate: Centre, memory: _Memory) -> tuple[Tensor, _Memory]:
+        solve = minimise_natively if self.backend == "native" else minimise_with_layer
+        rho, penalty, _, reach = detach(memory)
+        found, promised = [rho[:, :0]], torch.zeros_like(penalty)
+        for number, block in enumerate(blocks_of(data.form)):
+            y, own, gain, reach = block_step(data, block, surrogate, rho[:, number], penalty, solve)
+            surrogate, found, promised = surrogate._replace(y=y), [*found, own[:, None]], promised + gain
+        return surrogate.y, _Memory(torch.cat(found, 1), penalty, promised, reach)
+
+    def is_bound(self, data: Instances, surrogate: Centre, x: Tensor, multipliers: _Memory) -> Tensor:
+        (before, _), (after, miss) = _judged(data, surrogate.y), _judged(data, x)
+        return (before - after >= _KEPT_PROMISE * multipliers.promised) & (miss <= ALLOWED_MISS)
+
+    @torch.no_grad()
+    def accept(self, data: Instances, state: Iterate, surrogate: Centre, x: Tensor, multipliers: _Memory) -> Iterate:
+        (loss, miss), (rho, penalty, promised, reach) = _judged(data, x), multipliers
+        stiffness = torch.cat([torch.ones_like(loss)[:, None], rho.flatten(1)], 1).amax(1)
+        residual = promised.abs() * stiffness / (loss.abs() + 1e-6 * reach + 1e-300)
+        is_missed, raised = ~(miss <= ALLOWED_MISS), (_PENALTY_GROWTH * penalty).clamp(max=FINAL_PENALTY / 2)
+        penalty = raised.maximum(penalty).where(is_missed, FINAL_PENALTY)
+        return Iterate(x, multipliers._replace(penalty=penalty), residual.where(~is_missed, 1 + miss))
+
+    def feasible(self, data: Instances, x: Tensor) -> Tensor:
+        return data.within_sets(x)
+
+    def keeps_feasible(self, data: Instances) -> bool:
+        return data.form.has_only_budgets
+
+    def gain(self, data: Instances, x: Tensor) -> Tensor:
+        return -_judged(data, x)[0]
+
+    def utility(self, data: Instances, x: Tensor) -> Tensor:
+        """Any feasible point beats any other."""
+        loss, miss = _judged(data, x)
+        return -loss.where(miss <= ALLOWED_MISS, 1e100 * miss).nan_to_num(1e200)
+
+    def terminate(self, data: Instances, state: Iterate, local: None) -> Progress:
+        return Progress(_judged(data, state.x)[0], state.residual)
+
+    def output(self, data: Instances, state: Iterate) -> Any:
+        return data.solution(state.x)

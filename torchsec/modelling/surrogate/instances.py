@@ -1,0 +1,186 @@
+"""A batch in coordinates y of size 1, found in a way that ignores the units and the order along every axis."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsec.core.errors import InputError
+from torchsec.core.linalg import abs2, safe_divide
+from torchsec.core.spectral import matrix_function
+from torchsec.core.tree import spread
+from torchsec.modelling.recording import in_double
+from torchsec.modelling.statement import VARIABLE, Traced
+from torchsec.modelling.surrogate.decomposition import Decomposition
+from torchsec.modelling.surrogate.rows import Tangent
+from torchsec.modelling.variables import Phases, Real, Variable
+
+# At this size a variable's highest power is all that counts in a term, whatever the units.
+_HUGE = 1e15
+# Artificial noise starts with this share of the amplitude, beside other variables.
+_FACTOR_SHARE = 0.3
+_GOLDEN = (math.sqrt(5) - 1) / 2
+# The levels along an axis differ by some tenths, and should turn a phase by about a whole circle.
+_TURNS = 20.0
+# A factor's column of zeros could never grow, so a given covariance gets this share of its size in every direction.
+_RIDGE = 1e-12
+
+
+class Instances(NamedTuple):
+    """z = offset + scale·y."""
+
+    form: Decomposition
+    fields: tuple[Tensor, ...]
+    offset: Tensor
+    scale: Tensor
+    low: Tensor
+    high: Tensor
+    silent_terms: Tensor  # where all variables are zero, with powers in place of their logarithms
+
+    def point(self, y: Tensor) -> Tensor:
+        return self.offset.addcmul(self.scale, y)
+
+    def coordinates(self, z: Tensor) -> Tensor:
+        return safe_divide(z - self.offset, self.scale)
+
+    def functions(self, y: Tensor, slopes: Tensor | None = None) -> Tensor:
+        """The loss, and the constraints' excesses."""
+        slopes = y.new_full((len(y), sum(x.count for x in self.form.kinks)), -1.0) if slopes is None else slopes
+        return self.form.functions(self.point(y), slopes, *self.fields)[0]
+
+    def tangent(self, y: Tensor) -> Tangent:
+        return Tangent(*self.form.linearised(self.point(y), *self.fields))
+
+    def within_sets(self, y: Tensor) -> Tensor:
+        """Within the variables' bounds and the budgets."""
+        return self.coordinates(self.form.within_sets(self.point(y), self.low, self.high, *self.fields)[0])
+
+    def solution(self, y: Tensor) -> Any:
+        given = zip(self.form.fields, self.fields, strict=True)
+        held = {name.removeprefix(VARIABLE): x for name, x in given if name.startswith(VARIABLE)}
+        return self.form.solution_type(**held, **self.form.decoded(self.point(y)))
+
+    def encode(self, solution: Any) -> Tensor:
+        pieces = []
+        for name, variable in self.form.variables.items():
+            x = getattr(solution, name)
+            x = x.to(torch.complex128) if variable.is_complex else x.real
+            if variable.rank:
+                size = spread(self.form.pieces(self.scale)[name].flatten(1)[:, 0], x)
+                x = size * _root(safe_divide(x, size.square()).flatten(0, -3)).view(x.shape)
+            is_pair = variable.parts == 2
+            pieces.append(torch.stack([x.real, x.imag], -1) if is_pair else x.angle() if x.is_complex() else x)
+        return self.coordinates(torch.cat([Variable.flat(x) for x in pieces], 1))
+
+
+def _root(matrices: Tensor) -> Tensor:
+    return matrix_function(matrices, lambda x: (x.relu() + _RIDGE).sqrt(), lambda x: (x.relu() + _RIDGE).rsqrt() / 2)[0]
+
+
+def _levels_along(problem: Any, axis: str | int) -> Tensor | None:
+    """The fields' powers [B, length] along an axis, each field's with the mean 1. None if no field has that axis."""
+    found = []
+    for name, tensor in problem.stated_fields().items():
+        for place in (place for place, own in enumerate(problem.fields[name].axes, 1) if own == axis):
+            powers = abs2(tensor).movedim(place, 1)[..., None].flatten(2).mean(2)
+            found.append(safe_divide(powers, powers.mean(1, keepdim=True)))
+    return torch.stack(found).sum(0) if found else None
+
+
+def _turns(problem: Any, variable: Variable, seed: int, like: Tensor) -> Tensor:
+    """Phases [B, *shape] that differ along axes which no field has, such as streams, and else follow the fields."""
+    levels = [_levels_along(problem, axis) for axis in variable.axes]
+    unordered = [1 if x is not None else size for x, size in zip(levels, variable.shape, strict=True)]
+    number = torch.arange(math.prod(unordered), dtype=torch.float64, device=like.device).view(unordered)
+    number = number + seed * number.numel()
+    turns = (2 * math.pi * _GOLDEN * number.square()).expand(len(like), *variable.shape)
+    product: Any = 1.0
+    for place, own in ((place, x) for place, x in enumerate(levels) if x is not None):
+        product = product * own.reshape(len(own), *(-1 if k == place else 1 for k in range(len(levels))))
+    return turns + _TURNS * number.sqrt() * product
+
+
+def first_point(form: Decomposition, problem: Any, seed: int, like: Tensor) -> Tensor:
+    """Each variable has the length 1, and entries of one size. For the seed 0, they are equal where they can be."""
+    pieces = []
+    for variable in form.variables.values():
+        if variable.rank:
+            eye = torch.eye(variable.rank, dtype=torch.float64, device=like.device).expand(len(like), *variable.shape)
+            piece = torch.stack([eye, 0 * eye], -1) * math.sqrt(variable.rank)
+            piece = piece * (_FACTOR_SHARE if len(form.variables) > 1 else 1.0)
+        elif isinstance(variable, Phases):
+            piece = _turns(problem, variable, seed, like)
+        elif variable.is_complex:
+            turns = _turns(problem, variable, seed, like)
+            piece = torch.stack([turns.cos(), turns.sin()], -1)
+        else:
+            piece = 1 + 0.8 * _turns(problem, variable, seed, like).sin()
+        pieces.append(Variable.flat(piece) / math.sqrt(math.prod(variable.shape)))
+    return torch.cat(pieces, 1)
+
+
+def _ranges(variable: Variable, like: Tensor) -> list[Tensor]:
+    """The offset, the scale unless it is to be found, and the two bounds, each [B, width]."""
+    low, high = (variable.low, variable.high) if isinstance(variable, Real) else (None, None)
+    scale: Any = -1.0 if low is None and high is not None else 1.0
+    if variable.is_bounded:
+        scale = math.sqrt(variable.width) * (1.0 if low is None else (high - low) / 2)
+    offset = next((x for x in (low, high) if x is not None), 0.0)
+    found = offset, scale, -math.inf if low is None else low, math.inf if high is None else high
+    return [Variable.flat(like.new_zeros(len(like), *variable.coordinate_shape) + x) for x in found]
+
+
+def _rates(values: Sequence[Tensor]) -> Tensor:
+    """From functions at the sizes 0, huge and twice that: 1 over the size at which each has changed by its first value."""
+    once, twice = ((x - values[0]).abs() for x in values[1:])
+    degree = (twice / once).detach().log2()
+    is_power = ((degree - degree.round()).abs() < 1e-3) & (degree > 0.5) & (values[0] != 0)
+    ratio = once.where(is_power, 1.0) / values[0].abs().where(is_power, 1.0)
+    return ratio.pow(1 / degree.round().where(is_power, 1.0)).where(is_power, 0.0) / _HUGE
+
+
+def _natural_size(data: Instances, z: Tensor, direction: Tensor) -> Tensor:
+    """At which a ceiling without a channel binds, or else at which the terms have doubled, as at an SNR of 1."""
+    moduli = torch.ones_like(z[:, :1]).expand(-1, len(data.form.variables))
+    found = (data.form.levels(z + size * direction, moduli, *data.fields) for size in (0.0, _HUGE, 2 * _HUGE))
+    levels, excesses = zip(*found, strict=True)
+    binds, rates = excesses[1] > excesses[0], _rates(levels)
+    tightest = pad(_rates(excesses) * (binds & (excesses[0] < 0)), (0, 1)).amax(1)
+    mean = safe_divide(rates.sum(1), (rates > 0).sum(1).double())
+    rate = tightest.where(tightest > 0, mean.where(mean > 0, 1.0))
+    return rate.reciprocal().masked_fill(pad(binds & (excesses[0] == 0), (0, 1)).any(1), 0.0)
+
+
+def check_is_stated(problem: Any, who: str) -> None:
+    if not problem.follows_statement():
+        raise InputError(
+            f"problem: {who} works from the statement, and {type(problem).__name__} has its own value or set"
+        )
+
+
+def instances_of(traced: Traced, problem: Any, splits_quotients: bool) -> Instances:
+    form, held = Decomposition.of(traced, problem, splits_quotients), problem.held()
+    given = problem.graph_inputs(held)
+    count = next(iter(given.values())).shape[0]
+    given |= {name: in_double(x).expand(count, *x.shape) for name, x in traced.captured.items()}
+    fields = tuple(given[name] for name in form.fields)
+    like = torch.zeros(count, 1, dtype=torch.float64, device=problem.device)
+    ranges = [_ranges(problem.variables[name].resolved(problem), like) for name in form.variables]
+    offset, scale, low, high = (torch.cat(x, 1) for x in zip(*ranges, strict=True))
+    owners = torch.repeat_interleave(torch.tensor(form.widths, device=like.device), output_size=form.width)
+    y, data = first_point(form, problem, 0, like), Instances(form, fields, offset, scale, low, high, like)
+    sharing = [x.sources for x in form.ceilings]
+    unknown = [(k, VARIABLE + name) for k, (name, x) in enumerate(form.variables.items()) if not x.is_bounded]
+    waiting = [k for k, _ in unknown]
+    for number, name in sorted(unknown, key=lambda x: not any(x[1] in sources for sources in sharing)):
+        # Each of the variables that share a budget could take all of it.
+        off = waiting + [k for k, other in unknown if any({name, other} <= sources for sources in sharing)]
+        own, is_on = owners == number, ~torch.isin(owners, owners.new_tensor(off))
+        size = _natural_size(data, data.point(y * is_on), own * y * scale / (own * y).norm(dim=1, keepdim=True))
+        data = data._replace(scale=torch.where(own, size[:, None] * scale, data.scale))
+        waiting.remove(number)
+    silent = form.levels(data.offset, like.expand(-1, len(form.variables)), *fields)[0]
+    return data._replace(silent_terms=silent)

@@ -1,0 +1,134 @@
+"""The convex quadratics that bound the loss and the constraints from above, in one block of variables.
+
+A power q that harms stays as it is, and so does a harmful logarithm's tangent in q. A useful power becomes its tangent
+in the amplitudes, q₀ + q₁. For a useful logarithm, with u = q₁/q₀ and the noise's share ε of q₀,
+
+    ln q ≥ ln q₀ + ln max(1 + u, ε) ≥ ln q₀ + u − κ·u²,    κ = (ε − 1 − ln ε) / (1 − ε)²
+
+A log-determinant has the same bound in each eigenvalue of Q₀⁻¹·Q₁. This κ grows as ln SNR, and WMMSE's as the SNR.
+It is the optimum curvature of Erdoğan and Fessler, "Monotonic algorithms for transmission tomography".
+Whatever these bounds do not cover gets a term ρ·‖move‖², with a ρ for each row.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsec.convex.quadratic import Quadratics
+from torchsec.core.linalg import add_diagonal, cholesky, diagonal, safe_divide, solve_lower, trace
+from torchsec.core.spectral import positive_part
+from torchsec.core.tree import rows_of, spread
+from torchsec.modelling.statement import tracing
+from torchsec.modelling.surrogate.curvature import Block
+from torchsec.modelling.surrogate.decomposition import Decomposition
+from torchsec.modelling.surrogate.instances import Instances
+from torchsec.modelling.surrogate.rows import Rows, Tangent, extents, harmful, kink_sides, rows_of_tangent
+
+# The loss always has this ρ, so that the step is unique.
+_LEAST_RHO = 1e-4
+# Beside the relative changes of the terms, the move's own length counts this much where all terms are exact.
+_PLAIN_SHARE = 0.01
+
+
+def even_sides(form: Decomposition, tangent: Tangent) -> list[Tensor]:
+    """Weights under which every side of every kink counts."""
+    return [torch.ones_like(x) for x in kink_sides(form, tangent.rows)]
+
+
+def curved_terms(form: Decomposition) -> Tensor:
+    """The terms, and entries of matrices, along whose gradients a row may need curvature. Any others are left to ρ."""
+    if curved_terms not in form.derived:
+        with tracing(form.device, uses_transforms=True):
+            tangent = Tangent(*form.linearised(form.example(1), *(x[None] for x in form.example_fields)))
+            ones = torch.ones_like(tangent.rows[:, : form.function_count])
+            slopes = rows_of_tangent(form, tangent, ones, even_sides(form, tangent)).on_terms[0]
+            is_useful = ~(slopes >= 0).all(0)
+            is_curved = (is_useful & form.is_logarithm & ~form.is_determinant) | (slopes != 0).any(
+                0
+            ) & form.is_nonlinear
+            is_curved = pad(is_curved, (0, form.inner_count - form.term_count))
+            for matrices in form.matrices:
+                is_curved[matrices.entries] = is_useful[matrices.logarithms].any()
+            form.derived[curved_terms] = is_curved
+    return form.derived[curved_terms]
+
+
+def _curvature(noise_share: Tensor) -> Tensor:
+    share = noise_share.nan_to_num(0.0).clamp(1e-9, 0.99)
+    return (share - 1 - share.log()) / (1 - share).square()
+
+
+def _convex(hessians: Tensor) -> Tensor:
+    """The positive part of any that is not semidefinite, as for a difference of powers."""
+    flat = hessians.flatten(0, 2)
+    ridge = 1e-9 * diagonal(flat.detach()).abs().amax(1, keepdim=True) + 1e-30
+    failed = rows_of(torch.linalg.cholesky_ex(add_diagonal(flat.detach(), ridge))[1] != 0)
+    return flat.index_copy(0, failed, positive_part(flat[failed])).view(hessians.shape) if len(failed) else hessians
+
+
+class Majorant(NamedTuple):
+    """Each row's quadratic, and what ρ multiplies: the move's squared length, and relative changes of the terms."""
+
+    proven: Quadratics
+    bends: Tensor  # [B, m, C, s]
+    on_length: float
+    on_directions: Tensor  # [B, m, R]
+    is_constraint: Tensor  # [B, m]
+
+    @classmethod
+    def at(cls, data: Instances, block: Block, y: Tensor, tangent: Tangent, rows: Rows) -> "Majorant":
+        form, count, slopes = data.form, data.form.row_count, rows.on_terms
+        is_curved = curved_terms(form)
+        units = torch.eye(form.inner_count, dtype=y.dtype, device=y.device)[is_curved].expand(len(y), -1, -1)
+        weights = torch.cat([pad(slopes, (0, form.inner_count - form.term_count)), units], 1)
+        found = block.derivatives(data.point(y), data.scale, weights, harmful(form, slopes), data.fields)
+        gradients, along = found.gradients.flatten(2).tensor_split([count], 1)
+        chosen, extent = rows_of(is_curved[: form.term_count]), extents(form, tangent)
+        is_scalar = form.is_logarithm & ~form.is_determinant
+        noise_shares = (
+            data.silent_terms[:, : form.term_count].abs() * (-tangent.terms[:, : form.term_count] * is_scalar).exp()
+        )
+        directions = [safe_divide(along[:, : len(chosen)], extent[:, chosen, None])]
+        on_directions = [((-slopes).relu() * (is_scalar * _curvature(noise_shares))[:, None])[..., chosen]]
+        for_rho, first = (slopes.abs() * (extent * form.is_nonlinear)[:, None])[..., chosen], len(chosen)
+        for matrices in (x for x in form.matrices if is_curved[x.entries].any()):
+            own = along[:, first : (first := first + matrices.entries.stop - matrices.entries.start)]
+            root = cholesky(matrices.of(tangent.terms[:, matrices.entries]))
+            change = solve_lower(root[:, None], solve_lower(root[:, None], matrices.of(own.mT)).mH)
+            directions.append((change.real + change.imag if change.is_complex() else change).flatten(2).mT)
+            # The least eigenvalue of Q₀⁻¹·noise is at least 1 / (1 + tr(noise⁻¹·(Q₀ − noise))).
+            noise = matrices.of(data.silent_terms[:, matrices.entries])
+            ratio = trace(torch.linalg.solve_ex(add_diagonal(noise, 1e-9 * diagonal(root).square()), root @ root.mH)[0])
+            kappa = _curvature(1 / (ratio - matrices.size + 1).clamp(min=1))
+            on_logarithms = (-slopes[..., matrices.logarithms]).relu() * kappa[:, None]
+            on_directions.append(on_logarithms.repeat_interleave(matrices.size**2, 2))
+        on_all = torch.cat(on_directions, 2)
+        proven = Quadratics(
+            rows.constant, gradients, _convex(found.hessians), torch.cat(directions, 1), on_all, rows.on_maxima
+        )
+        for_rho = pad(for_rho, (0, on_all.shape[2] - len(chosen)))
+        number = torch.arange(count, device=y.device).expand(len(y), -1)
+        is_constraint = (number > 0) & (number < form.function_count)
+        return cls(
+            proven,
+            found.bends[:, :count].relu(),
+            _PLAIN_SHARE if block.is_exact and form.cut.nonlinear else 1.0,
+            for_rho,
+            is_constraint,
+        )
+
+    def with_rho(self, rho: Tensor, boldness: Tensor) -> Quadratics:
+        """For ρ [B, m]. `boldness` [B] divides the curvature. For the loss's harmful powers, its root does."""
+        share = boldness.reciprocal()[:, None]
+        plain = self.on_length * rho + pad(torch.full_like(rho[:, :1], _LEAST_RHO), (0, rho.shape[1] - 1))
+        hessians = self.proven.hessians * spread(share.sqrt().where(~self.is_constraint, 1.0), self.proven.hessians)
+        hessians = add_diagonal(hessians, (self.bends + spread(plain, self.bends)) * spread(share, self.bends))
+        on_directions = (self.proven.on_directions + rho[..., None] * self.on_directions) * share[..., None]
+        return self.proven._replace(hessians=hessians, on_directions=on_directions)
+
+    def distances(self, move: Tensor) -> Tensor:
+        """What ρ multiplies in each row, [B, m]."""
+        along = (self.proven.directions @ move[..., None]).square()
+        return (self.on_directions @ along)[..., 0] + self.on_length * move.square().sum(1, keepdim=True)

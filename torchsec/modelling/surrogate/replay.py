@@ -1,0 +1,104 @@
+"""Running a function of one instance on a batch, as the plain operations that it was once seen to make.
+
+That spares `torch.func` its bookkeeping at each call, and leaves nothing that `torch.export` cannot follow.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.modelling.graph import Graph, Node, Value, call, mapped
+from torchsec.modelling.recording import Recorder
+from torchsec.modelling.statement import example, tracing
+
+# Where these leave the entries in their order, they are a change of shape and no more.
+_RESHAPING = ("alias", "clone", "detach", "expand", "reshape", "select", "slice", "squeeze", "sum", "unsqueeze")
+_PERMUTING = ("permute", "t", "transpose")
+
+
+def _as_complex(pairs: Tensor) -> Tensor:
+    return torch.view_as_complex(pairs.clone(memory_format=torch.contiguous_format))
+
+
+def _lu_solve(factors: Tensor, pivots: Tensor, right: Tensor, **options: bool) -> Tensor:
+    """Under `vmap`, torch gives wrong numbers where the factors broadcast against the right side."""
+    shape = torch.broadcast_shapes(factors.shape[:-2], right.shape[:-2])
+    given = (x.expand(shape + x.shape[-rank:]) for x, rank in ((factors, 2), (pivots, 1), (right, 2)))
+    return torch.linalg.lu_solve(*given, **options)
+
+
+_REPLACED: dict[str, Any] = {"view_as_complex": _as_complex, "linalg_lu_solve": _lu_solve}
+
+
+def _only_reshapes(node: Node) -> bool:
+    given, result = node.arguments[0] if node.arguments else None, node.outputs[0]
+    if not isinstance(given, Value) or (given.shape.numel(), given.dtype) != (result.shape.numel(), result.dtype):
+        return False
+    if node.name not in _PERMUTING:
+        return node.name in _RESHAPING
+    order = torch.arange(given.shape.numel(), device="cpu")
+    return call(node, (order.view(given.shape), *node.arguments[1:]), {}).flatten().equal(order)
+
+
+class _Program:
+    """Python code for a graph, with each run of reshapes made one and each repeated operation left out."""
+
+    def __init__(self, graph: Graph, count: int) -> None:
+        self.code, self.constants = torch.fx.Graph(), dict[str, Tensor]()
+        arguments = [self.code.placeholder(f"input_{k}") for k in range(count)]
+        # For each value, the node that has its entries, and that node's shape.
+        self.known = {value: (arguments[int(name)], value.shape) for name, value in graph.inputs.items()}
+        self.done: dict[str, Any] = {}
+        for node in graph.nodes:
+            self._add(node)
+        self.code.output(tuple(map(self._operand, graph.outputs)))
+        self.function = torch.fx.GraphModule(self.constants, self.code).forward
+
+    def _call(self, operation: Any, arguments: Any, options: Any = None) -> Any:
+        if (key := repr((operation, arguments, options))) not in self.done:
+            self.done[key] = self.code.call_function(operation, arguments, options)
+        return self.done[key]
+
+    def _operand(self, x: Value | Tensor) -> Any:
+        if isinstance(x, Value):
+            node, shape = self.known[x]
+            return node if shape == x.shape else self._call(torch.reshape, (node, tuple(x.shape)))
+        if (key := repr((x.shape, x.dtype, x.numpy(force=True).tobytes()))) not in self.done:
+            self.constants[name := f"constant_{len(self.constants)}"] = x.resolve_conj().contiguous()
+            self.done[key] = self.code.get_attr(name)
+        return self.done[key]
+
+    def _add(self, node: Node) -> None:
+        if _only_reshapes(node):
+            self.known[node.outputs[0]] = self.known[node.arguments[0]]
+            return
+        operation = _REPLACED.get(node.name, node.operation)
+        result = self._call(operation, *mapped((node.arguments, node.options), Value | Tensor, self._operand))
+        returns = getattr(getattr(operation, "_schema", None), "returns", ())
+        is_many = len(node.outputs) > 1 or any(isinstance(x.type, torch.ListType) for x in returns)
+        for k, value in enumerate(node.outputs):
+            self.known[value] = self._call(operator.getitem, (result, k)) if is_many else result, value.shape
+
+
+class Replayed:
+    """The function takes and returns tensors. It must not branch on their values."""
+
+    def __init__(self, function: Callable[..., Sequence[Tensor]]) -> None:
+        self.function = function
+        self._recorded: dict[Any, Callable[..., tuple[Tensor, ...]]] = {}
+
+    def _record(self, batches: Sequence[Tensor]) -> Callable[..., tuple[Tensor, ...]]:
+        with tracing(device := batches[0].device, uses_transforms=True):
+            inputs = [example(tuple(x.shape[1:]), x.is_complex(), device).to(x.dtype, copy=True) for x in batches]
+            with (recorder := Recorder.again({str(k): x for k, x in enumerate(inputs)})):
+                outputs = list(self.function(*inputs))
+            return torch.vmap(_Program(recorder.graph(outputs), len(inputs)).function)
+
+    def __call__(self, *batches: Tensor) -> tuple[Tensor, ...]:
+        key = tuple((x.shape[1:], x.dtype) for x in batches)
+        if key not in self._recorded:
+            self._recorded[key] = self._record(batches)
+        return self._recorded[key](*batches)
