@@ -18,6 +18,8 @@ fields:
   noise: -80 dBm
 train:
   model: {class_path: GraphPredictor}
+  fields:
+    power: {class_path: LogUniform, init_args: {low: 20 dBm, high: 40 dBm}}
 compare:
   solvers:
     - quasi-newton

@@ -9,6 +9,8 @@ fields:
   power: 10 dB
 train:
   model: {class_path: GraphPredictor}
+  fields:
+    power: {class_path: LogUniform, init_args: {low: 7 dB, high: 20 dB}}
 compare:
   solvers:
     - quasi-newton

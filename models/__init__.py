@@ -2,6 +2,7 @@
 
 from torchsec.models.base import Model
 from torchsec.models.coverage import RangeWarning
+from torchsec.models.exporting import export
 from torchsec.models.generic import MLP, Custom, WarmStart
 from torchsec.models.graph import GraphPredictor
 from torchsec.models.multiuser import JammingPredictor
@@ -32,6 +33,7 @@ __all__ = [
     "UnrolledGQMP",
     "UnrolledSCA",
     "WarmStart",
+    "export",
     "load",
     "save",
 ]

@@ -46,6 +46,10 @@ class Model(Solver):
     def adapt(self, problem: Problem) -> None:
         """Called with a sample before training, for a model whose shape depends on the problem's."""
 
+    def prediction(self, problem: Any, start: Any = None) -> Any:
+        """The solution that `export` keeps: that of `run`, short of any repair that loops until it is done."""
+        return self.run(problem, start).solution
+
     def serves_too(self, trained_on: str, problem: Problem) -> bool:
         return self.transfers
 

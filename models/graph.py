@@ -7,15 +7,16 @@ from torch import Tensor, nn
 
 from torchsec.core.errors import check_count
 from torchsec.core.method import Outcome
+from torchsec.core.tree import repeat
 from torchsec.modelling import Program
 from torchsec.modelling.projection import projected_where_missed
 from torchsec.modelling.statement import Traced, by_statement
 from torchsec.modelling.surrogate import newton
 from torchsec.modelling.surrogate.decomposition import Decomposition
-from torchsec.modelling.surrogate.instances import Instances, check_is_stated, first_point, instances_of
+from torchsec.modelling.surrogate.instances import Instances, check_is_stated, instances_of, starting_point
 from torchsec.modelling.surrogate.measures import Measures
 from torchsec.models.base import Model
-from torchsec.models.layers import linear, observed, softly_within, steering
+from torchsec.models.layers import is_steadied, linear, observed, softly_within, steering
 from torchsec.models.members import FEATURES, KINDS, Members, features
 
 # For each entry of a variable, each term and each row.
@@ -23,6 +24,8 @@ _OUTPUTS = 3
 # A schedule is one number, and a head adds up many, so the schedules need longer steps to keep up.
 _SCHEDULE_SCALE = 4.0
 _RESTORING_STEPS = 3
+# Where variables multiply each other, one start in ten gives up a user that the optimum serves.
+_MANY_STARTS = 3
 # Discrete phases are rounded after this share of the layers, and the rest fit the other variables to them.
 _ROUNDING_SHARE = 0.7
 
@@ -40,6 +43,8 @@ class GraphPredictor(Model):
     Args:
         layers: the number of steps.
         width: the number of hidden features.
+        starts: how many starts run, of which the best is returned. By default 3 where variables multiply each other,
+            as beams and a surface do, and otherwise 1. Training runs one.
 
     Example:
         >>> import torchsec as ts
@@ -51,18 +56,19 @@ class GraphPredictor(Model):
     problem_type = Program
     calls_autograd = True
     training_defaults: ClassVar = {
-        "steps": 240,
-        "batch_size": 12,
-        "learning_rate": 3e-3,
-        "validation_size": 96,
-        "validate_every": 60,
+        "steps": 160,
+        "batch_size": 16,
+        "learning_rate": 4e-3,
+        "validation_size": 64,
+        "validate_every": 40,
     }
 
-    def __init__(self, layers: int = 12, width: int = 16, **options: Any) -> None:
+    def __init__(self, layers: int = 12, width: int = 16, starts: int | None = None, **options: Any) -> None:
+        starts = starts if starts is None else check_count("starts", starts, 1)
         super().__init__(
             {"layers": check_count("layers", layers, 1), "width": check_count("width", width, 1)}, **options
         )
-        self.layers, self.width = layers, width
+        self.layers, self.width, self.starts, self.init_args["starts"] = layers, width, starts, starts
         self.descriptions = nn.Parameter(torch.randn(KINDS, width, dtype=torch.float64) / 2)
         self.clock = nn.Parameter(torch.zeros(layers, width, dtype=torch.float64))
         self.read, self.mix = linear(FEATURES, width), linear(2 * width, width)
@@ -77,9 +83,13 @@ class GraphPredictor(Model):
 
     def footprint(self, problem: Any) -> int:
         def of_a_step(form: Decomposition) -> int:
-            return newton.footprint(form) + 128 * self.width * (form.width + form.term_count + form.row_count)
+            members = form.width + form.term_count + form.row_count
+            return self._start_count(form) * (newton.footprint(form) + 128 * self.width * members)
 
         return Decomposition.footprint(problem, False, of_a_step)
+
+    def _start_count(self, form: Decomposition) -> int:
+        return self.starts or (_MANY_STARTS if form.cut.multiplied else 1)
 
     def kept_steps(self) -> int:
         return 4 * self.layers
@@ -119,8 +129,12 @@ class GraphPredictor(Model):
     def prediction(self, problem: Any, start: Any = None) -> Any:
         def alike(traced: Traced, part: Program, given: Any) -> Any:
             data = instances_of(traced, part, False)
-            y = first_point(data.form, part, self.seed, data.scale) if given is None else data.encode(given)
-            return data.solution(self._layers(data, y))
+            count = 1 if is_steadied() else self._start_count(data.form)
+            if given is not None:
+                return data.solution(self._layers(data, data.encode(given)))
+            points = [starting_point(data, part, self.seed * count + k) for k in range(count)]
+            y = self._layers(many := repeat(data, count), torch.stack(points, 1).flatten(0, 1))
+            return data.solution(newton.best_of(many, y, count) if count > 1 else y)
 
         return by_statement(alike, problem, start)
 

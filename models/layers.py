@@ -70,9 +70,13 @@ def steadying_gradients() -> Iterator[None]:
         _IS_STEADIED.reset(token)
 
 
+def is_steadied() -> bool:
+    return _IS_STEADIED.get()
+
+
 def observed(features: Tensor) -> Tensor:
     """What a network sees of its own iteration. In training, no gradient flows back through that."""
-    return features.detach() if _IS_STEADIED.get() else features
+    return features.detach() if is_steadied() else features
 
 
 def _within_the_median(gradient: Tensor) -> Tensor:
@@ -84,6 +88,6 @@ def _within_the_median(gradient: Tensor) -> Tensor:
 
 def steering(outputs: Tensor) -> Tensor:
     """What a network does to its iteration. In training, an instance on a knife's edge counts no more than most."""
-    if _IS_STEADIED.get() and outputs.requires_grad:
+    if is_steadied() and outputs.requires_grad:
         outputs.register_hook(_within_the_median)
     return outputs

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchsec.core.device import is_traced
 from torchsec.core.linalg import TINY, add_diagonal, diagonal, hermitian_part, safe_divide, safe_sqrt, trace
 from torchsec.core.problem import with_precision
 from torchsec.core.spectral import eigenvalues, positive_part
@@ -15,12 +16,18 @@ def _is_semidefinite(matrix: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(add_diagonal(matrix.detach(), slack))[1] == 0
 
 
+def _doubtful_rows(symmetric: Tensor) -> Tensor:
+    return (
+        torch.arange(len(symmetric), device=symmetric.device) if is_traced() else rows_of(~_is_semidefinite(symmetric))
+    )
+
+
 def cone_violation(covariance: Tensor, beside: Tensor | float = 0.0) -> Tensor:
     """How far a matrix [B, n, n] is from the cone, relative to its size and to the power that is sent `beside` it."""
     symmetric = hermitian_part(covariance)
     size = torch.linalg.vector_norm(diagonal(symmetric), 1, dim=-1) + beside
     skew = torch.linalg.vector_norm(covariance - symmetric, dim=(-2, -1))
-    doubtful = rows_of(~_is_semidefinite(symmetric))
+    doubtful = _doubtful_rows(symmetric)
     fault = put(torch.zeros_like(size), doubtful, -eigenvalues(symmetric[doubtful])[:, 0]).maximum(skew)
     return safe_divide(fault, size.maximum(fault))
 
@@ -28,7 +35,7 @@ def cone_violation(covariance: Tensor, beside: Tensor | float = 0.0) -> Tensor:
 def into_cone(matrix: Tensor) -> Tensor:
     """The positive part. A matrix that is semidefinite to rounding is left alone, and so is its gradient."""
     symmetric = hermitian_part(matrix)
-    outside = rows_of(~_is_semidefinite(symmetric))
+    outside = _doubtful_rows(symmetric)
     return put(symmetric, outside, positive_part(symmetric[outside]))
 
 

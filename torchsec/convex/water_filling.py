@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchsec.core.device import is_traced
 from torchsec.core.linalg import TINY, safe_divide
 
 
@@ -32,7 +33,7 @@ def share_power(bob: Tensor, eve: Tensor, power: Tensor) -> Tensor:
         low, high = level, (bob + eve + bob * eve).gather(1, margin.argmax(1, keepdim=True))
         for _ in range(100):
             change = newton(level)[1]
-            if not (change.abs() > 1e-13 * level).any():
+            if not is_traced() and not (change.abs() > 1e-13 * level).any():
                 break
             low, high = level.where(change >= 0, low), level.where(change < 0, high)
             level = level + change

@@ -27,9 +27,14 @@ def poll_interval(tensor: Tensor) -> int:
     return _POLL_EVERY if is_asynchronous(tensor) else 1
 
 
+def is_traced() -> bool:
+    """Whether the operations are being recorded, so that no shortcut may depend on the numbers."""
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
 def surely_all(mask: Tensor) -> bool:
-    """For shortcuts: whether the whole mask is known to hold, without waiting for a device."""
-    return not is_asynchronous(mask) and bool(mask.all())
+    """For shortcuts: whether the whole mask is known to hold, without waiting for a device or ending a trace."""
+    return not (is_asynchronous(mask) or is_traced()) and bool(mask.all())
 
 
 def bytes_from_environment(name: str) -> float | None:

@@ -13,7 +13,7 @@ from torchsec.modelling.surrogate.curvature import Block
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.instances import Instances
 from torchsec.modelling.surrogate.majorant import Majorant
-from torchsec.modelling.surrogate.rows import Rows, Tangent, largest_sides, reach_of, rows_of_tangent
+from torchsec.modelling.surrogate.rows import Rows, Tangent, largest_sides, reach_of, rows_of_tangent, worst_miss
 
 # A point is feasible up to this share of each limit, and a step aims a fifth of that inside.
 ALLOWED_MISS = 5e-9
@@ -26,10 +26,6 @@ _LEAST_RHO, _MOST_RHO, _MOST_TRIES = 2.0**-10, 2.0**40, 12
 class Centre(NamedTuple):
     y: Tensor
     boldness: Tensor
-
-
-def worst_miss(form: Decomposition, rows: Tensor, limits: Tensor) -> Tensor:
-    return pad(rows[:, 1 : form.function_count] / limits.abs().where(limits != 0, 1.0), (0, 1)).amax(1)
 
 
 def _with_slack(form: Decomposition, program: Quadratics, penalty: Tensor) -> Quadratics:

@@ -14,16 +14,16 @@ from torchsec.core.tree import detach
 from torchsec.modelling.projection import projected_where_missed
 from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.surrogate import newton
-from torchsec.modelling.surrogate.block_step import ALLOWED_MISS, FINAL_PENALTY, Centre, block_step, worst_miss
+from torchsec.modelling.surrogate.block_step import ALLOWED_MISS, FINAL_PENALTY, Centre, block_step
 from torchsec.modelling.surrogate.curvature import blocks_of
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.description import described
-from torchsec.modelling.surrogate.instances import Instances, check_is_stated, first_point, instances_of
+from torchsec.modelling.surrogate.instances import Instances, check_is_stated, instances_of, starting_point
 from torchsec.modelling.surrogate.majorant import curved_terms
 
 _PENALTY_GROWTH = 4.0
 # The progress of each Gauss-Newton step towards the start. All are early ones, which lead to about zero forcing.
-_START = (0.1,) * 8
+_START = (0.3,) * 8
 # Discrete phases stay where the start has rounded them, so it goes on to near an optimum.
 _BEFORE_ROUNDING = (0.3, 0.5, 0.7, *(1.0,) * 9)
 # The curvature may fall while a step delivers this share of what it promised.
@@ -38,17 +38,9 @@ class _Memory(NamedTuple):
     reach: Tensor
 
 
-def _judged(data: Instances, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The loss, and the worst relative miss."""
-    _, rows, _, limits = data.form.outer_rows(data.point(y), *data.fields)
-    return rows[:, 0], worst_miss(data.form, rows, limits)
-
-
 def _start(traced: Traced, problem: Any, data: Instances, seed: int) -> Tensor:
     plain, has_levels = instances_of(traced, problem, False), any(x.levels for x in data.form.variables.values())
-    y = newton.plain_steps(
-        plain, first_point(plain.form, problem, seed, plain.scale), _START + _BEFORE_ROUNDING * has_levels
-    )
+    y = newton.plain_steps(plain, starting_point(plain, problem, seed), _START + _BEFORE_ROUNDING * has_levels)
     return newton.on_levels(data, data.coordinates(plain.point(y)))[0]
 
 
@@ -98,7 +90,7 @@ class StatementDCA(DCA):
     def init(self, data: Instances, start: Tensor) -> Iterate:
         y, zeros = data.within_sets(start), torch.zeros_like(start[:, 0])
         rho = zeros[:, None, None].repeat(1, len(blocks_of(data.form)), data.form.row_count)
-        penalty = (zeros + self.penalty).where(_judged(data, y.detach())[1] > ALLOWED_MISS, FINAL_PENALTY)
+        penalty = (zeros + self.penalty).where(data.judged(y.detach())[1] > ALLOWED_MISS, FINAL_PENALTY)
         return Iterate.first(y, _Memory(rho, penalty, zeros, zeros))
 
     def linearise(self, data: Instances, centre: Tensor, memory: _Memory) -> Centre:
@@ -118,12 +110,12 @@ class StatementDCA(DCA):
         return surrogate.y, _Memory(torch.cat(found, 1), penalty, promised, reach)
 
     def is_bound(self, data: Instances, surrogate: Centre, x: Tensor, multipliers: _Memory) -> Tensor:
-        (before, _), (after, miss) = _judged(data, surrogate.y), _judged(data, x)
+        (before, _), (after, miss) = data.judged(surrogate.y), data.judged(x)
         return (before - after >= _KEPT_PROMISE * multipliers.promised) & (miss <= ALLOWED_MISS)
 
     @torch.no_grad()
     def accept(self, data: Instances, state: Iterate, surrogate: Centre, x: Tensor, multipliers: _Memory) -> Iterate:
-        (loss, miss), (rho, penalty, promised, reach) = _judged(data, x), multipliers
+        (loss, miss), (rho, penalty, promised, reach) = data.judged(x), multipliers
         stiffness = torch.cat([torch.ones_like(loss)[:, None], rho.flatten(1)], 1).amax(1)
         residual = promised.abs() * stiffness / (loss.abs() + 1e-6 * reach + 1e-300)
         is_missed, raised = ~(miss <= ALLOWED_MISS), (_PENALTY_GROWTH * penalty).clamp(max=FINAL_PENALTY / 2)
@@ -137,15 +129,15 @@ class StatementDCA(DCA):
         return data.form.has_only_budgets
 
     def gain(self, data: Instances, x: Tensor) -> Tensor:
-        return -_judged(data, x)[0]
+        return -data.judged(x)[0]
 
     def utility(self, data: Instances, x: Tensor) -> Tensor:
         """Any feasible point beats any other."""
-        loss, miss = _judged(data, x)
+        loss, miss = data.judged(x)
         return -loss.where(miss <= ALLOWED_MISS, 1e100 * miss).nan_to_num(1e200)
 
     def terminate(self, data: Instances, state: Iterate, local: None) -> Progress:
-        return Progress(_judged(data, state.x)[0], state.residual)
+        return Progress(data.judged(state.x)[0], state.residual)
 
     def output(self, data: Instances, state: Iterate) -> Any:
         return data.solution(state.x)

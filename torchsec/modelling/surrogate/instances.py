@@ -11,11 +11,11 @@ from torch.nn.functional import pad
 from torchsec.core.errors import InputError
 from torchsec.core.linalg import abs2, safe_divide
 from torchsec.core.spectral import matrix_function
-from torchsec.core.tree import spread
+from torchsec.core.tree import select, spread
 from torchsec.modelling.recording import in_double
 from torchsec.modelling.statement import VARIABLE, Traced
 from torchsec.modelling.surrogate.decomposition import Decomposition
-from torchsec.modelling.surrogate.rows import Tangent
+from torchsec.modelling.surrogate.rows import Tangent, worst_miss
 from torchsec.modelling.variables import Phases, Real, Variable
 
 # At this size a variable's highest power is all that counts in a term, whatever the units.
@@ -50,6 +50,11 @@ class Instances(NamedTuple):
         """The loss, and the constraints' excesses."""
         slopes = y.new_full((len(y), sum(x.count for x in self.form.kinks)), -1.0) if slopes is None else slopes
         return self.form.functions(self.point(y), slopes, *self.fields)[0]
+
+    def judged(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss, and the worst relative miss."""
+        _, rows, _, limits = self.form.outer_rows(self.point(y), *self.fields)
+        return rows[:, 0], worst_miss(self.form, rows, limits)
 
     def tangent(self, y: Tensor) -> Tangent:
         return Tangent(*self.form.linearised(self.point(y), *self.fields))
@@ -134,7 +139,7 @@ def _ranges(variable: Variable, like: Tensor) -> list[Tensor]:
 
 
 def _rates(values: Sequence[Tensor]) -> Tensor:
-    """From functions at the sizes 0, huge and twice that: 1 over the size at which each has changed by its first value."""
+    """From functions at the sizes 0, huge and twice that: 1 over the size at which each doubles or vanishes."""
     once, twice = ((x - values[0]).abs() for x in values[1:])
     degree = (twice / once).detach().log2()
     is_power = ((degree - degree.round()).abs() < 1e-3) & (degree > 0.5) & (values[0] != 0)
@@ -184,3 +189,15 @@ def instances_of(traced: Traced, problem: Any, splits_quotients: bool) -> Instan
         waiting.remove(number)
     silent = form.levels(data.offset, like.expand(-1, len(form.variables)), *fields)[0]
     return data._replace(silent_terms=silent)
+
+
+def starting_point(data: Instances, problem: Any, seed: int) -> Tensor:
+    """`first_point`, unless that lies in a null, as equal weights do for the channel (1, −1). No step leaves one."""
+    y, moduli = (
+        first_point(data.form, problem, seed, data.scale),
+        torch.ones_like(data.scale[:, : len(data.form.widths)]),
+    )
+    other = y + (data.form.example() - 0.5) / data.form.width**0.5
+    with torch.no_grad():
+        here, there = (data.form.levels(data.point(x), moduli, *data.fields)[0] - data.silent_terms for x in (y, other))
+    return select((here.abs() < 1e-20 * there.abs()).any(1), other, y)

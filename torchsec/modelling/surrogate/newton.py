@@ -13,7 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsec.core.linalg import add_diagonal, diagonal
-from torchsec.core.tree import repeat
+from torchsec.core.status import FEASIBILITY_TOLERANCE
+from torchsec.core.tree import best_rows, repeat, take
 from torchsec.modelling.surrogate.curvature import Block, Derivatives
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.instances import Instances
@@ -30,7 +31,7 @@ _ALLOWED_LOSS = 0.3
 _USEFUL_SHARE = 0.3
 # This share of the steps are early ones. They leave out positive parts, and count the weakest of them most, so that no
 # user is given up. They also discount the interference at an eavesdropper, which would trap them short of a null.
-_EARLY_SHARE, _FAIRNESS, _UNMASKING = 0.65, 3.0, 3.0
+_EARLY_SHARE, _FADING_SHARE, _FAIRNESS, _UNMASKING = 0.7, 0.45, 3.0, 3.0
 # While a constraint is missed, all others bend the step this much, so that a chain of them moves as one.
 _COUPLING = 0.1
 # A step may miss a constraint by this share of the worst miss so far, for each unit of its multiplier.
@@ -145,7 +146,7 @@ def advance(
     data: Instances, state: State, local: Measures, controls: Controls, progress: float, frozen: Tensor | None = None
 ) -> State:
     """`progress` runs from 0 at the first step to 1 at the last. `frozen` [n] marks coordinates that must stay."""
-    form, y, earliness = data.form, state.y, max(1 - progress / _EARLY_SHARE, 0.0)
+    form, y, earliness = data.form, state.y, min(max((_EARLY_SHARE - progress) / _FADING_SHARE, 0.0), 1.0)
     block, followed = Block.of(form, list(form.variables)), _followed(data, local, controls.row, earliness)
     rows, parts = local.rows(data, followed), block.parts
     on_terms = _tilted(data, rows, controls.weight, earliness)
@@ -222,3 +223,9 @@ def plain_steps(data: Instances, y: Tensor, progresses: Sequence[float]) -> Tens
 def footprint(form: Decomposition) -> int:
     """The bytes that a step takes for one instance."""
     return Block.of(form, list(form.variables)).footprint(form.row_count, 1)
+
+
+def best_of(data: Instances, y: Tensor, count: int) -> Tensor:
+    """Of each instance's `count` points in a row. Any feasible one beats any other."""
+    loss, miss = data.judged(y.detach())
+    return take(y, best_rows(loss.where(miss <= FEASIBILITY_TOLERANCE, 1e100 * miss).view(-1, count)))

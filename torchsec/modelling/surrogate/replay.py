@@ -23,6 +23,11 @@ def _as_complex(pairs: Tensor) -> Tensor:
     return torch.view_as_complex(pairs.clone(memory_format=torch.contiguous_format))
 
 
+def _conjugate(x: Tensor) -> Tensor:
+    """`vmap` cannot take the imaginary part of a conjugate view."""
+    return x.conj().clone()
+
+
 def _lu_solve(factors: Tensor, pivots: Tensor, right: Tensor, **options: bool) -> Tensor:
     """Under `vmap`, torch gives wrong numbers where the factors broadcast against the right side."""
     shape = torch.broadcast_shapes(factors.shape[:-2], right.shape[:-2])
@@ -30,7 +35,12 @@ def _lu_solve(factors: Tensor, pivots: Tensor, right: Tensor, **options: bool) -
     return torch.linalg.lu_solve(*given, **options)
 
 
-_REPLACED: dict[str, Any] = {"view_as_complex": _as_complex, "linalg_lu_solve": _lu_solve}
+_REPLACED: dict[str, Any] = {
+    "view_as_complex": _as_complex,
+    "linalg_lu_solve": _lu_solve,
+    "_conj": _conjugate,
+    "_neg_view": torch.neg,
+}
 
 
 def _only_reshapes(node: Node) -> bool:

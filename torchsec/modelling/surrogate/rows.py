@@ -100,3 +100,7 @@ def reach_of(form: Decomposition, tangent: Tangent) -> Tensor:
     limits = pad(tangent.limits.abs(), (1, form.row_count - form.function_count))
     reach = limits.where(limits > 0, reach[..., 0])
     return reach.where(reach > 0, 1.0)
+
+
+def worst_miss(form: Decomposition, rows: Tensor, limits: Tensor) -> Tensor:
+    return pad(rows[:, 1 : form.function_count] / limits.abs().where(limits != 0, 1.0), (0, 1)).amax(1)
