@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchsec.core.errors import InputError
+from torchsec.core.errors import InputError, collected_warnings
 from torchsec.core.method import Outcome
 from torchsec.core.origin import is_ours, shipped_ancestor
 from torchsec.core.problem import Problem, with_precision
+from torchsec.core.registry import entry_for
 from torchsec.core.solver import Solver
 from torchsec.core.transforms import with_state
 from torchsec.modelling import Program
@@ -70,7 +71,22 @@ class Model(Solver):
         if not is_general and getattr(problem, "variables", {}).keys() != getattr(shipped, "variables", {}).keys():
             raise InputError(f"problem: {type(self).__name__} knows only the variables of {shipped.__name__}")
         if self.coverage is not None:
-            self.coverage.check(problem, self.serves_too(self.coverage.problem, problem), self.free_axes)
+            transfers = self.serves_too(self.coverage.problem, problem)
+            self.coverage.check(problem, transfers, self.free_axes, self._kept_share)
+
+    @torch.no_grad()
+    def _kept_share(self, problem: Problem) -> float | None:
+        """Its share of the default solver's mean, over that in validation. None if that cannot be measured."""
+        tried, entry = with_state(self, Tensor.detach).eval(), entry_for(problem)
+        tried.coverage, tried.history = None, False
+        try:
+            with collected_warnings():
+                ours, best = tried(problem).value, entry.solvers[entry.default]()(problem).value
+        except InputError:
+            return None
+        solvable = best.isfinite()
+        share = share_of_best(problem, ours[solvable], best[solvable]).nan_to_num(1.0).item()
+        return share / min(max(self.notes.get("validation_share", 1.0), 1e-9), 1.0)
 
     def solve_batch(self, problem: Problem, init: Any, progress: Any) -> tuple[Tensor, Outcome]:
         """After `float()` the weights are kept in single precision, and the work is still done in double."""
@@ -90,6 +106,14 @@ class Model(Solver):
             if id(kept) in buffers:
                 kept.copy_(used.detach())
         return answer
+
+
+def share_of_best(problem: Problem, ours: Tensor, best: Tensor) -> Tensor:
+    """The ratio of the means over the instances that were solved, times the share of those."""
+    solved = ours.isfinite()
+    value, reference = ours[solved].sum(), best[solved].sum()
+    ratio = reference / value if problem.minimise else value / reference
+    return ratio.where(value != reference, 1.0) * solved.double().mean()
 
 
 def _is_users_model(module: nn.Module) -> bool:

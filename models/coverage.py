@@ -1,13 +1,15 @@
-"""What a model was trained on, and whether a problem lies outside that."""
+"""What a model was trained on, whether a problem lies outside that, and whether the model loses there."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.core.errors import InputError, warn
+from torchsec.core.errors import InputError, is_collecting, warn
 from torchsec.core.linalg import TINY, abs2, safe_divide
 from torchsec.core.problem import Problem
 
@@ -18,10 +20,12 @@ _TAIL = 0.005
 # A batch is outside if a tenth of it is past a range by this many dB, or if a fifth of a large one is past it at all.
 _MARGIN_DB, _LARGE_BATCH = 3.0, 32
 _SNR = "an SNR"
+# Outside its range, a model is tried against the default on so many instances, and may lose this share of its value.
+_TRIED, _HARMLESS_LOSS = 32, 0.02
 
 
 class RangeWarning(UserWarning):
-    """A model is used outside its training range. Its answers are still feasible, but may be poor."""
+    """A model is used outside its training range, and has fallen behind the default solver on some of the instances."""
 
 
 def _decibels(ratio: Tensor) -> Tensor:
@@ -42,13 +46,17 @@ def _alignment(rows: Tensor) -> Tensor:
     return (abs2(products).sum((1, 2)) - count).clamp(min=1e-3) * size / (count * (count - 1))
 
 
-@torch.no_grad()
-def _profile(problem: Problem, most: int) -> dict[str, Tensor]:
-    """Numbers in dB that path loss leaves alone, for some of the instances, under names that fit a warning."""
+def _some_of(problem: Problem, most: int) -> Problem:
     count = problem.batch_shape.numel()
     rows = np.arange(min(count, most)) * count // max(min(count, most), 1)
     index = np.unravel_index(rows, problem.batch_shape) if count and problem.batch_shape else ()
-    problem = problem.map_fields(lambda _, tensor: tensor[index]).flatten().in_double()
+    return problem.map_fields(lambda _, tensor: tensor.detach()[index]).flatten().in_double()
+
+
+@torch.no_grad()
+def _profile(problem: Problem, most: int) -> dict[str, Tensor]:
+    """Numbers in dB that path loss leaves alone, for some of the instances, under names that fit a warning."""
+    problem = _some_of(problem, most)
     given, ratios = problem.field_tensors(), dict[str, Tensor]()
     levels, kinds = {x: problem.mean_level(x) for x in given}, {x: problem.fields[x].kind for x in given}
     budget, noise = (next((levels[x] for x in given if kinds[x] == kind), None) for kind in ("budget", "noise"))
@@ -89,6 +97,12 @@ def _plain_options(problem: Problem) -> dict[str, Any]:
     }
 
 
+class _Fault(NamedTuple):
+    cause: str  # the same for all problems that are outside in the same way
+    distance: int  # in steps of the margin
+    text: str
+
+
 @dataclass(frozen=True)
 class Coverage:
     """`ranges` are those of `_profile`. Files of version 1 have only the first, as `snr_db`, and no `given`."""
@@ -118,36 +132,60 @@ class Coverage:
             [asdict(cls.of(other)) for other in others],
         )
 
-    def _faults(self, problem: Problem, free: tuple[str, ...]) -> list[str]:
+    def _faults(self, problem: Problem, free: tuple[str, ...]) -> list[_Fault]:
         seen, now = self.sizes | self.options, problem.sizes | _plain_options(problem)
-        faults = [
+        texts = [
             f"{name}={now[name]}, against {x}" for name, x in seen.items() if now.get(name, x) != x and name not in free
         ]
         if self.given is not None and problem.name == self.problem:
             given = [name for name in problem.field_tensors() if problem.fields[name].optional]
-            faults += [f"it saw no {name}" for name in given if name not in self.given]
-            faults += [f"it always saw {name}" for name in self.given if name not in given]
-        ranges = self.ranges or ({_SNR: self.snr_db} if self.snr_db else {})
+            texts += [f"it saw no {name}" for name in given if name not in self.given]
+            texts += [f"it always saw {name}" for name in self.given if name not in given]
+        faults, ranges = [_Fault(x, 0, x) for x in texts], self.ranges or ({_SNR: self.snr_db} if self.snr_db else {})
         profile = {name: x for name, x in _profile(problem, _SAMPLE).items() if name in ranges and len(x)}
         if not profile:
             return faults
         values = torch.stack(list(profile.values()), 1).cpu()
         low, high = values.new_tensor([ranges[name] for name in profile]).T
-        past = (low - values).maximum(values - high)
-        far, near = ((past > margin).double().mean(0).tolist() for margin in (_MARGIN_DB, 0.1))
-        for name, far_share, share in zip(profile, far, near, strict=True):
+        past = (values - values.clamp(low, high)).nan_to_num(0.0, 0.0, 0.0)
+        far, near = ((past.abs() > margin).double().mean(0).tolist() for margin in (_MARGIN_DB, 0.1))
+        for name, far_share, share, mean in zip(profile, far, near, past.mean(0).tolist(), strict=True):
             if far_share > 0.1 or (share > 0.2 and len(values) >= _LARGE_BATCH):
                 span = f"{'far ' * (far_share > 0.1)}outside {ranges[name][0]:.1f} to {ranges[name][1]:.1f} dB"
-                faults.append(f"{share:.0%} of the instances have {name} {span}")
+                text = f"{share:.0%} of the instances have {name} {span}"
+                faults.append(_Fault(f"{name} {'above' if mean > 0 else 'below'}", round(mean / _MARGIN_DB), text))
         return faults
 
-    def check(self, problem: Problem, transfers: bool, free: tuple[str, ...] = ()) -> None:
+    @cached_property
+    def _verdicts(self) -> dict[Any, str]:
+        """By its causes, each warning that was given. By causes and distances, an empty text where none was needed."""
+        return {}
+
+    def check(
+        self, problem: Problem, transfers: bool, free: tuple[str, ...], kept_share: Callable[[Problem], float | None]
+    ) -> None:
+        """`kept_share` measures how much of its usual share of the default the model keeps, or gives None."""
         if problem.name != self.problem and not transfers:
             raise InputError(f"problem: this model was trained on {self.problem}, and cannot serve {problem.name}")
         # How many errors judge a design makes no difference to the design.
         free = (*free, "draws")
-        if (faults := self._faults(problem, free)) and all(Coverage(**x)._faults(problem, free) for x in self.others):
-            listed = "; ".join(faults[:4])
-            warn(
-                f"this model is outside its training range: {listed}. Compare it with the default solver", RangeWarning
-            )
+        faults = self._faults(problem, free) if problem.batch_shape.numel() else []
+        if not faults or not all(Coverage(**x)._faults(problem, free) for x in self.others):
+            return
+        causes, tried = tuple(x.cause for x in faults), _some_of(problem, _TRIED)
+        # A few instances that fared well say little about many.
+        case = causes, tuple(x.distance for x in faults), len(tried).bit_length()
+        if causes not in self._verdicts and case not in self._verdicts:
+            share = kept_share(tried)
+            if share is not None and share >= 1 - _HARMLESS_LOSS:
+                self._verdicts[case] = ""
+                return
+            loss = "Compare it with the default solver"
+            if share is not None:
+                loss = f"On {len(tried)} of the instances it lost {1 - share:.0%} against the default solver"
+            listed = "; ".join(x.text for x in faults[:4])
+            self._verdicts[causes] = f"this model is outside its training range: {listed}. {loss}"
+            warn(self._verdicts[causes], RangeWarning)
+        elif causes in self._verdicts and is_collecting():
+            # Each report must hold it.
+            warn(self._verdicts[causes], RangeWarning)

@@ -34,12 +34,21 @@ _REPLACED = {
     aten._neg_view.default: aten.neg.default,
     aten.lift_fresh.default: aten.clone.default,
 }
+_IDLE_IF_SAME_SHAPE = (aten.reshape.default, aten.expand.default, aten.detach.default, aten.alias.default)
 
 
 class _Made(NamedTuple):
     """A tensor, by its place among the inputs and the operations' results."""
 
     number: int
+
+
+class _Call(NamedTuple):
+    operation: Any
+    arguments: Any
+    options: dict[str, Any]
+    results: int | None  # None for one tensor that is in no list
+    keeps_shape: bool
 
 
 def _refusal(reason: str) -> InputError:
@@ -72,10 +81,13 @@ class _Listing(TorchDispatchMode):
         if is_dependent and (name in _READS or is_masked):
             raise _refusal("which steps it takes depends on the channels, as in a loop that runs until it converges")
         result = operation(*arguments, **options or {})
+        if "generator" in (options or {}):
+            # Seeded draws are the same in every call.
+            operation, arguments, options = aten.clone.default, (result.clone(),), {}
         if results := [x for x in as_outputs(result) if isinstance(x, Tensor)]:
-            self.operations.append(
-                (operation, *self.named((arguments, options or {})), isinstance(result, Tensor), len(results))
-            )
+            count = None if isinstance(result, Tensor) else len(results)
+            keeps_shape = bool(given) and given[0].shape == results[0].shape
+            self.operations.append(_Call(operation, *self.named((arguments, options or {})), count, keeps_shape))
             self.numbers |= {id(x): len(self.tensors) + k for k, x in enumerate(results)}
             self.tensors += results
             self.dependent |= {x.untyped_storage()._cdata for x in results if is_dependent}
@@ -120,16 +132,25 @@ class _Joined:
         self.made = [self.code.call_function(aten.contiguous.default, (x,)) for x in self.made]
         self.batch = self.code.call_function(aten.sym_size.int, (self.made[0], 0))
         self.known: dict[Any, Any] = {}
-        for (operation, *first, is_one, count), second in self._pairs(*(x[0] for x in lists)):
-            self._joined(operation, second[0])
-            node = self.code.call_function(
-                _REPLACED.get(operation, operation), *self._joined(tuple(first), second[1:3])
-            )
-            self.made += (
-                [node] if is_one else [self.code.call_function(operator.getitem, (node, k)) for k in range(count)]
-            )
-        self.code.output(self._joined(*(x[1] for x in lists)))
+        for first, second in self._pairs(*(x[0] for x in lists)):
+            self._joined(first.operation, second.operation)
+            self._add(first, *self._joined(first[1:3], second[1:3]), first.keeps_shape and second.keeps_shape)
+        self.code.output(self.code.call_function(dict, (), self._joined(*(x[1] for x in lists))))
         self.program = torch.fx.GraphModule(self.constants, self.code)
+        self.code.eliminate_dead_code()
+        self.program.recompile()
+
+    def _add(self, call: _Call, arguments: Any, options: Any, keeps_shape: bool) -> None:
+        """Views that change nothing are left out, since each operation costs `torch.export` some milliseconds."""
+        operation = _REPLACED.get(call.operation, call.operation)
+        if keeps_shape and operation in _IDLE_IF_SAME_SHAPE:
+            self.made.append(arguments[0])
+            return
+        if operation is aten.reshape.default and arguments[0].target is operation:
+            arguments = arguments[0].args[0], arguments[1]
+        node = self.code.call_function(operation, arguments, options)
+        many = (self.code.call_function(operator.getitem, (node, k)) for k in range(call.results or 0))
+        self.made += [node] if call.results is None else many
 
     def _pairs(self, first: Any, second: Any) -> Iterator[Any]:
         self._joined(str(len(first)), str(len(second)))
@@ -148,9 +169,14 @@ class _Joined:
             if not rest:
                 return self.known[key]
         if isinstance(first, Tensor) and isinstance(second, Tensor) and (first is second or first.equal(second)):
+            if not first.numel():
+                # Files of programs take all empty constants for one.
+                return self.code.call_function(
+                    aten.zeros.default, (list(first.shape),), {"dtype": first.dtype, "device": first.device}
+                )
             if id(first) not in self.known:
                 self.constants[name := f"constant_{len(self.constants)}"] = (
-                    first.detach().resolve_conj().resolve_neg().clone()
+                    first.detach().resolve_conj().resolve_neg().clone(memory_format=torch.contiguous_format)
                 )
                 self.known[id(first)] = self.code.get_attr(name)
             return self.known[id(first)]

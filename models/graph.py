@@ -129,7 +129,7 @@ class GraphPredictor(Model):
     def prediction(self, problem: Any, start: Any = None) -> Any:
         def alike(traced: Traced, part: Program, given: Any) -> Any:
             data = instances_of(traced, part, False)
-            count = 1 if is_steadied() else self._start_count(data.form)
+            count = 1 if is_steadied() and self.training else self._start_count(data.form)
             if given is not None:
                 return data.solution(self._layers(data, data.encode(given)))
             points = [starting_point(data, part, self.seed * count + k) for k in range(count)]

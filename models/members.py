@@ -98,6 +98,8 @@ def _of_terms(data: Instances, state: State, local: Measures, last: Measures) ->
     above = (terms - form.orders * floors.log()).where(form.is_logarithm, ((terms - silent) / floors).asinh()) * (
         silent != 0
     )
+    # The excess of a constraint that binds is zero, and no measure of its size.
+    extent = extent.where(form.is_logarithm, extent.maximum((terms - silent).abs()))
     change = safe_divide(terms - last.tangent.terms[:, :count], extent)
     return torch.stack([(10 * state.on_terms * extent).asinh(), above / 3, (2 * change).asinh()], 2)
 
@@ -130,4 +132,4 @@ def features(data: Instances, state: State, last_move: Tensor, local: Measures, 
     common = torch.cat(
         [(10 * state.damping).log() / 2, state.length.log(), (20 * torch.cat([gain, miss], 1)).asinh() / 2], 1
     )
-    return torch.cat([joined, common[:, None].expand(-1, joined.shape[1], -1)], 2).nan_to_num(0.0, 0.0, 0.0)
+    return torch.cat([joined, common[:, None].expand(-1, joined.shape[1], -1)], 2).nan_to_num(0.0).clamp(-6, 6)

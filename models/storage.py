@@ -34,11 +34,19 @@ SHIPPED = {
     "imperfect-artificial-noise-wiretap": _WEIGHTS / "imperfect-csi.safetensors",
     "df-relay": _WEIGHTS / "df-relay.safetensors",
     "broadcast": _WEIGHTS / "broadcast.safetensors",
+    "ris-downlink": _WEIGHTS / "ris-downlink.safetensors",
+    "secure-sensing": _WEIGHTS / "secure-sensing.safetensors",
 }
-_UNROLLED = ("mimo-wiretap", "af-relay", "df-relay", "cooperative-jamming", "multicast-relay", "broadcast")
-UNROLLED = {
-    name: _WEIGHTS / f"unrolled-{SHIPPED[name].name}" for name in (*_UNROLLED, "secure-multicast", "ofdma-jamming")
-}
+_UNROLLED: tuple[str, ...] = (
+    "mimo-wiretap",
+    "af-relay",
+    "df-relay",
+    "cooperative-jamming",
+    "multicast-relay",
+    "broadcast",
+)
+_UNROLLED += ("secure-multicast", "ofdma-jamming", "ris-downlink", "secure-sensing")
+UNROLLED = {name: _WEIGHTS / f"unrolled-{SHIPPED[name].name}" for name in _UNROLLED}
 # By the solver's name, the file for each problem.
 BY_SOLVER = {"learned": SHIPPED, "unrolled": UNROLLED}
 

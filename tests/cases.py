@@ -2,6 +2,7 @@
 
 import torch
 
+import torchsec as ts
 from helpers import (
     budgets,
     multicast_fields,
@@ -13,6 +14,7 @@ from helpers import (
     secure_fields,
     wiretap_channels,
 )
+from torchsec.problems import composed
 from torchsec.problems.names import problem_class
 
 
@@ -86,3 +88,13 @@ def build(case, change=lambda channel: channel, **more):
     kind = problem_class(name)
     is_channel = {key: field.is_link and not key.endswith("_primary") for key, field in kind.fields.items()}
     return kind(**{key: change(x) if is_channel.get(key) else x for key, x in fields.items()} | more)
+
+
+# The composed systems share the solvers that follow from a statement, so one system stands for all with each.
+DERIVED = {"dca": "ris-downlink", "accelerated-dca": "sensing", "learned": "sensing", "unrolled": None}
+
+
+def solvers_of(case):
+    kind = problem_class(CASES[case][0])
+    is_composed = kind.__name__ in composed.__all__
+    return [name for name in ts.solver_names(kind) if not is_composed or DERIVED.get(name, case) == case]

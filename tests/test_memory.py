@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import torchsec as ts
-from cases import CASES, build
+from cases import CASES, build, solvers_of
 from torchsec.core import device
 from torchsec.core.deadline import OutOfTime
 from torchsec.core.errors import TooLargeError
@@ -108,8 +108,8 @@ def largest_allowed(problem, name, growing):
 
 
 def solvers():
-    for case, (name, _) in CASES.items():
-        yield from ((case, solver, False) for solver in ts.solver_names(name))
+    for case in CASES:
+        yield from ((case, solver, False) for solver in solvers_of(case))
     for case in UNCERTAIN:
         yield from ((case, solver, True) for solver in ts.solver_names(f"imperfect-{CASES[case][0]}"))
     yield "wiretap-total", "generic", False

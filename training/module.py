@@ -16,6 +16,7 @@ from torchsec.core.fingerprint import fingerprint
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.status import FEASIBILITY_TOLERANCE
+from torchsec.models.base import share_of_best
 from torchsec.models.layers import steadying_gradients
 from torchsec.solving import SolverLike, solve
 from torchsec.training.estimates import estimate
@@ -117,7 +118,9 @@ class PrecoderModule(lightning.LightningModule):
         values = self._references[key] | {"share": self._true_value(problem, self(seen))}
         best = values.pop("best").to(problem.device)
         solvable = best.isfinite()
-        metrics = {name: _share(problem, x.to(best.device)[solvable], best[solvable]) for name, x in values.items()}
+        metrics = {
+            name: share_of_best(problem, x.to(best.device)[solvable], best[solvable]) for name, x in values.items()
+        }
         ours = values["share"][solvable]
         return metrics | {"value": ours[ours.isfinite()].mean(), "feasible": ours.isfinite().double().mean()}
 
@@ -149,11 +152,3 @@ class PrecoderModule(lightning.LightningModule):
         # Parameters that a later release added to the model come last, and start without a history.
         for optimizer in checkpoint.get("optimizer_states", ()):
             optimizer["param_groups"][0]["params"] = list(range(len(list(self.model.parameters()))))
-
-
-def _share(problem: Problem, ours: Tensor, best: Tensor) -> Tensor:
-    """The ratio of the means over the instances that were solved, times the share of those."""
-    solved = ours.isfinite()
-    value, reference = ours[solved].sum(), best[solved].sum()
-    ratio = reference / value if problem.minimise else value / reference
-    return ratio.where(value != reference, 1.0) * solved.double().mean()

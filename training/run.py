@@ -8,7 +8,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from torchsec.channels.scenario import derive_seed
 from torchsec.configs import schema
 from torchsec.core.errors import InputError
 from torchsec.core.files import write_text
+from torchsec.core.problem import Problem
 from torchsec.models import Model, building, load
 from torchsec.models.coverage import Coverage
 from torchsec.solving import solver, solver_names
@@ -41,6 +42,8 @@ _POOR_SHARE = 0.5
 class Run:
     """A finished run: the model that validated best, its file, and its share of the default solver's mean value.
 
+    `validation` holds the instances on which the shares were measured.
+
     Example:
         >>> import torchsec as ts
         >>> run = ts.training.train(ts.configs.load("demo", {"train.steps": 2, "train.validation_size": 8}))
@@ -53,6 +56,7 @@ class Run:
     share: float
     untrained_share: float
     skipped_steps: int
+    validation: Problem | None = field(default=None, repr=False)
 
 
 def train(
@@ -128,6 +132,7 @@ def train(
         share=kept["best"],
         untrained_share=kept["untrained"],
         skipped_steps=skipped,
+        validation=data.validation,
     )
 
 

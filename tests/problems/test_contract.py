@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchsec as ts
-from cases import CASES, build
+from cases import CASES, build, solvers_of
 from helpers import (
     close,
     slopes,
@@ -17,9 +17,7 @@ from torchsec.core.registry import ENTRIES
 
 # Its rate comes from a quadrature rule, whose error of about 1e-4 bit depends on the channel's phase.
 QUADRATURE = "point-to-point"
-EVERY = pytest.mark.parametrize(
-    ("case", "solver"), [(case, solver) for case, (name, _) in CASES.items() for solver in ts.solver_names(name)]
-)
+EVERY = pytest.mark.parametrize(("case", "solver"), [(case, solver) for case in CASES for solver in solvers_of(case)])
 
 
 def run(problem, solver, init=None, **options):
@@ -33,7 +31,11 @@ def run(problem, solver, init=None, **options):
         "barrier": 1 if problem.minimise else 12,
     }.get(solver, 4)
     steps = 1 if solver.startswith(("sca", "penalty")) else steps
-    steps = 2 if problem.name in ("artificial-noise-wiretap", "secure-downlink") and solver.endswith("dca") else steps
+    steps = (
+        2
+        if ("beams" in problem.solution_axes or problem.name == "artificial-noise-wiretap") and solver.endswith("dca")
+        else steps
+    )
     limit = {"max_steps": 300 if solver == "no-noise" else steps} if iterative else {}
     limit |= {"rounds": 1} if (problem.name, solver) == ("ris-wiretap", "sdr") else {}
     limit |= {"starts": 4} if solver in ("quasi-newton", "gaussian-design") else {}
@@ -83,7 +85,7 @@ def test_answers_are_feasible_true_and_bounded(case, solver):
 def test_the_default_converges_and_no_other_solver_beats_it(case):
     problem, best = build(case), converged(case)
     assert (best.status == ts.Status.CONVERGED)[best.value > 0].all()
-    for solver in ts.solver_names(problem):
+    for solver in solvers_of(case):
         other = plain(case, solver)
         lead = (best.value - other.value) * (-1 if problem.minimise else 1)
         assert (lead[other.status != ts.Status.VIOLATED] > -2e-4).all(), solver

@@ -7,6 +7,10 @@ from torchsec import configs
 from torchsec.cli import arguments as shared
 from torchsec.cli.progress import counting_bar
 from torchsec.solving import solver_names
+from torchsec.study.comparison import compare
+from torchsec.study.table import about_the_models
+
+_TIMED_INSTANCES = 256
 
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
@@ -30,4 +34,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
         f"On held-out channels the model reaches {outcome.share:.3%} of the default solver's mean "
         f"({outcome.untrained_share:.3%} before training). That solver is {solver_names(config.problem)[0]}."
     )
+    assert outcome.validation is not None
+    solvers = {solver_names(config.problem)[0]: None, "the model": outcome.model}
+    print(*about_the_models(compare(outcome.validation[:_TIMED_INSTANCES], solvers, sweep=[])), sep="\n")
     print(f"wrote {outcome.weights}")

@@ -76,6 +76,10 @@ class SearchWarning(RuntimeWarning):
 _COLLECTED: ContextVar[set[str] | None] = ContextVar("collected", default=None)
 
 
+def is_collecting() -> bool:
+    return _COLLECTED.get() is not None
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, or within `collected_warnings` keep the message."""
     if (collected := _COLLECTED.get()) is None:

@@ -78,5 +78,5 @@ def _step(traced: Traced, problem: Any, solution: Any) -> tuple[Any, Tensor]:
 def projected_where_missed(problem: Any, solution: Any) -> Any:
     """For a solution whose parts lie in their own sets. Projecting the others too would only blur their gradients."""
     with torch.no_grad():
-        rows = rows_of((problem._constraints(solution) > 100 * _TOLERANCE).any(1))
+        rows = rows_of(problem._violation(solution) > 100 * _TOLERANCE)
     return put(solution, rows, problem[rows]._project(take(solution, rows))) if len(rows) else solution

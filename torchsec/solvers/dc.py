@@ -39,6 +39,8 @@ BACKEND = "`native` or `cvxpylayers`, for the convex step."
 _STARTS = "how many starts run as one batch. The best feasible answer is returned."
 _SPREAD = "the standard deviation of the random starts, which are then projected. `init` replaces the first."
 _RHO = "the first ρ. It falls after a step that gains, and rises in place of one that would lose."
+# Acceleration is no baseline that must alternate for as long as it can.
+_EARLY_STALL = 1e-3
 _MAX_INNER = "the most price updates in one step. The iterates are feasible however few they are."
 
 
@@ -243,6 +245,8 @@ class AcceleratedDCA(_Described, _Penalised):
         method: Any = super().method_for(problem)
         if not isinstance(method, program.AcceleratedDCA):
             method.rule = accelerated.BestSecrecyRate if isinstance(method, jamming.LogSplit) else Extrapolated
+        if isinstance(method, StatementDCA):
+            method.stalling_gain = _EARLY_STALL
         return method
 
 

@@ -15,7 +15,7 @@ from torchsec.core.errors import InputError, check_count, check_number
 from torchsec.core.problem import Problem
 from torchsec.study.execution import Record, Store, measure_all
 from torchsec.study.instances import Instances
-from torchsec.study.measure import Chunk
+from torchsec.study.measure import Chunk, is_learned
 from torchsec.study.measurements import Measurements
 from torchsec.study.solvers import labelled
 from torchsec.study.statistics import RunningStats, Summary
@@ -38,6 +38,7 @@ class Comparison(Measurements):
         timed: the same runs as `rows`, on the first chunk alone, where they are timed with care.
         early: on that chunk, the iterative solvers stopped after 0, 1, 2, 4, … steps.
         rivals: for each learned model, the best of those classical runs that took no longer, or else the fastest.
+        untrained: for each learned model, its run on that chunk with the weights that it had before training.
         skipped: why each of the other solvers was left out: it does not apply, or is too large or too slow.
         notes: how the files were read, and what the solvers warned of.
         reused_chunks: how many chunks came from the store.
@@ -130,7 +131,9 @@ def compare(
 
     def chunk(problem: Problem, place: Any, detailed: bool) -> tuple[Any, Chunk]:
         in_time = {name: solver for name, solver in chosen.items() if name not in late[None] | late[place]}
-        return (place, len(problem), detailed), Chunk(problem, in_time, outage, early_stops and detailed, limits)
+        return (place, len(problem), detailed), Chunk(
+            problem, in_time, outage, early_stops and detailed, limits, detailed
+        )
 
     def chunks() -> Iterator[tuple[Any, Chunk]]:
         for index, part in enumerate(instances.chunks(size)):
@@ -186,8 +189,12 @@ def compare(
         [RunningStats(x["solver"], x["steps"]).add(x).summary() for x in first[key] if x["solver"] in statistics[None]]
         for key in ("full", "early")
     )
-    learned = [row for row in timed if list(chosen[row.solver].parameters())]
-    classical = [row for row in (*timed, *early) if not list(chosen[row.solver].parameters())]
+    untrained, defaults = (
+        [RunningStats(x["solver"], x["steps"]).add(x).summary() for x in first.get(key, ())]
+        for key in ("untrained", "rivals")
+    )
+    learned = [row for row in timed if is_learned(chosen[row.solver])]
+    classical = [row for row in (*timed, *early) if not is_learned(chosen[row.solver])] + defaults
     return Comparison(
         problem=one,
         rows={name: running.summary() for name, running in statistics[None].items()},
@@ -195,6 +202,7 @@ def compare(
         timed={row.solver: row for row in timed},
         early=early,
         rivals={row.solver: _rival(one, row, classical) for row in learned if classical},
+        untrained={row.solver: row for row in untrained},
         skipped=left_out[None],
         notes=[*remarks, *(f"Warning: {note}" for note in sorted(notes))],
         reused_chunks=kept.reused,

@@ -12,7 +12,7 @@ from torchsec import __version__
 from torchsec.core.errors import InputError, check_count
 from torchsec.core.files import write_text
 from torchsec.core.fingerprint import fingerprint, signature
-from torchsec.study.measure import Chunk, measure_chunk
+from torchsec.study.measure import Chunk, is_learned, measure_chunk
 
 FORMAT_VERSION = 1
 
@@ -31,7 +31,9 @@ class Store:
     def path(self, chunk: Chunk) -> Path | None:
         if self.folder is None or None in (known := {name: signature(x) for name, x in chunk.solvers.items()}).values():
             return None
-        context = __version__, known, chunk.outage, chunk.detailed, chunk.problem.device
+        context: tuple[Any, ...] = __version__, known, chunk.outage, chunk.detailed, chunk.problem.device
+        if chunk.is_first and any(map(is_learned, chunk.solvers.values())):
+            context += ("with untrained models",)
         return self.folder / f"{fingerprint(chunk.problem, *context)}.json"
 
     def read(self, path: Path | None, time_limits: dict[str, float]) -> Record | None:

@@ -1,5 +1,6 @@
 """Running all the solvers on one chunk of instances. This is the unit of work that is stored, and sent to workers."""
 
+import contextlib
 import copy
 import time
 from typing import Any, NamedTuple
@@ -16,8 +17,10 @@ from torchsec.core.result import Result
 from torchsec.core.solver import Solver
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.models.unrolled import UnrolledModel
+from torchsec.models.untrained import untrained
 from torchsec.solvers.base import Iterative
 from torchsec.solvers.compiled import Compiled
+from torchsec.solving import as_solver, solver_names
 from torchsec.study.statistics import histogram, value_bins
 
 # A detailed run shorter than this is repeated, and its fastest time counts.
@@ -29,7 +32,8 @@ _EARLY_SECONDS = 2.0
 class Chunk(NamedTuple):
     """`detailed` chunks are timed with care, and their iterative solvers are also stopped after 0, 1, 2, 4, … steps.
 
-    `time_limits` holds the seconds that each solver may take, where they are limited.
+    `time_limits` holds the seconds that each solver may take, where they are limited. With `is_first`, each learned
+    model also runs untrained, and the default runs as its rival if no classical solver does.
     """
 
     problem: Problem
@@ -37,6 +41,7 @@ class Chunk(NamedTuple):
     outage: float | None
     detailed: bool
     time_limits: dict[str, float]
+    is_first: bool = False
 
 
 class Run(NamedTuple):
@@ -106,6 +111,28 @@ def _record(run: Run, bound: Tensor | None, chunk: Chunk) -> dict[str, Any]:
     return {"solver": run.name, "steps": run.steps, "sums": {name: float(x) for name, x in sums.items()}, **histograms}
 
 
+def is_learned(solver: Solver) -> bool:
+    return next(solver.parameters(), None) is not None
+
+
+def _beside_the_models(chunk: Chunk, runs: list[Run]) -> tuple[list[Run], list[Run]]:
+    """Their untrained selves, and any further rivals."""
+    problem, models = chunk.problem, [run.name for run in runs if is_learned(chunk.solvers[run.name])]
+    before, rivals = [], []
+    # What they warn of is no news about the solvers that were asked for.
+    with collected_warnings():
+        for name in models:
+            with contextlib.suppress(InputError):
+                if (fresh := untrained(chunk.solvers[name], problem)) is not None:
+                    before.append(timed_run(name, fresh, problem, False))
+        if models and len(models) == len(runs):
+            with contextlib.suppress(InputError):
+                if isinstance(default := as_solver(problem, None), Compiled):
+                    default.load_kernel(problem)
+                rivals.append(timed_run(solver_names(problem)[0], default, problem, chunk.detailed))
+    return before, rivals
+
+
 def measure_chunk(chunk: Chunk) -> dict[str, Any]:
     """Plain data: a record for each run, why each other solver was left out, and what they warned of."""
     runs, early, skipped, late = [], [], {}, {}
@@ -133,5 +160,7 @@ def measure_chunk(chunk: Chunk) -> dict[str, Any]:
             early += stopped_early(solver, chunk.problem, runs[-1]) if chunk.detailed else []
     bounds = [run.bound for run in runs if run.bound is not None]
     bound = (torch.amax if chunk.problem.minimise else torch.amin)(torch.stack(bounds), 0) if bounds else None
-    records = {key: [_record(run, bound, chunk) for run in group] for key, group in (("full", runs), ("early", early))}
+    groups = {"full": runs, "early": early}
+    groups["untrained"], groups["rivals"] = _beside_the_models(chunk, runs) if chunk.is_first else ([], [])
+    records = {key: [_record(run, bound, chunk) for run in group] for key, group in groups.items()}
     return records | {"skipped": skipped, "late": late, "warnings": sorted(noted)}

@@ -27,6 +27,7 @@ class Measurements:
     statistics: dict[str, RunningStats] = field(repr=False)
     outage: float | None = field(repr=False)
     swept_statistics: dict[Any, dict[str, RunningStats]] = field(repr=False, default_factory=dict)
+    untrained: dict[str, Summary] = field(default_factory=dict)
     further: Sequence["Measurements"] = ()
 
     @property

@@ -29,6 +29,7 @@ def _csv_rows(comparison: Measurements) -> Iterator[list[Any]]:
     yield ["section", "swept_field", "swept_value", *(x.name for x in dataclasses.fields(Summary)), "format_version"]
     sections: list[tuple[str, Any, Any, Iterable[Summary]]] = [("full", None, None, comparison.rows.values())]
     sections += [("timed", None, None, comparison.timed.values()), ("early", None, None, comparison.early)]
+    sections.append(("untrained", None, None, comparison.untrained.values()))
     for swept in (comparison, *comparison.further):
         sections += [("sweep", swept.swept_field, place, at.values()) for place, at in swept.sweep.items()]
     for *context, rows in sections:

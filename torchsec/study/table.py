@@ -150,15 +150,29 @@ def remarks(comparison: Measurements) -> list[str]:
         unfinished = (Status.MAX_STEPS, Status.STALLED, Status.NUMERICAL_ERROR)
         if counts := [f"{running.statuses[x]:,} {x.name}" for x in unfinished if running.statuses[x]]:
             lines.append(f"{name} ended with {' and '.join(counts)}.")
+    return lines + about_the_models(comparison) + comparison.notes
+
+
+def about_the_models(comparison: Measurements) -> list[str]:
+    """Each beside its untrained self and its classical rival, on the first chunk."""
+    lines = []
     for name, rival in comparison.rivals.items():
-        model = comparison.timed[name]
+        model, before = comparison.timed[name], comparison.untrained.get(name)
+        if before is None:
+            lines.append(f"{name} could not be built again without its training, so what that adds is not known.")
+        else:
+            solved = f", on the {_share(before.feasible)} that it solved" * (before.feasible < 1)
+            lines.append(
+                f"Training took {name} to {number(model.mean, '#.6g')}, from {number(before.mean, '#.6g')}{solved}."
+            )
         kind = "best classical run in the same time" if rival.seconds <= model.seconds else "fastest classical run"
         ahead = (rival.mean - model.mean) * (-1 if comparison.problem.minimise else 1) > 0
         lines.append(
             f"Rival of {name}, the {kind}: {rival.label}, {number(rival.mean, '#.6g')} in {duration(rival.seconds)}, "
-            f"which is {'better' if ahead else 'no better'} than {number(model.mean, '#.6g')}."
+            f"which is {'better' if ahead else 'no better'} than {number(model.mean, '#.6g')} "
+            f"in {duration(model.seconds)}."
         )
-    return lines + comparison.notes
+    return lines
 
 
 def as_text(comparison: Measurements) -> str:

@@ -19,6 +19,8 @@ from torchsec.modelling.surrogate.rows import Rows, Tangent, largest_sides, reac
 ALLOWED_MISS = 5e-9
 # The penalty from the first feasible point on. No multiplier comes near it, so the constraints then hold.
 FINAL_PENALTY = 1e6
+# Of the slack, for a constraint that holds already.
+_LEAST_SHARE = 1e-3
 # ρ is zero or a power of two. So it does not move with the data, and the steps' gradient is true.
 _LEAST_RHO, _MOST_RHO, _MOST_TRIES = 2.0**-10, 2.0**40, 12
 
@@ -29,19 +31,28 @@ class Centre(NamedTuple):
 
 
 def _with_slack(form: Decomposition, program: Quadratics, penalty: Tensor) -> Quadratics:
-    """With one more auxiliary: the penalty times a slack that all constraints but budgets and bounds may use."""
+    """With a penalised slack for all constraints but budgets and bounds. Each gets a share in proportion to its miss.
+
+    The slack cannot grow. Otherwise a least-power problem would fall silent under a small penalty, and stay so.
+    """
     if form.has_only_budgets:
         return program
     is_soft = pad(form.is_soft, (0, form.row_count - form.function_count))
     is_soft = (is_soft & ((program.gradients != 0).any(2) | (program.on_auxiliaries != 0).any(2))).double()
-    column = pad(-is_soft[:, 1:] / penalty[:, None], (1, 0), value=1.0)
+    misses = program.constant.relu() * is_soft
+    worst = misses.amax(1, keepdim=True) + ALLOWED_MISS
+    shares = is_soft * (misses + _LEAST_SHARE * worst + ALLOWED_MISS) / (worst * penalty[:, None])
+    # The new auxiliary is the penalty times the slack. Two new rows keep the slack between zero and the worst miss.
+    one = torch.ones_like(worst)
+    column = torch.cat([one, -shares[:, 1:], -one, 1 / (worst * penalty[:, None])], 1)
 
     def longer(x: Tensor) -> Tensor:
-        return torch.cat([x, torch.zeros_like(x[:, :1])], 1)
+        return torch.cat([x, x.new_zeros(len(x), 2, *x.shape[2:])], 1)
 
-    on_auxiliaries = torch.cat([longer(program.on_auxiliaries), pad(column, (0, 1), value=-1.0)[..., None]], 2)
-    constant, gradients, hessians = map(longer, (program.constant + ALLOWED_MISS / 5 * is_soft, *program[1:3]))
-    return Quadratics(constant, gradients, hessians, program.directions, longer(program.on_directions), on_auxiliaries)
+    constant = torch.cat([program.constant + ALLOWED_MISS / 5 * is_soft, 0 * one, -one], 1)
+    on_auxiliaries = torch.cat([longer(program.on_auxiliaries), column[..., None]], 2)
+    gradients, hessians, on_directions = map(longer, (program.gradients, program.hessians, program.on_directions))
+    return Quadratics(constant, gradients, hessians, program.directions, on_directions, on_auxiliaries)
 
 
 def _row_values(form: Decomposition, rows: Rows, changes: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torchsec.convex.quadratic import minimise_natively, minimise_with_layer
 from torchsec.core.loop import Progress
 from torchsec.core.method import Outcome
 from torchsec.core.status import Status
-from torchsec.core.tree import detach
+from torchsec.core.tree import detach, put, rows_of, take
 from torchsec.modelling.projection import projected_where_missed
 from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.surrogate import newton
@@ -26,6 +26,10 @@ _PENALTY_GROWTH = 4.0
 _START = (0.3,) * 8
 # Discrete phases stay where the start has rounded them, so it goes on to near an optimum.
 _BEFORE_ROUNDING = (0.3, 0.5, 0.7, *(1.0,) * 9)
+# Those steps all but silence the artificial noise, so each factor gets this much of the identity back.
+_FULL_RANK = 0.05
+# No step is the last while it makes a beam or a factor grow by this share. Below the second size, growth is rounding.
+_STILL_GROWING, _SILENT = 0.02, 1e-7
 # The curvature may fall while a step delivers this share of what it promised.
 _KEPT_PROMISE = 0.7
 
@@ -39,9 +43,31 @@ class _Memory(NamedTuple):
 
 
 def _start(traced: Traced, problem: Any, data: Instances, seed: int) -> Tensor:
-    plain, has_levels = instances_of(traced, problem, False), any(x.levels for x in data.form.variables.values())
-    y = newton.plain_steps(plain, starting_point(plain, problem, seed), _START + _BEFORE_ROUNDING * has_levels)
+    plain, variables = instances_of(traced, problem, False), data.form.variables.values()
+    first, progresses = (
+        starting_point(plain, problem, seed),
+        _START + _BEFORE_ROUNDING * any(x.levels for x in variables),
+    )
+    pieces = (x.split(data.form.widths, 1) for x in (newton.plain_steps(plain, first, progresses), first))
+    y = torch.cat(
+        [
+            own.addcdiv(eye, eye.norm(dim=1, keepdim=True), value=_FULL_RANK) if x.rank else own
+            for x, own, eye in zip(variables, *pieces, strict=True)
+        ],
+        1,
+    )
     return newton.on_levels(data, data.coordinates(plain.point(y)))[0]
+
+
+def _growth(data: Instances, before: Tensor, after: Tensor) -> Tensor:
+    """The largest share by which a beam or a factor has grown. Near silence, such growth gains next to nothing."""
+    found = [torch.zeros_like(before[:, :1])]
+    for (name, old), new in zip(data.form.pieces(before).items(), data.form.pieces(after).values(), strict=True):
+        if (variable := data.form.variables[name]).parts == 2:
+            first = max(len(variable.shape) - bool(variable.rank), 1)
+            old, new = (x.flatten(first).norm(dim=-1).reshape(len(x), -1) for x in (old, new))
+            found.append((new - old) / (old + _SILENT))
+    return torch.cat(found, 1).amax(1)
 
 
 class StatementDCA(DCA):
@@ -51,6 +77,9 @@ class StatementDCA(DCA):
     patience = 30
     backend = "native"
     penalty = 10.0
+    # Blocks that share a constraint or a kink can all be stuck short of an optimum. So where a round of them gains less
+    # than this share of the value, or stays infeasible, a step on all variables follows.
+    stalling_gain = 1e-4
     calls_autograd = honours_held = True
 
     def check(self, problem: Any) -> None:
@@ -103,11 +132,19 @@ class StatementDCA(DCA):
     def minimise(self, data: Instances, surrogate: Centre, memory: _Memory) -> tuple[Tensor, _Memory]:
         solve = minimise_natively if self.backend == "native" else minimise_with_layer
         rho, penalty, _, reach = detach(memory)
-        found, promised = [rho[:, :0]], torch.zeros_like(penalty)
-        for number, block in enumerate(blocks_of(data.form)):
-            y, own, gain, reach = block_step(data, block, surrogate, rho[:, number], penalty, solve)
-            surrogate, found, promised = surrogate._replace(y=y), [*found, own[:, None]], promised + gain
-        return surrogate.y, _Memory(torch.cat(found, 1), penalty, promised, reach)
+        blocks, rho, promised = blocks_of(data.form), rho.clone(), torch.zeros_like(penalty)
+        for number, block in enumerate(blocks[:-1] or blocks):
+            y, rho[:, number], gain, reach = block_step(data, block, surrogate, rho[:, number].clone(), penalty, solve)
+            surrogate, promised = surrogate._replace(y=y), promised + gain
+        if len(blocks) > 1:
+            loss, miss = data.judged(surrogate.y.detach())
+            if len(
+                rows := rows_of((promised < max(self.stalling_gain, self.tol) * loss.abs()) | (miss > ALLOWED_MISS))
+            ):
+                part, centre = take((data, surrogate), rows)
+                y, rho[rows, -1], gain, _ = block_step(part, blocks[-1], centre, rho[rows, -1], penalty[rows], solve)
+                surrogate, promised = surrogate._replace(y=put(surrogate.y, rows, y)), promised.index_add(0, rows, gain)
+        return surrogate.y, _Memory(rho, penalty, promised, reach)
 
     def is_bound(self, data: Instances, surrogate: Centre, x: Tensor, multipliers: _Memory) -> Tensor:
         (before, _), (after, miss) = data.judged(surrogate.y), data.judged(x)
@@ -118,6 +155,7 @@ class StatementDCA(DCA):
         (loss, miss), (rho, penalty, promised, reach) = data.judged(x), multipliers
         stiffness = torch.cat([torch.ones_like(loss)[:, None], rho.flatten(1)], 1).amax(1)
         residual = promised.abs() * stiffness / (loss.abs() + 1e-6 * reach + 1e-300)
+        residual = residual.maximum(self.tol * _growth(data, surrogate.y, x) / _STILL_GROWING)
         is_missed, raised = ~(miss <= ALLOWED_MISS), (_PENALTY_GROWTH * penalty).clamp(max=FINAL_PENALTY / 2)
         penalty = raised.maximum(penalty).where(is_missed, FINAL_PENALTY)
         return Iterate(x, multipliers._replace(penalty=penalty), residual.where(~is_missed, 1 + miss))

@@ -54,10 +54,13 @@ def _terms(form: Decomposition, slopes: Tensor) -> Iterator[str]:
 
 
 def _blocks(form: Decomposition) -> Iterator[str]:
-    for number, block in enumerate(blocks_of(form), 1):
+    blocks = blocks_of(form)
+    for number, block in enumerate(blocks[:-1] or blocks, 1):
         forms = {name: form.variables[name] for name in block.names}
         listed = (name + " as F·Fᴴ" * bool(x.rank) + " as angles" * isinstance(x, Phases) for name, x in forms.items())
         yield f"{number}. over {' and '.join(listed)}"
+    if len(blocks) > 1:
+        yield "and where those stall, over all of them at once, with their products left to ρ"
     yield from (f"{name} stays at the start's levels" for name, x in form.variables.items() if x.levels)
 
 

@@ -200,4 +200,5 @@ def starting_point(data: Instances, problem: Any, seed: int) -> Tensor:
     other = y + (data.form.example() - 0.5) / data.form.width**0.5
     with torch.no_grad():
         here, there = (data.form.levels(data.point(x), moduli, *data.fields)[0] - data.silent_terms for x in (y, other))
-    return select((here.abs() < 1e-20 * there.abs()).any(1), other, y)
+    is_power = (data.form.convexity != 0) & (there.abs() > 1e-9 * data.silent_terms.abs())[:, : data.form.term_count]
+    return select(((here.abs() < 1e-20 * there.abs())[:, : data.form.term_count] & is_power).any(1), other, y)

@@ -1,0 +1,31 @@
+version: 1
+description: Trains the shipped unrolling for the downlink through a surface.
+problem: ris-downlink
+geometry:
+  nodes:
+    base: {position: [0, 0, 10], antennas: 4}
+    ris: {position: [50, 5, 3], antennas: [4, 8], direction: [1, 0]}
+    users: {position: [50, 0, 1.5], count: 3, radius: 3}
+    eves: {position: [44, 0, 1.5], count: 2, radius: 3}
+  links:
+    h: {from: base, to: users, exponent: 4}
+    h_eve: {from: base, to: eves, exponent: 4}
+    h_ris: {from: base, to: ris, exponent: 2.2, k_factor: 3 dB}
+    h_ris_users: {from: ris, to: users, exponent: 2.2, k_factor: 3 dB}
+    h_ris_eve: {from: ris, to: eves, exponent: 2.5, k_factor: 3 dB}
+fields:
+  power: 30 dBm
+  noise: -80 dBm
+train:
+  model: {class_path: UnrolledDCA, init_args: {layers: 4, start: learned}}
+  fields:
+    power: {class_path: LogUniform, init_args: {low: 20 dBm, high: 40 dBm}}
+  steps: 50
+  batch_size: 8
+  learning_rate: 0.08
+  validation_size: 32
+  validate_every: 25
+compare:
+  solvers: [quasi-newton, accelerated-dca, unrolled]
+  channels: 32
+  sweep: []

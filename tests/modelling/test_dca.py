@@ -1,0 +1,210 @@
+"""DCA for any statement."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import statements
+import torchsec as ts
+from cases import build
+from helpers import close, randn, slopes
+from torchsec.modelling import Complex, Covariance, Program, Real, at_least, at_most
+from torchsec.modelling.statement import trace
+from torchsec.modelling.surrogate.curvature import blocks_of
+from torchsec.modelling.surrogate.instances import instances_of
+from torchsec.modelling.surrogate.majorant import Majorant
+from torchsec.modelling.surrogate.rows import largest_sides, rows_of_tangent
+
+
+class Link(Program):
+    fields = {"h": ts.Field("channel", ("Nt",)), "power": ts.Field("budget")}
+    variables = {"w": Complex("Nt")}
+
+    def objective(self, x):
+        return torch.log2(1 + (self.h @ x.w).abs() ** 2)
+
+    def constraints(self, x):
+        return {"power": at_most((x.w * x.w.conj()).real.sum(), self.power)}
+
+
+class Whitened(Program):
+    """A rate as papers write it, with the inverse of what interferes."""
+
+    fields = {
+        "h": ts.Field("channel", ("Nr", "Nt")),
+        "g": ts.Field("channel", ("Ne", "Nt")),
+        "power": ts.Field("budget"),
+    }
+    variables = {"q": Covariance("Nt"), "z": Covariance("Nt")}
+
+    def rate(self, h, x):
+        eye = torch.eye(len(h))
+        return torch.linalg.slogdet(eye + h @ x.q @ h.mH @ torch.linalg.inv(eye + h @ x.z @ h.mH))[1]
+
+    def objective(self, x):
+        return self.rate(self.h, x) - self.rate(self.g, x)
+
+    def constraints(self, x):
+        return {"power": at_most(torch.trace(x.q + x.z).real, self.power)}
+
+
+def whitened(seed=0, power=10.0):
+    return Whitened(h=randn(2, 2, 3, seed=seed), g=randn(2, 2, 3, seed=seed + 1), power=power)
+
+
+def ascends(problem, result):
+    """From the first feasible iterate on."""
+    solutions = problem.solution_type(*(x.transpose(0, 1) for x in result.history.solution))
+    is_feasible, values = problem.violation(solutions).T <= 1e-8, problem.value(solutions).T
+    gains = values.diff() * (-1 if problem.minimise else 1) / values[:, -1:].abs()
+    return (is_feasible[:, 1:] & (gains > -1e-7))[is_feasible[:, :-1]].all()
+
+
+@given(st.integers(0, 1000), st.floats(-1, 5), st.floats(-2, 0.5), st.booleans())
+@settings(max_examples=16)
+def test_the_majorant_touches_the_loss_and_lies_above_it(seed, log_power, log_length, has_matrices):
+    links = {"h": randn(2, 2, 3, seed=seed), "h_eve": randn(2, 1, 3, seed=seed + 1), "power": 10**log_power}
+    problem = whitened(seed, 10**log_power) if has_matrices else ts.problems.SecureDownlink(**links)
+    data = instances_of(trace(problem := problem.in_double()), problem, True)
+    y, move = (randn(2, data.form.width, seed=seed + k, real=True) / data.form.width**0.5 for k in (2, 3))
+    (block,), tangent = blocks_of(data.form), data.tangent(y)
+    followed = largest_sides(data.form, tangent, torch.zeros(2).double())
+    rows = rows_of_tangent(data.form, tangent, torch.ones(2, 2).double(), followed)
+    bound = Majorant.at(data, block, y, tangent, rows).proven
+    for length, slack in ((10**log_length, torch.inf), (1e-7, 1e-7)):
+        rise = bound.changes(block.parts.gathered(length * move).flatten(1))[:, 0]
+        excess = rise - (data.functions(y + length * move) - tangent.rows[:, :2])[:, 0]
+        assert (excess > -1e-8).all() and (excess < slack).all()
+
+
+@pytest.mark.parametrize("h", [[1.0, -1.0], [0.3 + 1j, 2.0]])
+def test_it_finds_the_matched_beam_even_from_a_null(h):
+    problem = Link(h=h, power=3.0)
+    result = ts.solve(problem, "dca", tol=1e-9)
+    close(result.value, (1 + 3 * problem.h.abs().square().sum()).log2(), 1e-7)
+    assert result.status == ts.Status.CONVERGED
+
+
+@pytest.mark.parametrize(
+    "case", ["active-ris", "star-ris", "efficiency", "downlink-min-power", "hybrid", "ofdm", "movable"]
+)
+def test_acceleration_ascends_to_a_local_optimum(case):
+    problem = build(case)[:2]
+    result = ts.solve(problem, "accelerated-dca", history=True)
+    assert (result.status == ts.Status.CONVERGED).all() and ascends(problem, result)
+    close(result.value, ts.solve(problem, init=result.solution).value, 3e-3)
+
+
+@pytest.mark.parametrize("kind", ["FairPowerControl", "NoisyMimo", "WorstCaseBeam", "Targets", "SurfaceMulticast"])
+def test_plain_steps_ascend_on_other_statements(kind):
+    problem = getattr(statements, kind).draw(2)
+    result = ts.solve(problem, "dca", steps=4, history=True)
+    assert ascends(problem, result) and problem.violation(result.solution).max() < 1e-8
+    assert (result.history.value[:, -1] != result.history.value[:, 0]).all()
+
+
+def test_blocks_that_share_a_constraint_do_not_pass_for_converged():
+    class Area(Program):
+        """Neither side can grow alone. The square is the optimum."""
+
+        fields = {"area": ts.Field("number")}
+        variables = {"a": Real(low=0), "b": Real(low=0)}
+        minimise = True
+
+        def objective(self, x):
+            return x.a + x.b
+
+        def constraints(self, x):
+            return {"area": at_least(x.a * x.b, self.area)}
+
+    result = ts.solve(Area(area=4.0), "dca", init=(torch.tensor(1.0), torch.tensor(4.0)), tol=1e-8)
+    close(result.value, 4.0, 1e-5)
+
+
+def test_a_penalty_leads_from_an_infeasible_start():
+    problem = build("downlink-min-power")[:2]
+    start = problem.solution_type(0.1 * problem.h.conj(), torch.zeros(2, 3, 3).cdouble())
+    method, data = ts.solvers.DCA(max_steps=60).method_for(problem), instances_of(trace(problem), problem, True)
+    outcome = method.run_prepared(data, data.encode(start))
+    assert (problem.violation(start) > 0.5).all() and problem.violation(outcome.solution).max() < 1e-8
+    close(problem.value(outcome.solution), ts.solve(problem).value, 1e-3)
+
+
+def test_a_hopeless_floor_is_reported():
+    problem = build("sensing", gain=1e3)[:1]
+    assert ts.solve(problem, "dca", max_steps=3).status == ts.Status.NOT_FOUND
+
+
+@pytest.mark.parametrize("case", ["sensing", "ris-downlink"])
+def test_the_backends_agree(case):
+    native, layered = (ts.solve(build(case)[:2], "dca", steps=2, backend=x) for x in ("native", "cvxpylayers"))
+    close(native.value, layered.value, 1e-6)
+    close(native.solution.beams, layered.solution.beams, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"steps": 2},
+        {"steps": 2, "backend": "cvxpylayers"},
+        {"tol": 1e-8, "backward": "implicit"},
+        {"tol": 1e-8, "backward": "truncated", "backward_steps": 30},
+    ],
+    ids=["unroll", "layer", "implicit", "truncated"],
+)
+def test_the_solutions_gradient_in_every_mode(options):
+    def received(h):
+        problem = ts.problems.SecureSensing(h=h, h_eve=randn(1, 2, seed=1), steering=[[1, 1j]], gain=1.2, power=1.0)
+        return (
+            (ts.solve(problem, "accelerated-dca" if "tol" in options else "dca", **options).solution.beams @ h.mT)
+            .abs()
+            .sum((1, 2))
+        )
+
+    close(*slopes(received, [randn(1, 1, 2, seed=2)], 1e-3 if "tol" in options else 1e-5), 5e-3)
+
+
+def test_each_instance_gets_the_slopes_of_its_own_determinants():
+    """Under `vmap`, torch solves with the first instance's LU factors where they broadcast."""
+    problem = whitened()
+    close(ts.solve(problem, "dca", steps=2).value[1], ts.solve(problem[1], "dca", steps=2).value, 1e-8)
+
+
+def test_held_and_discrete_variables_stay_put():
+    held = build("ris-downlink")[:2].holding(reflection=1.0)
+    result = ts.solve(held, "accelerated-dca")
+    assert (result.solution.reflection == 1).all()
+    close(result.value, ts.solve(held, init=result.solution).value, 1e-3)
+    problem = build("ris-downlink", phase_bits=1)[:2]
+    result = ts.solve(problem, "accelerated-dca")
+    assert (result.status == ts.Status.FEASIBLE).all() and problem.violation(result.solution).max() < 1e-8
+
+
+def test_it_describes_its_split():
+    text = ts.solvers.DCA().describe(build("ris-downlink"))
+    assert "1. over beams and noise_covariance as F·Fᴴ\n  2. over reflection as angles" in text
+    assert "2 × logarithm (downlink.py" in text and "'power':\n  1 × convex quadratic, to be small: kept" in text
+    text = ts.solvers.AcceleratedDCA().describe(whitened())
+    assert text.count("log-determinant") == 4 and "ρ" not in text
+    assert "ρ found by backtracking:\n  div (efficiency.py" in ts.solvers.DCA().describe(build("efficiency"))
+    with pytest.raises(ts.InputError, match="has a split of its own"):
+        ts.solvers.DCA().describe(build("af"))
+
+
+def test_a_class_with_its_own_value_is_refused():
+    class Hooked(Link):
+        def _value(self, solution):
+            return solution.w.abs().sum(1)
+
+    for solver in (ts.solvers.DCA(), ts.models.GraphPredictor()):
+        with pytest.raises(ts.InputError, match="works from the statement"):
+            solver(Hooked(h=[1.0], power=1.0))
+
+
+def test_an_untrained_unrolling_is_plain_dca():
+    problem, model = whitened(), ts.models.UnrolledDCA(layers=2)
+    result = model(problem)
+    close(result.value, ts.solve(problem, "dca", steps=2).value, 1e-9)
+    result.value.sum().backward()
+    assert model.log_tangent_weight.grad.all() and model.log_relaxation.grad.all()
