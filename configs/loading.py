@@ -105,9 +105,16 @@ def names() -> list[str]:
 
 
 def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Config:
-    """Read a shipped config by name, a YAML file, or a mapping. `overrides` has dotted keys, like `train.steps`."""
+    """Read a shipped config by name, a YAML file, or a mapping, whose `problem` may be a class.
+
+    `overrides` has dotted keys, like `train.steps`.
+    """
     if isinstance(source, Mapping):
-        name, folder, settings = str(source.get("problem")), Path(), copy.deepcopy(dict(source))
+        name, folder, settings = (
+            str(getattr(source.get("problem"), "name", source.get("problem"))),
+            Path(),
+            copy.deepcopy(dict(source)),
+        )
     else:
         path = _locate(source)
         name, folder, settings = path.stem, Path() if path.parent == _SHIPPED else path.parent, _parse(path)
@@ -120,7 +127,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
         raise InputError(
             f"version: this torchsec reads configs of version {FORMAT_VERSION}, not {settings['version']!r}"
         )
-    if not isinstance(settings.get("problem"), str):
+    if not isinstance(settings.get("problem"), str | type):
         raise InputError("problem: the config must name one, as `torchsec list` shows them")
     fields = settings.get("fields") or {}
     if not isinstance(fields, dict):

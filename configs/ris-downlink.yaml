@@ -20,6 +20,8 @@ train:
   model: {class_path: GraphPredictor}
   fields:
     power: {class_path: LogUniform, init_args: {low: 20 dBm, high: 40 dBm}}
+  steps: 300
+  validate_every: 50
 compare:
   solvers:
     - quasi-newton

@@ -23,6 +23,8 @@ from torchsec.models.members import FEATURES, KINDS, Members, features
 _OUTPUTS = 3
 # A schedule is one number, and a head adds up many, so the schedules need longer steps to keep up.
 _SCHEDULE_SCALE = 4.0
+# The first layers choose among local optima, of which a gradient knows nothing, so the network has less say there.
+_FIRST_FREEDOM = 0.1
 _RESTORING_STEPS = 3
 # Where variables multiply each other, one start in ten gives up a user that the optimum serves.
 _MANY_STARTS = 3
@@ -58,7 +60,7 @@ class GraphPredictor(Model):
     training_defaults: ClassVar = {
         "steps": 160,
         "batch_size": 16,
-        "learning_rate": 4e-3,
+        "learning_rate": 8e-3,
         "validation_size": 64,
         "validate_every": 40,
     }
@@ -105,7 +107,8 @@ class GraphPredictor(Model):
         outputs = (self.heads[layer](hidden) + self.heads[-1](hidden)).split(members.counts, 1)
         outputs = torch.cat([x.narrow(2, k * _OUTPUTS, _OUTPUTS) for k, x in enumerate(outputs)], 1)
         outputs = outputs + _SCHEDULE_SCALE * (self.schedules[layer] + self.schedules[-1])[members.kinds]
-        entries, terms, rows = steering(softly_within(outputs, 6)).movedim(2, 0).split(members.counts, 2)
+        freedom = _FIRST_FREEDOM + (1 - _FIRST_FREEDOM) * ((layer + 1) / self.layers) ** 2
+        entries, terms, rows = steering(freedom * softly_within(outputs, 6)).movedim(2, 0).split(members.counts, 2)
         (damping, length, momentum), (weight, harmful, useful) = entries[..., members.entry_of], terms
         return newton.Controls(damping, length / 4, momentum / 2, weight / 2, harmful / 2, useful, rows[0] / 2)
 

@@ -79,15 +79,18 @@ def observed(features: Tensor) -> Tensor:
     return features.detach() if is_steadied() else features
 
 
-def _within_the_median(gradient: Tensor) -> Tensor:
+def _evened(gradient: Tensor) -> Tensor:
     gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
     sizes = gradient.flatten(1).norm(dim=1)
     typical = sizes.where(sizes > 0, torch.nan).nanmedian().nan_to_num(0.0)
-    return gradient * spread(safe_divide(typical, sizes).clamp(max=1), gradient)
+    return safe_divide(gradient, spread(sizes.maximum(typical), gradient))
 
 
 def steering(outputs: Tensor) -> Tensor:
-    """What a network does to its iteration. In training, an instance on a knife's edge counts no more than most."""
+    """What a network does to its iteration. In training, its gradient gets a median length of 1, and is capped there.
+
+    Otherwise the first layers, and instances on a knife's edge, would drown the rest in noise.
+    """
     if is_steadied() and outputs.requires_grad:
-        outputs.register_hook(_within_the_median)
+        outputs.register_hook(_evened)
     return outputs

@@ -4,6 +4,7 @@ import doctest
 import importlib
 import inspect
 import re
+from functools import partial
 from pathlib import Path
 from types import FunctionType
 from unittest import mock
@@ -23,9 +24,16 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+def briefly(train, config, *arguments, **options):
+    config = config if isinstance(config, ts.configs.Config) else ts.configs.load(config)
+    config.train.steps, config.train.validation_size = 2, 4
+    return train(config, *arguments, **options)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_samples_run_and_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(ts.training, "train", partial(briefly, ts.training.train))
     with mock.patch.dict(ENTRIES):
         exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     assert page.parent.name != "tutorials" or list(tmp_path.rglob("*.png"))

@@ -143,33 +143,54 @@ def test_a_model_says_what_it_cannot_serve():
         ts.solve(cases(4, 2)[2][1], mlp)
 
 
+def spoilt(config):
+    """The shipped model's range, around a design that always loses."""
+    problem = ts.configs.load(config).scenario().sample(4)
+
+    class Silent(models.Model):
+        def run(self, problem, start):
+            return ts.Outcome(problem.solution_type(*(0 * x for x in ts.solve(problem).solution)))
+
+    model = Silent({})
+    model.coverage = ts.solver(problem, "learned").coverage
+    return model, problem
+
+
 @pytest.mark.parametrize(
     ("config", "change", "message"),
     [
-        ("af-relay", {"noise": 1e-4}, "100% of the instances have an SNR far outside"),
-        ("wiretap", {"h_eve": randn(20, 4)}, "Ne=20, against 4"),
+        ("af-relay", {"noise": 1e-4}, "100% of the instances have an SNR far outside.*it lost 100% against"),
+        ("wiretap", {"h_eve": randn(2, 4)}, "Ne=2, against 4"),
         ("secure-multicast", {"constellation": "bpsk"}, "constellation=bpsk, against qpsk"),
-    ],
-)
-def test_a_model_warns_far_outside_its_range(config, change, message):
-    with pytest.warns(models.RangeWarning, match=message):
-        ts.solve(ts.configs.load(config).scenario().sample(4).replace(**change), "learned")
-
-
-@pytest.mark.parametrize(
-    ("config", "change", "message"),
-    [
         ("af-relay", {"h_re": randn(11, 10)}, "K=11, against 5"),
         ("af-relay", {"relay_power": None}, "always saw relay_power"),
         ("df-relay", {"power": 20.0}, "saw no power"),
-        ("wiretap", {"h_eve": 10 * randn(4, 4), "power": 1e3}, "SNR in h_eve"),
+        ("wiretap", {"h_eve": 1e-3 * randn(4, 4)}, "SNR in h_eve"),
         ("multicast", {"h_rd": torch.ones(20, 10)}, "alignment"),
         ("multicast", {"relay_power": [0.01] * 5 + [0.65] * 5}, "unevenness of relay_power"),
     ],
 )
-def test_a_model_warns_of_other_sizes_budgets_and_channels(config, change, message):
+def test_a_model_that_loses_outside_its_range_warns_once(config, change, message):
+    model, problem = spoilt(config)
     with pytest.warns(models.RangeWarning, match=message):
-        ts.solve(ts.configs.load(config).scenario().sample(4).replace(**change), "learned")
+        model.check(problem.replace(**change))
+    with warnings.catch_warnings(action="error"):
+        model.check(problem.replace(**change))
+        model.check(problem)
+
+
+def test_each_comparison_holds_the_warning():
+    model, problem = spoilt("df-relay")
+    for _ in range(2):
+        notes = ts.study.compare(problem.replace(power=20.0), [model], sweep=[], early_stops=False).notes
+        assert sum("training range" in note for note in notes) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("config", "sizes"), [("wiretap", {"Nt": 8}), ("af-relay", {"K": 3}), ("jamming", {"M": 20})])
+def test_a_model_that_holds_up_outside_its_range_is_quiet(config, sizes):
+    problem = ts.configs.load(config).scenario().resized(sizes).sample(32)
+    assert ts.solver(problem, "learned")(problem).value.mean() > 0.98 * ts.solve(problem).value.mean()
 
 
 @pytest.mark.filterwarnings("error")

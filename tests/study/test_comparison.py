@@ -87,3 +87,11 @@ def test_a_users_text_stays_text(tmp_path):
     assert r"\$\textbackslash{}bad\{\$ 5\%" in latex.read_text()
     with table.open() as stream:
         assert next(csv.DictReader(stream))["solver"] == "'" + label
+
+
+def test_a_model_stands_beside_its_untrained_self_and_the_default(tmp_path):
+    problem = wiretap(16, (4, 4, 4))
+    comparison = ts.study.compare(problem, ["learned"], sweep=[], early_stops=False)
+    assert list(comparison.rows) == ["learned"] and comparison.rivals["learned"].solver == "newton"
+    before = ts.solve(problem, "eigenbeams").value.mean().item()
+    assert comparison.untrained["learned"].mean == pytest.approx(before) and f"from {before:#.6g}" in str(comparison)

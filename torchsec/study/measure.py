@@ -16,6 +16,8 @@ from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.solver import Solver
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
+from torchsec.modelling.surrogate.dca import StatementDCA
+from torchsec.models import GraphPredictor
 from torchsec.models.unrolled import UnrolledModel
 from torchsec.models.untrained import untrained
 from torchsec.solvers.base import Iterative
@@ -111,6 +113,16 @@ def _record(run: Run, bound: Tensor | None, chunk: Chunk) -> dict[str, Any]:
     return {"solver": run.name, "steps": run.steps, "sums": {name: float(x) for name, x in sums.items()}, **histograms}
 
 
+@torch.no_grad()
+def _derive_steps(solver: Solver, problem: Problem) -> None:
+    """What follows from a statement is built in the first call, which must not be timed."""
+    method = solver.method(problem) if isinstance(solver, UnrolledModel) else solver.method_for(problem)
+    if isinstance(method, StatementDCA | GraphPredictor):
+        brief: Any = copy.copy(solver)
+        brief.steps, brief.coverage = 1, None
+        brief(problem[:1])
+
+
 def is_learned(solver: Solver) -> bool:
     return next(solver.parameters(), None) is not None
 
@@ -149,6 +161,7 @@ def measure_chunk(chunk: Chunk) -> dict[str, Any]:
                 if isinstance(solver, Compiled):
                     solver.load_kernel(chunk.problem)
                 with time_limit(chunk.time_limits.get(name)):
+                    _derive_steps(solver, chunk.problem)
                     first = _timed(solver, chunk.problem)
             except TooLargeError as error:
                 skipped[name] = str(error)
