@@ -87,7 +87,9 @@ class _Listing(TorchDispatchMode):
         if results := [x for x in as_outputs(result) if isinstance(x, Tensor)]:
             count = None if isinstance(result, Tensor) else len(results)
             keeps_shape = bool(given) and given[0].shape == results[0].shape
-            self.operations.append(_Call(operation, *self.named((arguments, options or {})), count, keeps_shape))
+            self.operations.append(
+                _Call(operation, self.named(arguments), self.named(options or {}), count, keeps_shape)
+            )
             self.numbers |= {id(x): len(self.tensors) + k for k, x in enumerate(results)}
             self.tensors += results
             self.dependent |= {x.untyped_storage()._cdata for x in results if is_dependent}
@@ -134,7 +136,8 @@ class _Joined:
         self.known: dict[Any, Any] = {}
         for first, second in self._pairs(*(x[0] for x in lists)):
             self._joined(first.operation, second.operation)
-            self._add(first, *self._joined(first[1:3], second[1:3]), first.keeps_shape and second.keeps_shape)
+            arguments, options = self._joined(first[1:3], second[1:3])
+            self._add(first, arguments, options, first.keeps_shape and second.keeps_shape)
         self.code.output(self.code.call_function(dict, (), self._joined(*(x[1] for x in lists))))
         self.program = torch.fx.GraphModule(self.constants, self.code)
         self.code.eliminate_dead_code()

@@ -4,6 +4,9 @@ import os
 import torch
 from hypothesis import HealthCheck, settings
 
+import torchsec as ts
+from cases import build
+
 settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -19,7 +22,15 @@ def pytest_collectstart():
     torch.manual_seed(0)
 
 
-def pytest_collection_finish():
+# Two halves that take about as long to compile.
+KERNEL_CASES = ("downlink", "ris", "ofdma", "af", "secure-multicast", "wiretap-total")
+
+
+def pytest_collection_finish(session):
+    if os.environ.get("PYTEST_XDIST_WORKER_COUNT") == "2" and len(session.items) > 1000:
+        # Otherwise both workers would often compile the same kernel at the same time.
+        for case in KERNEL_CASES[:2] if os.environ["PYTEST_XDIST_WORKER"] == "gw0" else KERNEL_CASES[2:]:
+            ts.solve(build(case)[0])
     # The collector would otherwise walk all that the imports and the parameter lists have made, again and again.
     gc.collect()
     gc.freeze()

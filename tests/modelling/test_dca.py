@@ -208,3 +208,41 @@ def test_an_untrained_unrolling_is_plain_dca():
     close(result.value, ts.solve(problem, "dca", steps=2).value, 1e-9)
     result.value.sum().backward()
     assert model.log_tangent_weight.grad.all() and model.log_relaxation.grad.all()
+
+
+def test_a_value_without_a_bound_is_refused():
+    class Unlimited(Link):
+        def constraints(self, x):
+            return {}
+
+    with pytest.raises(ts.InputError, match="w"):
+        ts.solve(Unlimited(h=[1.0, 2.0], power=1.0), "accelerated-dca", max_steps=20)
+
+
+class Estimation(Program):
+    """The least error of an estimate. The inverse has no bound of ours, and its argument's entries no sign."""
+
+    fields = {"h": ts.Field("channel", ("Nt", "Nt"))}
+    variables = {"q": Covariance("Nt")}
+    minimise = True
+
+    def objective(self, x):
+        return torch.linalg.inv(self.h @ x.q @ self.h.mH).trace().real
+
+    def constraints(self, x):
+        return {"power": at_most(x.q.trace().real, 1.0)}
+
+
+class Priced(Program):
+    fields = {"gain": ts.Field("number")}
+    variables = {"p": Real(low=0, high=3)}
+
+    def objective(self, x):
+        return torch.log(1 + self.gain * x.p) - x.p
+
+
+@pytest.mark.parametrize(("solver", "tolerance"), [("accelerated-dca", 1e-3), (ts.models.GraphPredictor(), 3e-2)])
+def test_closed_forms(solver, tolerance):
+    problem = Estimation(h=randn(2, 3, 3))
+    close(ts.solve(problem, solver).value, torch.linalg.svdvals(problem.h).reciprocal().sum(1).square(), tolerance)
+    close(ts.solve(Priced(gain=[4.0, 0.5]), solver).solution.p, [0.75, 0.0], 10 * tolerance)

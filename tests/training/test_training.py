@@ -59,6 +59,8 @@ def trainable(problem):
 @pytest.mark.parametrize("problem", ENTRIES)
 def test_every_problem_has_a_config_that_trains(tmp_path, problem):
     config = short(trainable(problem), steps=2, batch_size=3, validation_size=1)
+    if config.train.model["class_path"] == "GraphPredictor":
+        config.train.model["init_args"] = {"layers": 2}
     run = train(config, tmp_path)
     assert run.skipped_steps == 0 and all(map(math.isfinite, column(tmp_path, "loss")))
     moments = torch.load(tmp_path / "checkpoint.ckpt", weights_only=True)["optimizer_states"][0]["state"].values()

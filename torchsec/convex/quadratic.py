@@ -52,7 +52,7 @@ class Quadratics(NamedTuple):
         directions, auxiliaries = ((x[:, kept] != 0).flatten(0, 1).any(0) for x in self[4:])
         rows = (x if len(kept) == x.shape[1] else x[:, kept] for x in (constant, *self[1:3]))
         on_others = self.on_directions[:, kept][..., directions], self.on_auxiliaries[:, kept][..., auxiliaries]
-        return Quadratics(*rows, self.directions[:, directions], *on_others)
+        return Quadratics._make((*rows, self.directions[:, directions], *on_others))
 
 
 class _Point(NamedTuple):

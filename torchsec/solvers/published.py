@@ -194,7 +194,7 @@ _PAPERS_RULES: dict[type[Method], type[Method]] = {
 
 
 @cache
-def published(method: type[Method]) -> type[Method]:
+def published(method: Any) -> type[Method]:
     if (rules := _PAPERS_RULES.get(method)) is None:
         return method
     return rules if issubclass(rules, method) else type(method.__name__, (rules, method), {"__module__": __name__})
@@ -209,7 +209,7 @@ class Citable(Iterative):
     as_published: bool = option("use the paper's own start, step and stop, in place of ours.", flag, default=False)
 
     def method_class(self, kind: type[Problem]) -> type[Method]:
-        method = self.our_method(kind)
+        method: Any = self.our_method(kind)
         return published(method) if self.as_published else method
 
     def our_method(self, kind: type[Problem]) -> type[Method]:

@@ -64,8 +64,6 @@ class Block:
         self.phases = [name for name in names if isinstance(form.variables[name], Phases)]
         self.is_exact = not self.phases and own.isdisjoint(form.cut.inexact)
         self.is_exact &= not any(pair <= own for pair in form.cut.multiplied)
-        # Of a difference of powers, the concave side is left out.
-        self._has_differences = bool((form.convexity == 0).any())
         self._find_parts()
         self._replayed = [Replayed(x) for x in (self._gradients, self._derivatives, self._amplitudes)]
 
@@ -77,7 +75,7 @@ class Block:
         return form.derived[key]
 
     def footprint(self, gradients: int, hessians: int) -> int:
-        """The bytes for so many of each, and for a convex step on them. The factors are measured."""
+        """The bytes for so many of each, and for a convex step on them. The factors are rough."""
         (count, size), entries = self.parts.coordinates.shape, self.parts.entries.shape[1]
         passes = (gradients + hessians + size) * self.form.value_bytes
         return passes + 48 * (hessians * count * size * (size + entries) + gradients * (gradients + count * size))
@@ -122,7 +120,7 @@ class Block:
             return result + arguments[1] + arguments[2] if node.name == "where" else result
 
         form, moving = self.form, self.form.coordinates_of(self.names)
-        cells, entries, links = [], [np.zeros(0, int)], [np.zeros((2, 0), int)]
+        cells, entries, links = list[Any](), [np.zeros(0, int)], [np.zeros((2, 0), int)]
         for node in self.nodes:
             cells.append(_cells(node, max((x[0].max(initial=0) + 1 for x in cells), default=0)))
             is_complex = (node.arguments[0] if node.name == "squares" else node.outputs[0]).dtype.is_complex
@@ -177,7 +175,8 @@ class Block:
             adjoint = adjoint[count:] / (2 * _DIFFERENCE**2)
             lefts.append(_flat(left, 1).T)
             if node.name == "squares":
-                weights = (adjoint.relu() if self._has_differences else adjoint).reshape(len(adjoint), -1).T
+                # Of a difference of powers, the concave side is left out.
+                weights = (adjoint.relu() if self.form.has_differences else adjoint).reshape(len(adjoint), -1).T
                 rights.append(
                     (lefts[-1].reshape(len(weights), -1, 1, len(left)) * weights[:, None, :, None]).flatten(0, 1)
                 )

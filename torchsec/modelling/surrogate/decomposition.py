@@ -13,11 +13,12 @@ from torch import Tensor
 
 from torchsec.core.device import has_room
 from torchsec.core.linalg import diagonal, outer, safe_sqrt
+from torchsec.core.tree import spread
 from torchsec.modelling.budgets import budgets_of, has_only_budgets, shares_within
 from torchsec.modelling.graph import Graph, Node, Value, call
 from torchsec.modelling.recording import as_real_pairs, in_double
 from torchsec.modelling.statement import VARIABLE, Traced, example, examples, trace, tracing
-from torchsec.modelling.surrogate.replay import Replayed
+from torchsec.modelling.surrogate.replay import Replayed, as_complex
 from torchsec.modelling.surrogate.rewriting import rewritten
 from torchsec.modelling.surrogate.terms import Cut
 from torchsec.modelling.variables import Phases
@@ -30,17 +31,13 @@ def as_reals(tensors: Iterable[Tensor], like: Tensor) -> Tensor:
     return torch.cat(pieces) if len(pieces) > 1 else pieces[0] if pieces else like.new_zeros(0)
 
 
-def _joined(pairs: Tensor) -> Tensor:
-    return torch.view_as_complex(pairs.clone(memory_format=torch.contiguous_format))
-
-
 def real_count(value: Value) -> int:
     return value.shape.numel() * (1 + value.dtype.is_complex)
 
 
 def from_reals(vector: Tensor, values: Sequence[Value]) -> list[Tensor]:
     pairs = zip(vector.split([real_count(x) for x in values]), values, strict=True)
-    return [(_joined(piece.view(-1, 2)) if x.dtype.is_complex else piece).reshape(x.shape) for piece, x in pairs]
+    return [(as_complex(piece.view(-1, 2)) if x.dtype.is_complex else piece).reshape(x.shape) for piece, x in pairs]
 
 
 class Kink(NamedTuple):
@@ -84,23 +81,7 @@ class Decomposition:
         self.budgets, self.has_only_budgets = budgets_of(traced, problem), has_only_budgets(traced, problem)
         self.fields = [name for name in given if name not in cut.varying]
         self.example_fields = [given[name] for name in self.fields]
-        self.function_counts = [x.shape.numel() for x in (self.graph.outputs[0], *self.graph.outputs[1::2])]
-        layout = traced.statement.layout
-        senses = [0, *layout.entry_senses, *[1] * sum(self.function_counts[1 + len(layout.names) :])]
-        self.is_floor = torch.tensor(senses) < 0
-        self.function_count = sum(self.function_counts)
-        hard = {x.number for x in self.budgets}
-        self.is_soft = torch.tensor(
-            [
-                0 <= k < len(layout.names) and k not in hard
-                for k, n in enumerate(self.function_counts, -1)
-                for _ in range(n)
-            ]
-        )
-        channels = {name for name, x in problem.fields.items() if x.kind == "channel"}
-        sides = zip(layout.senses, self.graph.outputs[1::2], strict=False)
-        # The excesses of the ceilings in which no channel has a part.
-        self.ceilings = [x for sense, x in sides if sense > 0 and isinstance(x, Value) and not x.sources & channels]
+        self._classify_functions(traced, problem)
         # Each kink comes before those that it is made of.
         self.kink_nodes = cut.kinks[::-1]
         self.kinks = [
@@ -111,12 +92,14 @@ class Decomposition:
         self.is_denominator = self._marks(lambda x: any(x is y for y in below))
         self.is_nonlinear = self._marks(lambda x: x in cut.under_nonlinear)
         self._find_logarithms()
-        self._outer = Graph(self.graph.inputs | {str(k): x for k, x in enumerate(cut.terms)}, cut.outer_nodes, ())
+        fixed = {name: x for name, x in self.graph.inputs.items() if name not in cut.varying}
+        self._outer = Graph(fixed | {str(k): x for k, x in enumerate(cut.terms)}, cut.outer_nodes, ())
         self._outer = self._outer.giving([*self.graph.outputs, *(x.arguments[0] for x in self.kink_nodes)])
         self.convexity = self._convexity()
-        self.functions, self.linearised, self.outer_rows, self.levels, self.within_sets = map(
-            Replayed, (self._functions, self._linearised, self._outer_rows, self._levels, self._within_sets)
-        )
+        self.has_differences = bool((self.convexity == 0).any())
+        self.functions, self.levels = Replayed(self._functions), Replayed(self._levels)
+        self.outer_rows, self.linearised = Replayed(self._outer_rows), Replayed(self._linearised)
+        self.within_sets = Replayed(self._within_sets)
         self.derived: dict[Any, Any] = {}
 
     @classmethod
@@ -137,6 +120,20 @@ class Decomposition:
         if not has_room(probing, problem.device):
             return probing
         return max(probing // PROBES_AT_ONCE, of_a_step(cls.of(traced, problem.in_double(), splits_quotients)))
+
+    def _classify_functions(self, traced: Traced, problem: Any) -> None:
+        layout, excesses = traced.statement.layout, self.graph.outputs[1::2]
+        self.function_counts = [1, *(x.shape.numel() for x in excesses)]
+        self.function_count = sum(self.function_counts)
+        numbers = np.repeat(np.arange(-1, len(excesses)), self.function_counts)
+        self.is_floor = torch.as_tensor(np.isin(numbers, np.flatnonzero(np.array(layout.senses) < 0)))
+        # Scaling meets a budget, and clipping a bound. The other constraints can be missed.
+        soft = set(range(len(layout.names))) - {x.number for x in self.budgets}
+        self.is_soft = torch.as_tensor(np.isin(numbers, list(soft)))
+        channels = {name for name, x in problem.fields.items() if x.kind == "channel"}
+        ceilings = (x for sense, x in zip(layout.senses, excesses, strict=False) if sense > 0 and isinstance(x, Value))
+        # The excesses of those in which no channel has a part.
+        self.ceilings = [x for x in ceilings if not x.sources & channels]
 
     def _marks(self, is_marked: Callable[[Value], bool]) -> Tensor:
         return torch.tensor([is_marked(x) for x in self.cut.terms for _ in range(real_count(x))], dtype=torch.bool)
@@ -202,7 +199,7 @@ class Decomposition:
             if isinstance(x, Phases):
                 found[name] = torch.complex(found[name].cos(), found[name].sin())
             elif x.is_complex:
-                found[name] = _joined(found[name])
+                found[name] = as_complex(found[name])
         return found
 
     def decoded(self, z: Tensor) -> dict[str, Tensor]:
@@ -277,10 +274,8 @@ class Decomposition:
             sides = budget.sides.run(inputs | {VARIABLE + name: x for name, x in self.decoded(z).items()})
             pieces = self.pieces(z)
             for name, share in shares_within(budget, *sides).items():
-                share = (
-                    share if not self.variables[name].is_complex and self.variables[name].is_power else safe_sqrt(share)
-                )
-                pieces[name] = pieces[name] * share.reshape(share.shape + (1,) * (pieces[name].ndim - share.ndim))
+                is_power = self.variables[name].is_power and not self.variables[name].rank
+                pieces[name] = pieces[name] * spread(share if is_power else safe_sqrt(share), pieces[name])
             z = as_reals(pieces.values(), z)
         return (z,)
 

@@ -9,22 +9,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsec.core.errors import InputError
-from torchsec.core.linalg import abs2, safe_divide
+from torchsec.core.linalg import safe_divide
 from torchsec.core.spectral import matrix_function
 from torchsec.core.tree import select, spread
 from torchsec.modelling.recording import in_double
 from torchsec.modelling.statement import VARIABLE, Traced
 from torchsec.modelling.surrogate.decomposition import Decomposition
+from torchsec.modelling.surrogate.first_point import first_point
 from torchsec.modelling.surrogate.rows import Tangent, worst_miss
-from torchsec.modelling.variables import Phases, Real, Variable
+from torchsec.modelling.variables import Real, Variable
 
 # At this size a variable's highest power is all that counts in a term, whatever the units.
 _HUGE = 1e15
-# Artificial noise starts with this share of the amplitude, beside other variables.
-_FACTOR_SHARE = 0.3
-_GOLDEN = (math.sqrt(5) - 1) / 2
-# The levels along an axis differ by some tenths, and should turn a phase by about a whole circle.
-_TURNS = 20.0
 # A factor's column of zeros could never grow, so a given covariance gets this share of its size in every direction.
 _RIDGE = 1e-12
 
@@ -56,6 +52,18 @@ class Instances(NamedTuple):
         _, rows, _, limits = self.form.outer_rows(self.point(y), *self.fields)
         return rows[:, 0], worst_miss(self.form, rows, limits)
 
+    def metric(self, y: Tensor) -> Tensor:
+        """For damping [B, n]. A variable that has outgrown its size takes longer steps, and a small power shorter."""
+        found = []
+        for variable, own in zip(self.form.variables.values(), y.split(self.form.widths, 1), strict=True):
+            metric = torch.ones_like(own)
+            if not variable.is_bounded:
+                metric = metric / own.square().sum(1, keepdim=True).clamp(min=1)
+            if variable.is_power and not variable.rank:
+                metric = metric / (own * (variable.width * metric).sqrt() + 0.02)
+            found.append(metric)
+        return torch.cat(found, 1)
+
     def tangent(self, y: Tensor) -> Tangent:
         return Tangent(*self.form.linearised(self.point(y), *self.fields))
 
@@ -83,48 +91,6 @@ class Instances(NamedTuple):
 
 def _root(matrices: Tensor) -> Tensor:
     return matrix_function(matrices, lambda x: (x.relu() + _RIDGE).sqrt(), lambda x: (x.relu() + _RIDGE).rsqrt() / 2)[0]
-
-
-def _levels_along(problem: Any, axis: str | int) -> Tensor | None:
-    """The fields' powers [B, length] along an axis, each field's with the mean 1. None if no field has that axis."""
-    found = []
-    for name, tensor in problem.stated_fields().items():
-        for place in (place for place, own in enumerate(problem.fields[name].axes, 1) if own == axis):
-            powers = abs2(tensor).movedim(place, 1)[..., None].flatten(2).mean(2)
-            found.append(safe_divide(powers, powers.mean(1, keepdim=True)))
-    return torch.stack(found).sum(0) if found else None
-
-
-def _turns(problem: Any, variable: Variable, seed: int, like: Tensor) -> Tensor:
-    """Phases [B, *shape] that differ along axes which no field has, such as streams, and else follow the fields."""
-    levels = [_levels_along(problem, axis) for axis in variable.axes]
-    unordered = [1 if x is not None else size for x, size in zip(levels, variable.shape, strict=True)]
-    number = torch.arange(math.prod(unordered), dtype=torch.float64, device=like.device).view(unordered)
-    number = number + seed * number.numel()
-    turns = (2 * math.pi * _GOLDEN * number.square()).expand(len(like), *variable.shape)
-    product: Any = 1.0
-    for place, own in ((place, x) for place, x in enumerate(levels) if x is not None):
-        product = product * own.reshape(len(own), *(-1 if k == place else 1 for k in range(len(levels))))
-    return turns + _TURNS * number.sqrt() * product
-
-
-def first_point(form: Decomposition, problem: Any, seed: int, like: Tensor) -> Tensor:
-    """Each variable has the length 1, and entries of one size. For the seed 0, they are equal where they can be."""
-    pieces = []
-    for variable in form.variables.values():
-        if variable.rank:
-            eye = torch.eye(variable.rank, dtype=torch.float64, device=like.device).expand(len(like), *variable.shape)
-            piece = torch.stack([eye, 0 * eye], -1) * math.sqrt(variable.rank)
-            piece = piece * (_FACTOR_SHARE if len(form.variables) > 1 else 1.0)
-        elif isinstance(variable, Phases):
-            piece = _turns(problem, variable, seed, like)
-        elif variable.is_complex:
-            turns = _turns(problem, variable, seed, like)
-            piece = torch.stack([turns.cos(), turns.sin()], -1)
-        else:
-            piece = 1 + 0.8 * _turns(problem, variable, seed, like).sin()
-        pieces.append(Variable.flat(piece) / math.sqrt(math.prod(variable.shape)))
-    return torch.cat(pieces, 1)
 
 
 def _ranges(variable: Variable, like: Tensor) -> list[Tensor]:
@@ -193,10 +159,8 @@ def instances_of(traced: Traced, problem: Any, splits_quotients: bool) -> Instan
 
 def starting_point(data: Instances, problem: Any, seed: int) -> Tensor:
     """`first_point`, unless that lies in a null, as equal weights do for the channel (1, −1). No step leaves one."""
-    y, moduli = (
-        first_point(data.form, problem, seed, data.scale),
-        torch.ones_like(data.scale[:, : len(data.form.widths)]),
-    )
+    y = first_point(data.form, problem, seed, data.scale)
+    moduli = torch.ones_like(y[:, : len(data.form.widths)])
     other = y + (data.form.example() - 0.5) / data.form.width**0.5
     with torch.no_grad():
         here, there = (data.form.levels(data.point(x), moduli, *data.fields)[0] - data.silent_terms for x in (y, other))

@@ -109,11 +109,12 @@ class Majorant(NamedTuple):
             rows.constant, gradients, _convex(found.hessians), torch.cat(directions, 1), on_all, rows.on_maxima
         )
         for_rho = pad(for_rho, (0, on_all.shape[2] - len(chosen)))
+        least = pad(_LEAST_RHO * block.parts.gathered(data.metric(y), 1.0)[:, None], (0, 0, 0, 0, 0, count - 1))
         number = torch.arange(count, device=y.device).expand(len(y), -1)
         is_constraint = (number > 0) & (number < form.function_count)
         return cls(
             proven,
-            found.bends[:, :count].relu(),
+            found.bends[:, :count].relu() + least,
             _PLAIN_SHARE if block.is_exact and form.cut.nonlinear else 1.0,
             for_rho,
             is_constraint,
@@ -122,9 +123,10 @@ class Majorant(NamedTuple):
     def with_rho(self, rho: Tensor, boldness: Tensor) -> Quadratics:
         """For ρ [B, m]. `boldness` [B] divides the curvature. For the loss's harmful powers, its root does."""
         share = boldness.reciprocal()[:, None]
-        plain = self.on_length * rho + pad(torch.full_like(rho[:, :1], _LEAST_RHO), (0, rho.shape[1] - 1))
         hessians = self.proven.hessians * spread(share.sqrt().where(~self.is_constraint, 1.0), self.proven.hessians)
-        hessians = add_diagonal(hessians, (self.bends + spread(plain, self.bends)) * spread(share, self.bends))
+        hessians = add_diagonal(
+            hessians, (self.bends + spread(self.on_length * rho, self.bends)) * spread(share, self.bends)
+        )
         on_directions = (self.proven.on_directions + rho[..., None] * self.on_directions) * share[..., None]
         return self.proven._replace(hessians=hessians, on_directions=on_directions)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsec.core.linalg import add_diagonal, diagonal
+from torchsec.core.spectral import positive_part
 from torchsec.core.status import FEASIBILITY_TOLERANCE
 from torchsec.core.tree import best_rows, repeat, take
 from torchsec.modelling.surrogate.curvature import Block, Derivatives
@@ -111,19 +112,6 @@ def _softness(data: Instances, rows: Rows, factors: Tensor) -> Tensor:
     return pad(softness, (0, data.form.row_count - count), value=1e-6)
 
 
-def _metric(data: Instances, y: Tensor) -> Tensor:
-    """A variable that has outgrown its size takes longer steps, and a small power takes shorter ones."""
-    found = []
-    for variable, own in zip(data.form.variables.values(), y.split(data.form.widths, 1), strict=True):
-        metric = torch.ones_like(own)
-        if not variable.is_bounded:
-            metric = metric / own.square().sum(1, keepdim=True).clamp(min=1)
-        if variable.is_power and not variable.rank:
-            metric = metric / (own * (variable.width * metric).sqrt() + 0.02)
-        found.append(metric)
-    return torch.cat(found, 1)
-
-
 def _bend(data: Instances, block: Block, y: Tensor, local: Derivatives, step: Step, move: Tensor) -> Tensor:
     """What to add to the move, so that the amplitudes end where its linear model has put them."""
     projected = data.within_sets(y + move)
@@ -156,10 +144,13 @@ def advance(
     harm, on_harm, on_use = harmful(form, weights), controls.harmful_curvature.exp(), controls.useful_curvature.exp()
     curved = harm * on_harm[:, None] + (harm - weights) * _USEFUL_SHARE * on_use[:, None]
     found = block.derivatives(data.point(y), data.scale, on_terms, curved, data.fields)
-    damping, stiffness = state.damping * controls.damping.exp() * _metric(data, y), diagonal(found.hessians[:, 0])
+    hessian = found.hessians[:, 0]
+    if form.has_differences:
+        hessian = (1 + _USEFUL_SHARE) * positive_part(hessian) - _USEFUL_SHARE * hessian
+    damping, stiffness = state.damping * controls.damping.exp() * data.metric(y), diagonal(hessian)
     damping = parts.gathered(damping if frozen is None else damping + 1e9 * frozen, 1.0)
     damping = damping + (state.multipliers[..., None, None] * found.bends).sum(1).relu() + 1e-12 * stiffness
-    root = torch.linalg.cholesky_ex(2 * add_diagonal(found.hessians[:, 0], damping))[0]
+    root = torch.linalg.cholesky_ex(2 * add_diagonal(hessian, damping))[0]
     step = constrained_step(block, root, found.gradients, rows, _softness(data, rows, controls.row.exp()))
 
     move = step.move * controls.length.exp()

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsec.core.errors import InputError
 from torchsec.modelling.graph import Graph, Node, Value, call, mapped
 from torchsec.modelling.recording import Recorder
 from torchsec.modelling.statement import example, tracing
@@ -19,7 +20,8 @@ _RESHAPING = ("alias", "clone", "detach", "expand", "reshape", "select", "slice"
 _PERMUTING = ("permute", "t", "transpose")
 
 
-def _as_complex(pairs: Tensor) -> Tensor:
+def as_complex(pairs: Tensor) -> Tensor:
+    """A view alone fails on a slice that starts at an odd place."""
     return torch.view_as_complex(pairs.clone(memory_format=torch.contiguous_format))
 
 
@@ -36,7 +38,7 @@ def _lu_solve(factors: Tensor, pivots: Tensor, right: Tensor, **options: bool) -
 
 
 _REPLACED: dict[str, Any] = {
-    "view_as_complex": _as_complex,
+    "view_as_complex": as_complex,
     "linalg_lu_solve": _lu_solve,
     "_conj": _conjugate,
     "_neg_view": torch.neg,
@@ -102,10 +104,19 @@ class Replayed:
 
     def _record(self, batches: Sequence[Tensor]) -> Callable[..., tuple[Tensor, ...]]:
         with tracing(device := batches[0].device, uses_transforms=True):
-            inputs = [example(tuple(x.shape[1:]), x.is_complex(), device).to(x.dtype, copy=True) for x in batches]
+            pairs = [example((2, *x.shape[1:]), x.is_complex(), device, k).to(x.dtype) for k, x in enumerate(batches)]
+            inputs = [x[0].clone() for x in pairs]
             with (recorder := Recorder.again({str(k): x for k, x in enumerate(inputs)})):
                 outputs = list(self.function(*inputs))
-            return torch.vmap(_Program(recorder.graph(outputs), len(inputs)).function)
+            replay = torch.vmap(_Program(recorder.graph(outputs), len(inputs)).function)
+            # A branch inside one of torch's derivatives, or a fault in a batching rule, would go unnoticed.
+            for replayed, direct in zip(replay(*pairs), self.function(*(x[1] for x in pairs)), strict=True):
+                size = float(direct.nan_to_num(0.0, 0.0, 0.0).abs().sum())
+                if not (replayed[1].isclose(direct, 1e-4, 1e-7 * size) | ~direct.isfinite()).all():
+                    raise InputError(
+                        "problem: its statement has an operation that torch cannot differentiate in a batch"
+                    )
+            return replay
 
     def __call__(self, *batches: Tensor) -> tuple[Tensor, ...]:
         key = tuple((x.shape[1:], x.dtype) for x in batches)

@@ -58,7 +58,7 @@ def largest_sides(form: Decomposition, tangent: Tangent, leak: Tensor) -> list[T
 def rows_of_tangent(form: Decomposition, tangent: Tangent, weights: Tensor, followed: list[Tensor]) -> Rows:
     """`weights` [B, functions] multiply the functions. `followed` weighs the sides that replace each maximum."""
     mixing, count = weights.diag_embed(), weights.shape[1]
-    constants, columns, first = [pad((tangent.rows[:, :count] * weights)[:, 1:], (1, 0))], [], 0
+    constants, columns, first = [pad((tangent.rows[:, :count] * weights)[:, 1:], (1, 0))], list[Tensor](), 0
     for kink, sides, shares in zip(form.kinks, kink_sides(form, tangent.rows), followed, strict=True):
         own, known, added = slice(first, first + kink.count), mixing.shape[1], kink.count * kink.sides
         slopes = mixing @ tangent.in_maxima[:, :known, own]

@@ -62,6 +62,5 @@ def parts_of(moving: np.ndarray, width: int, links: np.ndarray, cells: np.ndarra
     places = np.full(width + 1, coordinates.size)
     places[coordinates.flatten()] = np.arange(coordinates.size)
     entries = _rows(rows[labels[len(moving) + cells]], count, np.arange(len(cells)), len(cells))
-    return Parts(
-        *(torch.from_numpy(x).to(device) for x in (coordinates, places[:-1], entries)), coordinates.size > len(moving)
-    )
+    tensors = (torch.from_numpy(x).to(device) for x in (coordinates, places[:-1], entries))
+    return Parts._make((*tensors, coordinates.size > len(moving)))
