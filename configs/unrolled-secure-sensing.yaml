@@ -13,9 +13,9 @@ train:
     power: {class_path: LogUniform, init_args: {low: 7 dB, high: 20 dB}}
   steps: 100
   batch_size: 8
-  learning_rate: 0.06
+  learning_rate: 0.02
   validation_size: 32
-  validate_every: 50
+  validate_every: 25
 compare:
   solvers: [quasi-newton, accelerated-dca, unrolled]
   channels: 32
