@@ -66,9 +66,10 @@ def predictors(arguments: argparse.Namespace) -> bool:
     for config in arguments.systems:
         with torch.enable_grad():
             model = ts.training.train(config, arguments.runs / config, resume=True).model
-        problem, minutes = draw(config, 128), model.notes["training_seconds"] / 60
-        before, (share, seconds, _) = measured(problem, untrained(model, problem))[0], measured(problem, model)
-        larger = doubled(config, 24)
+        problem, minutes = draw(config, 64), model.notes["training_seconds"] / 60
+        before = share_of_best(problem, untrained(model, problem)(problem).value, ts.solve(problem).value).item()
+        share, seconds, _ = measured(problem, model)
+        larger = doubled(config, 12)
         twice = share_of_best(larger, model(larger).value, ts.solve(larger).value)
         shares = (f"{x:.2%}" for x in (before, share, twice))
         row(f"`{config}`", f"{minutes:.0f} min", *shares, shown(seconds), shown(measured(problem, None)[1]))

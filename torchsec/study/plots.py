@@ -163,7 +163,8 @@ class Figures:
         across = "time for an instance (s)"
         figure, (left, right) = panels(self.solvers, (across, f"mean {self.quantity}"), (across, self.gap_name))
         for solver, style in self._styled(self.comparison.timed):
-            runs = self._runs(solver)
+            # A default that is stopped early leaves its kernel, and is slower than its whole run.
+            runs = [row for row in self._runs(solver) if row.seconds <= 2 * self.comparison.timed[solver].seconds]
             for axes, heights in ((left, [row.mean for row in runs]), (right, self._gaps(runs))):
                 axes.plot([row.seconds for row in runs], heights, **style)
                 axes.plot(runs[-1].seconds, heights[-1], zorder=3, **style)[0].set_fillstyle("full")
