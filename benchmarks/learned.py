@@ -5,6 +5,7 @@ import sys
 import warnings
 from functools import partial
 
+from derived import SYSTEMS
 from timing import SEED, draw, fastest, row, shown
 
 import torchsec as ts
@@ -49,7 +50,8 @@ def predictors() -> bool:
 def unrolled() -> bool:
     met = True
     row("config", "layers", "`unrolled`", "its start alone", "the plain method, as many steps", "time each")
-    for config in (name.removeprefix("unrolled-") for name in ts.configs.names() if name.startswith("unrolled-")):
+    shipped = (name.removeprefix("unrolled-") for name in ts.configs.names() if name.startswith("unrolled-"))
+    for config in (name for name in shipped if name not in SYSTEMS):
         plain = {"broadcast": "gqmp", "secure-multicast": "gqmp", "ofdma-jamming": "sca-centralised"}.get(config, "dca")
         problem = draw(config, 256 if plain == "dca" else 64)
         best, model = ts.solve(problem).value.mean(), ts.solver(problem, "unrolled").requires_grad_(False)
@@ -64,7 +66,8 @@ def unrolled() -> bool:
 def accelerated() -> bool:
     met = True
     row("config", "converged", "mean steps", "share of the default")
-    cases = [(name, {}) for name in ts.configs.names() if not name.startswith(("unrolled-", "wiretap-teacher", "demo"))]
+    left_out = ("unrolled-", "wiretap-teacher", "demo", *SYSTEMS)
+    cases = [(name, {}) for name in ts.configs.names() if not name.startswith(left_out)]
     for config, fields in [*cases, ("wiretap", {"power": "30 dB"})]:
         if "accelerated-dca" in ts.solver_names(problem := draw(config, 40, **fields)):
             result, best = ts.solve(problem, "accelerated-dca"), ts.solve(problem)

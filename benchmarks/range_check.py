@@ -69,7 +69,9 @@ def main() -> int:
             except ts.InputError:
                 continue
             with warnings.catch_warnings(record=True, action="always", category=ts.models.RangeWarning) as said:
-                share = (ts.solve(problem, "learned").value.mean() / ts.solve(problem).value.mean()).item()
+                # A model warns once for each cause, so each trial loads its own.
+                model = ts.solver(problem, "learned")
+                share = (ts.solve(problem, model).value.mean() / ts.solve(problem).value.mean()).item()
             outcomes.append((share < 1 - MOST_LOSS, bool(said)))
             if outcomes[-1] == (True, False):
                 print(f"{name}: {share:.1%} in silence with {', '.join(labels)}", file=sys.stderr)

@@ -154,15 +154,16 @@ def test_the_backends_agree(case):
     ids=["unroll", "layer", "implicit", "truncated"],
 )
 def test_the_solutions_gradient_in_every_mode(options):
-    def received(h):
+    def received(h, name, **options):
         problem = ts.problems.SecureSensing(h=h, h_eve=randn(1, 2, seed=1), steering=[[1, 1j]], gain=1.2, power=1.0)
-        return (
-            (ts.solve(problem, "accelerated-dca" if "tol" in options else "dca", **options).solution.beams @ h.mT)
-            .abs()
-            .sum((1, 2))
-        )
+        return (ts.solve(problem, name, **options).solution.beams @ h.mT).abs().sum((1, 2))
 
-    close(*slopes(received, [randn(1, 1, 2, seed=2)], 1e-3 if "tol" in options else 1e-5), 5e-3)
+    is_converged, h = "tol" in options, [randn(1, 1, 2, seed=2)]
+    exact, measured = slopes(lambda x: received(x, "accelerated-dca" if is_converged else "dca", **options), h, 1e-5)
+    if is_converged:
+        # DCA stops too far from the optimum for a finite difference.
+        measured = slopes(lambda x: received(x, None, tol=1e-10), h, 1e-3)[1]
+    close(exact, measured, 5e-3)
 
 
 def test_each_instance_gets_the_slopes_of_its_own_determinants():

@@ -32,7 +32,7 @@ def restated(problem):
 def test_a_subclass_gets_the_kernel_and_its_parents_optimum(case):
     problem = build(case)[:3]
     changed, best = restated(problem), ts.solve(problem)
-    assert ts.solver_names(changed) == ["quasi-newton"]
+    assert ts.solver_names(changed) == ["quasi-newton", "dca", "accelerated-dca"]
     close(changed.value(best.solution), 2 * best.value, 1e-8)
     result = ts.solve(changed, backend="kernel")
     close(result.value, 2 * best.value, 2e-3)
@@ -80,8 +80,8 @@ def test_a_subclass_adds_a_variable_beside_one_whose_shape_is_an_option():
 
 def test_a_solver_for_one_statement_refuses_another():
     problem = build("downlink")
-    with pytest.raises(ts.InputError, match="DCA solves"):
-        ts.solvers.DCA()(restated(problem))
+    with pytest.raises(ts.InputError, match="RZF solves"):
+        ts.solvers.RZF()(restated(problem))
     with pytest.raises(ts.InputError, match="cannot hold a variable"):
         ts.solve(problem.holding(noise_covariance=0.0), "dca")
     with pytest.raises(ts.InputError, match="cannot hold a variable"):
