@@ -6,13 +6,14 @@ BIN := .venv/bin
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
+	@echo "Installing torchsec and what it needs into .venv. That takes a few minutes, and is done once."
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
 demo: install
-	$(BIN)/torchsec train demo --out runs/demo --overwrite
-	$(BIN)/torchsec compare demo --model runs/demo/model.safetensors --out report
+	$(BIN)/torchsec train secure-demo --out runs/demo --overwrite
+	$(BIN)/torchsec compare secure-demo --model "learned=runs/demo/model.safetensors" --out report
 
 test: lint docs
 	$(BIN)/pytest -q -n 2 --dist worksteal

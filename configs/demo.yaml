@@ -1,5 +1,5 @@
 version: 1
-description: A small unrolled DCA against plain DCA and the default, on 4×4×4 wiretap channels at 10 dB.
+description: A small unrolled DCA that trains in seconds, on 4×4×4 wiretap channels at 10 dB.
 problem: mimo-wiretap
 fields:
   h_bob: {class_path: Rayleigh, init_args: {shape: [4, 4]}}

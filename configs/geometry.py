@@ -6,7 +6,7 @@ from torchsec.channels import Distribution, Geometry
 from torchsec.core.errors import InputError, unknown
 
 _KEYS = ("nodes", "links", "wavelength")
-_LINK_KEYS = ("from", "to", "exponent", "reference_loss", "k_factor")
+_LINK_KEYS = ("from", "to", "exponent", "reference_loss", "k_factor", "distance_phase")
 
 
 def _checked(key: str, settings: Any, known: tuple[str, ...]) -> dict[str, Any]:

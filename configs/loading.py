@@ -20,6 +20,7 @@ from torchsec.core.files import decode_text
 from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
 from torchsec.modelling import Program
+from torchsec.problems import FromPilots
 from torchsec.problems.names import problem_class
 
 FORMAT_VERSION = 1
@@ -55,12 +56,14 @@ class Config:
             name: build(Distribution, value, f"fields.{name}") if isinstance(value, dict) else value  # type: ignore[type-abstract]
             for name, value in fields.items()
         }
+        if issubclass(self.problem, FromPilots) and isinstance(prior := built.get("prior"), str):
+            built["prior"] = load(prior if prior in names() else self.folder / prior).scenario()
         links = {} if self.geometry is None else links_of(self.geometry)
         return read_scenario(self.problem, links | built, self.folder, self.realisations)
 
     def for_training(self) -> "Config":
-        """With a `train` section. A `Program` has one by default."""
-        if self.train is None and not issubclass(self.problem, Program):
+        """With a `train` section. A `Program` and a design from pilots have one by default."""
+        if self.train is None and not _default_model(self.problem):
             raise InputError(f"train: config {self.name!r} has no such section")
         return self if self.train else dataclasses.replace(self, train=_train_section(self.problem, {}))
 
@@ -147,10 +150,20 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
     )
 
 
+def _default_model(problem: type[Problem]) -> str | None:
+    return (
+        "GraphPredictor"
+        if issubclass(problem, Program)
+        else "PilotPredictor"
+        if issubclass(problem, FromPilots)
+        else None
+    )
+
+
 def _train_section(problem: type[Problem], settings: Any) -> TrainSection:
-    """A program's model is by default a `GraphPredictor`, and a model of ours may have defaults of its own."""
+    """A model of ours may have defaults of its own."""
     if isinstance(settings, dict):
-        settings = ({"model": {"class_path": "GraphPredictor"}} if issubclass(problem, Program) else {}) | settings
+        settings = ({"model": {"class_path": name}} if (name := _default_model(problem)) else {}) | settings
         path = str(settings["model"].get("class_path")) if isinstance(settings.get("model"), dict) else ""
         kind = getattr(models, path.removeprefix(f"{models.__name__}."), None)
         settings = getattr(kind, "training_defaults", {}) | settings

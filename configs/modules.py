@@ -2,13 +2,14 @@
 
 import sys
 from collections.abc import Iterator
+from functools import reduce
 from importlib import import_module, invalidate_caches
 from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
 from torchsec.core.errors import InputError
-from torchsec.problems.imperfect.model import PREFIX
+from torchsec.problems.names import WRAPPERS
 
 
 def _class_paths(settings: Any) -> Iterator[str]:
@@ -24,7 +25,7 @@ def import_named(settings: dict[str, Any], folder: Path) -> None:
     A folder joins the search path only if it holds such a module, and stays there for workers.
     """
     for path in _class_paths(settings):
-        home = path.removeprefix(PREFIX).replace(":", ".").rpartition(".")[0]
+        home = reduce(str.removeprefix, WRAPPERS, path).replace(":", ".").rpartition(".")[0]
         if not home or home.startswith(".") or (top := home.partition(".")[0]) in ("torchsec", "torch", "lightning"):
             continue
         invalidate_caches()

@@ -53,6 +53,7 @@ class CompareSection:
     sweep_channels: int | None = None
     outage: float | None = None
     early_stops: bool = True
+    untrained: bool = False
     chunk_size: int = 1024
     time_limit: float | None = None
     further_sweeps: dict[str, list[Any]] | None = None

@@ -6,6 +6,7 @@ from torchsec.models.exporting import export
 from torchsec.models.generic import MLP, Custom, WarmStart
 from torchsec.models.graph import GraphPredictor
 from torchsec.models.multiuser import JammingPredictor
+from torchsec.models.pilots import PilotPredictor
 from torchsec.models.precoding import PrecoderPredictor
 from torchsec.models.relay import RelayPredictor
 from torchsec.models.ris import RisPredictor
@@ -22,6 +23,7 @@ __all__ = [
     "GraphPredictor",
     "JammingPredictor",
     "Model",
+    "PilotPredictor",
     "PrecoderPredictor",
     "RangeWarning",
     "RelayPredictor",

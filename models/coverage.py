@@ -56,7 +56,7 @@ def _some_of(problem: Problem, most: int) -> Problem:
 @torch.no_grad()
 def _profile(problem: Problem, most: int) -> dict[str, Tensor]:
     """Numbers in dB that path loss leaves alone, for some of the instances, under names that fit a warning."""
-    problem = _some_of(problem, most)
+    problem = _some_of(problem.as_seen(), most)
     given, ratios = problem.field_tensors(), dict[str, Tensor]()
     levels, kinds = {x: problem.mean_level(x) for x in given}, {x: problem.fields[x].kind for x in given}
     budget, noise = (next((levels[x] for x in given if kinds[x] == kind), None) for kind in ("budget", "noise"))
@@ -121,7 +121,7 @@ class Coverage:
         ranges = {}
         for name, values in _profile(sample, sample.batch_shape.numel()).items():
             ranges[name] = [round(values.quantile(share).item(), 2) for share in (_TAIL, 1 - _TAIL)]
-        given = [name for name in sample.field_tensors() if sample.fields[name].optional]
+        given = [name for name in sample.as_seen().field_tensors() if sample.fields[name].optional]
         return cls(
             sample.name,
             dict(sample.sizes),
@@ -138,7 +138,7 @@ class Coverage:
             f"{name}={now[name]}, against {x}" for name, x in seen.items() if now.get(name, x) != x and name not in free
         ]
         if self.given is not None and problem.name == self.problem:
-            given = [name for name in problem.field_tensors() if problem.fields[name].optional]
+            given = [name for name in problem.as_seen().field_tensors() if problem.fields[name].optional]
             texts += [f"it saw no {name}" for name in given if name not in self.given]
             texts += [f"it always saw {name}" for name in self.given if name not in given]
         faults, ranges = [_Fault(x, 0, x) for x in texts], self.ranges or ({_SNR: self.snr_db} if self.snr_db else {})

@@ -207,7 +207,8 @@ def export(model: Model, problem: Problem) -> torch.export.ExportedProgram:
     model.check(problem)
     if not problem.batch_shape.numel():
         raise InputError("problem: give at least one instance")
-    problem, fixed = problem.flatten(), with_state(model, lambda x: _in_double(x.detach())).eval()
+    fixed = with_state(model, lambda x: _in_double(x.detach())).eval()
+    problem = fixed.posed(problem).as_seen().flatten()
     with torch.no_grad():
         expected = [_answer(fixed, _batch(problem, size)) for size in _CHECKED_BATCHES]
         joined = _Joined(list(problem.field_tensors()), [_listed(fixed, _batch(problem, x)) for x in _BATCHES]).program

@@ -36,7 +36,10 @@ SHIPPED = {
     "broadcast": _WEIGHTS / "broadcast.safetensors",
     "ris-downlink": _WEIGHTS / "ris-downlink.safetensors",
     "secure-sensing": _WEIGHTS / "secure-sensing.safetensors",
+    "pilots-ris-downlink": _WEIGHTS / "ris-pilots.safetensors",
 }
+# These take the place of those above where the problem has eavesdroppers.
+_AGAINST_EAVESDROPPERS = {SHIPPED["pilots-ris-downlink"]: _WEIGHTS / "secure-pilots.safetensors"}
 _UNROLLED: tuple[str, ...] = (
     "mimo-wiretap",
     "af-relay",
@@ -49,6 +52,12 @@ _UNROLLED += ("secure-multicast", "ofdma-jamming", "ris-downlink", "secure-sensi
 UNROLLED = {name: _WEIGHTS / f"unrolled-{SHIPPED[name].name}" for name in _UNROLLED}
 # By the solver's name, the file for each problem.
 BY_SOLVER = {"learned": SHIPPED, "unrolled": UNROLLED}
+
+
+def shipped_file(solver: str, name: str, problem: Any) -> Path | None:
+    """For the problem of this name. `problem` may be an instance of it."""
+    file = BY_SOLVER.get(solver, {}).get(name)
+    return _AGAINST_EAVESDROPPERS.get(file, file) if file and "K" in getattr(problem, "sizes", ()) else file
 
 
 def save(model: Model, path: str | os.PathLike[str], *, notes: dict[str, Any] | None = None) -> None:

@@ -46,5 +46,5 @@ def untrained(model: nn.Module, problem: Problem) -> Any:
         except (InputError, RuntimeError, TypeError):
             return None
     if fresh is not None:
-        fresh.coverage = None
+        fresh.coverage, fresh.is_untrained = None, True
     return fresh and fresh.to(problem.device).train(model.training).requires_grad_(False)

@@ -16,18 +16,18 @@ SURFACE = {
     "mutual_information",
     ".modelling": "Complex Covariance Phases Program Real at_least at_most",
     ".models": "MLP BeamPredictor Custom JammingPredictor Model PrecoderPredictor RangeWarning RelayPredictor "
-    "GraphPredictor RisPredictor TransmitPredictor export "
+    "GraphPredictor PilotPredictor RisPredictor TransmitPredictor export "
     "RobustPredictor TangentPredictor UnrolledDCA UnrolledGQMP UnrolledSCA WarmStart load save",
     ".problems": "AFRelay Broadcast BroadcastMinPower CognitiveMimo CooperativeJamming Covariance DFRelay Interference "
     "MimoWiretap MulticastRelay MulticastWeights OFDMAJamming PointToPoint PowerProfile PrecodedWiretap Precoder "
     "ArtificialNoiseWiretap BeamsAndNoise RisDesign RisWiretap SecureDownlink SignalAndNoise "
     "ActiveRisDownlink DownlinkMinPower HybridDownlink MovableAntennas OFDMWiretap RisDownlink SecrecyEfficiency "
-    "SecureSensing StarRisDownlink "
+    "SecureSensing StarRisDownlink FromPilots "
     "ImperfectCSI RelayDesign RobustRelay RobustRelaySecrecy SecureBroadcast SecureMulticast Weights WiretapMinPower",
     ".solvers": "AcceleratedDCA Barrier CCCP CentralisedDCA CentralisedSCA DCA DCA1 DCA2 DistributedDCA DualSCA Eigen"
     " Eigenbeams GQMP GQMPSubsets GSVD GaussianDesign Generic Gradient Isotropic IterativeSolver Newton "
     "NoJamming NonRobust NullSpace NullSpaceDCA NullSpaceSDR PenaltyDCA PrimalSCA Progress QuasiNewton "
-    "Alternating IgnoreEve NoRis RandomPhases NoNoise MRT ZF RZF "
+    "Alternating IgnoreEve NoRis RandomPhases NoNoise MRT ZF RZF LMMSE LeastSquares Perfect Posterior "
     "PlugIn PriceSearch SampleAverage SDP SDR SDRSearch SubOpt UniformJamming WMMSE Waterfilling",
     ".study": "Comparison Summary compare",
     ".training": "PrecoderModule Run ScenarioData train",

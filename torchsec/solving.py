@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
+from pathlib import Path
 from typing import Any, cast
 
 import torch
@@ -42,7 +44,7 @@ def solver(
     """
     entry, names = entry_for(problem_class(problem)), solver_names(problem)
     name = entry.default if name is None else name
-    shipped = storage.BY_SOLVER.get(str(name), {}).get(entry.problem.name)
+    shipped = storage.shipped_file(str(name), entry.problem.name, problem)
     if isinstance(name, os.PathLike) or str(name).endswith(".safetensors") or shipped:
         check_options(Solver, str(name), options)
         model = storage.load(shipped or name, **options)
@@ -85,8 +87,8 @@ def solve(
 
 
 def as_solver(problem: Problem, given: SolverLike, **options: Any) -> Solver:
-    if isinstance(given, str) and given in storage.BY_SOLVER and not options:
-        return _shipped(type(problem), given, problem.device)
+    if isinstance(given, str) and not options and (file := storage.shipped_file(given, problem.name, problem)):
+        return _shipped(file, problem.device)
     if (
         given is None
         and not options
@@ -112,10 +114,10 @@ def _plain(kind: type[Classical]) -> Solver:
 
 
 @cache
-def _shipped(kind: type[Problem], name: str, device: torch.device) -> Solver:
+def _shipped(file: Path, device: torch.device) -> Solver:
     """Reading the file would take longer than a small batch does."""
     with torch.inference_mode(False):
-        return solver(kind, name).requires_grad_(False).to(device)
+        return storage.load(file).requires_grad_(False).to(device)
 
 
 class _Projected(Solver):
@@ -126,9 +128,10 @@ class _Projected(Solver):
         self.function = function
 
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
-        answer = self.function(problem) if init is None else self.function(problem, init)
+        seen = problem.as_seen()
+        answer = self.function(seen) if init is None else self.function(seen, init)
         if isinstance(answer, Result):
-            return answer
+            return answer if seen is problem else replace(answer, value=problem.value(answer.solution), bound=None)
         return super().forward(*problem.with_solution(answer, "the model's output"), progress=progress)
 
     def is_plain_torch(self) -> bool:

@@ -25,10 +25,11 @@ def test_every_experiment_is_well_formed(name):
             assert solver in solvers and len(numbers) == (1 if experiment.procedure else len(sweep.points))
 
 
-def test_the_list_covers_all_five_papers(capsys):
+def test_the_list_covers_all_the_papers(capsys):
     assert main(["reproduce"]) == 0
     assert {line.split("-")[0] for line in capsys.readouterr().out.splitlines()} == {
         "alvarado",
+        "jiang",
         "jin",
         "loyka",
         "tran",

@@ -13,6 +13,7 @@ from torchsec.core.device import require_memory
 from torchsec.core.errors import InputError, check_count, check_number, check_seed
 from torchsec.core.fields import Field, as_tensor, check_finite, convert
 from torchsec.core.spectral import eigenvalues, matrix_function
+from torchsec.problems.pilots.prior import Mixture
 
 
 class Distribution(ABC):
@@ -29,6 +30,8 @@ class Distribution(ABC):
 
     # In a scenario, distributions that name one stream get one seed. Otherwise each field has its own.
     stream: str | None = None
+    # How many components `gaussian_mixture` usually needs.
+    points = 1
 
     @abstractmethod
     def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
@@ -61,6 +64,13 @@ class Distribution(ABC):
     def noise_scale(self) -> Tensor | None:
         """The power gain for each receiver that stands in for a noise level of its own, if it has one."""
         return None
+
+    def gaussian_mixture(self, points: int) -> Mixture:
+        """The distribution of a matrix as a prior for pilots, with at most this many components."""
+        raise InputError(
+            f"this {type(self).__name__} is no prior for pilots. Those are the links of a geometry, complex Rayleigh "
+            "channels, and Rician ones with fixed angles"
+        )
 
     def coordinates(self) -> list[str]:
         """The names that `moved` takes, such as `bob.x`."""
@@ -119,6 +129,12 @@ class Rayleigh(Distribution):
     def resized(self, axes: Sequence[str], sizes: Mapping[str, int]) -> Self:
         return _changed(self, shape=_resized(self.shape, axes, sizes))
 
+    def gaussian_mixture(self, points: int) -> Mixture:
+        if self.real or len(self.shape) != 2:
+            return super().gaussian_mixture(points)
+        mean = torch.zeros(self.shape[0], 1, self.shape[1], dtype=torch.complex128)
+        return Mixture(mean, mean.real[..., 0] + self.gain)
+
 
 class Rician(Distribution):
     """sqrt(K / (K + 1))·(line of sight) + sqrt(1 / (K + 1))·(Rayleigh), for linear arrays spaced half a wavelength.
@@ -155,11 +171,21 @@ class Rician(Distribution):
             phase, angles = 2 * math.pi * turns[0], math.pi * (turns[1:] - 0.5)
         else:
             phase, angles = torch.zeros((), dtype=torch.float64), torch.tensor(self.angles, dtype=torch.float64)
+        return (self._line_of_sight(phase, angles) + scattered) / math.sqrt(self.k_factor + 1)
+
+    def _line_of_sight(self, phase: Tensor, angles: Tensor) -> Tensor:
+        shape = self.scattered.shape
         for axis, size in enumerate(shape):
             positions = torch.arange(size).reshape((size,) + (1,) * (len(shape) - axis - 1))
             phase = phase + math.pi * angles[axis].sin() * positions
-        direct = math.sqrt(self.k_factor * self.scattered.gain) * torch.exp(1j * phase)
-        return (direct + scattered) / math.sqrt(self.k_factor + 1)
+        return math.sqrt(self.k_factor * self.scattered.gain) * torch.exp(1j * phase)
+
+    def gaussian_mixture(self, points: int) -> Mixture:
+        if self.angles is None or len(self.angles) != 2:
+            return super().gaussian_mixture(points)
+        angles, share = torch.tensor(self.angles, dtype=torch.float64), 1 / (self.k_factor + 1)
+        mean = share**0.5 * self._line_of_sight(angles.new_zeros(()), angles)
+        return Mixture(mean[:, None], share * self.scattered.gaussian_mixture(points).variance)
 
     def draw_bytes(self) -> int:
         return 3 * self.scattered.draw_bytes()

@@ -15,6 +15,7 @@ from torchsec.channels.scenario import derive_seed
 from torchsec.core.errors import InputError, ReadingWarning, check_number, unknown, warn
 from torchsec.core.fields import Field, convert
 from torchsec.core.units import parse_quantity
+from torchsec.problems.pilots.prior import Mixture
 
 # A link's axes, in order: the end that each belongs to (0 receives), and what it counts there.
 _SLOTS = ((0, "count"), (1, "count"), (0, "antennas"), (1, "antennas"))
@@ -24,6 +25,8 @@ _ENDS = {"Nt": 1, "Nr": 0, "Nb": 0, "Ne": 0, "Np": 0}
 _RECEIVER_COUNTS = ("I", "K", "P")
 # What a draw takes for each entry, with its temporaries.
 _ENTRY_BYTES = 112
+# A prior covers a region with so many points. It takes more where each also stands for a phase of the line of sight.
+_POINTS, _POINTS_WITH_PHASES = 512, 2048
 
 
 class Geometry:
@@ -59,6 +62,7 @@ class Geometry:
         exponent: float = 2.0,
         reference_loss: str = "30 dB",
         k_factor: float | str = 0.0,
+        distance_phase: bool = True,
     ) -> Distribution:
         """The channel from `source` to `target`, whose mean power at d metres is d^−exponent / reference_loss.
 
@@ -70,8 +74,12 @@ class Geometry:
             exponent: the path-loss exponent.
             reference_loss: the loss at 1 m, like "30 dB".
             k_factor: the Rician factor, linear or in dB: 0 for Rayleigh fading, and `inf` for a line of sight alone.
+            distance_phase: whether the line of sight turns with the distance. If not, its phase is zero between the
+                first elements, as many papers have it.
         """
-        return _Link(self, source, target, exponent, reference_loss, k_factor)
+        if not isinstance(distance_phase, bool):
+            raise InputError(f"distance_phase: expected true or false, got {distance_phase!r}")
+        return _Link(self, source, target, exponent, reference_loss, k_factor)._with(distance_phase=distance_phase)
 
     def positions(self, name: str, batch: tuple[int, ...], seed: int) -> Tensor:
         """Where a node's members stand, [..., count, 3], in the draws of a link with this seed."""
@@ -80,6 +88,7 @@ class Geometry:
 
 class _Link(Distribution):
     stream = "geometry"
+    distance_phase = True
 
     def __init__(self, geometry: Geometry, source: str, target: str, exponent: Any, loss: Any, k_factor: Any) -> None:
         for name in (source, target):
@@ -179,22 +188,48 @@ class _Link(Distribution):
             nodes[key[:-2]] = nodes[key[:-2]].moved("xyz".index(key[-1]), places[key])
         return self._with_nodes(nodes)
 
-    def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
-        seed, (target, source) = generator.initial_seed(), (self.geometry.nodes[name] for name in self.ends)
-        here, there = (self.geometry.positions(name, batch, seed) for name in self.ends)
+    def _paths(self, here: Tensor, there: Tensor) -> tuple[Tensor, Tensor]:
+        """For the target and the source at these positions: the line of sight at a mean power of 1, and that power.
+
+        Both have the four axes of `_SLOTS`.
+        """
+        target, source = (self.geometry.nodes[name] for name in self.ends)
         path = here[..., :, None, :] - there[..., None, :, :]
         distance = path.norm(dim=-1, keepdim=True)
         # A plane wave, in half wavelengths from each array's first element.
         arriving, leaving = (path / distance @ node.offsets().T for node in (target, source))
-        delay = 2 * distance[..., None] / self.geometry.wavelength + arriving[..., :, None] - leaving[..., None, :]
-        fading = torch.Generator().manual_seed(derive_seed(seed, "link", *self.fading_labels))
-        scattered = torch.randn(delay.shape, generator=fading, dtype=torch.complex128)
-        mixed = (1 - self.scattered_share) ** 0.5 * torch.exp(
-            -1j * math.pi * delay
-        ) + self.scattered_share**0.5 * scattered
+        travelled = 2 * distance[..., None] / self.geometry.wavelength * self.distance_phase
+        delay = travelled + arriving[..., :, None] - leaving[..., None, :]
         sensitivity = target.gain if (scale := self.noise_scale()) is None else target.gain * scale
         gain = (sensitivity[:, None] * source.gain)[..., None] * distance.clamp(min=1) ** -self.exponent / self.loss
-        channel = gain.sqrt()[..., None] * mixed
-        order = [*self.slots, *(k for k in range(4) if k not in self.slots)]
-        channel = channel.permute(*range(len(batch)), *(k - 4 for k in order))
-        return channel.reshape(channel.shape[: len(batch) + len(self.slots)])
+        return (1 - self.scattered_share) ** 0.5 * torch.exp(-1j * math.pi * delay), gain[..., None]
+
+    def _in_slots(self, channel: Tensor) -> Tensor:
+        rank, order = channel.ndim - 4, [*self.slots, *(k for k in range(4) if k not in self.slots)]
+        channel = channel.permute(*range(rank), *(k - 4 for k in order))
+        return channel.reshape(channel.shape[: rank + len(self.slots)])
+
+    def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        seed = generator.initial_seed()
+        sight, gain = self._paths(*(self.geometry.positions(name, batch, seed) for name in self.ends))
+        fading = torch.Generator().manual_seed(derive_seed(seed, "link", *self.fading_labels))
+        scattered = torch.randn(sight.shape, generator=fading, dtype=torch.complex128)
+        return self._in_slots(gain.sqrt() * (sight + self.scattered_share**0.5 * scattered))
+
+    @property
+    def points(self) -> int:  # type: ignore[override]
+        if self.geometry.nodes[self.ends[0]].is_fixed:
+            return 1
+        return _POINTS_WITH_PHASES if self.distance_phase and self.scattered_share < 1 else _POINTS
+
+    def gaussian_mixture(self, points: int) -> Mixture:
+        target, source = (self.geometry.nodes[name] for name in self.ends)
+        if target.noise is not None:
+            raise InputError(f"node {self.ends[0]!r} has a noise level of its own, which would scale its pilots too")
+        if not source.is_fixed or (self._length(1) or 1) > 1 or not (target.is_fixed or self.slots[0] == 0):
+            raise InputError("only receivers with one antenna each may have a region, and one node must send")
+        shares = torch.quasirandom.SobolEngine(3, True, 0).draw(1 if target.is_fixed else points, dtype=torch.float64)
+        sight, gain = self._paths(target.at(shares[:, None].expand(-1, target.count or 1, -1)), source.position)
+        mean, variance = (self._in_slots(x).transpose(0, 1) for x in (gain.sqrt() * sight, gain.expand(sight.shape)))
+        cause = None if target.is_fixed else (self.geometry._site, self.ends[0])
+        return Mixture(mean, self.scattered_share * variance[..., 0], cause)

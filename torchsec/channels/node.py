@@ -108,7 +108,10 @@ class Node:
         return index // self.rows * self.direction + index % self.rows * self.direction.new_tensor([0, 0, 1])
 
     def place(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
-        shares = torch.rand((*batch, self.count or 1, 3), generator=generator, dtype=torch.float64)
+        return self.at(torch.rand((*batch, self.count or 1, 3), generator=generator, dtype=torch.float64))
+
+    def at(self, shares: Tensor) -> Tensor:
+        """The members' positions [..., count, 3] for uniform numbers between 0 and 1."""
         angle = 2 * math.pi * shares[..., 0]
         disc = self.radius * shares[..., 1:2].sqrt() * torch.stack([angle.cos(), angle.sin(), 0 * angle], -1)
         return self.position + disc + self.box * (shares - 0.5)

@@ -3,7 +3,8 @@
 import inspect
 import math
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,13 @@ class Scenario:
             name: scale for name, source in self.distributions.items() if (scale := source.noise_scale()) is not None
         }
 
+    @cached_property
+    def _make(self) -> Callable[..., Problem]:
+        return self.problem.drawing(self.fields, self.distributions)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "_make"}
+
     def sample(self, batch: int | Sequence[int] = (), *, seed: int = 0) -> Problem:
         """A batch of problems. Where the fixed fields have batch axes, these follow the ones asked for."""
         return self._with_draws(self.fields, as_shape("batch", batch, 0) + self.fixed_batch, seed)
@@ -128,7 +136,7 @@ class Scenario:
         for name, field in self.problem.fields.items():
             if field.error_of in self._noise_scales and fields.get(name) is not None:
                 fields[name] = self._scaled_error(name, convert(name, field, fields[name]))
-        problem = self.problem(**fields)
+        problem = self._make(fields, seed)
         return problem.map_fields(lambda field, tensor: tensor.expand(shape + tuple(problem.shape_of(field.axes))))
 
     def _scaled_error(self, name: str, error: Tensor) -> Tensor:

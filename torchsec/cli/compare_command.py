@@ -12,7 +12,7 @@ from torchsec.cli.progress import progress_bar
 from torchsec.core.errors import unknown
 from torchsec.core.problem import Problem
 from torchsec.core.registry import ENTRIES
-from torchsec.problems.imperfect.model import PREFIX
+from torchsec.problems.names import WRAPPERS
 from torchsec.solving import solver_names
 from torchsec.study.comparison import TIME_LIMIT
 from torchsec.study.configured import located, run_config
@@ -26,10 +26,15 @@ def _values(text: str) -> list[Any]:
     return [int(item) if item.isdecimal() else item for item in _split(text)]
 
 
+def _model(text: str) -> str | dict[str, str]:
+    label, equals, file = text.partition("=")
+    return {"name": file, "label": label} if equals and not Path(text).exists() else text
+
+
 def _source(word: str) -> str | dict[str, str]:
     if word in configs.names() or Path(word).is_file() or Path(word).suffix.lower() in (".yaml", ".yml"):
         return word
-    if word in ENTRIES or "." in word or word.startswith(PREFIX):
+    if word in ENTRIES or "." in word or word.startswith(tuple(WRAPPERS)):
         return {"problem": word}
     raise unknown("config or problem", word, dict.fromkeys([*configs.names(), *ENTRIES]))
 
@@ -46,7 +51,9 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     kind = configs.load(source).problem
     shared.add_fields(parser, kind)
     parser.add_argument("--solvers", type=_split, metavar="A,B", help="the solvers to run (default: all)")
-    parser.add_argument("--model", action="append", default=[], metavar="FILE", help="add a trained .safetensors file")
+    parser.add_argument(
+        "--model", action="append", default=[], metavar="[LABEL=]FILE", help="add a trained .safetensors file"
+    )
     parser.add_argument("--channels", type=int, help="how many to draw from distributions; files are used whole")
     parser.add_argument(
         "--over", metavar="NAME", help="the field, option, axis or coordinate to sweep (default: all budgets together)"
@@ -89,7 +96,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     chosen = arguments.solvers if arguments.solvers is not None else listed
     if config.compare.time_limit is None and arguments.solvers is None and config.compare.solvers is None:
         config.compare.time_limit = TIME_LIMIT
-    config.compare.solvers = [located(name, Path()) for name in (*chosen, *arguments.model)]
+    config.compare.solvers = [located(name, Path()) for name in (*chosen, *map(_model, arguments.model))]
     shared.check_writable(arguments.out)
     device = shared.checked_device(arguments.device)
 

@@ -27,6 +27,11 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     print("  imperfect-PROBLEM (ImperfectCSI)\n    Any of those with complex channels, which are then only estimates.")
     print("    fields:  its own, --error-CHANNEL for each channel, --outage-probability --draws")
     print("    solvers: sample-average (default), plug-in")
+    print(
+        "  pilots-PROBLEM (FromPilots)\n    A downlink, with or without a surface, whose transmitter sees only pilots."
+    )
+    print("    fields:  its own, --pilots --pilot-power --pilot-noise --received --training-phases --prior CONFIG")
+    print("    solvers: posterior (default), lmmse, least-squares, perfect")
     print("\n`torchsec list PROBLEM` shows the options of its solvers.")
     print("\nConfigs, for train and compare")
     width = max(map(len, configs.names()))

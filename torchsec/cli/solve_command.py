@@ -4,7 +4,8 @@ import argparse
 import time
 from pathlib import Path
 
-from torchsec.channels.reading import files_in, read_scenario
+from torchsec import configs
+from torchsec.channels.reading import files_in
 from torchsec.cli import arguments as shared
 from torchsec.cli import solver_options
 from torchsec.cli.progress import counting_bar
@@ -33,7 +34,8 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     given = shared.given_fields(arguments, entry.problem)
     if arguments.out is not None:
         _check_out(arguments.out, {name: text for name, text in given.items() if isinstance(text, str)})
-    scenario = read_scenario(entry.problem, given, Path(), arguments.realisations)
+    written = {"problem": entry.problem, "fields": given, "realisations": arguments.realisations}
+    scenario = configs.load(written).scenario()
     problem = scenario.sample().to(shared.checked_device(arguments.device))
     options = solver_options.given_options(arguments)
     solver, name = as_solver(problem, arguments.solver, **options), arguments.solver or entry.default

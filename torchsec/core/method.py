@@ -36,6 +36,8 @@ class Method:
     prefers_inference: ClassVar[bool] = False
     # Whether it leaves alone the variables that a program holds fixed.
     honours_held: ClassVar[bool] = False
+    # Whether it gets what a problem hides from its designs, such as the true channels behind pilots.
+    sees_everything: ClassVar[bool] = False
 
     def __init__(self, **options: Any) -> None:
         vars(self).update(options)

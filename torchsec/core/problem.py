@@ -101,6 +101,19 @@ class Problem(ABC, Generic[SolutionT]):
                 raise unknown("field", name, arguments)
         return type(self)(**arguments | changes)
 
+    def at_sweep_point(self, fields: Mapping[str, Any], changed: Mapping[str, Any]) -> Self:
+        """As `replace`, where a sweep has made all `fields` anew for the changes in `changed`."""
+        return self.replace(**fields)
+
+    @classmethod
+    def drawing(cls, fields: Mapping[str, Any], distributions: Mapping[str, Any]) -> Callable[..., "Problem"]:
+        """For a scenario with these arguments, the function from one draw of them and a seed to a problem."""
+        return lambda values, seed: cls(**values)
+
+    def as_seen(self) -> Self:
+        """The problem without what a design may not use."""
+        return self
+
     @uncompiled
     def to(self, *arguments: Any, **options: Any) -> Self:
         """The same problem on another `device`, or in another precision. It takes the arguments of `Tensor.to`.

@@ -145,7 +145,10 @@ class Solver(torch.nn.Module, Method):
         dtype = chunk.dtype
         start = tree_map(lambda x: with_precision(x, torch.float64), start)
         problem = chunk.in_double(start is not None and any(part.is_complex() for part in start))
-        outcome = self.run(problem, None if start is None else problem._project(start))
+        seen = problem if method.sees_everything else problem.as_seen()
+        outcome = self.run(seen, None if start is None else problem._project(start))
+        if seen is not problem:
+            outcome = outcome._replace(value=None, bound=None)
         solution = outcome.solution
         value = problem._value(solution) if outcome.value is None else outcome.value
         status = _earned_status(problem, outcome, value.detach())

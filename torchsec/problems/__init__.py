@@ -14,6 +14,7 @@ from torchsec.problems.composed import (
 )
 from torchsec.problems.imperfect import ImperfectCSI
 from torchsec.problems.multiuser import CognitiveMimo, OFDMAJamming, PowerProfile
+from torchsec.problems.pilots import FromPilots
 from torchsec.problems.precoding import (
     Broadcast,
     BroadcastMinPower,
@@ -41,6 +42,7 @@ __all__ = [
     "Covariance",
     "DFRelay",
     "DownlinkMinPower",
+    "FromPilots",
     "HybridDownlink",
     "ImperfectCSI",
     "Interference",

@@ -7,12 +7,16 @@ from torchsec import problems
 from torchsec.core.errors import InputError, unknown
 from torchsec.core.problem import Problem
 from torchsec.core.registry import ENTRIES
-from torchsec.problems.imperfect.model import PREFIX, ImperfectCSI
+from torchsec.problems.imperfect import model as imperfect
+from torchsec.problems.pilots import model as pilots
+from torchsec.problems.wrapping import Wrapper
 
+# A name that starts with one of these is that wrapper around the problem that the rest names.
+WRAPPERS: dict[str, Any] = {imperfect.PREFIX: imperfect.ImperfectCSI, pilots.PREFIX: pilots.FromPilots}
 _SHIPPED = {
     kind.name: kind
     for name in problems.__all__
-    if issubclass(kind := getattr(problems, name), Problem) and kind is not ImperfectCSI
+    if issubclass(kind := getattr(problems, name), Problem) and not issubclass(kind, Wrapper)
 }
 
 
@@ -31,8 +35,9 @@ def _named(word: str) -> Any:
     for name, kind in known.items():
         if word in (name, kind.__name__):
             return kind
-    if word.startswith(PREFIX):
-        return ImperfectCSI.of(problem_class(word.removeprefix(PREFIX)))
+    for prefix, wrapper in WRAPPERS.items():
+        if word.startswith(prefix):
+            return wrapper.of(problem_class(word.removeprefix(prefix)))
     if "." not in word:
         raise unknown("problem", word, known)
     try:

@@ -40,6 +40,7 @@ from torchsec.solvers.dc import (
 )
 from torchsec.solvers.defaults import SDP, Generic, Newton, PriceSearch, QuasiNewton
 from torchsec.solvers.imperfect import PlugIn, SampleAverage
+from torchsec.solvers.pilots import LMMSE, LeastSquares, Perfect, Posterior
 from torchsec.solvers.successive import GQMP, WMMSE, Barrier, CentralisedSCA, DualSCA, GQMPSubsets, Gradient, PrimalSCA
 
 __all__ = [
@@ -49,6 +50,7 @@ __all__ = [
     "DCA2",
     "GQMP",
     "GSVD",
+    "LMMSE",
     "MRT",
     "RZF",
     "SDP",
@@ -71,6 +73,7 @@ __all__ = [
     "IgnoreEve",
     "Isotropic",
     "IterativeSolver",
+    "LeastSquares",
     "Newton",
     "NoJamming",
     "NoNoise",
@@ -80,7 +83,9 @@ __all__ = [
     "NullSpaceDCA",
     "NullSpaceSDR",
     "PenaltyDCA",
+    "Perfect",
     "PlugIn",
+    "Posterior",
     "PriceSearch",
     "PrimalSCA",
     "Progress",

@@ -12,7 +12,7 @@ from torchsec.core.registry import Entry, register
 from torchsec.core.solver import Solver
 from torchsec.modelling import Program
 from torchsec.problems import composed
-from torchsec.solvers import baselines, dc, defaults, imperfect, successive
+from torchsec.solvers import baselines, dc, defaults, imperfect, pilots, successive
 from torchsec.solvers.base import Classical
 
 BY_NAME: dict[str, type[Classical]] = {
@@ -55,6 +55,10 @@ BY_NAME: dict[str, type[Classical]] = {
     "nonrobust": baselines.NonRobust,
     "sample-average": imperfect.SampleAverage,
     "plug-in": imperfect.PlugIn,
+    "posterior": pilots.Posterior,
+    "lmmse": pilots.LMMSE,
+    "least-squares": pilots.LeastSquares,
+    "perfect": pilots.Perfect,
     "alternating": baselines.Alternating,
     "ignore-eve": baselines.IgnoreEve,
     "no-ris": baselines.NoRis,
@@ -104,6 +108,8 @@ for _kind, _names in _LISTED.items():
     register(_kind, {name: BY_NAME[name] for name in _names.split()}, listed=_kind.__name__ in problems.__all__)
 register(Program, {name: BY_NAME[name] for name in _STATED.split()}, listed=False)
 register(problems.ImperfectCSI, {name: BY_NAME[name] for name in ("sample-average", "plug-in")}, listed=False)
+_FROM_PILOTS = "posterior", "lmmse", "least-squares", "perfect"
+register(problems.FromPilots, {name: BY_NAME[name] for name in _FROM_PILOTS}, listed=False)
 
 
 def by_name(entry: Entry, name: str, options: dict[str, Any], listed: Iterable[str]) -> Solver:

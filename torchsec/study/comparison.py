@@ -15,9 +15,9 @@ from torchsec.core.errors import InputError, check_count, check_number
 from torchsec.core.problem import Problem
 from torchsec.study.execution import Record, Store, measure_all
 from torchsec.study.instances import Instances
-from torchsec.study.measure import Chunk, is_learned
+from torchsec.study.measure import Chunk, can_be_a_rival, is_learned
 from torchsec.study.measurements import Measurements
-from torchsec.study.solvers import labelled
+from torchsec.study.solvers import about_pilots, labelled, with_untrained
 from torchsec.study.statistics import RunningStats, Summary
 from torchsec.study.sweep import at_point, place_text, places_in, plan
 from torchsec.study.table import as_text
@@ -72,6 +72,7 @@ def compare(
     further_sweeps: Mapping[str, Sequence[Any]] | None = None,
     outage: float | None = None,
     early_stops: bool = True,
+    untrained: bool = False,
     seed: int = 0,
     chunk_size: int = 1024,
     time_limit: float | None = None,
@@ -95,6 +96,7 @@ def compare(
         further_sweeps: more sweeps for the same report, each as its `over` and its values.
         outage: a value that is no better than this counts as an outage. By default, a rate of 0.
         early_stops: whether the first chunk is timed with care, and its iterative solvers are also stopped early.
+        untrained: whether each learned model also runs everywhere as it was before its training.
         seed: fixes the draws.
         chunk_size: the instances in a unit of work. The draws depend on it.
         time_limit: a solver that takes more seconds on a chunk is left out. The first solver is exempt. By default 30,
@@ -108,6 +110,7 @@ def compare(
     one = next(instances.chunks(1, 1))
     one = one if device is None else one.to(device)
     chosen, swept = labelled(one, solvers), plan(one, over, sweep, instances.coordinates())
+    chosen = with_untrained(one, chosen) if untrained else chosen
     outage = None if outage is None else check_number("outage", outage)
     few = instances.count if sweep_channels is None else check_count("sweep_channels", sweep_channels, 1)
     few, points = min(few, instances.count), swept.points if swept else {}
@@ -176,6 +179,7 @@ def compare(
         for index, (name, values) in enumerate((further_sweeps or {}).items(), 1)
     ]
     remarks = [note for other in further for note in other.notes if note.removeprefix("Warning: ") not in notes]
+    remarks += about_pilots(one, chosen)
     for place in (None, *points):
         left_out[place] |= late[place]
         # A mean over some of the chunks would not compare with the others.
@@ -189,12 +193,12 @@ def compare(
         [RunningStats(x["solver"], x["steps"]).add(x).summary() for x in first[key] if x["solver"] in statistics[None]]
         for key in ("full", "early")
     )
-    untrained, defaults = (
+    before, defaults = (
         [RunningStats(x["solver"], x["steps"]).add(x).summary() for x in first.get(key, ())]
         for key in ("untrained", "rivals")
     )
     learned = [row for row in timed if is_learned(chosen[row.solver])]
-    classical = [row for row in (*timed, *early) if not is_learned(chosen[row.solver])] + defaults
+    classical = [row for row in (*timed, *early) if can_be_a_rival(chosen[row.solver], one)] + defaults
     return Comparison(
         problem=one,
         rows={name: running.summary() for name, running in statistics[None].items()},
@@ -202,9 +206,9 @@ def compare(
         timed={row.solver: row for row in timed},
         early=early,
         rivals={row.solver: _rival(one, row, classical) for row in learned if classical},
-        untrained={row.solver: row for row in untrained},
+        untrained={row.solver: row for row in before},
         skipped=left_out[None],
-        notes=[*remarks, *(f"Warning: {note}" for note in sorted(notes))],
+        notes=[*dict.fromkeys(remarks), *(f"Warning: {note}" for note in sorted(notes))],
         reused_chunks=kept.reused,
         settings={"problem": one.name, "seed": seed, "compare": {"channels": instances.count, "chunk_size": size}},
         plan=swept,

@@ -20,6 +20,7 @@ from torchsec.modelling.surrogate.dca import StatementDCA
 from torchsec.models import GraphPredictor
 from torchsec.models.unrolled import UnrolledModel
 from torchsec.models.untrained import untrained
+from torchsec.problems import FromPilots
 from torchsec.solvers.base import Iterative
 from torchsec.solvers.compiled import Compiled
 from torchsec.solving import as_solver, solver_names
@@ -115,16 +116,22 @@ def _record(run: Run, bound: Tensor | None, chunk: Chunk) -> dict[str, Any]:
 
 @torch.no_grad()
 def _derive_steps(solver: Solver, problem: Problem) -> None:
-    """What follows from a statement is built in the first call, which must not be timed."""
+    """What follows from a statement or a prior is built in the first call, which must not be timed."""
     method = solver.method(problem) if isinstance(solver, UnrolledModel) else solver.method_for(problem)
     if isinstance(method, StatementDCA | GraphPredictor):
         brief: Any = copy.copy(solver)
         brief.steps, brief.coverage = 1, None
         brief(problem[:1])
+    elif isinstance(problem, FromPilots):
+        solver(problem[:1])
 
 
 def is_learned(solver: Solver) -> bool:
-    return next(solver.parameters(), None) is not None
+    return next(solver.parameters(), None) is not None and not getattr(solver, "is_untrained", False)
+
+
+def can_be_a_rival(solver: Solver, problem: Problem) -> bool:
+    return next(solver.parameters(), None) is None and not solver.method_for(problem).sees_everything
 
 
 def _beside_the_models(chunk: Chunk, runs: list[Run]) -> tuple[list[Run], list[Run]]:
@@ -137,7 +144,7 @@ def _beside_the_models(chunk: Chunk, runs: list[Run]) -> tuple[list[Run], list[R
             with contextlib.suppress(InputError):
                 if (fresh := untrained(chunk.solvers[name], problem)) is not None:
                     before.append(timed_run(name, fresh, problem, False))
-        if models and len(models) == len(runs):
+        if models and not any(can_be_a_rival(chunk.solvers[run.name], problem) for run in runs):
             with contextlib.suppress(InputError):
                 if isinstance(default := as_solver(problem, None), Compiled):
                     default.load_kernel(problem)

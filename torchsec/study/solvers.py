@@ -9,7 +9,11 @@ from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
 from torchsec.core.solver import Solver
 from torchsec.core.units import numbers_in_text
+from torchsec.models import PilotPredictor
+from torchsec.models.untrained import untrained
+from torchsec.solvers import Perfect
 from torchsec.solving import as_solver, solver_names
+from torchsec.study.measure import is_learned
 
 
 def _label(given: Any, default: str) -> str:
@@ -43,3 +47,28 @@ def labelled(problem: Problem, solvers: Sequence[Any] | Mapping[str, Any] | None
     if not solvers:
         raise InputError("solvers: name at least one")
     return {str(label): _built(problem, given) for label, given in solvers.items()}
+
+
+def with_untrained(problem: Problem, solvers: dict[str, Solver]) -> dict[str, Solver]:
+    """With each model's untrained self after it, where that can be built."""
+    every = {}
+    for label, solver in solvers.items():
+        every[label] = solver
+        if is_learned(solver) and (fresh := untrained(solver, problem)) is not None:
+            every[f"{label}, before training"] = fresh
+    return every
+
+
+def about_pilots(problem: Problem, solvers: dict[str, Solver]) -> list[str]:
+    """Which solvers do not see the same pilots as the others."""
+    notes = [
+        f"{x} knows the true channels. It is a ceiling, and no rival."
+        for x, y in solvers.items()
+        if isinstance(y, Perfect)
+    ]
+    for label, solver in solvers.items():
+        if isinstance(solver, PilotPredictor) and is_learned(solver) and solver.posed(problem) is not problem:
+            notes.append(
+                f"{label} has the pilots sent with the training phases that it learned. The others have random ones."
+            )
+    return notes

@@ -150,7 +150,7 @@ def at_point(problem: Problem, changes: Mapping[str, Any]) -> Problem:
             fields[name] = fields[name] * convert(name, Field("budget"), value).item() ** (1 if field.is_gain else 0.5)
         elif field or name in problem.option_values:
             fields[name] = value
-    changed = problem.replace(**fields)
+    changed = problem.at_sweep_point(fields, changes)
     return changed.map_fields(lambda field, x: x.expand(*problem.batch_shape, *changed.shape_of(field.axes))).to(
         problem.device
     )

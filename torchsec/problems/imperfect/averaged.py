@@ -49,10 +49,13 @@ def has_statement(problem: ImperfectCSI) -> bool:
 
 
 def averaged(problem: ImperfectCSI, count: int, seed: int) -> Program:
-    """The inner program with a field [B, count, ...] of true channels beside each estimate."""
-    inner: Any = problem.problem
-    inner.__class__ = _averaging(problem.wrapped, (*problem.error,))
-    inner.sizes = inner.sizes | {_AXIS: count}
-    for name, drawn in problem.true_channels(count, f"design {seed}").items():
+    return under_a_mean(problem.problem, problem.true_channels(count, f"design {seed}"))
+
+
+def under_a_mean(inner: Any, channels: dict[str, Tensor]) -> Program:
+    """Gives the program a field [B, count, ...] of true channels beside each estimate."""
+    inner.__class__ = _averaging(type(inner), (*channels,))
+    for name, drawn in channels.items():
+        inner.sizes = inner.sizes | {_AXIS: drawn.shape[1]}
         setattr(inner, _DRAWN + name, drawn)
     return inner

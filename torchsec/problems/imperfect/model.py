@@ -1,12 +1,11 @@
 """A problem whose channels are estimates with Gaussian errors."""
 
 import copy
-import inspect
 import math
 import zlib
 from collections.abc import Callable, Mapping
 from functools import cache, lru_cache, partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,7 +15,6 @@ from torchsec.core.device import require_memory
 from torchsec.core.errors import InputError, check_count, check_number, unknown
 from torchsec.core.fields import Field
 from torchsec.core.linalg import safe_sqrt
-from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.transforms import outside_transforms
 from torchsec.core.tree import concatenate, leaves, spread, tree_map
@@ -25,6 +23,7 @@ from torchsec.information.nodes import normal_draws
 from torchsec.modelling import Program
 from torchsec.problems.artificial_noise import ArtificialNoiseWiretap
 from torchsec.problems.artificial_noise.uncertain import transfer_bytes, values_with_errors
+from torchsec.problems.wrapping import Wrapper, wrapper_class
 
 PREFIX = "imperfect-"
 _DRAWS = 1024
@@ -49,7 +48,7 @@ def _unit_errors(entries: int, count: int, seed: int) -> Tensor:
 _PROBES, _PROBED_ENTRIES = 64, 2**18
 
 
-class ImperfectCSI(Problem[Any]):
+class ImperfectCSI(Wrapper):
     """Design for channels that are only estimates: each true channel is its estimate plus CN(0, error) in every entry.
 
         maximise    the mean of the inner problem's value over the errors
@@ -75,7 +74,6 @@ class ImperfectCSI(Problem[Any]):
     """
 
     name = "imperfect-csi"
-    wrapped: ClassVar[type[Problem]]
     outage_probability: float | None
     draws: int
     # Names the draws over which the value is taken.
@@ -119,8 +117,7 @@ class ImperfectCSI(Problem[Any]):
             raise InputError(f"draws: {draws} are too few for an outage of {outage:g}; give at least {least}")
         own = {"outage_probability": outage, "draws": check_count("draws", draws, 2)}
         super().__init__({name: getattr(inner, name) for name in inner.fields} | errors, **inner.option_values, **own)
-        self._template, self.sizes = inner.stand_in(), inner.sizes
-        self.solution_type, self.solution_axes = inner.solution_type, inner.solution_axes
+        self._take_form_of(inner, {})
         for name in self.error:
             if (
                 name in inner.constrained_fields()
@@ -140,7 +137,7 @@ class ImperfectCSI(Problem[Any]):
             for x, field in getattr(kind, "fields", {}).items()
             if field.kind == "channel" and field.role == "amplitude"
         ]
-        if not channels or issubclass(kind, ImperfectCSI):
+        if not channels or issubclass(kind, Wrapper):
             raise InputError(f"problem: {kind.__name__} has no complex channels that could be estimates")
         if kind.minimise:
             raise InputError(f"problem: {kind.__name__} has a target rate, which no design can be sure of under errors")
@@ -149,22 +146,7 @@ class ImperfectCSI(Problem[Any]):
             for x in channels
         }
         own = dict.fromkeys([*errors, "outage_probability"]) | {"draws": _DRAWS}
-        parameters = [x.replace(kind=x.KEYWORD_ONLY) for x in inspect.signature(kind).parameters.values()]
-        parameters += [inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY, default=y) for x, y in own.items()]
-        is_shipped = is_ours(kind)
-        attributes = {
-            "name": PREFIX + (kind.name if is_shipped else f"{kind.__module__}.{kind.__qualname__}"),
-            "wrapped": kind,
-            "fields": {**kind.fields, **errors},
-            "__signature__": inspect.Signature(parameters),
-            "__module__": __name__,
-            "__doc__": ImperfectCSI.__doc__,
-        }
-        shown = {name: getattr(kind, name) for name in ("value_name", "value_unit", "axis_names")}
-        return type(ImperfectCSI)(f"ImperfectCSI[{kind.__name__}]", (ImperfectCSI,), attributes | shown)  # type: ignore[misc]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _blank, (self.wrapped,), vars(self)
+        return wrapper_class(ImperfectCSI, kind, PREFIX, {**kind.fields, **errors}, own)
 
     def replace(self, **changes: Any) -> Self:
         changes |= {f"error_{name}": x for name, x in changes.pop("error", {}).items()}
@@ -173,10 +155,7 @@ class ImperfectCSI(Problem[Any]):
     @property
     def problem(self) -> Problem:
         """The inner problem, on the estimates."""
-        inner = copy.copy(self._template)
-        names = (*inner.fields, "batch_shape", "dtype", "device", "has_complex_channels")
-        vars(inner).update({name: getattr(self, name) for name in names})
-        return inner
+        return self._inner()
 
     @property
     def error(self) -> dict[str, Tensor]:
@@ -259,32 +238,13 @@ class ImperfectCSI(Problem[Any]):
             values = self.over_errors(errors, self.wrapped._value, solution)
         return values.mean(1) if self.outage_probability is None else values.quantile(self.outage_probability, 1)
 
-    def _violation(self, solution: Any) -> Tensor:
-        return self.problem._violation(solution)
-
-    def _project(self, solution: Any) -> Any:
-        return self.problem._project(solution)
-
-    def _constraints(self, solution: Any) -> Tensor | None:
-        return self.problem._constraints(solution)
-
-    def _rounded(self, solution: Any, dtype: torch.dtype) -> Any:
-        return self.problem._rounded(solution, dtype)
-
-    def _invariants(self, solution: Any) -> tuple[Tensor, ...]:
-        return self.problem._invariants(solution)
-
-    def _from_unconstrained(self, raw: Any) -> Any:
-        return self.problem._from_unconstrained(raw)
+    def _constrained(self) -> Problem:
+        return self.problem
 
 
 def _copied(tensor: Tensor, rows: Tensor, times: int) -> Tensor:
     """Each of these rows several times. A single row takes no more memory for that."""
     return tensor[rows][:, None].expand(-1, times, *tensor.shape[1:]).flatten(0, 1)
-
-
-def _blank(kind: type[Problem]) -> ImperfectCSI:
-    return object.__new__(ImperfectCSI.of(kind))
 
 
 @torch.no_grad()
