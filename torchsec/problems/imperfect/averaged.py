@@ -54,7 +54,7 @@ def averaged(problem: ImperfectCSI, count: int, seed: int) -> Program:
 
 def under_a_mean(inner: Any, channels: dict[str, Tensor]) -> Program:
     """Gives the program a field [B, count, ...] of true channels beside each estimate."""
-    inner.__class__ = _averaging(type(inner), (*channels,))
+    inner.__class__ = _averaging(inner.__class__, (*channels,))
     for name, drawn in channels.items():
         inner.sizes = inner.sizes | {_AXIS: drawn.shape[1]}
         setattr(inner, _DRAWN + name, drawn)

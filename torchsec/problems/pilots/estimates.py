@@ -79,6 +79,6 @@ def trusting(inner: Any, users: Tensor, eves: Tensor | None) -> Program:
         eves = (users.new_zeros(users.shape[2:]) if eves is None else eves).expand(len(users), inner.sizes["K"], -1, -1)
         inner.h_eve = eves[:, :, 0]
     if "h_ris" in inner.fields:
-        inner.__class__ = _cascaded(type(inner))
+        inner.__class__ = _cascaded(inner.__class__)
         inner.cascade, inner.cascade_eve = users[:, :, 1:], None if eves is None else eves[:, :, 1:]
     return inner
