@@ -5,6 +5,7 @@
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,20 +18,22 @@ FOR_SIX_PILOTS = {
     "fields.pilots": 6,
     "train.model.init_args": {"own_frames": 2},
     "train.mixture": [],
-    "train.steps": 1500,
+    "train.steps": 1000,
+    "train.learning_rate": 0.008,
+    "train.validate_every": 250,
 }
 SAMPLES = (1, 2, 4, 8, 16, 32)
 
 
 def table(config: str, count: int, model: Any, **fields: Any) -> tuple[float, float]:
-    """The model's share of perfect knowledge, and its lead over the cheapest posterior design that matches it."""
+    """The model's share of perfect knowledge, and its lead over the cheapest posterior match on the same pilots."""
     problem = draw(config, count, training_phases="random", **fields)
     sent = problem.replace(training_phases=model.training_phases(problem.frames))
     best = ts.solve(problem, "perfect").value.mean()
 
     def measured(label: str, pilots: Any, solver: Any, **options: Any) -> tuple[float, float]:
         ts.solve(pilots[:32], solver, **options)
-        seconds, result = fastest(lambda: ts.solve(pilots, solver, **options), 1.0, 5)
+        seconds, result = fastest(lambda: ts.solve(pilots, solver, **options), 1.0, 3)
         mean, interval = result.value.mean(), 1.96 * result.value.std() / count**0.5
         phases = "learned" if pilots is sent else "random"
         row(label, phases, f"{mean:.2f} ± {interval:.2f}", f"{mean / best:.1%}", shown(seconds / count))
@@ -41,14 +44,14 @@ def table(config: str, count: int, model: Any, **fields: Any) -> tuple[float, fl
         measured(f"`{name}`", problem, name)
     measured("`lmmse`, joint", problem, "lmmse", joint=True)
     measured("`posterior`", problem, "posterior")
-    measured("the model", problem, model)
-    rate, seconds = measured("the model", sent, model)
     measured("`lmmse`, joint", sent, "lmmse", joint=True)
-    for samples in SAMPLES:
-        matched, slower = measured(f"`posterior`, {samples} samples", sent, "posterior", samples=samples)
-        if matched >= rate:
-            break
-    print(f"The model is {'over ' * (matched < rate)}{slower / seconds:.0f} times as fast as a match.\n")
+    for pilots in (problem, sent):
+        rate, seconds = measured("the model", pilots, model)
+        for samples in SAMPLES:
+            matched, slower = measured(f"`posterior`, samples={samples}", pilots, "posterior", samples=samples)
+            if matched >= rate:
+                break
+        print(f"The model is {'over ' * (matched < rate)}{slower / seconds:.0f} times as fast as a match.")
     return rate / best.item(), slower / seconds
 
 
@@ -76,6 +79,7 @@ def main() -> int:
     parser.add_argument("--runs", type=Path, default=Path("runs/pilots"))
     arguments = parser.parse_args()
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore", ts.models.RangeWarning)
     with torch.no_grad():
         return int(not all([parts[name](arguments) for name in arguments.parts]))  # noqa: C419
 

@@ -23,7 +23,7 @@ train:
   model: {class_path: PilotPredictor, init_args: {own_frames: 4, width: 24}}
   fields:
     power: {class_path: LogUniform, init_args: {low: 5 dBm, high: 35 dBm}}
-  steps: 400
+  steps: 300
   batch_size: 48
 compare:
   solvers:

@@ -18,7 +18,7 @@ toc_object_entries_show_parents = "hide"
 
 # The methods that are for users. The others connect a problem or a model to its solvers.
 _PUBLIC_METHODS = """average_rate equilibrium_residual flatten gap link lower_bound message of project rates replace
-sample save scenario status_counts to upper_bound value violation worst_leakage"""
+sample save scenario status_counts to training_phases upper_bound value violation worst_leakage"""
 
 
 def _formula(display):

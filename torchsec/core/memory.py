@@ -33,7 +33,10 @@ def fitting_chunk(footprint: int, device: torch.device) -> int:
 def _needs(solver: "Solver", problem: Problem) -> tuple[int, dict[str, float]]:
     """One instance's footprint, and the bytes for each purpose."""
     count, rank = problem.batch_shape.numel(), len(problem.batch_shape)
-    first = problem.map_fields(lambda _, x: x[(0,) * rank][None]) if count else problem.stand_in()
+    # A slice keeps its strides, which show the fields that all instances share.
+    first = (
+        problem.map_fields(lambda _, x: x[:1] if rank == 1 else x[(0,) * rank][None]) if count else problem.stand_in()
+    )
     # An estimate may itself build something, so it is not asked for where the last check alone cannot fit.
     footprint, shared = max(1, 2 * first.value_bytes()), first.shared_bytes()
     if has_room(footprint + shared, problem.device):
