@@ -4,7 +4,8 @@ jiang-pilots:
   config: ris-pilots
   note: >-
     The paper's number for `learned` is that of its graph network, which has random training phases and is trained for each
-    number of pilots. Ours is one model with training phases of its own.
+    number of pilots. Ours is one model with training phases of its own. Our `perfect` tries several starts; one ascent from
+    random phases gives 5.47 ± 0.04, as in the paper.
   set:
     compare: {channels: 512, solvers: [perfect, learned, posterior, lmmse], over: pilots, sweep: [6, 15, 30]}
   printed:

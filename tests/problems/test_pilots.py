@@ -165,10 +165,14 @@ def test_with_strong_pilots_and_no_eavesdropper_every_design_nears_perfect_knowl
 
 
 def test_the_papers_setting_gives_its_figures():
-    """Jiang, Cheng and Yu print 3.36 for LMMSE, and 5.45 for an ascent from one start with perfect knowledge."""
+    """Jiang, Cheng and Yu print 3.36 for LMMSE, and 5.45 for an ascent with perfect knowledge. Both are samples too."""
     problem = ts.configs.load("ris-pilots").scenario().sample(256)
-    lmmse, ascent = ts.solve(problem, "lmmse").value, ts.solve(problem.problem, starts=1).value
-    assert abs(lmmse.mean() - 3.36) < 3 * lmmse.std() / 16 and abs(ascent.mean() - 5.45) < 0.15
+    start = ts.solve(problem.problem, hold={"reflection": "random"}).solution
+    for ours, printed in (
+        (ts.solve(problem, "lmmse").value, 3.36),
+        (ts.solve(problem.problem, init=start).value, 5.45),
+    ):
+        assert abs(ours.mean() - printed) < 3 * ours.std() * (2 / len(ours)) ** 0.5
     assert ts.solve(problem, "learned").value.mean() > 0.91 * ts.solve(problem, "perfect").value.mean()
 
 
