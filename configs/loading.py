@@ -19,6 +19,7 @@ from torchsec.core.errors import InputError, check_count, unknown
 from torchsec.core.files import decode_text
 from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
+from torchsec.core.units import numbers_in_text
 from torchsec.modelling import Program
 from torchsec.problems import FromPilots
 from torchsec.problems.names import problem_class
@@ -126,7 +127,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
     for key in settings:
         if key not in _KEYS:
             raise unknown("config key", key, _KEYS)
-    if settings.get("version", FORMAT_VERSION) != FORMAT_VERSION:
+    if numbers_in_text(settings.get("version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise InputError(
             f"version: this torchsec reads configs of version {FORMAT_VERSION}, not {settings['version']!r}"
         )

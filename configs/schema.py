@@ -51,12 +51,14 @@ class CompareSection:
     over: str | None = None
     sweep: list[Any] | None = None
     sweep_channels: int | None = None
-    outage: float | None = None
+    outage: float | list[float] | None = None
     early_stops: bool = True
     untrained: bool = False
     chunk_size: int = 1024
     time_limit: float | None = None
     further_sweeps: dict[str, list[Any]] | None = None
+    style: Any = None
+    figure_size: list[float] | None = None
 
     def __post_init__(self) -> None:
         for name in ("channels", "chunk_size"):

@@ -123,7 +123,7 @@ class WarmStart(Model):
         entry = entry_for(problem)
         options = {"history": self.history} | (self.init_args["solver_options"] or {})
         try:
-            return by_name(entry, self.init_args["solver"] or entry.default, options, entry.solvers)
+            return by_name(entry, entry.resolved(self.init_args["solver"]), options, entry.solvers)
         except TypeError as error:
             raise InputError(f"solver_options: {error}") from None
 

@@ -29,7 +29,7 @@ SURFACE = {
     "NoJamming NonRobust NullSpace NullSpaceDCA NullSpaceSDR PenaltyDCA PrimalSCA Progress QuasiNewton "
     "Alternating IgnoreEve NoRis RandomPhases NoNoise MRT ZF RZF LMMSE LeastSquares Perfect Posterior "
     "PlugIn PriceSearch SampleAverage SDP SDR SDRSearch SubOpt UniformJamming WMMSE Waterfilling",
-    ".study": "Comparison Summary compare",
+    ".study": "Comparison Summary compare plot_design",
     ".training": "PrecoderModule Run ScenarioData train",
 }
 

@@ -38,12 +38,11 @@ def solver(
 
     Args:
         problem: a problem, its class or its name.
-        name: one of `solver_names(problem)`, `"generic"`, or the path of a `.safetensors` file.
-            By default, the problem's default.
+        name: one of `solver_names(problem)`, `"default"`, `"generic"`, or the path of a `.safetensors` file.
         options: the solver's options, such as `steps`, `tol`, `max_steps`, `backward`, `backend` and `history`.
     """
     entry, names = entry_for(problem_class(problem)), solver_names(problem)
-    name = entry.default if name is None else name
+    name = entry.resolved(name)
     shipped = storage.shipped_file(str(name), entry.problem.name, problem)
     if isinstance(name, os.PathLike) or str(name).endswith(".safetensors") or shipped:
         check_options(Solver, str(name), options)

@@ -6,7 +6,6 @@ import torch
 import torchsec as ts
 from helpers import close
 from torchsec.channels import Geometry, Node, Scenario
-from torchsec.study.plots import Figures
 
 
 def test_path_loss_and_the_rician_factor():
@@ -77,7 +76,7 @@ def test_sweeps_over_a_coordinate_and_the_elements(tmp_path):
         few["no-ris"].mean == pytest.approx(many["no-ris"].mean)
         and many["quasi-newton"].mean > few["quasi-newton"].mean
     )
-    labels = [Figures(x).sweep().axes[0].get_xlabel() for x in (comparison, *comparison.further)]
+    labels = [x.axes[0].get_xlabel() for x in map(comparison.figures().get, ("rate-vs-bobx", "rate-vs-N"))]
     assert labels == ["x coordinate of bob (m)", "number of surface elements"]
     assert {"rate-vs-bobx.png", "rate-vs-N.png"} <= {path.name for path in comparison.save(tmp_path)}
 
@@ -86,7 +85,8 @@ def test_sweeps_over_a_coordinate_and_the_elements(tmp_path):
 def test_points_with_at_are_not_labelled_as_power(over, label):
     points = [{"at": metres, "h_bob": (10 / metres) ** 3} for metres in (10, 100)]
     scenario = ts.configs.load("wiretap").scenario()
-    axes = Figures(ts.study.compare(scenario, ["gsvd"], channels=2, over=over, sweep=points)).sweep().axes[0]
+    figures = ts.study.compare(scenario, ["gsvd"], channels=2, over=over, sweep=points).figures()
+    axes = next(iter(figures.values())).axes[0]
     assert axes.get_xlabel() == label and list(axes.lines[0].get_xdata()) == [10, 100]
 
 

@@ -120,3 +120,10 @@ def test_three_streams_reach_what_many_starts_find():
     problem = ts.problems.RisWiretap(**ris_fields(12, (3, 3, 4), 32))
     problem = problem.replace(h_ris=problem.h_ris / 10, power=30.0)
     assert ts.solve(problem).value.mean() > 0.999 * ts.solve(problem, starts=128, seed=1).value.mean()
+
+
+def test_the_compiled_sweep_over_the_elements_agrees_with_torch():
+    problem = ts.configs.load("ris-wiretap").scenario().sample(4)
+    tracked = problem.replace(h_bob=problem.h_bob.clone().requires_grad_())
+    for name in ("alternating", "ignore-eve"):
+        close(*(ts.solve(x, name, steps=3).solution.reflection.detach() for x in (problem, tracked)), 1e-7)

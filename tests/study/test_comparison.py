@@ -42,7 +42,13 @@ def test_the_rival_is_the_best_run_in_the_models_time(comparison):
 
 def test_report_format_1(comparison, tmp_path):
     page, table, latex, *plots = comparison.save(tmp_path)
-    assert [path.stem for path in plots[::2]] == ["rate-vs-power", "distribution", "convergence", "rate-vs-time"]
+    assert [path.stem for path in plots[::2]] == [
+        "rate-vs-power",
+        "gap-vs-power",
+        "distribution",
+        "convergence",
+        "rate-vs-time",
+    ]
     assert all(matplotlib.image.imread(path).std() > 0.05 for path in plots[::2])
     assert all(path.read_bytes().startswith(b"%PDF") and b"/Type3" not in path.read_bytes() for path in plots[1::2])
     mean = f"{comparison.rows['gsvd'].mean:#.6g}"

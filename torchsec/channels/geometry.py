@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsec.channels.distributions import Distribution
 from torchsec.channels.node import Node
-from torchsec.channels.scenario import derive_seed
+from torchsec.channels.scenario import Scenario, derive_seed
 from torchsec.core.errors import InputError, ReadingWarning, check_number, unknown, warn
 from torchsec.core.fields import Field, convert
 from torchsec.core.units import parse_quantity
@@ -209,6 +209,17 @@ class _Link(Distribution):
         channel = channel.permute(*range(rank), *(k - 4 for k in order))
         return channel.reshape(channel.shape[: rank + len(self.slots)])
 
+    def by_receiver(self, channel: Tensor) -> Tensor:
+        """One draw as [the target's members, their antennas, all the source's antennas]."""
+        order = [*self.slots, *(k for k in range(4) if k not in self.slots)]
+        whole = channel.reshape(channel.shape + (1,) * (4 - channel.ndim))
+        return whole.permute(*map(order.index, (0, 2, 1, 3))).flatten(2)
+
+    def towards(self, points: Tensor, source: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance [P, all the source's antennas] of the link to one plain antenna at each point."""
+        sight, gain = self._with_nodes({self.ends[0]: Node([0, 0], radius=1)})._paths(points, source)
+        return (gain.sqrt() * sight).flatten(1), self.scattered_share * gain.expand(sight.shape).flatten(1)
+
     def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
         seed = generator.initial_seed()
         sight, gain = self._paths(*(self.geometry.positions(name, batch, seed) for name in self.ends))
@@ -233,3 +244,7 @@ class _Link(Distribution):
         mean, variance = (self._in_slots(x).transpose(0, 1) for x in (gain.sqrt() * sight, gain.expand(sight.shape)))
         cause = None if target.is_fixed else (self.geometry._site, self.ends[0])
         return Mixture(mean, self.scattered_share * variance[..., 0], cause)
+
+
+def links_in(scenario: Scenario) -> dict[str, _Link]:
+    return {name: x for name, x in scenario.distributions.items() if isinstance(x, _Link)}

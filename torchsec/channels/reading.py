@@ -14,7 +14,7 @@ from torchsec.channels.scenario import Scenario
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field, convert, number_from_text, numbers_in
 from torchsec.core.problem import Problem
-from torchsec.core.units import parse_complex, parse_quantity
+from torchsec.core.units import Level, parse_complex, parse_quantity, unit_of
 from torchsec.problems.names import problem_class
 
 
@@ -70,7 +70,9 @@ def _read_argument(kind: type[Problem], name: str, value: Any, folder: Path) -> 
 def read_field(name: str, field: Field, text: str, folder: Path = Path()) -> Any:
     """A field given as a number, a number in dB, such numbers between commas, or a file."""
     if parse_quantity(text) is not None:
-        return number_from_text(name, field, text)
+        level = Level(number_from_text(name, field, text))
+        level.unit = unit_of(text)
+        return level
     if all(parse_quantity(item) is not None or parse_complex(item) is not None for item in text.split(",")):
         if "," in text and not field.axes:
             raise InputError(f"{name}: expected one number with a decimal point, got {text!r}")

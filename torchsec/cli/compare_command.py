@@ -15,7 +15,7 @@ from torchsec.core.registry import ENTRIES
 from torchsec.problems.names import WRAPPERS
 from torchsec.solving import solver_names
 from torchsec.study.comparison import TIME_LIMIT
-from torchsec.study.configured import located, run_config
+from torchsec.study.configured import located, located_style, run_config
 
 
 def _split(text: str) -> list[str]:
@@ -24,6 +24,13 @@ def _split(text: str) -> list[str]:
 
 def _values(text: str) -> list[Any]:
     return [int(item) if item.isdecimal() else item for item in _split(text)]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(item) for item in _split(text)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers between commas, got {text!r}") from None
 
 
 def _model(text: str) -> str | dict[str, str]:
@@ -45,11 +52,10 @@ def _is_whole_problem(kind: type[Problem], given: dict[str, Any]) -> bool:
     return all(name in given for name in required) and any(name in given for name in swept)
 
 
-def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
-    parser.add_argument("config", help="a YAML file, a shipped config, or a problem whose fields follow as flags")
-    source = _source(shared.subject(parser, words))
-    kind = configs.load(source).problem
-    shared.add_fields(parser, kind)
+def _add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "config", help="a YAML file, a shipped config, or a problem; put --help after it for its fields"
+    )
     parser.add_argument("--solvers", type=_split, metavar="A,B", help="the solvers to run (default: all)")
     parser.add_argument(
         "--model", action="append", default=[], metavar="[LABEL=]FILE", help="add a trained .safetensors file"
@@ -60,7 +66,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     )
     parser.add_argument("--sweep", type=_values, metavar="A,B", help="its values; '' for no sweep")
     parser.add_argument(
-        "--outage", type=float, metavar="VALUE", help="the value at which an outage begins (default: 0)"
+        "--outage", type=_numbers, metavar="A,B", help="the values at which an outage begins (default: 0)"
     )
     parser.add_argument(
         "--time-limit",
@@ -68,13 +74,26 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
         metavar="SECONDS",
         help=f"leave out a solver that takes longer on a chunk (default: {TIME_LIMIT:g} where none are named)",
     )
+    parser.add_argument("--style", type=_split, metavar="A,B", help="matplotlib styles or .mplstyle files")
+    parser.add_argument("--figure-size", type=_numbers, metavar="W,H", help="of each panel, in inches (default: 3.5,3)")
     shared.add_workers(parser)
     shared.add_config_overrides(parser)
     shared.add_device(parser)
     parser.add_argument("--out", type=Path, default=Path("report"), help="the folder to write (default: report)")
-    arguments = parser.parse_args(words)
 
-    flags = {name: f"compare.{name}" for name in ("channels", "over", "sweep", "outage", "time_limit")}
+
+def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
+    _add_options(parser)
+    source = _source(shared.subject(parser, words))
+    kind = configs.load(source).problem
+    shared.add_fields(parser, kind)
+    arguments = parser.parse_args(words)
+    arguments.style = located_style(arguments.style, Path())
+
+    flags = {
+        name: f"compare.{name}"
+        for name in ("channels", "over", "sweep", "outage", "time_limit", "style", "figure_size")
+    }
     overrides = shared.config_overrides(arguments, realisations="realisations", **flags)
     # What a flag replaces must not stay half in force.
     if arguments.over is not None:

@@ -22,13 +22,14 @@ from torchsec.solving import as_solver, solver_names
 
 def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     parser.add_argument("problem", help=f"one of {', '.join(ENTRIES)}; put --help after it for its fields")
+    parser.add_argument("--solver", help="default, a name from `torchsec list PROBLEM`, or a .safetensors file")
+    shared.add_device(parser)
+    parser.add_argument("--out", type=Path, help="the .npz, .mat or .csv file to write")
     import_named({"problem": (subject := shared.subject(parser, words))}, Path())
     entry = entry_for(problem_class(subject))
     shared.add_fields(parser, entry.problem)
-    parser.add_argument("--solver", help=f"{', '.join(solver_names(entry.problem))}, or a .safetensors file")
+    parser.epilog = f"solvers: {', '.join(solver_names(entry.problem))}"
     solver_options.add_options(parser, entry.problem)
-    shared.add_device(parser)
-    parser.add_argument("--out", type=Path, help="the .npz, .mat or .csv file to write")
     arguments = parser.parse_args(words)
 
     given = shared.given_fields(arguments, entry.problem)
@@ -38,7 +39,7 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     scenario = configs.load(written).scenario()
     problem = scenario.sample().to(shared.checked_device(arguments.device))
     options = solver_options.given_options(arguments)
-    solver, name = as_solver(problem, arguments.solver, **options), arguments.solver or entry.default
+    solver, name = as_solver(problem, arguments.solver, **options), entry.resolved(arguments.solver)
 
     began = time.perf_counter()
     with counting_bar(name, problem.batch_shape.numel()) as advance:

@@ -15,8 +15,10 @@ from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, safe_sqrt
 from torchsec.core.origin import is_ours
 from torchsec.core.result import SolutionT
+from torchsec.core.summary import axes_text, summary
 from torchsec.core.transforms import uncompiled
 from torchsec.core.tree import tree_map
+from torchsec.core.units import decibel_offset, unit_of
 
 
 def with_precision(tensor: Tensor, dtype: torch.dtype) -> Tensor:
@@ -49,6 +51,8 @@ class Problem(ABC, Generic[SolutionT]):
     value_unit: ClassVar[str] = "bit/s/Hz"
     # What a figure calls the length of an axis.
     axis_names: ClassVar[Mapping[str, str]] = {}
+    # The unit of each field that was written in decibels, which figures then use.
+    written_units: Mapping[str, str] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -76,6 +80,7 @@ class Problem(ABC, Generic[SolutionT]):
         self.dtype = torch.float32 if precisions == {torch.float32} else torch.float64
         self.has_complex_channels = any(x.is_complex() and kinds[name] == "channel" for name, x in converted.items())
         self.option_values = options
+        self.written_units = {name: unit for name, x in given.items() if (unit := unit_of(x))}
         vars(self).update(dict.fromkeys(tensors), **options)
         for name, tensor in converted.items():
             shape = (*self.batch_shape, *(self.sizes[axis] for axis in self.fields[name].axes))
@@ -159,6 +164,31 @@ class Problem(ABC, Generic[SolutionT]):
     def __repr__(self) -> str:
         sizes = "".join(f", {axis}={size}" for axis, size in self.sizes.items())
         return f"{type(self).__name__}(batch_shape={tuple(self.batch_shape)}{sizes})"
+
+    def __str__(self) -> str:
+        return summary(repr(self), self._sections())
+
+    def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
+        """What IPython and notebooks show."""
+        printer.text(str(self))
+
+    def _sections(self) -> dict[str, list[tuple[str, ...]]]:
+        aim = "minimise" if self.minimise else "maximise", with_unit(self.value_name, self)
+        fields = [
+            (name, axes_text(self.fields[name].axes), self._level_text(name, x), self.fields[name].help)
+            for name, x in self.field_tensors().items()
+        ]
+        options = [(name, repr(x)) for name, x in self.option_values.items() if isinstance(x, str | int | float)]
+        variables = [(name, axes_text(axes)) for name, axes in self.solution_axes.items()]
+        return {"objective": [aim], "fields": fields, "options": options, "variables": variables}
+
+    def _level_text(self, name: str, tensor: Tensor) -> str:
+        kind, unit = self.fields[name].kind, self.written_units.get(name, "")
+        if kind in ("channel", "data") or not tensor.numel() or tensor.is_meta:
+            return kind
+        ends = tensor.detach().aminmax()
+        shown = (f"{10 * x.log10() + decibel_offset(unit):.4g} {unit}" if unit else f"{x:.4g}" for x in ends)
+        return f"{kind} {' to '.join(dict.fromkeys(shown))}"
 
     @abstractmethod
     def _value(self, solution: SolutionT) -> Tensor: ...

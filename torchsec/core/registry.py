@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
@@ -19,6 +19,10 @@ class Entry:
     @property
     def default(self) -> str:
         return next(iter(self.solvers))
+
+    def resolved(self, name: Any) -> Any:
+        """The name, with that of the default in place of None or `"default"`."""
+        return self.default if name is None or (name == "default" and name not in self.solvers) else name
 
 
 # The problems that have a name for configs and the command line.

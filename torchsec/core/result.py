@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsec.core.result_files import write_result
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
+from torchsec.core.summary import aligned, axes_text
 
 SolutionT = TypeVar("SolutionT", bound=tuple)
 
@@ -53,7 +54,7 @@ class ConstraintReport(NamedTuple):
         return (self.limit - self.used) * self.used.new_tensor(self.layout.entry_senses)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Result(Generic[SolutionT]):
     """A batch of answers. Every tensor has the problem's batch axes first.
 
@@ -86,6 +87,22 @@ class Result(Generic[SolutionT]):
     inner_iterations: Tensor | None = None
     infeasibility: Tensor | None = None
     constraints: ConstraintReport | None = None
+
+    def __repr__(self) -> str:
+        count, is_solved = self.value.numel(), self.value.isfinite()
+        values, rows = self.value.detach()[is_solved], []
+        if len(values) > 1:
+            among = f" over the {len(values):,} solved" * (len(values) < count)
+            rows.append(("value", f"mean {values.mean():.6g}{among}, from {values.min():.4g} to {values.max():.4g}"))
+        elif len(values):
+            rows.append(("value", f"{values[0]:.6g}"))
+        if self.gap is not None and len(values):
+            rows.append(("gap", f"at most {self.gap[is_solved].max():.2g} to a proven bound"))
+        rows.append(("status", ", ".join(f"{x:,} {status.name}" for status, x in self.status_counts().items())))
+        parts = self.solution._asdict().items()  # type: ignore[attr-defined]
+        rows.append(("solution", ", ".join(f"{name} {axes_text(x.shape)}".strip() for name, x in parts)))
+        rows += [("missed", sentence) for sentence in self.missed()]
+        return "\n".join([f"Result for {count:,} instance{'s' * (count != 1)}", *aligned(rows, 2)])
 
     @property
     def slack(self) -> dict[str, Tensor] | None:

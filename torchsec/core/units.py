@@ -4,6 +4,24 @@ import re
 from typing import Any
 
 _QUANTITY = re.compile(r"([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|nan))\s*(db|dbw|dbm)?", re.IGNORECASE)
+_UNITS = {"db": "dB", "dbw": "dBW", "dbm": "dBm"}
+
+
+class Level(float):
+    """A linear power that remembers the unit in which it was written."""
+
+    unit = ""
+
+
+def unit_of(value: Any) -> str:
+    """`dB`, `dBW` or `dBm` for a power that was written so, and otherwise nothing."""
+    match = _QUANTITY.fullmatch(value.strip().replace("−", "-")) if isinstance(value, str) else None
+    return _UNITS[match[2].lower()] if match and match[2] else value.unit if isinstance(value, Level) else ""
+
+
+def decibel_offset(unit: str) -> int:
+    """What a linear power of 1 is in this unit."""
+    return 30 if unit == "dBm" else 0
 
 
 def parse_quantity(text: str) -> tuple[float, bool] | None:
@@ -11,11 +29,11 @@ def parse_quantity(text: str) -> tuple[float, bool] | None:
     match = _QUANTITY.fullmatch(text.strip().replace("−", "-"))
     if match is None:
         return None
-    number, unit = float(match[1]), (match[2] or "").lower()
+    number, unit = float(match[1]), unit_of(text)
     if not unit:
         return number, False
     try:
-        return 10 ** ((number - 30 * (unit == "dbm")) / 10), True
+        return 10 ** ((number - decibel_offset(unit)) / 10), True
     except OverflowError:
         return float("inf"), True
 

@@ -5,7 +5,7 @@ import sys
 import threading
 import types as python_types
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numba
@@ -42,6 +42,14 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     for_types = dispatcher.get_call_template
     # Otherwise each constant argument would get a compiled copy of its own.
     dispatcher.get_call_template = lambda kinds, options: for_types(tuple(map(numba.types.unliteral, kinds)), options)
+    return dispatcher
+
+
+def callable_from_python(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For one short loop over arrays, within a method that otherwise runs in torch."""
+    dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError):
+        dispatcher._cache = KernelCache(function, source_digest(function.__module__))
     return dispatcher
 
 

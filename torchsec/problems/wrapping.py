@@ -25,6 +25,11 @@ class Wrapper(Problem[Any]):
     def _take_form_of(self, inner: Problem, sizes: Mapping[str, int]) -> None:
         self._template, self.sizes = inner.stand_in(), inner.sizes | dict(sizes)
         self.solution_type, self.solution_axes = inner.solution_type, inner.solution_axes
+        self.written_units = {**inner.written_units, **self.written_units}
+
+    def _sections(self) -> dict[str, list[tuple[str, ...]]]:
+        inner = self._template._sections()
+        return super()._sections() | {name: inner[name] for name in ("variables", "constraints") if name in inner}
 
     def _inner(self) -> Any:
         inner = copy.copy(self._template)

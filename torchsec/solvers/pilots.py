@@ -27,9 +27,9 @@ class _OnOneChannel(Method):
 
     def _solver(self, inner: Problem) -> Solver:
         entry = entry_for(inner)
-        if self.optimiser is not None and self.optimiser not in entry.solvers:
-            raise InputError(f"optimiser: {unknown('solver', self.optimiser, entry.solvers)}")
-        return entry.solvers[self.optimiser or entry.default](seed=self.seed)
+        if (name := entry.resolved(self.optimiser)) not in entry.solvers:
+            raise InputError(f"optimiser: {unknown('solver', name, entry.solvers)}")
+        return entry.solvers[name](seed=self.seed)
 
     def footprint(self, problem: FromPilots) -> int:
         inner, (users, antennas) = problem.with_channels({}), (problem.sizes[x] for x in ("I", "Nt"))

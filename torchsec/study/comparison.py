@@ -1,34 +1,42 @@
 """Running several solvers on the same instances."""
 
+import contextlib
 import math
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from torchsec.channels.scenario import Scenario
-from torchsec.core.errors import InputError, check_count, check_number
+from torchsec.core.errors import InputError, check_count, check_number, collected_warnings
 from torchsec.core.problem import Problem
+from torchsec.core.solver import Solver
+from torchsec.core.units import numbers_in_text
+from torchsec.problems import MovableAntennas
+from torchsec.study.design.choosing import Design, design_of
 from torchsec.study.execution import Record, Store, measure_all
 from torchsec.study.instances import Instances
 from torchsec.study.measure import Chunk, can_be_a_rival, is_learned
-from torchsec.study.measurements import Measurements
+from torchsec.study.measurements import Measurements, usual_targets
 from torchsec.study.solvers import about_pilots, labelled, with_untrained
 from torchsec.study.statistics import RunningStats, Summary
-from torchsec.study.sweep import at_point, place_text, places_in, plan
+from torchsec.study.sweep import at_point, places_in, plan
 from torchsec.study.table import as_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Progress = Callable[[str, float], None]
 TIME_LIMIT = 30.0
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Comparison(Measurements):
-    """The outcome of `compare`. Print it for a table, or `save` it for a report.
+    """The outcome of `compare`. Print it for a table, take its `figures`, or `save` it for a report.
 
     Attributes:
         problem: one of the instances.
@@ -51,14 +59,31 @@ class Comparison(Measurements):
         ['newton', 'gsvd']
     """
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return as_text(self)
 
-    def save(self, folder: str | os.PathLike[str]) -> list[Path]:
-        """Write `report.html`, the numbers as CSV and LaTeX, and the figures as PDF and PNG. Returns their paths."""
-        from torchsec.study.report import write_report  # matplotlib takes a while to load
+    # matplotlib takes a while to load, so these import it when they are called.
+    def _repr_html_(self) -> str:
+        from torchsec.study.report import for_a_notebook
 
-        return write_report(self, Path(folder))
+        return for_a_notebook(self)
+
+    def figures(self, style: Any = None, figure_size: Sequence[float] | None = None) -> "dict[str, Figure]":
+        """The report's matplotlib figures, drawn anew, by their files' names. For the arguments, see `compare`."""
+        from torchsec.study.plots import Figures
+        from torchsec.study.styling import styled
+
+        with styled(self.figure_settings | _figure_settings(style, figure_size)):
+            return {name: draw() for name, (draw, _) in Figures(self).all().items()}
+
+    def save(self, folder: str | os.PathLike[str], figures: "Mapping[str, Figure] | None" = None) -> list[Path]:
+        """Write `report.html`, the numbers as CSV and LaTeX, and the figures as PDF and PNG. Returns their paths.
+
+        Your own `figures` replace those of the same names, or join them.
+        """
+        from torchsec.study.report import write_report
+
+        return write_report(self, Path(folder), figures or {})
 
 
 def compare(
@@ -70,7 +95,7 @@ def compare(
     sweep: Sequence[Any] | None = None,
     sweep_channels: int | None = None,
     further_sweeps: Mapping[str, Sequence[Any]] | None = None,
-    outage: float | None = None,
+    outage: float | Sequence[float] | None = None,
     early_stops: bool = True,
     untrained: bool = False,
     seed: int = 0,
@@ -80,6 +105,8 @@ def compare(
     workers: Any = None,
     device: torch.device | str | None = None,
     progress: Progress | None = None,
+    style: Any = None,
+    figure_size: Sequence[float] | None = None,
 ) -> Comparison:
     """Run solvers on the same instances, and on the same instances again at each point of a sweep.
 
@@ -94,7 +121,7 @@ def compare(
             changes at one point, whose place on the axis is its `at`.
         sweep_channels: the most instances at each point. By default, all.
         further_sweeps: more sweeps for the same report, each as its `over` and its values.
-        outage: a value that is no better than this counts as an outage. By default, a rate of 0.
+        outage: a value that is no better than this counts as an outage. It may be a list. By default, a rate of 0.
         early_stops: whether the first chunk is timed with care, and its iterative solvers are also stopped early.
         untrained: whether each learned model also runs everywhere as it was before its training.
         seed: fixes the draws.
@@ -105,13 +132,15 @@ def compare(
         workers: a number of local Dask workers, a scheduler's address, or a `distributed.Client`.
         device: where to compute. By default, where the instances are.
         progress: called with what has just finished, and the share of the work that is done.
+        style: of the figures: a matplotlib style's name or file, a mapping of its settings, or a list of those.
+        figure_size: the width and the height of each panel, in inches. By default 3.5 by 3.
     """
     instances, size = Instances(problem, channels, check_count("seed", seed)), check_count("chunk_size", chunk_size, 1)
     one = next(instances.chunks(1, 1))
     one = one if device is None else one.to(device)
     chosen, swept = labelled(one, solvers), plan(one, over, sweep, instances.coordinates())
     chosen = with_untrained(one, chosen) if untrained else chosen
-    outage = None if outage is None else check_number("outage", outage)
+    asked, figure_settings = _outage_targets(outage), _figure_settings(style, figure_size)
     few = instances.count if sweep_channels is None else check_count("sweep_channels", sweep_channels, 1)
     few, points = min(few, instances.count), swept.points if swept else {}
     largest = swept.largest_sizes(one) if swept else {}
@@ -135,7 +164,7 @@ def compare(
     def chunk(problem: Problem, place: Any, detailed: bool) -> tuple[Any, Chunk]:
         in_time = {name: solver for name, solver in chosen.items() if name not in late[None] | late[place]}
         return (place, len(problem), detailed), Chunk(
-            problem, in_time, outage, early_stops and detailed, limits, detailed
+            problem, in_time, asked or usual_targets(one), early_stops and detailed, limits, detailed
         )
 
     def chunks() -> Iterator[tuple[Any, Chunk]]:
@@ -163,11 +192,11 @@ def compare(
             )
         done += count
         if progress is not None:
-            activity = "comparing" if place is None or swept is None else f"{swept.name} = {place_text(place)}"
+            activity = "comparing" if place is None or swept is None else f"{swept.name} = {swept.text(place)}"
             progress(activity, done / (instances.count + few * len(points)) / stages)
 
     shared: dict[str, Any] = {
-        "outage": outage,
+        "outage": asked,
         "seed": seed,
         "chunk_size": size,
         "time_limit": time_limit,
@@ -188,7 +217,7 @@ def compare(
         }
         if place is not None and swept is not None:
             new = {name: reason for name, reason in left_out[place].items() if name not in left_out[None]}
-            remarks += [f"Left out {name} at {swept.name} = {place_text(place)}: {x}" for name, x in new.items()]
+            remarks += [f"Left out {name} at {swept.name} = {swept.text(place)}: {x}" for name, x in new.items()]
     timed, early = (
         [RunningStats(x["solver"], x["steps"]).add(x).summary() for x in first[key] if x["solver"] in statistics[None]]
         for key in ("full", "early")
@@ -213,10 +242,38 @@ def compare(
         settings={"problem": one.name, "seed": seed, "compare": {"channels": instances.count, "chunk_size": size}},
         plan=swept,
         statistics=statistics[None],
-        outage=outage,
+        asked_outages=asked,
+        design=_example(problem, {name: chosen[name] for name in statistics[None]}, one, seed),
+        figure_settings=figure_settings,
         further=further,
         swept_statistics={place: statistics[place] for place in points},
     )
+
+
+def _outage_targets(given: Any) -> tuple[float, ...]:
+    listed = [] if given is None else given.tolist() if hasattr(given, "tolist") else given
+    listed = listed if isinstance(listed, list | tuple | range) else [listed]
+    return tuple(dict.fromkeys(check_number("outage", numbers_in_text(x)) for x in listed))
+
+
+def _figure_settings(style: Any, figure_size: Any) -> dict[str, Any]:
+    if style is None and figure_size is None:
+        return {}
+    from torchsec.study.styling import rc_settings
+
+    return rc_settings(style, figure_size)
+
+
+def _example(source: Any, solvers: dict[str, Solver], one: Problem, seed: int) -> tuple[str, Design] | None:
+    """Where places are known, the design of the first solver that is no ceiling, if it can be drawn."""
+    labels = [label for label, solver in solvers.items() if not solver.method_for(one).sees_everything]
+    if labels and (isinstance(one, MovableAntennas) or (isinstance(source, Scenario) and source.coordinates())):
+        # The solver has said all that it has to on the instances that were compared.
+        with contextlib.suppress(InputError), collected_warnings():
+            design = design_of(source, solvers[labels[0]], 0, seed)
+            if design.signals and (design.is_movable or design.coverages()):
+                return labels[0], design
+    return None
 
 
 def _stage(progress: Progress | None, index: int, stages: int) -> Progress | None:

@@ -19,11 +19,18 @@ def located(solver: Any, folder: Path) -> Any:
     return str((folder / solver).resolve()) if str(solver).endswith(".safetensors") else solver
 
 
+def located_style(style: Any, folder: Path) -> Any:
+    if isinstance(style, list):
+        return [located_style(part, folder) for part in style]
+    return str((folder / style).resolve()) if isinstance(style, str) and (folder / style).is_file() else style
+
+
 def run_config(config: Config, out: Path, **options: Any) -> tuple[Comparison, list[Path]]:
     """Compare, resuming from the chunks in `out`, and write the report there with the config that repeats it."""
     with collected_warnings() as doubts:
         section, scenario = dataclasses.asdict(config.compare), config.scenario()
     section["solvers"] = section["solvers"] and [located(solver, config.folder) for solver in section["solvers"]]
+    section["style"] = located_style(section["style"], config.folder)
     comparison = compare(scenario, **section, seed=config.seed, store=out / "chunks", **options)
     settings = {key: x for key, x in config.resolved().items() if key != "train"} | {"compare": section}
     comparison = dataclasses.replace(

@@ -31,7 +31,7 @@ class Store:
     def path(self, chunk: Chunk) -> Path | None:
         if self.folder is None or None in (known := {name: signature(x) for name, x in chunk.solvers.items()}).values():
             return None
-        context: tuple[Any, ...] = __version__, known, chunk.outage, chunk.detailed, chunk.problem.device
+        context: tuple[Any, ...] = __version__, known, chunk.outage_targets, chunk.detailed, chunk.problem.device
         if chunk.is_first and any(map(is_learned, chunk.solvers.values())):
             context += ("with untrained models",)
         return self.folder / f"{fingerprint(chunk.problem, *context)}.json"

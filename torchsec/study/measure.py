@@ -21,6 +21,7 @@ from torchsec.models import GraphPredictor
 from torchsec.models.unrolled import UnrolledModel
 from torchsec.models.untrained import untrained
 from torchsec.problems import FromPilots
+from torchsec.problems.ris.alternating import Alternating
 from torchsec.solvers.base import Iterative
 from torchsec.solvers.compiled import Compiled
 from torchsec.solving import as_solver, solver_names
@@ -41,7 +42,7 @@ class Chunk(NamedTuple):
 
     problem: Problem
     solvers: dict[str, Solver]
-    outage: float | None
+    outage_targets: tuple[float, ...]
     detailed: bool
     time_limits: dict[str, float]
     is_first: bool = False
@@ -96,12 +97,12 @@ def stopped_early(solver: Solver, problem: Problem, full: Run) -> list[Run]:
 def _record(run: Run, bound: Tensor | None, chunk: Chunk) -> dict[str, Any]:
     values, sign = run.value[run.feasible], -1 if chunk.problem.minimise else 1
     gaps = values[:0] if bound is None else (bound[run.feasible] - values).abs()
-    threshold = chunk.outage if chunk.outage is not None else torch.inf if chunk.problem.minimise else 0.0
+    outages = [len(run.value) - int((sign * values > sign * target).sum()) for target in chunk.outage_targets]
     sums: dict[str, Any] = {
         "instances": len(run.value),
         "feasible": len(values),
         "converged": (run.status == Status.CONVERGED).sum(),
-        "outages": len(run.value) - (sign * values > sign * threshold).sum(),
+        **{f"outages{index or ''}": count for index, count in enumerate(outages)},
         "value": values.sum(),
         "squares": (values - values.mean()).square().sum(),
         "bounded": len(gaps),
@@ -116,9 +117,9 @@ def _record(run: Run, bound: Tensor | None, chunk: Chunk) -> dict[str, Any]:
 
 @torch.no_grad()
 def _derive_steps(solver: Solver, problem: Problem) -> None:
-    """What follows from a statement or a prior is built in the first call, which must not be timed."""
+    """What is derived or compiled is built in the first call, which must not be timed."""
     method = solver.method(problem) if isinstance(solver, UnrolledModel) else solver.method_for(problem)
-    if isinstance(method, StatementDCA | GraphPredictor):
+    if isinstance(method, StatementDCA | GraphPredictor | Alternating):
         brief: Any = copy.copy(solver)
         brief.steps, brief.coverage = 1, None
         brief(problem[:1])

@@ -1,15 +1,23 @@
 """What a comparison measured, which its tables, plots and report present."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
+from torchsec.study.design.choosing import Design
 from torchsec.study.statistics import RunningStats, Summary
 from torchsec.study.sweep import Sweep
 
 
-@dataclass(frozen=True, kw_only=True)
+def usual_targets(problem: Problem) -> tuple[float, ...]:
+    """A rate of 0, or for a cost, no feasible solution at all."""
+    return (math.inf if problem.minimise else 0.0,)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Measurements:
     """See `Comparison` for the attributes."""
 
@@ -23,12 +31,34 @@ class Measurements:
     notes: list[str]
     reused_chunks: int
     settings: dict[str, Any]
-    plan: Sweep | None = field(repr=False)
-    statistics: dict[str, RunningStats] = field(repr=False)
-    outage: float | None = field(repr=False)
-    swept_statistics: dict[Any, dict[str, RunningStats]] = field(repr=False, default_factory=dict)
+    plan: Sweep | None
+    statistics: dict[str, RunningStats]
+    asked_outages: tuple[float, ...] = ()
+    swept_statistics: dict[Any, dict[str, RunningStats]] = field(default_factory=dict)
     untrained: dict[str, Summary] = field(default_factory=dict)
     further: Sequence["Measurements"] = ()
+    # A solver's label, and its design for one draw.
+    design: tuple[str, Design] | None = None
+    # For matplotlib, from the user's style and size.
+    figure_settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def outage(self) -> float | None:
+        return next(iter(self.asked_outages), None)
+
+    @property
+    def outage_targets(self) -> tuple[float, ...]:
+        return self.asked_outages or usual_targets(self.problem)
+
+    def outages(self, at: Any = None) -> dict[float, dict[str, float]]:
+        """For each target, each solver's outage probability: on all the instances, or `at` a key of `sweep`."""
+        if at is not None and at not in self.swept_statistics:
+            raise InputError(f"at: the sweep has the points {list(self.swept_statistics)}, and not {at!r}")
+        statistics = self.statistics if at is None else self.swept_statistics[at]
+        return {
+            target: {name: running.outage(index) for name, running in statistics.items()}
+            for index, target in enumerate(self.outage_targets)
+        }
 
     @property
     def swept_field(self) -> str | None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsec.channels import Rayleigh
 from torchsec.channels.scenario import derive_seed
 from torchsec.configs import Config
+from torchsec.core.errors import check_number
 from torchsec.core.problem import with_unit
 from torchsec.study.solvers import labelled
 
@@ -29,7 +30,7 @@ def random_starts(config: Config) -> Samples:
     )
     starts, solvers = problem.project(1e3 * drawn), labelled(problem, config.compare.solvers)
     values = {name: solver(problem, starts).value for name, solver in solvers.items()}
-    return Samples(with_unit(problem.value_name, problem), config.compare.outage or 0.0, values)
+    return Samples(with_unit(problem.value_name, problem), check_number("outage", config.compare.outage or 0), values)
 
 
 def sampled_leakage(config: Config) -> Samples:

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import matplotlib
-
 from torchsec.configs import Config
 from torchsec.configs.papers import Experiment
 from torchsec.core.files import write_csv
@@ -17,10 +15,12 @@ from torchsec.solvers.published import Citable
 from torchsec.solving import solver
 from torchsec.study.comparison import Comparison
 from torchsec.study.configured import run_config
-from torchsec.study.plots import STYLE, Figures, cumulative, line_style, panels
+from torchsec.study.plots import Figures, cumulative
 from torchsec.study.procedures import PROCEDURES
 from torchsec.study.report import FORMAT_VERSION, write_page
+from torchsec.study.styling import line_panels, line_style, rc_settings, styled
 from torchsec.study.sweep import plan
+from torchsec.study.sweep_plots import SweepFigures
 from torchsec.study.table import Table, number, place_labels, solver_order
 
 QUICK = "Quick mode: 2 channels, 2 points, and 5 steps of the published methods. It only shows that the run works."
@@ -101,17 +101,18 @@ def reproduce(
             comparison = run_config(config, out / slug, **options)[0]
             for show in dict.fromkeys(["mean", experiment.show]):
                 groups.append((list(_side_by_side(experiment, case, comparison, show)), comparison.swept_field))
-            with matplotlib.rc_context(STYLE):
-                drawn = Figures(comparison)
-                figure = drawn.sweep() if comparison.sweep else drawn.convergence()
+            with styled(comparison.figure_settings):
+                figure = (
+                    SweepFigures(comparison, []).values() if comparison.sweep else Figures(comparison).convergence()
+                )
             figures[slug] = figure, f"{case or experiment.name}. The whole report is in the folder {slug}."
             continue
         samples, printed = PROCEDURES[experiment.procedure](config), experiment.printed
         passed = {name: (x > samples.threshold + 1e-9).double().mean().item() for name, x in samples.by_solver.items()}
         quantity = f"share with a {samples.quantity} above {samples.threshold:g}"
         groups.append(([["", quantity, x, "share", y, printed.get(x, [None])[0]] for x, y in passed.items()], None))
-        with matplotlib.rc_context(STYLE):
-            figure, (axes,) = panels(list(passed), (samples.quantity, "share at or below"))
+        with styled(rc_settings(config.compare.style, config.compare.figure_size)):
+            figure, (axes,) = line_panels(list(passed), (samples.quantity, "share at or below"))
             for index, values in enumerate(samples.by_solver.values()):
                 counts = zip(*(x.tolist() for x in values.round(decimals=3).unique(return_counts=True)), strict=True)
                 cumulative(axes, list(counts), len(values), line_style(index))
@@ -121,6 +122,5 @@ def reproduce(
     header = ["case", "quantity", "solver", "point", "ours", "paper", "format_version"]
     write_csv(numbers, [header, *([*row, FORMAT_VERSION] for rows, _ in groups for row in rows)])
     settings = {case or "config": x.resolved() | {"train": None} for case, x in configs.items()}
-    with matplotlib.rc_context(STYLE):
-        write_page(out, f"{experiment.name}. {experiment.description}", shown, notes, figures, settings, numbers)
+    write_page(out, f"{experiment.name}. {experiment.description}", shown, notes, figures, settings, numbers)
     return shown, notes

@@ -26,7 +26,7 @@ class Summary:
         mean_gap: the mean distance to the best bound that any solver proved.
         feasible: the share of instances with a feasible solution.
         converged: the share whose status is `CONVERGED`.
-        outage: the share that is not solved feasibly, or whose value is no better than the outage threshold.
+        outage: the share that is not solved feasibly, or whose value is no better than the first outage target.
         iterations: the mean number of steps.
         seconds: the time for an instance, within its chunk.
 
@@ -100,10 +100,14 @@ class RunningStats:
             worst_gap=max(part["worst_gap"] for part in self.sums) if bounded else math.nan,
             feasible=solved / count,
             converged=self._total("converged") / count,
-            outage=self._total("outages") / count,
+            outage=self.outage(0),
             iterations=sum(steps * times for steps, times in self.iterations.items()) / count,
             seconds=self._total("seconds") / count,
         )
+
+    def outage(self, index: int) -> float:
+        """At the target with this place among all."""
+        return self._total(f"outages{index or ''}") / self._total("instances")
 
     @property
     def claims_convergence(self) -> bool:

@@ -1,5 +1,6 @@
 """The points of a sweep, and the same instances at each of them."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import torch
 from torchsec.core.errors import InputError, check_count, unknown
 from torchsec.core.fields import Field, convert
 from torchsec.core.problem import Problem
+from torchsec.core.units import decibel_offset, unit_of
 
 _BUDGET_FACTORS = (0.01, 0.1, 1.0, 10.0, 100.0)
 _TARGET_FACTORS = (0.25, 0.5, 0.75, 1.0, 1.25)
@@ -25,14 +27,19 @@ class Sweep(NamedTuple):
     unit: str = ""
     # What a figure calls the quantity, where that is not its name.
     label: str = ""
+    is_logarithmic: bool = False
+
+    def in_unit(self, place: Any) -> Any:
+        """A place as the user wrote it."""
+        return round(10 * math.log10(place) + decibel_offset(self.unit), 9) if self.in_decibels else place
+
+    def text(self, place: Any) -> str:
+        number = self.in_unit(place)
+        return f"{number + 0:.4g} {self.unit}".strip() if isinstance(number, float) else f"{number} {self.unit}".strip()
 
     def largest_sizes(self, problem: Problem) -> dict[str, int]:
         asked = [(axis, x) for changes in self.points.values() for axis, x in changes.items() if axis in problem.sizes]
         return {axis: max(problem.sizes[axis], *(x for name, x in asked if name == axis)) for axis, _ in asked}
-
-
-def place_text(place: Any) -> str:
-    return f"{place:.4g}" if isinstance(place, float) else str(place)
 
 
 def _together(problem: Problem) -> list[str]:
@@ -50,7 +57,7 @@ def _choices(problem: Problem, coordinates: Sequence[str]) -> list[str]:
 
 def _has_own_axis(name: str, value: Any) -> bool:
     """Whether a point's `at` is some other quantity than the one that is named, such as a distance."""
-    if not isinstance(value, Mapping) or "at" not in value or _in_db(value["at"]):
+    if not isinstance(value, Mapping) or "at" not in value or unit_of(value["at"]):
         return False
     change = value.get(name, value.get(TOGETHER))
     return change is None or (isinstance(change, int | float | str) and change != value["at"])
@@ -65,6 +72,10 @@ def plan(
         return None
     name = _together(problem)[0] if together else str(over)
     key, field = TOGETHER if together else name, problem.fields.get(name)
+    written = (x.get("at", x.get(key)) if isinstance(x, Mapping) else x for x in (() if values is None else values))
+    decibels = (
+        problem.written_units.get(name, "dB") if values is None else next(filter(None, map(unit_of, written)), "")
+    )
     if values is None:
         if field is None or field.kind == "channel" or getattr(problem, name) is None:
             raise InputError(f"sweep: give the values of {name}")
@@ -81,14 +92,11 @@ def plan(
     if named := re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", name):
         return Sweep(named[1], points, False, named[2])
     is_power = field is not None and (field.is_power or field.kind == "channel")
-    in_decibels = is_power and min(points) > 0 and (max(points) > 8 * min(points) or any(map(_in_db, values)))
-    unit = "dB" if in_decibels else "bit/s/Hz" if field and field.kind == "target" else ""
+    in_decibels = is_power and min(points) > 0 and bool(decibels)
+    is_logarithmic = is_power and not in_decibels and max(points) > 20 * min(points) > 0
+    unit = decibels if in_decibels else "bit/s/Hz" if field and field.kind == "target" else ""
     name = f"{name} gain" if field and field.kind == "channel" else name
-    return Sweep(name, points, in_decibels, unit, problem.axis_names.get(name, ""))
-
-
-def _in_db(value: Any) -> bool:
-    return "db" in str(value).lower()
+    return Sweep(name, points, in_decibels, unit, problem.axis_names.get(name, ""), is_logarithmic)
 
 
 def _is_coordinate(name: str) -> bool:

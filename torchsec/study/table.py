@@ -3,31 +3,18 @@
 import io
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from torchsec.core.problem import with_unit
+from torchsec.core.problem import Problem, with_unit
 from torchsec.core.status import Status
+from torchsec.study.labels import as_latex
 from torchsec.study.measurements import Measurements
 from torchsec.study.statistics import RunningStats, Summary
-from torchsec.study.sweep import place_text
-
-_LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "±": r"$\pm$",
-}
-
 
 # In ASCII, so that `print` works in any code page.
 _RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
@@ -45,15 +32,12 @@ class Table(NamedTuple):
         for row in self.rows:
             table.add_row(*map(Text, row))
         stream = io.StringIO()
-        Console(file=stream, width=240, force_terminal=False, force_jupyter=False).print(table)
+        Console(file=stream, width=1000, force_terminal=False, force_jupyter=False).print(table)
         return f"{self.caption}\n\n{stream.getvalue()}"
 
     def as_latex(self) -> str:
-        def escaped(text: str) -> str:
-            return "".join(_LATEX.get(mark, mark) for mark in " ".join(text.split()))
-
-        header, *rows = (" & ".join(map(escaped, row)) + r" \\" for row in (self.header, *self.rows))
-        opening = [r"\begin{table}", r"\centering", rf"\caption{{{escaped(self.caption)}}}"]
+        header, *rows = (" & ".join(map(as_latex, row)) + r" \\" for row in (self.header, *self.rows))
+        opening = [r"\begin{table}", r"\centering", rf"\caption{{{as_latex(self.caption)}}}"]
         opening += [rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}", r"\hline", header, r"\hline"]
         return "\n".join([*opening, *rows, r"\hline", r"\end{tabular}", r"\end{table}", ""])
 
@@ -76,16 +60,50 @@ def _converged(row: Summary, running: RunningStats) -> str:
     return _share(row.converged) if running.claims_convergence else "-"
 
 
-def _cells(row: Summary, running: RunningStats) -> list[str]:
-    numbers = (row.mean, "#.6g"), (row.interval, ".2g"), (row.mean_gap, ".1e"), (row.worst_gap, ".1e")
-    return [
-        row.label,
-        *(number(*pair) for pair in numbers),
-        _share(row.feasible),
-        _converged(row, running),
-        f"{row.outage:.1%}",
-        duration(row.seconds),
-    ]
+def _outage_share(value: float) -> str:
+    return f"{100 * value:.3g}%"
+
+
+def _at_target(problem: Problem, target: float) -> str:
+    return f" at {target:g} {problem.value_unit}".rstrip() if math.isfinite(target) else ""
+
+
+def outage_name(problem: Problem, target: float) -> str:
+    return f"outage probability{_at_target(problem, target)}"
+
+
+def _outage_columns(comparison: Measurements, at: Any = None) -> dict[str, dict[str, str]]:
+    return {
+        "outage" + f" at {target:g}" * math.isfinite(target): {name: _outage_share(x) for name, x in shares.items()}
+        for target, shares in comparison.outages(at).items()
+    }
+
+
+def _has_outage(comparison: Measurements, at: Any, name: str) -> bool:
+    return any(shares[name] for shares in comparison.outages(at).values())
+
+
+def _main_table(comparison: Measurements, caption: str) -> Table:
+    """It has no columns for gaps without a bound, and none for an outage that nobody has or asked for."""
+
+    def column(attribute: str, form: str) -> dict[str, str]:
+        return {name: number(getattr(row, attribute), form) for name, row in rows.items()}
+
+    rows = comparison.rows
+    columns = {"solver": {name: row.label for name, row in rows.items()}}
+    columns |= {"mean": column("mean", "#.6g"), "95% CI ±": column("interval", ".2g")}
+    if is_bounded(comparison):
+        columns |= {"mean gap": column("mean_gap", ".1e"), "worst gap": column("worst_gap", ".1e")}
+    columns["feasible"] = {name: _share(row.feasible) for name, row in rows.items()}
+    columns["converged"] = {name: _converged(row, comparison.statistics[name]) for name, row in rows.items()}
+    if comparison.asked_outages or any(row.outage for row in rows.values()):
+        columns |= _outage_columns(comparison)
+    columns["time each"] = {name: duration(row.seconds) for name, row in rows.items()}
+    return Table(caption, list(columns), [[cells[name] for cells in columns.values()] for name in rows])
+
+
+def is_bounded(comparison: Measurements) -> bool:
+    return any(row.mean_gap >= 0 for row in comparison.rows.values())
 
 
 def _counted(rows: dict[str, Summary]) -> str:
@@ -98,17 +116,14 @@ def solver_order(comparison: Measurements) -> list[str]:
 
 
 def place_labels(comparison: Measurements) -> list[str]:
-    in_decibels = comparison.plan is not None and comparison.plan.in_decibels
-    return [f"{10 * math.log10(x):.4g} dB" if in_decibels else place_text(x) for x in comparison.sweep]
+    return [] if comparison.plan is None else list(map(comparison.plan.text, comparison.sweep))
 
 
 def tables(comparison: Measurements) -> list[Table]:
     problem = comparison.problem
     sizes = ", ".join(f"{axis}={size}" for axis, size in problem.sizes.items())
     quantity = with_unit(problem.value_name, problem)
-    header = ["solver", "mean", "95% CI ±", "mean gap", "worst gap", "feasible", "converged", "outage", "time each"]
-    caption = f"{problem.name}, {_counted(comparison.rows)} ({sizes}): {quantity}"
-    main = Table(caption, header, [_cells(row, comparison.statistics[name]) for name, row in comparison.rows.items()])
+    main = _main_table(comparison, f"{problem.name}, {_counted(comparison.rows)} ({sizes}): {quantity}")
     return [main, *(table for swept in (comparison, *comparison.further) for table in _sweep_tables(swept, quantity))]
 
 
@@ -120,8 +135,7 @@ def _sweep_tables(comparison: Measurements, quantity: str) -> list[Table]:
         for name in solver_order(comparison)
     ]
     counted = _counted(next(filter(None, comparison.sweep.values())))
-    unit = f" ({comparison.plan.unit})" if comparison.plan.unit and not comparison.plan.in_decibels else ""
-    header, across = ["solver", *place_labels(comparison)], f"against {comparison.swept_field}{unit}, {counted}"
+    header, across = ["solver", *place_labels(comparison)], f"against {comparison.swept_field}, {counted}"
     shown, points = [Table(f"Mean {quantity} {across}", header, rows)], comparison.swept_statistics
     shares = [
         [name, *(_converged(comparison.sweep[x][name], at[name]) if name in at else "-" for x, at in points.items())]
@@ -129,21 +143,31 @@ def _sweep_tables(comparison: Measurements, quantity: str) -> list[Table]:
     ]
     if short := [row for row in shares if set(row[1:]) - {"-", "100.0%"}]:
         shown.append(Table(f"Share that converged {across}, where it is not all", header, short))
+    outages = [
+        [name, label, number(at[name].mean, "#.4g"), *(x[name] for x in _outage_columns(comparison, place).values())]
+        for name in solver_order(comparison)
+        for label, (place, at) in zip(header[1:], comparison.sweep.items(), strict=True)
+        if name in at and _has_outage(comparison, place, name)
+    ]
+    if outages:
+        headings = ["solver", comparison.plan.name, "mean", *_outage_columns(comparison)]
+        shown.append(Table(f"Outage {across}, where there is any", headings, outages))
     return shown
 
 
-def outage_rule(comparison: Measurements) -> str:
-    threshold, problem = comparison.outage, comparison.problem
-    if threshold is None and problem.minimise:
-        return "An outage is an instance that is not solved feasibly."
+def outage_rule(comparison: Measurements) -> list[str]:
+    problem, sweeps = comparison.problem, (comparison, *comparison.further)
+    if not any(_has_outage(x, at, name) for x in sweeps for at in (None, *x.sweep) for name in x.sweep.get(at, x.rows)):
+        return ["No instance had an outage."] * bool(comparison.asked_outages)
+    if problem.minimise and not comparison.asked_outages:
+        return ["An outage is an instance that is not solved feasibly."]
     side = "at least" if problem.minimise else "at most"
-    return f"An outage is a {problem.value_name} of {side} {threshold or 0:g}, or no feasible solution."
+    return [f"An outage is a {problem.value_name} of {side} the target, or no feasible solution."]
 
 
 def remarks(comparison: Measurements) -> list[str]:
-    bounded = any(row.mean_gap >= 0 for row in comparison.rows.values())
-    lines = ["Gaps are to the best proven bound." if bounded else "No bound was proven, so there are no gaps."]
-    lines += [outage_rule(comparison), *(f"Left out {name}: {reason}" for name, reason in comparison.skipped.items())]
+    lines = ["Gaps are to the best proven bound." if is_bounded(comparison) else "No solver proved a bound."]
+    lines += [*outage_rule(comparison), *(f"Left out {name}: {reason}" for name, reason in comparison.skipped.items())]
     if any(row.feasible < 1 for rows in (comparison.rows, *comparison.sweep.values()) for row in rows.values()):
         lines.append("Each mean is over the instances that its solver solved feasibly.")
     for name, running in comparison.statistics.items():

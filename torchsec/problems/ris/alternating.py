@@ -10,12 +10,12 @@ from torchsec.algorithms.multistart import draw
 from torchsec.convex.unit_diagonal import maximise_ratio
 from torchsec.core.errors import InputError
 from torchsec.core.iterative import IterativeMethod
-from torchsec.core.linalg import abs2, add_diagonal, outer, phase_of, safe_divide, safe_sqrt, trace
+from torchsec.core.linalg import add_diagonal, outer, safe_divide, trace
 from torchsec.core.loop import Progress
 from torchsec.core.method import Method, Outcome
 from torchsec.core.spectral import matrix_function
 from torchsec.core.tree import best_rows, select
-from torchsec.information.gaussian import log_det_rate
+from torchsec.problems.ris.element_sweep import sweep_elements, sweep_for_one_beam
 from torchsec.problems.ris.model import RisDesign, RisWiretap
 from torchsec.problems.ris.surface import Surface, on_levels
 from torchsec.problems.wiretap.beams import eigenbeams
@@ -55,36 +55,6 @@ def best_covariance(link: Link) -> Tensor:
     return select(trace(covariance) > 0, covariance, best_beam(link))
 
 
-def _best_phase(bob: tuple[Tensor, Tensor], eve: tuple[Tensor, Tensor], levels: int) -> Tensor:
-    """The v that maximises (a + Re(b·v)) / (c + Re(d·v)), given (a, b) and (c, d)."""
-    (a, b), (c, d) = bob, eve
-    square, half, constant = c * c - abs2(d), a * c - (b * d.conj()).real, a * a - abs2(b)
-    best = phase_of(b - d * safe_divide(half + safe_sqrt(half * half - square * constant), square)).conj()
-    if not levels:
-        return best
-    # The ratio has one peak on the circle, so the best level lies beside it.
-    near = on_levels(best[:, None] * torch.exp(1j * a.new_tensor([-1, 1]) * math.pi / levels), levels)
-    ratios = (a[:, None] + (b[:, None] * near).real) / (c[:, None] + (d[:, None] * near).real)
-    return near.gather(1, ratios.argmax(1, keepdim=True))[:, 0]
-
-
-def sweep_elements(surface: Surface, covariance: Tensor, reflection: Tensor) -> Tensor:
-    """Each element in turn takes its best phase. On the unit circle, each determinant is affine in one element."""
-    probes = torch.exp(2j * math.pi / 3 * torch.arange(3, dtype=torch.float64, device=reflection.device))
-    channel, chosen = surface.channel(reflection), []
-    for out, into, old in zip(
-        surface.reflected.unbind(2), surface.incident.unbind(1), reflection.unbind(1), strict=True
-    ):
-        path = out[:, :, None] * into[:, None]
-        trials = channel[:, None] + (probes - old[:, None])[..., None, None] * path[:, None]
-        rates = (log_det_rate(h @ covariance[:, None] @ h.mH) for h in surface.sides(trials))
-        bob, eve = ((x.mean(1), 2 * (x * probes.conj()).mean(1)) for x in (rate.softmax(1) for rate in rates))
-        # An element that changes nothing keeps its phase.
-        chosen.append(_best_phase(bob, eve, surface.levels).where(abs2(bob[1]) + abs2(eve[1]) > 1e-28, old))
-        channel = channel + (chosen[-1] - old)[:, None, None] * path
-    return torch.stack(chosen, 1)
-
-
 class Alternating(IterativeMethod):
     """Yu, Xu and Schober's block coordinate descent, for any number of antennas. `tol` is on a round's gain in bits."""
 
@@ -105,7 +75,7 @@ class Alternating(IterativeMethod):
         return _State(covariance, reflection, torch.full_like(trace(covariance), 1e9))
 
     def improve(self, surface: Surface, covariance: Tensor, reflection: Tensor) -> Tensor:
-        return sweep_elements(surface, covariance, reflection)
+        return (sweep_for_one_beam if surface.direct.shape[1] == 2 else sweep_elements)(surface, covariance, reflection)
 
     def step(self, data: Task, state: _State, local: None) -> _State:
         reflection = self.improve(data.surface, state.covariance, state.reflection)

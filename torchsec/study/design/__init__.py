@@ -1,0 +1,1 @@
+"""Where a design sends its messages and its noise."""
