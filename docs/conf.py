@@ -17,8 +17,8 @@ autodoc_inherit_docstrings, napoleon_use_ivar, add_module_names = False, True, F
 toc_object_entries_show_parents = "hide"
 
 # The methods that are for users. The others connect a problem or a model to its solvers.
-_PUBLIC_METHODS = """average_rate equilibrium_residual flatten gap link lower_bound message of project rates replace
-sample save scenario status_counts to training_phases upper_bound value violation worst_leakage"""
+_PUBLIC_METHODS = """average_rate equilibrium_residual figures flatten gap link lower_bound message of outages project
+rates replace sample save scenario status_counts to training_phases upper_bound value violation worst_leakage"""
 
 
 def _formula(display):

@@ -4,6 +4,7 @@ import doctest
 import importlib
 import inspect
 import re
+import runpy
 from functools import partial
 from pathlib import Path
 from types import FunctionType
@@ -44,6 +45,13 @@ def test_samples_run_and_links_resolve(page, tmp_path, monkeypatch):
         assert linked.exists()
         headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE) if anchor else []
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_tables_of_solvers_are_up_to_date():
+    updated = runpy.run_path(str(ROOT / "docs" / "tools" / "solver_tables.py"))["updated"]
+    assert [page.name for page in PAGES if updated(page.read_text()) != page.read_text()] == []
+    stale = "<!-- solvers: df-relay -->\n\n| name | method |\n| --- | --- |\n| `gone` | x |\n| `dca` | kept |\n"
+    assert "gone" not in updated(stale) and "| `dca` | kept |" in updated(stale) and "`unrolled`" in updated(stale)
 
 
 def public(kinds):

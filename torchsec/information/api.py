@@ -112,9 +112,9 @@ def _checked_pair(precoder: Any, correlation: Any, receivers: Any) -> tuple[Tens
 
 @uncompiled
 def fading_information(precoder: Any, correlation: Any, receivers: Any, constellation: Any = "gaussian") -> Tensor:
-    """The approximate mean information in bits through Φ^½ G Θ^½ P for Rayleigh G: log2 M less (71), or less (84).
+    """The approximate mean information in bits through Φ^½ G Θ^½ P for Rayleigh G, in Jin et al.'s closed form.
 
-    For one message among several, (80), subtract this at the other messages' columns from it at all columns. For
+    For one message among several, subtract this at the other messages' columns from it at all columns. For
     Gaussian input it is the mean over 256 fixed quasi-random channels.
 
     Args:
@@ -137,7 +137,7 @@ def average_information(
     samples: int = 20_000,
     seed: int = 0,
 ) -> Estimate:
-    """What `fading_information` approximates, (68), by Monte Carlo: its `mean` and `standard_error` in bits."""
+    """What `fading_information` approximates, by Monte Carlo: its `mean` and `standard_error` in bits."""
     (precoder, correlation, dtype), gains = _checked_pair(precoder, correlation, receivers), _receivers(receivers)
     root = correlation_root(correlation) @ precoder
     gains = gains if isinstance(gains, Tensor) else root.real.new_ones(gains)

@@ -17,6 +17,8 @@ from torchsec.study.table import outage_name, solver_order
 _COINCIDING = 0.015
 # Where no target was asked for, outage has a figure if this share of the points has any.
 _NOTABLE_SHARE = 0.2
+# Up to so many evenly spaced points get a tick each.
+_MOST_TICKS = 7
 
 
 def logarithmic(axes: Axes) -> None:
@@ -54,8 +56,10 @@ class SweepFigures:
                 axes.set_xticks(self.places, list(map(text, self.comparison.sweep)))
             elif self.plan.is_logarithmic:
                 axes.set_xscale("log")
+            elif len(self.places) <= _MOST_TICKS and len({round(x, 9) for x in np.diff(self.places)}) == 1:
+                axes.set_xticks(self.places)
             elif all(isinstance(place, int) for place in self.comparison.sweep):
-                axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+                axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
         return figure
 
     def values(self) -> Figure:

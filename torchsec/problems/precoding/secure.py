@@ -152,7 +152,7 @@ class SecureMulticast(SecurePrecoding):
         maximise [min over i, j of I(receiver i) − I(eavesdropper j)]₊
         subject to tr(Pᴴ P) ≤ power,  tr(Pᴴ·corr_primary[k]·P) ≤ interference[k]
 
-    I is `torchsec.information.fading_information`, which makes this (70). `average_rate` gives the true rate.
+    I is `torchsec.information.fading_information`, the paper's approximation. `average_rate` gives the true rate.
 
     Args:
         corr_bob, corr_eve, corr_primary: transmit correlations, [..., I or J or K, Nt, Nt]. Primary users are optional.
@@ -184,7 +184,7 @@ class SecureBroadcast(SecurePrecoding):
 
         maximise Σ over i of [min over j of I(message i at receiver i) − I(message i at eavesdropper j)]₊
 
-    This is (77). The budgets and the arguments are those of `SecureMulticast`.
+    The budgets and the arguments are those of `SecureMulticast`.
 
     Example:
         >>> import torchsec as ts

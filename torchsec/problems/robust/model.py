@@ -264,7 +264,7 @@ class RobustRelaySecrecy(RobustModel):
     The model and the arguments are those of `RobustRelay`, without `leakage`.
 
     Args:
-        combining: an eavesdropper's rate is the sum of its two hops' rates (`"sum"`, the paper's (60)), or comes from
+        combining: an eavesdropper's rate is the sum of its two hops' rates (`"sum"`, as in the paper), or comes from
             `"selection"` or `"mrc"`.
 
     Example:
