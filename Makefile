@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint docs benchmark bounds
+.PHONY: install demo test test-all lint docs benchmark bounds
 
 install: .venv/installed
 
@@ -18,6 +18,9 @@ demo: install
 test: lint docs
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
+test-all: lint docs
+	$(BIN)/pytest -q -n 2 --dist worksteal --all
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -27,7 +30,7 @@ docs: install
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/manual
 
 bounds: install
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 tests/kernels tests/modelling
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 --all tests/kernels tests/modelling
 
 benchmark: install
 	$(BIN)/python benchmarks/run_all.py

@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 
 import torch
@@ -20,6 +21,23 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 # Models draw their first weights from the global generator, both in tests and in their parameter lists.
 def pytest_collectstart():
     torch.manual_seed(0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run every case of the tests that are marked `sampled`")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Each sampled test starts at another case, so that tests over one list of cases cover it between them."""
+    if config.getoption("--all") or config.getoption("keyword") or any("::" in x for x in config.args):
+        return
+    counters, left_out = {}, set()
+    for item in items:
+        if marker := item.get_closest_marker("sampled"):
+            counter = counters.setdefault(item.function, itertools.count(len(counters)))
+            left_out |= {item} if next(counter) % marker.args[0] else set()
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 # Two halves that take about as long to compile.

@@ -1,5 +1,7 @@
 """Inputs and independent formulas that the tests share."""
 
+import functools
+
 import numpy as np
 import torch
 
@@ -125,3 +127,17 @@ def ris_fields(count, sizes, elements, seed=0, **more):
         for i, (name, shape) in enumerate(zip(names, shapes, strict=True))
     }
     return fields | {"h_ris": fields["h_ris"] / 2, "power": 4.0} | more
+
+
+def without_range_check(solver):
+    """Outside its training range a model first runs the default solver, which takes longer than it does."""
+    for module in solver.modules():
+        if hasattr(module, "coverage"):
+            module.coverage = None
+    return solver
+
+
+@functools.cache
+def first_configs():
+    """For each problem's name, the first shipped config that has it."""
+    return {(config := ts.configs.load(name)).problem.name: config for name in reversed(ts.configs.names())}

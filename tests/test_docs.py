@@ -27,14 +27,20 @@ def blocks(page, language):
 
 def briefly(train, config, *arguments, **options):
     config = config if isinstance(config, ts.configs.Config) else ts.configs.load(config)
-    config.train.steps, config.train.validation_size = 2, 4
+    config.train.steps, config.train.validation_size, config.train.batch_size = 2, 2, 2
     return train(config, *arguments, **options)
+
+
+def on_few(compare, *arguments, **options):
+    short = {"channels": 2, "sweep_channels": 2, "early_stops": False, "sweep": (options.get("sweep") or [])[:2]}
+    return compare(*arguments, **options | short)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_samples_run_and_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ts.training, "train", partial(briefly, ts.training.train))
+    monkeypatch.setattr(ts.study, "compare", partial(on_few, ts.study.compare))
     with mock.patch.dict(ENTRIES):
         exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     assert page.parent.name != "tutorials" or list(tmp_path.rglob("*.png"))

@@ -85,6 +85,7 @@ def secrecy_tones(gain, watt):
 
 
 @pytest.mark.parametrize(("gain", "watt"), [(1e-13, 1.0), (1e-10, 1e-3), (1.0, 1e-12), (1e9, 1e4)])
+@pytest.mark.sampled(3)
 def test_units_change_neither_the_answer_nor_its_gradient(gain, watt, either_solver):
     def solved(gain, watt):
         program, factor = secrecy_tones(gain, watt), torch.ones(3, 3, dtype=torch.float64, requires_grad=True)
@@ -98,6 +99,7 @@ def test_units_change_neither_the_answer_nor_its_gradient(gain, watt, either_sol
 
 @pytest.mark.parametrize("solver", ["dca2", "dca1", "penalty-dca", "accelerated"])
 @pytest.mark.parametrize("noise", [1e-16, 1e-13, 1e-10, 1e-5])
+@pytest.mark.sampled(3)
 def test_the_least_power_for_an_snr_in_watts(solver, noise):
     w, h = cp.Variable(3, complex=True), 1e-6 * randn(2, 3)
     snr = Term(subtracted=lambda w, data: (data.h * w).sum(1).abs().square() - 10 * noise)

@@ -17,7 +17,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import torchsec as ts
-from helpers import randn
+from helpers import first_configs, randn
 from torchsec.channels import from_deepmimo, from_sionna, read_array, read_problem
 from torchsec.core.registry import ENTRIES
 
@@ -229,7 +229,7 @@ def matlab(path, last, **arrays):
 @pytest.mark.parametrize("last", [False, True])
 @pytest.mark.parametrize("name", ENTRIES)
 def test_every_field_of_every_problem_from_a_file(name, last):
-    config = next(config for x in ts.configs.names() if (config := ts.configs.load(x)).problem.name == name)
+    config = first_configs()[name]
     problem = config.scenario().sample(7)
     sources = matlab("all.mat", last, **{field: x.numpy() for field, x in problem.field_tensors().items()})
     read = read_problem(name, **sources, **problem.option_values)

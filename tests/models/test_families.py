@@ -6,7 +6,17 @@ import pytest
 import torch
 
 import torchsec as ts
-from helpers import close, multicast_fields, ofdma_fields, randn, relay_fields, robust_fields, secure_fields, wiretap
+from helpers import (
+    close,
+    first_configs,
+    multicast_fields,
+    ofdma_fields,
+    randn,
+    relay_fields,
+    robust_fields,
+    secure_fields,
+    wiretap,
+)
 from torchsec import models
 from torchsec.core.registry import ENTRIES
 from torchsec.models.storage import SHIPPED
@@ -62,7 +72,7 @@ def test_any_weights_are_feasible_at_any_size_and_ignore_order(index):
 
 @pytest.mark.parametrize("name", ENTRIES)
 def test_the_mlp_is_feasible_on_every_problem(name):
-    config = next(config for x in ts.configs.names() if (config := ts.configs.load(x)).problem.name == name)
+    config = first_configs()[name]
     problem, model = config.scenario().sample(2), models.MLP(8, 1)
     model.adapt(problem)
     result = ts.solve(problem, model)

@@ -113,6 +113,7 @@ def test_an_exported_predictor_runs_without_the_package_at_any_batch_size(tmp_pa
 @pytest.mark.parametrize(
     "case", ["wiretap-total", "af", "multicast", "ofdma", "secure-multicast", "ris", "noise", "downlink", "sensing"]
 )
+@pytest.mark.sampled(2)
 def test_every_kind_of_predictor_can_be_listed_for_any_batch(case, monkeypatch):
     """The last step, `torch.export` itself, is slow."""
     monkeypatch.setattr(torch.export, "export", lambda program, *_, **__: program)

@@ -12,6 +12,7 @@ from cases import CASES, build, solvers_of
 from helpers import (
     close,
     slopes,
+    without_range_check,
 )
 from torchsec.core.registry import ENTRIES
 
@@ -19,10 +20,13 @@ from torchsec.core.registry import ENTRIES
 QUADRATURE = "point-to-point"
 EVERY = pytest.mark.parametrize(("case", "solver"), [(case, solver) for case in CASES for solver in solvers_of(case)])
 
+usual_solver = functools.cache(ts.solver)
+
 
 def run(problem, solver, init=None, **options):
     """Long runs add nothing to these tests."""
-    iterative = hasattr(ts.solver(problem, solver), "max_steps")
+    usual = usual_solver(type(problem), solver)
+    iterative = hasattr(usual, "max_steps")
     steps = {
         "newton": 50,
         "quasi-newton": 300,
@@ -41,11 +45,13 @@ def run(problem, solver, init=None, **options):
     limit |= {"starts": 4} if solver in ("quasi-newton", "gaussian-design") else {}
     is_on_torch = options.get("history") or options.get("backend") == "torch"
     limit |= {"max_steps": 40} if solver in ("quasi-newton", "no-noise") and is_on_torch else {}
-    limit |= {"points": 3} if getattr(ts.solver(problem, solver), "points", None) else {}
+    limit |= {"points": 3} if getattr(usual, "points", None) else {}
     limit |= {"max_inner": 50} if solver.startswith("sca") else {}
     limit |= {"points": 1} if solver == "penalty-dca" else {}
     limit |= {"points": 2, "refinements": 0} if solver == "sdr-search" else {}
-    return ts.solver(problem, solver, **limit | options)(problem, init)
+    built = ts.solver(problem, solver, **limit | options)
+    # The test for stray tensors, which has a history, covers a model's trial against the default too.
+    return (built if options.get("history") else without_range_check(built))(problem, init)
 
 
 @functools.cache
@@ -92,6 +98,7 @@ def test_the_default_converges_and_no_other_solver_beats_it(case):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sampled(2)
 def test_the_defaults_history_ends_at_its_answer(case):
     result = ts.solve(build(case)[:2], history=True)
     assert result.history.value.shape == (2, result.iterations.max() + 1) and result.iterations.max() > 0
@@ -99,6 +106,7 @@ def test_the_defaults_history_ends_at_its_answer(case):
 
 
 @EVERY
+@pytest.mark.sampled(4)
 def test_batch_shape_and_chunks_change_nothing(case, solver):
     together = plain(case, solver)
     shaped = run(build(case, lambda x: x.unflatten(0, (2, 3))), solver, chunk_size=4)
@@ -110,6 +118,7 @@ def test_batch_shape_and_chunks_change_nothing(case, solver):
 
 
 @EVERY
+@pytest.mark.sampled(4)
 def test_an_empty_batch(case, solver):
     result = run(build(case, lambda x: x[:0]), solver, history=True)
     assert result.value.shape == result.status.shape == (0,)
@@ -117,6 +126,7 @@ def test_an_empty_batch(case, solver):
 
 
 @EVERY
+@pytest.mark.sampled(4)
 def test_path_loss_and_inference_mode_change_nothing(case, solver):
     # These problems' channels are given as powers.
     gain = 1e-14 if case.startswith(("secure", "ofdma")) else 1e-7
@@ -130,6 +140,7 @@ def test_path_loss_and_inference_mode_change_nothing(case, solver):
 
 
 @EVERY
+@pytest.mark.sampled(4)
 def test_single_precision_comes_back_single(case, solver):
     single = torch.float32 if case == "ofdma" else torch.complex64
     problem = build(case, lambda x: x.to(single))
@@ -140,6 +151,7 @@ def test_single_precision_comes_back_single(case, solver):
 
 
 @EVERY
+@pytest.mark.sampled(4)
 def test_no_stray_tensors_and_finite_gradients_even_at_zero_channels(case, solver):
     leaves = []
 
@@ -164,6 +176,7 @@ def test_no_stray_tensors_and_finite_gradients_even_at_zero_channels(case, solve
 
 @EVERY
 @pytest.mark.filterwarnings("ignore:the kernel failed on 1 of")
+@pytest.mark.sampled(4)
 def test_extreme_instances_leave_the_rest_alone(case, solver):
     result = run(build(case, lambda x: torch.cat([0 * x[:1], 1e200 * x[1:2], x[2:]])), solver)
     close(result.value[2:], plain(case, solver).value[2:], 1e-7)
@@ -191,6 +204,7 @@ def rearranged(problem):
 
 
 @EVERY
+@pytest.mark.sampled(4)
 def test_order_and_phase_change_nothing(case, solver):
     problem, other = build(case), rearranged(build(case))
     if solver == ts.solver_names(problem)[0]:
@@ -218,6 +232,7 @@ def test_order_and_phase_change_nothing(case, solver):
 
 
 @EVERY
+@pytest.mark.sampled(4)
 def test_the_values_gradient_matches_finite_differences(case, solver):
     problem = build(case)[:3].in_double()
     names = [x for x in problem.field_tensors() if problem.fields[x].kind != "noise" and not x.endswith("side")]
@@ -243,6 +258,7 @@ def test_the_values_gradient_matches_finite_differences(case, solver):
 
 
 @EVERY
+@pytest.mark.sampled(4)
 def test_from_minus_30_to_60_decibels(case, solver):
     problem = build(case)[torch.tensor([0, 0, 0, 1, 1, 1])]
     gains = 10 ** (torch.tensor([-30.0, 30, 60]).double().repeat(2) / 10)

@@ -149,6 +149,7 @@ def through_all_fields(problem, solver, read=probe, step=1e-4, **options):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sampled(2)
 def test_unrolled_gqmp_on_both_backends(case):
     native, differences = through_all_fields(CASES[case], "gqmp", steps=2)
     close(native, differences, 1e-4)

@@ -91,6 +91,7 @@ def test_ascent_is_monotone_and_every_iterate_feasible(case, solver):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sampled(2)
 def test_the_default_is_best_and_within_every_bound(case):
     problem = CASES[case]
     best = ts.solve(problem)
@@ -181,6 +182,7 @@ def test_the_defaults_gradients(case, backward):
 
 
 @pairs("dca", "dca-nullspace", "cccp")
+@pytest.mark.sampled(2)
 def test_unrolled_gradients_on_both_backends(case, solver):
     native, differences = through_all_fields(CASES[case], solver, steps=3)
     close(native, differences, 1e-5)

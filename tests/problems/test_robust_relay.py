@@ -127,6 +127,7 @@ def test_penalty_dca_keeps_an_optimal_start():
 @pytest.mark.parametrize(
     "problem", [relay(3, 2, combining="mrc"), *(secrecy(2, 2, combining=x) for x in ("sum", "selection", "mrc"))]
 )
+@pytest.mark.sampled(2)
 def test_the_searched_optimum_is_not_below_the_papers_grid(problem):
     ours, grid = ts.solve(problem), ts.solve(problem, "sdr-search", points=4, refinements=1)
     assert (ours.value >= grid.value - 1e-7).all() and (grid.value >= 0.9 * ours.value).all()
@@ -187,6 +188,7 @@ def test_projection_is_feasible_and_idempotent(seed, combining):
         (relay(2, 2, 1), {"solver": "penalty-dca", "steps": 2}, lambda result: result.value, 2e-3),
     ],
 )
+@pytest.mark.sampled(2)
 def test_gradients_match_finite_differences(problem, options, read, tolerance):
     names = ["h_sr", "h_rd", "h_se", "h_re", "power", "source_power"]
 

@@ -74,7 +74,8 @@ def test_trans_multicast_rates_are_reached_and_two_streams_beat_one(tmp_path):
 
 
 def test_yangs_robust_design_leaks_far_less_often(tmp_path):
-    leaks = {solver: x for (_, solver), (x, _) in ours(tmp_path, "yang-figure-3", "share", channels=4).items()}
+    shares = ours(tmp_path, "yang-figure-3", "share", channels=4, solvers=["sdp", "nonrobust"])
+    leaks = {solver: x for (_, solver), (x, _) in shares.items()}
     assert leaks["sdp"] < 0.05 and leaks["nonrobust"] > 0.2
 
 

@@ -1,4 +1,5 @@
 import csv
+import functools
 import math
 import os
 import signal
@@ -52,13 +53,15 @@ def test_training_closes_part_of_the_gap(tmp_path, name, teacher):
     assert len(shares) == 4 and max(shares) == pytest.approx(run.share)
 
 
-def trainable(problem):
-    return next(x for x in ts.configs.names() if (c := ts.configs.load(x)).problem.name == problem and c.train)
+@functools.cache
+def trainable_configs():
+    return {c.problem.name: x for x in reversed(ts.configs.names()) if (c := ts.configs.load(x)).train}
 
 
 @pytest.mark.parametrize("problem", ENTRIES)
+@pytest.mark.sampled(3)
 def test_every_problem_has_a_config_that_trains(tmp_path, problem):
-    config = short(trainable(problem), steps=2, batch_size=3, validation_size=1)
+    config = short(trainable_configs()[problem], steps=2, batch_size=3, validation_size=1)
     if config.train.model["class_path"] == "GraphPredictor":
         config.train.model["init_args"] = {"layers": 2}
     run = train(config, tmp_path)

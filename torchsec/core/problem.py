@@ -15,7 +15,7 @@ from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, safe_sqrt
 from torchsec.core.origin import is_ours
 from torchsec.core.result import SolutionT
-from torchsec.core.summary import axes_text, summary
+from torchsec.core.summary import Sections, axes_text, summary
 from torchsec.core.transforms import uncompiled
 from torchsec.core.tree import tree_map
 from torchsec.core.units import decibel_offset, unit_of
@@ -172,7 +172,7 @@ class Problem(ABC, Generic[SolutionT]):
         """What IPython and notebooks show."""
         printer.text(str(self))
 
-    def _sections(self) -> dict[str, list[tuple[str, ...]]]:
+    def _sections(self) -> Sections:
         aim = "minimise" if self.minimise else "maximise", with_unit(self.value_name, self)
         fields = [
             (name, axes_text(self.fields[name].axes), self._level_text(name, x), self.fields[name].help)

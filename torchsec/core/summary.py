@@ -1,7 +1,10 @@
 """The few lines in which a problem or a result shows itself."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+
+# Under each heading, rows of cells.
+Sections = dict[str, Sequence[Sequence[str]]]
 
 
 def axes_text(axes: Iterable[object]) -> str:
@@ -13,6 +16,6 @@ def aligned(rows: Sequence[Sequence[str]], indent: int) -> list[str]:
     return [(" " * indent + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]
 
 
-def summary(title: str, sections: Mapping[str, Sequence[Sequence[str]]]) -> str:
+def summary(title: str, sections: Sections) -> str:
     lines = (line for name, rows in sections.items() if rows for line in (f"  {name}", *aligned(rows, 4)))
     return "\n".join([title, *lines])

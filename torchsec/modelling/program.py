@@ -12,7 +12,7 @@ from torchsec.core.errors import InputError, check_count, unknown
 from torchsec.core.fields import Field, as_tensor, broadcast, check_finite
 from torchsec.core.origin import is_ours, shipped_ancestor
 from torchsec.core.problem import Problem, with_precision
-from torchsec.core.summary import axes_text
+from torchsec.core.summary import Sections, axes_text
 from torchsec.core.transforms import uncompiled
 from torchsec.core.tree import spread
 from torchsec.modelling import declaration
@@ -306,12 +306,12 @@ class Program(Problem[Any]):
         statement = trace(self).statement
         return statement.pinned.union(*statement.constraint_sources())
 
-    def _sections(self) -> dict[str, list[tuple[str, ...]]]:
+    def _sections(self) -> Sections:
         variables = [(name, repr(x), "held" * (name in self.held())) for name, x in self.variables.items()]
         try:
             statement = trace(self if self.batch_shape.numel() else self.stand_in()).statement
         except InputError as error:
-            return super()._sections() | {"variables": variables, "its statement fails": [(str(error),)]}
+            return {**super()._sections(), "variables": variables, "its statement fails": [(str(error),)]}
         layout, constraints = statement.layout, []
         for name, shape, sense, sources in zip(
             layout.names, layout.shapes, layout.senses, statement.constraint_sources(), strict=True
@@ -320,7 +320,7 @@ class Program(Problem[Any]):
             constraints.append(
                 (name, axes_text(shape), "a ceiling" if sense > 0 else "a floor", f"involves {', '.join(involved)}")
             )
-        return super()._sections() | {"variables": variables, "constraints": constraints}
+        return {**super()._sections(), "variables": variables, "constraints": constraints}
 
     def value_bytes(self) -> int:
         declared = super().value_bytes()

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsec.core.fields import Field
 from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
+from torchsec.core.summary import Sections
 
 
 class Wrapper(Problem[Any]):
@@ -27,7 +28,7 @@ class Wrapper(Problem[Any]):
         self.solution_type, self.solution_axes = inner.solution_type, inner.solution_axes
         self.written_units = {**inner.written_units, **self.written_units}
 
-    def _sections(self) -> dict[str, list[tuple[str, ...]]]:
+    def _sections(self) -> Sections:
         inner = self._template._sections()
         return super()._sections() | {name: inner[name] for name in ("variables", "constraints") if name in inner}
 

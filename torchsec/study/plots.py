@@ -127,7 +127,7 @@ class Figures:
             runs = [row for row in self._runs(solver) if row.seconds <= 2 * self.comparison.timed[solver].seconds]
             for axes, heights in ((left, [row.mean for row in runs]), (right, self._gaps(runs))):
                 axes.plot([row.seconds for row in runs], heights, **style)
-                axes.plot(runs[-1].seconds, heights[-1], **style | {"fillstyle": "full", "zorder": 3, "label": None})
+                axes.plot(runs[-1].seconds, heights[-1], **style)[0].set(fillstyle="full", zorder=3, label=None)
                 if not math.isnan(heights[-1]):
                     axes.set_xscale("log")
         logarithmic(right)

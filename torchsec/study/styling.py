@@ -37,7 +37,7 @@ _MARKERS, _DASHES = "osD^vP*Xph", ("-", "--", "-.", ":")
 _LETTER = 0.7
 
 
-def _settings_of(style: Any) -> Mapping[str, Any]:
+def _settings_of(style: Any) -> Mapping[Any, Any]:
     if isinstance(style, Mapping):
         return matplotlib.RcParams(style)
     if isinstance(style, str) and (style in matplotlib.style.library or style == "default"):
@@ -80,7 +80,7 @@ class StyledFigure(Figure):
         super().__init__(figsize=(columns * width, rows * height), layout="constrained")
         self._settings: Any = {key: x for key, x in dict.items(matplotlib.rcParams) if key != "backend"}
 
-    def savefig(self, *arguments: Any, **options: Any) -> None:  # type: ignore[override]
+    def savefig(self, *arguments: Any, **options: Any) -> None:
         with matplotlib.rc_context(self._settings):
             super().savefig(*arguments, **options)
 

@@ -69,7 +69,8 @@ def _against_angle(design: Design) -> Figure:
     handles, rows = {}, steering_vectors(angles, places)
     curves = [_decibels(mean_power(rows, x.covariance)) + decibel_offset(unit) for x in design.signals]
     for index, (signal, curve) in enumerate(zip(design.signals, curves, strict=True)):
-        (handles[signal.label],) = axes.plot(angles.rad2deg(), curve, **line_style(index) | {"marker": ""})
+        (handles[signal.label],) = axes.plot(angles.rad2deg(), curve, **line_style(index))
+        handles[signal.label].set_marker("")
     peak = max(x.max().item() for x in curves)
     for marker, (name, found) in zip(_MARKERS, ((k, x) for k, x in marks.items() if x), strict=False):
         degrees = list(map(math.degrees, found))
@@ -113,7 +114,7 @@ def _far_sender(coverage: Coverage) -> str | None:
 def _point_to(axes: Axes, name: str, place: Tensor, extent: list[float]) -> None:
     corners = torch.tensor(extent).view(2, 2)
     way = (place[:2] - corners.mean(1)) / corners.diff()[:, 0]
-    tip, tail = ((0.5 + share * way / way.abs().max()).tolist() for share in (0.49, 0.33))
+    tip, tail = (tuple((0.5 + share * way / way.abs().max()).tolist()) for share in (0.49, 0.33))
     label = axes.annotate(
         text(name), tip, tail, "axes fraction", arrowprops={"arrowstyle": "->", "color": "w"}, ha="center", va="center"
     )
@@ -156,9 +157,8 @@ def _floor_plan(design: Design) -> Figure:
             _point_to(axes, far, site.positions[far][0], extent)
         for name, marker in markers.items():
             colours: Any = {"c": nodes[name], "norm": scale, "cmap": "viridis"} if name in nodes else {"c": "white"}
-            dots = axes.scatter(
-                *site.positions[name].T[:2], 28, marker=marker, edgecolors="k", linewidths=0.6, **colours
-            )
+            x, y, _ = site.positions[name].T
+            dots = axes.scatter(x, y, s=28, marker=marker, edgecolors="k", linewidths=0.6, **colours)
             dots.set_path_effects([withStroke(linewidth=1.8, foreground="white")])
     add_legend(figure, {k: Line2D([], [], marker=x, ls="", color="k", fillstyle="none") for k, x in markers.items()})
     return figure
