@@ -6,7 +6,7 @@ jin-figure-2:
 jin-figure-3:
   description: "Figure 3: QPSK over a fixed wiretap channel."
   config: jin-example-2
-  note: The paper starts both methods from its (90). They start here from a seeded random precoder.
+  note: The paper starts both methods from one fixed precoder. They start here from a seeded random precoder.
 jin-table-1:
   description: "Table I: how often each method reaches the better optimum from random starts, at 7.5 dB."
   config: jin-example-2

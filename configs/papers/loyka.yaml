@@ -1,6 +1,6 @@
 # Loyka and Charalambous, "An algorithm for global maximization of secrecy rates in Gaussian MIMO wiretap channels".
 loyka-figure-2:
-  description: "Figures 2 and 3: the barrier method on the channel (63), from four values of t."
+  description: "Figures 2 and 3: the barrier method on the paper's fixed 2×2 channel, from four values of t."
   config: wiretap
   note: The paper holds t fixed and plots the residual. Here t grows from that value, and the plot shows the proven gap.
   set:
@@ -26,7 +26,7 @@ loyka-figure-4:
 loyka-figure-6:
   description: "Figure 6: the Newton steps needed over 100 channels, with 4 transmit and 3 receive antennas."
   config: wiretap
-  note: &steps The paper finds 20 to 40 steps enough in most cases, up to t = 1e5. The run here stops at a proven gap of 1e-4 bit.
+  note: &steps The paper finds 20 to 40 steps enough in most cases, up to t = 1e5. The run here stops once the paper's bound on the gap is 1e-4.
   show: iterations
   set:
     fields:

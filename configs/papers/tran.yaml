@@ -32,7 +32,7 @@ tran-table-2.2:
 tran-table-3.1:
   description: "Table 3.1: the secrecy sum rate against the number of users, with half as many jammers."
   config: ofdma-jamming
-  note: &layout The thesis gives neither the size of its square nor its least distance, and keeps only some draws. So only the trends and the ranking compare.
+  note: &layout The thesis gives neither the size of its square nor its least distance, and keeps only some draws. So only the trends compare. With gains as large as these, its fixed ρ makes DCA's steps so short that they run out.
   set:
     compare:
       channels: 10

@@ -18,11 +18,13 @@ yang-figure-3:
 yang-figure-4:
   description: "Figure 4: the SINR over 50 channels, with two and four eavesdroppers."
   config: robust-relay
+  note: &ten As published, `penalty-dca` waits for variables that never stand still, long after its value has. So it gets 10 steps.
   set:
-    compare: {channels: 50, solvers: &all [sdp, penalty-dca, sdr-search, nullspace], over: K, sweep: [2, 4]}
+    compare: {channels: 50, solvers: &all [sdp, &brief {name: penalty-dca, max_steps: 10}, sdr-search, nullspace], over: K, sweep: [2, 4]}
 yang-figure-5:
   description: "Figure 5: the SINR against the number of antennas, and of eavesdroppers."
   config: robust-relay
+  note: *ten
   set:
     compare: {channels: 16, solvers: *all}
   cases:
@@ -35,6 +37,7 @@ yang-figure-5:
 yang-figure-6:
   description: "Figure 6: the SINR against the squared radius of the errors, at two rates."
   config: robust-relay
+  note: *ten
   set:
     compare:
       channels: 16
@@ -51,10 +54,10 @@ yang-figure-6:
 yang-table-1:
   description: "Table 1: the time for an instance."
   config: robust-relay
-  note: The paper's times are from another machine, one instance at a time.
+  note: The paper's times are from another machine, one instance at a time. Ours for `penalty-dca` are for 10 steps.
   show: seconds
   set:
-    compare: {channels: 4, solvers: [sdp, penalty-dca, sdr-search], over: N}
+    compare: {channels: 4, solvers: [sdp, *brief, sdr-search], over: N}
   cases:
     K = 2: {compare.sweep: [{N: 2, K: 2}, {N: 3, K: 2}, {N: 4, K: 2}, {N: 5, K: 2}, {N: 6, K: 2}]}
     K = 3: {compare.sweep: [{N: 2, K: 3}, {N: 3, K: 3}, {N: 4, K: 3}, {N: 5, K: 3}, {N: 6, K: 3}]}

@@ -81,7 +81,8 @@ def test_yangs_robust_design_leaks_far_less_often(tmp_path):
 
 def test_the_papers_numbers_follow_their_points_in_a_changed_sweep(tmp_path):
     changes = {"compare.sweep": [60, 30], "compare.solvers": ["newton", "dca"]}
-    reproduce(experiments()["tran-table-2.1"], tmp_path, changes, quick=True)
+    notes = reproduce(experiments()["tran-table-2.1"], tmp_path, changes, quick=True)[1]
+    assert notes[-1] == "dca ran out of steps, or stalled, in 8 of its 8 runs."
     with (tmp_path / "reproduction.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if (row["case"], row["solver"]) == ("rank 2", "dca")]
     assert {row["point"]: row["paper"] for row in rows} == {"60": "0.3308", "30": ""}

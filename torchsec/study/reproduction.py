@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from torchsec.configs import Config
 from torchsec.configs.papers import Experiment
 from torchsec.core.files import write_csv
+from torchsec.core.status import Status
 from torchsec.solvers.base import Iterative
 from torchsec.solvers.published import Citable
 from torchsec.solving import solver
@@ -84,6 +86,18 @@ def _table(rows: list[list[Any]], across: str | None) -> Table:
     return Table(caption, header, [[name, *row] for name, row in cells.items()])
 
 
+def _unfinished(comparisons: list[Comparison]) -> Iterator[str]:
+    """A published method that runs out of steps can be far below its own optimum."""
+    counts: dict[str, Counter[int]] = defaultdict(Counter)
+    for comparison in comparisons:
+        for at in comparison.swept_statistics.values() or [comparison.statistics]:
+            for name, running in at.items():
+                counts[name] += running.statuses
+    for name, statuses in counts.items():
+        if short := statuses[Status.MAX_STEPS] + statuses[Status.STALLED]:
+            yield f"{name} ran out of steps, or stalled, in {short:,} of its {statuses.total():,} runs."
+
+
 def reproduce(
     experiment: Experiment, out: Path, overrides: dict[str, Any], *, quick: bool = False, **options: Any
 ) -> tuple[list[Table], list[str]]:
@@ -93,12 +107,13 @@ def reproduce(
     """
     configs = {case: _as_published(_shortened(x) if quick else x) for case, x in experiment.configs(overrides).items()}
     groups, figures, notes = [], {}, [note for note in (experiment.note, QUICK * quick) if note]
+    comparisons = []
     for case, config in configs.items():
         slug = re.sub(r"[^\w.]+", "-", case.lower()) or "comparison"
         if experiment.procedure is None:
             config.compare.time_limit = config.compare.time_limit or math.inf
             config.compare.early_stops = config.compare.sweep == []
-            comparison = run_config(config, out / slug, **options)[0]
+            comparisons.append(comparison := run_config(config, out / slug, **options)[0])
             for show in dict.fromkeys(["mean", experiment.show]):
                 groups.append((list(_side_by_side(experiment, case, comparison, show)), comparison.swept_field))
             with styled(comparison.figure_settings):
@@ -118,6 +133,7 @@ def reproduce(
                 cumulative(axes, list(counts), len(values), line_style(index))
         figures["distribution"] = figure, experiment.description
 
+    notes += _unfinished(comparisons)
     numbers, shown = out / "reproduction.csv", [_table(*group) for group in groups]
     header = ["case", "quantity", "solver", "point", "ours", "paper", "format_version"]
     write_csv(numbers, [header, *([*row, FORMAT_VERSION] for rows, _ in groups for row in rows)])
