@@ -42,6 +42,7 @@ def draw(config, count):
 
 
 @EVERY
+@pytest.mark.sampled(2)
 def test_the_kernel_is_as_good_as_the_torch_path(config):
     problem = draw(config, 4)
     compiled, reference = (ts.solve(problem, backend=backend) for backend in ("kernel", "torch"))

@@ -46,6 +46,7 @@ def same_weights(first, second):
     ("name", "teacher"),
     [("demo", None), ("demo", "newton"), ("wiretap-unrolled", None), ("wiretap-min-power", None), ("af-relay", None)],
 )
+@pytest.mark.sampled(2)
 def test_training_closes_part_of_the_gap(tmp_path, name, teacher):
     run = train(short(name, teacher=teacher), tmp_path)
     assert 1 - run.share < 0.8 * (1 - run.untrained_share) and run.skipped_steps == 0

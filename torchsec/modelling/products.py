@@ -48,15 +48,19 @@ class Product(NamedTuple):
         chosen = batches[:, :1, :1], rows[:, :, :1], columns[:, :1]
         if (self.array != 1 + np.ravel_multi_index(chosen, shape)).any():
             return None
-        factors = [x._replace(slots=x.slots._replace(array=x.slots.array[batches[:, 0, 0]])) for x in self.factors]
-        for end, axis in ((0, 1), (-1, 2)):
-            if chosen[axis].shape[axis] == shape[axis] and (chosen[axis].squeeze(3 - axis) == range(shape[axis])).all():
+        arrays, batch = {}, batches[:, :1, 0]
+        for end, axis in ((0, 1), (len(self.factors) - 1, 2)):
+            lines = chosen[axis].squeeze(3 - axis)
+            if lines.shape[1] == shape[axis] and (lines == range(shape[axis])).all():
                 continue
-            if factors[end].is_diagonal:
+            if self.factors[end].is_diagonal:
                 return None
-            slots = factors[end].slots
-            factors[end] = Factor(slots._replace(array=np.take_along_axis(slots.array, chosen[axis], axis)))
-        return tuple(factors)
+            # In one step, since a copy of the whole factor for each matrix could be huge.
+            arrays[end] = self.factors[end].slots.array.swapaxes(1, axis)[batch, lines].swapaxes(1, axis)
+        return tuple(
+            x._replace(slots=x.slots._replace(array=arrays[place] if place in arrays else x.slots.array[batch[:, 0]]))
+            for place, x in enumerate(self.factors)
+        )
 
     def conjugate(self) -> "Product":
         return self._replace(factors=tuple(x._replace(slots=x.slots.conjugate()) for x in self.factors))
