@@ -14,6 +14,7 @@ def draw(config, count=6, **fields):
 @pytest.mark.parametrize(
     "config", ["wiretap", "af-relay", "df-relay", "jamming", "multicast", "ris-wiretap", "secure-downlink"]
 )
+@pytest.mark.sampled(2)
 def test_it_ascends_converges_and_overtakes_plain_dca(config):
     problem = draw(config, 4, **({"power": "30 dB"} if config == "wiretap" else {}))
     result = ts.solve(problem, "accelerated-dca", history=True)

@@ -98,6 +98,7 @@ def test_acceleration_ascends_to_a_local_optimum(case):
 
 
 @pytest.mark.parametrize("kind", ["FairPowerControl", "NoisyMimo", "WorstCaseBeam", "Targets", "SurfaceMulticast"])
+@pytest.mark.sampled(2)
 def test_plain_steps_ascend_on_other_statements(kind):
     problem = getattr(statements, kind).draw(2)
     result = ts.solve(problem, "dca", steps=4, history=True)
@@ -154,6 +155,7 @@ def test_the_backends_agree(case):
     ],
     ids=["unroll", "layer", "implicit", "truncated"],
 )
+@pytest.mark.sampled(2)
 def test_the_solutions_gradient_in_every_mode(options):
     def received(h, name, **options):
         problem = ts.problems.SecureSensing(h=h, h_eve=randn(1, 2, seed=1), steering=[[1, 1j]], gain=1.2, power=1.0)

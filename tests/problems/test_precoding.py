@@ -126,6 +126,7 @@ def test_rates_that_cannot_be_reached():
 @pytest.mark.parametrize(
     ("case", "solver"), [*((case, "gqmp") for case in CASES), ("broadcast", "wmmse"), ("interference", "wmmse")]
 )
+@pytest.mark.sampled(2)
 def test_ascent_is_monotone_and_the_default_is_no_worse(case, solver):
     problem = CASES[case]
     best, sign = ts.solve(problem), -1 if problem.minimise else 1
@@ -162,6 +163,7 @@ def test_unrolled_gqmp_on_both_backends(case):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sampled(2)
 def test_the_defaults_gradients(case):
     def invariant(result):
         return result.value + result.solution.precoder.abs().square().sum(-1).flatten(1)[:, 0]

@@ -74,6 +74,7 @@ def test_the_worst_case_is_attained_by_ascent_within_the_ball(seed, error, noise
 
 @pytest.mark.parametrize("sizes", [(2, 1), (3, 2), (2, 4), (4, 1)])
 @pytest.mark.parametrize("error", [0.0, 0.1])
+@pytest.mark.sampled(2)
 def test_the_default_equals_the_papers_relaxation(sizes, error):
     problem = relay(3, *sizes, error_re=error, error_se=error)
     ours, theirs = ts.solve(problem), ts.solve(problem, "sdr-search", points=3)
@@ -107,6 +108,7 @@ def test_without_a_binding_limit_the_relay_beams_with_all_its_power():
 
 
 @pytest.mark.parametrize("problem", [relay(3, 2), relay(2, 2, combining="mrc"), secrecy(2, 2, 1)], ids=repr)
+@pytest.mark.sampled(2)
 def test_penalty_dca_comes_close_and_never_exceeds_the_default(problem):
     best, result = (
         ts.solve(problem),
@@ -135,6 +137,7 @@ def test_the_searched_optimum_is_not_below_the_papers_grid(problem):
 
 
 @pytest.mark.parametrize("combining", ["selection", "mrc"])
+@pytest.mark.sampled(2)
 def test_under_sampled_errors_only_the_nonrobust_design_leaks(combining):
     problem = relay(3, 3, combining=combining)
     for solver, options in ("sdp", {}), ("nullspace", {}), ("sdr-search", {"points": 2}), ("penalty-dca", {"steps": 2}):

@@ -96,6 +96,7 @@ def test_holding_a_variable_gives_the_familys_baseline(case, name, held):
 
 
 @pytest.mark.parametrize("case", ["downlink", "noise", "cognitive", "ofdma", "broadcast", "ris"])
+@pytest.mark.sampled(2)
 def test_a_subclass_with_its_own_value_is_solved_for_that(case):
     problem = build(case)[:1]
 

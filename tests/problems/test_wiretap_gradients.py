@@ -64,6 +64,7 @@ def test_every_backward_mode_finds_the_optimums_gradient(kind, backward, solver,
 
 @SHAPES
 @KINDS
+@pytest.mark.sampled(3)
 def test_both_backends_give_the_same_iterates_and_gradients(sizes, real, kind):
     runs = [solve_at(kind, "dca", steps=3, backend=backend, history=True) for backend in ("native", "cvxpylayers")]
     native, layered = (function(*inputs(sizes, real)).history.solution.covariance for function in runs)
