@@ -8,14 +8,15 @@ install: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	@echo "Installing torchsec and what it needs into .venv. That takes a few minutes, and is done once."
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
 demo: install
 	$(BIN)/torchsec train secure-demo --out runs/demo --overwrite
 	$(BIN)/torchsec compare secure-demo --model "learned=runs/demo/model.safetensors" --out report
 
-test: lint docs
+test: install
+	$(MAKE) -j 2 lint docs
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-all: lint docs

@@ -108,6 +108,14 @@ def largest_allowed(problem, name, growing):
     return found
 
 
+def test_recording_a_product_for_each_of_many_receivers_copies_no_channel():
+    """A copy for each would take 67 MB."""
+    problem = build("noise")[0]
+    ts.solve(problem)
+    many = grown(problem, "K", 2048)
+    assert peak_of(lambda: ts.solve(many, max_steps=1)) < 45e6
+
+
 def solvers():
     for case in CASES:
         yield from ((case, solver, False) for solver in solvers_of(case))
@@ -117,7 +125,7 @@ def solvers():
 
 
 @pytest.mark.parametrize(("case", "name", "is_uncertain"), list(solvers()))
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_the_peak_stays_near_the_estimate(case, name, is_uncertain, monkeypatch):
     problem, too_high = build(case)[0], {}
     problem = ImperfectCSI(problem, {UNCERTAIN[case]: 0.1}, draws=16) if is_uncertain else problem

@@ -64,6 +64,7 @@ def test_gradients_of_random_programs_match_finite_differences(cones, seed, ball
 
 
 @pytest.mark.parametrize("budget", [1e-9, 3.0, 1e6])
+@pytest.mark.sampled(2)
 def test_fair_shares_follow_their_weights_from_any_start(budget, either_solver):
     x, w = cp.Variable(4), cp.Parameter(4, nonneg=True, name="w")
     weights = (4 * uniform(24, 4)).round().requires_grad_()
@@ -163,6 +164,7 @@ DOMAINS = {
 
 
 @pytest.mark.parametrize("name", DOMAINS)
+@pytest.mark.sampled(2)
 def test_a_start_is_found_inside_the_domain(name):
     objective, feasible, expected = DOMAINS[name]
     close(converged(DCProgram(X, objective, feasible=feasible), starts=2).solution.x, expected, 1e-4)

@@ -23,6 +23,7 @@ def shaken(layers=3, **options):
 
 
 @pytest.mark.parametrize("kind", statements.ALL, ids=lambda kind: kind.__name__)
+@pytest.mark.sampled(2)
 def test_untrained_it_is_feasible_and_near_the_default_on_any_statement(kind):
     problem = kind.draw(3)
     result, best = ts.solve(problem, GraphPredictor(starts=1).requires_grad_(False)), ts.solve(problem).value.mean()

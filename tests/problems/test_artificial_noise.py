@@ -98,6 +98,7 @@ def test_a_user_without_secrecy_is_left_silent():
 @pytest.mark.parametrize(
     "problem", [wiretap(2, 2, 2, 1, 2, 4.0), wiretap(2, eavesdroppers="mean"), downlink(2, power=4.0)], ids=repr
 )
+@pytest.mark.sampled(2)
 def test_dca_ascends_and_unrolls_on_both_backends(problem):
     assert (ts.solve(problem, "dca", steps=4, history=True).history.value.diff() > -1e-7).all()
 

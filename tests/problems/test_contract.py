@@ -106,7 +106,7 @@ def test_the_defaults_history_ends_at_its_answer(case):
 
 
 @EVERY
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_batch_shape_and_chunks_change_nothing(case, solver):
     together = plain(case, solver)
     shaped = run(build(case, lambda x: x.unflatten(0, (2, 3))), solver, chunk_size=4)
@@ -118,7 +118,7 @@ def test_batch_shape_and_chunks_change_nothing(case, solver):
 
 
 @EVERY
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_an_empty_batch(case, solver):
     result = run(build(case, lambda x: x[:0]), solver, history=True)
     assert result.value.shape == result.status.shape == (0,)
@@ -126,7 +126,7 @@ def test_an_empty_batch(case, solver):
 
 
 @EVERY
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_path_loss_and_inference_mode_change_nothing(case, solver):
     # These problems' channels are given as powers.
     gain = 1e-14 if case.startswith(("secure", "ofdma")) else 1e-7
@@ -140,7 +140,7 @@ def test_path_loss_and_inference_mode_change_nothing(case, solver):
 
 
 @EVERY
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_single_precision_comes_back_single(case, solver):
     single = torch.float32 if case == "ofdma" else torch.complex64
     problem = build(case, lambda x: x.to(single))
@@ -151,7 +151,7 @@ def test_single_precision_comes_back_single(case, solver):
 
 
 @EVERY
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_no_stray_tensors_and_finite_gradients_even_at_zero_channels(case, solver):
     leaves = []
 
@@ -176,7 +176,7 @@ def test_no_stray_tensors_and_finite_gradients_even_at_zero_channels(case, solve
 
 @EVERY
 @pytest.mark.filterwarnings("ignore:the kernel failed on 1 of")
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_extreme_instances_leave_the_rest_alone(case, solver):
     result = run(build(case, lambda x: torch.cat([0 * x[:1], 1e200 * x[1:2], x[2:]])), solver)
     close(result.value[2:], plain(case, solver).value[2:], 1e-7)
@@ -204,7 +204,7 @@ def rearranged(problem):
 
 
 @EVERY
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_order_and_phase_change_nothing(case, solver):
     problem, other = build(case), rearranged(build(case))
     if solver == ts.solver_names(problem)[0]:
@@ -232,7 +232,7 @@ def test_order_and_phase_change_nothing(case, solver):
 
 
 @EVERY
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_the_values_gradient_matches_finite_differences(case, solver):
     problem = build(case)[:3].in_double()
     names = [x for x in problem.field_tensors() if problem.fields[x].kind != "noise" and not x.endswith("side")]
@@ -258,7 +258,7 @@ def test_the_values_gradient_matches_finite_differences(case, solver):
 
 
 @EVERY
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_from_minus_30_to_60_decibels(case, solver):
     problem = build(case)[torch.tensor([0, 0, 0, 1, 1, 1])]
     gains = 10 ** (torch.tensor([-30.0, 30, 60]).double().repeat(2) / 10)

@@ -78,6 +78,7 @@ def test_prices_are_the_values_slopes(case, field):
     ("solver", "options"),
     [("sca-dual", {"steps": 2}), ("sca-centralised", {"steps": 1, "backend": "cvxpylayers"}), (None, {"tol": 1e-7})],
 )
+@pytest.mark.sampled(2)
 def test_gradients(case, field, solver, options):
     def read(tensor):
         result = ts.solve(CASES[case].replace(**{field: tensor}), solver, **options)
@@ -166,6 +167,7 @@ def test_the_residual_sees_unspent_power():
         ({"noise_covariance": [[[4.0, 0.0], [0.0, 1.0]]]}, [1.0, 1.0]),
     ],
 )
+@pytest.mark.sampled(2)
 def test_one_diagonal_link_in_closed_form(solver, fields, powers):
     link = {"h": [[[[2.0, 0.0], [0.0, 1.0]]]], "h_primary": [[[[1.0, 0.0]]]], "power": 2.0, "interference": 9.0}
     result = ts.solve(CognitiveMimo(**link | fields), solver)

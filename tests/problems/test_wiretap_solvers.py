@@ -158,6 +158,7 @@ def test_zero_budgets(solver):
 
 @pytest.mark.parametrize("solver", OPTIMAL)
 @pytest.mark.parametrize("kind", ["total", "antenna"])
+@pytest.mark.sampled(2)
 def test_rank_deficient_and_repeated_channels(solver, kind):
     h = randn(3, 3)
     rank_one = h[:, :1] @ h[:1]

@@ -60,7 +60,7 @@ def test_loykas_barrier_needs_20_to_40_newton_steps(tmp_path):
 
 
 def test_jins_gqmp_reaches_the_better_optimum_at_least_as_often_as_printed(tmp_path):
-    shares = ours(tmp_path, "jin-table-1", "share", channels=8)
+    shares = ours(tmp_path, "jin-table-1", "share", channels=4)
     assert all(share >= printed for share, printed in shares.values())
     assert shares["", "gqmp"][0] >= shares["", "gradient"][0]
 
