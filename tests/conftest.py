@@ -1,5 +1,4 @@
 import gc
-import itertools
 import os
 
 import torch
@@ -24,18 +23,19 @@ def pytest_collectstart():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="run every case of the tests that are marked `sampled`")
+    parser.addoption("--all", action="store_true", help="run the `slow` tests, and every case of the `sampled` ones")
 
 
 def pytest_collection_modifyitems(config, items):
     """Each sampled test starts at another case, so that tests over one list of cases cover it between them."""
     if config.getoption("--all") or config.getoption("keyword") or any("::" in x for x in config.args):
         return
-    counters, left_out = {}, set()
-    for item in items:
-        if marker := item.get_closest_marker("sampled"):
-            counter = counters.setdefault(item.function, itertools.count(len(counters)))
-            left_out |= {item} if next(counter) % marker.args[0] else set()
+    sampled, left_out = {}, {item for item in items if item.get_closest_marker("slow")}
+    for item in (item for item in items if item.get_closest_marker("sampled")):
+        sampled.setdefault(item.function, []).append(item)
+    for place, cases in enumerate(sampled.values()):
+        step = min(cases[0].get_closest_marker("sampled").args[0], len(cases))
+        left_out |= set(cases) - set(cases[place % step :: step])
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
 

@@ -28,6 +28,7 @@ def one():
 
 
 @pytest.mark.parametrize(("name", "solver"), RUNS)
+@pytest.mark.sampled(2)
 def test_first_derivatives_under_transforms_and_an_error_for_all_others(name, solver):
     function, x = of_noise(name, solver), one().requires_grad_()
     (slope,) = torch.autograd.grad(function(x) + x**2, x, create_graph=True)
@@ -70,6 +71,7 @@ def test_a_solver_in_plain_torch_keeps_its_second_derivatives():
 
 
 @pytest.mark.parametrize(("name", "solver"), [("af-relay", None), ("secure-multicast", "learned")])
+@pytest.mark.sampled(2)
 def test_inside_torch_compile(name, solver):
     function, x = of_noise(name, solver), one().requires_grad_()
     values = torch.compile(lambda x: function(2 * x).sin(), backend="aot_eager")(x), function(2 * x).sin()

@@ -14,7 +14,7 @@ def draw(config, count=6, **fields):
 @pytest.mark.parametrize(
     "config", ["wiretap", "af-relay", "df-relay", "jamming", "multicast", "ris-wiretap", "secure-downlink"]
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_it_ascends_converges_and_overtakes_plain_dca(config):
     problem = draw(config, 4, **({"power": "30 dB"} if config == "wiretap" else {}))
     result = ts.solve(problem, "accelerated-dca", history=True)
@@ -71,6 +71,7 @@ def test_published_dcad_takes_the_step_of_proposition_3_1():
     ("config", "solver"),
     [("multicast", "dca"), ("af-relay", "dca"), ("multicast", "cccp"), ("secure-multicast", "gqmp")],
 )
+@pytest.mark.sampled(2)
 def test_published_methods_ascend_and_stay_below_the_default(config, solver):
     problem = draw(config, 2)
     result = ts.solve(problem, solver, as_published=True, max_steps=20, history=True)

@@ -32,6 +32,7 @@ def top_singular(form, matrices):
 
 @pytest.mark.parametrize("size", [1e-3, 1.0, 1e3])
 @pytest.mark.parametrize("solver", ["dca", "dca2", "accelerated"])
+@pytest.mark.sampled(2)
 def test_a_smooth_term_finds_its_own_rho(size, solver):
     x, centre = cp.Variable(3), 2 + randn(4, 3, real=True).requires_grad_()
     objective = Term(smooth=lambda x, data: size * (x - data.centre).square().sum(1).square())

@@ -47,6 +47,7 @@ CONES = {
 
 @settings(max_examples=20)
 @given(st.sets(st.sampled_from(sorted(CONES)), min_size=1, max_size=3), st.integers(0, 999), st.booleans())
+@pytest.mark.slow
 def test_gradients_of_random_programs_match_finite_differences(cones, seed, ball):
     x, a, c, size = cp.Variable(3), *(cp.Parameter(3, nonneg=True, name=n) for n in "ac"), cp.Parameter(name="size")
     convex = sum(CONES[name](x, a) for name in sorted(cones)) + 0.2 * cp.sum_squares(x) - c @ x
@@ -86,7 +87,7 @@ def secrecy_tones(gain, watt):
 
 
 @pytest.mark.parametrize(("gain", "watt"), [(1e-13, 1.0), (1e-10, 1e-3), (1.0, 1e-12), (1e9, 1e4)])
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_units_change_neither_the_answer_nor_its_gradient(gain, watt, either_solver):
     def solved(gain, watt):
         program, factor = secrecy_tones(gain, watt), torch.ones(3, 3, dtype=torch.float64, requires_grad=True)

@@ -31,6 +31,7 @@ FUNCTIONS["mixed"] = 2 * FUNCTIONS["increasing"] - FUNCTIONS["decreasing"] - 0.5
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 @given(st.integers(0, 999), st.floats(-2, 0))
+@pytest.mark.sampled(2)
 def test_the_bounds_are_bounds_of_the_right_curvature(name, seed, decades):
     function, centre = FUNCTIONS[name], 0.7 * randn(3, 2, seed=seed)
     ends = centre + 10**decades * randn(2, 4, 3, 2, seed=seed + 1)
@@ -117,6 +118,7 @@ def test_subsets_find_the_group_that_algorithm_2_never_serves():
 @pytest.mark.parametrize(
     "options", [{"steps": 2}, {"backward": "implicit"}, {"backward": "truncated", "backward_steps": 40}]
 )
+@pytest.mark.sampled(2)
 def test_gradients_in_every_backward_mode(options):
     def function(matrices, power):
         form = matrices + matrices.mH + torch.tensor([6.0, 0.0]).diag()

@@ -54,7 +54,7 @@ def test_inexact_steps_take_fewer_rounds():
     "options", [{"steps": 2}, {"backward": "implicit", "tol": 1e-8}, {"backward": "truncated", "steps": 8}]
 )
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_gradients(solver, options):
     close(*slopes(lambda gains: ts.solve(filling(gains), solver, **options).solution.x[:, 0, 0], [GAINS], 1e-4), 1e-4)
 

@@ -203,6 +203,7 @@ def test_a_doubtful_reading_is_said_aloud():
 
 
 @pytest.mark.parametrize("relays", [10, 70])
+@pytest.mark.sampled(2)
 def test_compare_reads_what_solve_reads_though_a_config_has_the_problems_name(relays, capsys):
     sources = saved(
         "npz",

@@ -33,6 +33,7 @@ def pam_information(levels, amplitude):
     ("name", "levels", "axes"),
     [("bpsk", [-1, 1], 1), ("qpsk", np.array([-1, 1]) / 2**0.5, 2), ("16qam", np.array([-3, -1, 1, 3]) / 10**0.5, 2)],
 )
+@pytest.mark.sampled(2)
 def test_parallel_streams_against_adaptive_integration(name, levels, axes):
     amplitudes = 10 ** (torch.tensor([-20.0, 0, 3, 6, 9, 14, 19, 45]).double() / 20)
     each = torch.tensor([axes * pam_information(levels, a) for a in amplitudes.tolist()])

@@ -42,7 +42,7 @@ def draw(config, count):
 
 
 @EVERY
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_the_kernel_is_as_good_as_the_torch_path(config):
     problem = draw(config, 4)
     compiled, reference = (ts.solve(problem, backend=backend) for backend in ("kernel", "torch"))
@@ -83,6 +83,7 @@ def test_every_field_may_differ_between_instances(problem):
 
 
 @EVERY
+@pytest.mark.sampled(2)
 def test_degenerate_instances_get_their_statuses(config):
     problem = draw(config, 4)
 
@@ -125,6 +126,7 @@ def test_the_kernel_says_why_it_cannot_run():
         ts.solve(draw("wiretap", 1), backend="kernel", steps=2)
 
 
+@pytest.mark.slow
 def test_a_folder_that_cannot_be_written_falls_back_to_the_users_cache(tmp_path):
     site = tmp_path / "site"
     for name in ("torchsec", "models", "configs"):

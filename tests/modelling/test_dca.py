@@ -89,7 +89,7 @@ def test_it_finds_the_matched_beam_even_from_a_null(h):
 @pytest.mark.parametrize(
     "case", ["active-ris", "star-ris", "efficiency", "downlink-min-power", "hybrid", "ofdm", "movable"]
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_acceleration_ascends_to_a_local_optimum(case):
     problem = build(case)[:2]
     result = ts.solve(problem, "accelerated-dca", history=True)

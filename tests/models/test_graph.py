@@ -23,7 +23,7 @@ def shaken(layers=3, **options):
 
 
 @pytest.mark.parametrize("kind", statements.ALL, ids=lambda kind: kind.__name__)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_untrained_it_is_feasible_and_near_the_default_on_any_statement(kind):
     problem = kind.draw(3)
     result, best = ts.solve(problem, GraphPredictor(starts=1).requires_grad_(False)), ts.solve(problem).value.mean()
@@ -71,6 +71,7 @@ def test_discrete_phases_are_on_their_levels():
 
 
 @pytest.mark.parametrize("teacher", [None, "quasi-newton"])
+@pytest.mark.sampled(2)
 def test_it_is_a_programs_default_model_and_training_helps(tmp_path, teacher):
     rayleigh = {"class_path": "Rayleigh", "init_args": {"shape": [2, 2, 2]}}
     written = {"problem": "ofdm-wiretap", "fields": {"h_bob": rayleigh, "h_eve": rayleigh, "power": 30}}
@@ -86,6 +87,7 @@ def test_it_is_a_programs_default_model_and_training_helps(tmp_path, teacher):
 @pytest.mark.parametrize(
     ("config", "sizes"), [("secure-sensing", {"Nt": 16, "I": 6}), ("ris-downlink", {"N": 64, "Nt": 8})]
 )
+@pytest.mark.sampled(2)
 def test_the_shipped_ones_serve_larger_systems(config, sizes):
     problem = ts.configs.load(config).scenario().resized(sizes).sample(4, seed=1)
     assert ts.solve(problem, "learned").value.mean() > 0.95 * ts.solve(problem).value.mean()
@@ -103,6 +105,7 @@ for count in (1, 5):
 """
 
 
+@pytest.mark.slow
 def test_an_exported_predictor_runs_without_the_package_at_any_batch_size(tmp_path):
     problem, model = build("interference"), shaken(1)
     torch.export.save(export(model, problem[:2]), tmp_path / "model.pt2")
@@ -114,7 +117,7 @@ def test_an_exported_predictor_runs_without_the_package_at_any_batch_size(tmp_pa
 @pytest.mark.parametrize(
     "case", ["wiretap-total", "af", "multicast", "ofdma", "secure-multicast", "ris", "noise", "downlink", "sensing"]
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_every_kind_of_predictor_can_be_listed_for_any_batch(case, monkeypatch):
     """The last step, `torch.export` itself, is slow."""
     monkeypatch.setattr(torch.export, "export", lambda program, *_, **__: program)

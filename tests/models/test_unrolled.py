@@ -27,7 +27,7 @@ def test_untrained_it_is_plain_dca_and_every_part_learns(config):
 
 
 @pytest.mark.parametrize("name", [name for name in ts.configs.names() if name.startswith("unrolled-")])
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_the_shipped_unrollings_come_near_the_default_in_ten_layers(name):
     problem, least = (draw(name, 12), 0.97) if name.endswith(("downlink", "sensing")) else (draw(name, 24), 0.99)
     with warnings.catch_warnings(action="error", category=ts.models.RangeWarning):

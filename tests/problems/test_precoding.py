@@ -103,6 +103,7 @@ def test_orthogonal_receivers_give_water_filling(solver):
 
 
 @pytest.mark.parametrize("solver", ["quasi-newton", "gqmp", "gaussian-design"])
+@pytest.mark.sampled(2)
 def test_least_power_against_uplink_downlink_duality(solver):
     h, sinr, powers = randn(3, 3).numpy(), 2 ** np.array([1.0, 0.5, 1.5]) - 1, np.ones(3)
     for _ in range(500):
@@ -126,7 +127,7 @@ def test_rates_that_cannot_be_reached():
 @pytest.mark.parametrize(
     ("case", "solver"), [*((case, "gqmp") for case in CASES), ("broadcast", "wmmse"), ("interference", "wmmse")]
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_ascent_is_monotone_and_the_default_is_no_worse(case, solver):
     problem = CASES[case]
     best, sign = ts.solve(problem), -1 if problem.minimise else 1
@@ -150,7 +151,7 @@ def through_all_fields(problem, solver, read=probe, step=1e-4, **options):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_unrolled_gqmp_on_both_backends(case):
     native, differences = through_all_fields(CASES[case], "gqmp", steps=2)
     close(native, differences, 1e-4)
@@ -163,7 +164,7 @@ def test_unrolled_gqmp_on_both_backends(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_the_defaults_gradients(case):
     def invariant(result):
         return result.value + result.solution.precoder.abs().square().sum(-1).flatten(1)[:, 0]

@@ -55,6 +55,7 @@ def test_df_with_one_eavesdropper_gives_the_top_generalised_eigenvalue(solver):
 
 
 @pytest.mark.parametrize("solver", ["newton", "sdr", "sdr-nullspace", "dca", "dca-nullspace"])
+@pytest.mark.sampled(2)
 def test_af_without_eavesdroppers_gives_the_known_snr(solver):
     problem = af().replace(h_re=torch.zeros(1, 4))
     first, second = 8 * problem.h_sr.abs() ** 2, 8 * problem.h_rd.abs() ** 2
@@ -91,7 +92,7 @@ def test_ascent_is_monotone_and_every_iterate_feasible(case, solver):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_the_default_is_best_and_within_every_bound(case):
     problem = CASES[case]
     best = ts.solve(problem)
@@ -237,6 +238,7 @@ def test_an_eavesdropper_beside_the_destination_gives_zero(make):
 
 
 @pytest.mark.parametrize("case", ["af", "df", "jamming-each", "rank-2"])
+@pytest.mark.sampled(2)
 def test_zero_budgets(case):
     limits = torch.ones(4, CASES[case].h_rd.shape[-1])
     limits[:, 1] = 0

@@ -46,6 +46,7 @@ def test_the_relaxation_bounds_the_default_closely_with_one_antenna():
 
 
 @pytest.mark.parametrize(("bits", "elements", "sizes"), [(1, 8, (2, 2, 3)), (2, 4, (1, 1, 2)), (1, 8, (1, 2, 1))])
+@pytest.mark.sampled(2)
 def test_the_search_for_discrete_phases_against_every_choice(bits, elements, sizes, monkeypatch):
     monkeypatch.setattr(enumeration, "is_cheap", lambda _: False)
     # A single miss moves the mean of a few instances by more than the margin.

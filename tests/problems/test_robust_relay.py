@@ -74,7 +74,7 @@ def test_the_worst_case_is_attained_by_ascent_within_the_ball(seed, error, noise
 
 @pytest.mark.parametrize("sizes", [(2, 1), (3, 2), (2, 4), (4, 1)])
 @pytest.mark.parametrize("error", [0.0, 0.1])
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_the_default_equals_the_papers_relaxation(sizes, error):
     problem = relay(3, *sizes, error_re=error, error_se=error)
     ours, theirs = ts.solve(problem), ts.solve(problem, "sdr-search", points=3)
@@ -191,7 +191,7 @@ def test_projection_is_feasible_and_idempotent(seed, combining):
         (relay(2, 2, 1), {"solver": "penalty-dca", "steps": 2}, lambda result: result.value, 2e-3),
     ],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_gradients_match_finite_differences(problem, options, read, tolerance):
     names = ["h_sr", "h_rd", "h_se", "h_re", "power", "source_power"]
 

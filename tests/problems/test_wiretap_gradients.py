@@ -44,7 +44,7 @@ def inputs(sizes, real):
         ("learned", {}),
     ],
 )
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_gradients_match_finite_differences(sizes, real, kind, solver, options):
     function = solve_at(kind, solver, **options)
     # The GSVD's beams are good to 1e-7 where a direction is unheard, so its differences need a longer step.
@@ -55,7 +55,7 @@ def test_gradients_match_finite_differences(sizes, real, kind, solver, options):
 @KINDS
 @pytest.mark.parametrize("backward", ["unroll", "truncated", "implicit"])
 @pytest.mark.parametrize(("solver", "options"), [("dca", {"tol": 1e-8, "backward_steps": 60}), ("barrier", {})])
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(8)
 def test_every_backward_mode_finds_the_optimums_gradient(kind, backward, solver, options):
     ours, exact = solve_at(kind, solver, backward=backward, **options), solve_at(kind, "newton", tol=1e-11)
     given = inputs((2, 2, 3), False)

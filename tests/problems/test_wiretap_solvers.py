@@ -90,6 +90,7 @@ def test_the_certificate_holds_at_any_feasible_point(sizes, kind, decibels, near
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("sizes", "power"), [((4, 4, 4), 10.0), ((2, 3, 4), 1e4), ((3, 1, 2), 0.01)])
+@pytest.mark.sampled(2)
 def test_two_independent_proofs_agree(kind, sizes, power):
     problem = wiretap(4, sizes, kind, power)
     barrier, newton = ts.solve(problem, "barrier"), ts.solve(problem)

@@ -84,7 +84,7 @@ def test_curves_that_coincide_are_shown_as_gaps():
     expected = [
         (ts.solve(p := wiretap(8).replace(power=x)).value - ts.solve(p, "eigenbeams").value).mean() for x in sweep
     ]
-    assert list(best.get_ydata()) == [0, 0] and list(near.get_ydata()) == pytest.approx(expected)
+    assert list(best.get_ydata()) == [0, 0] and list(near.get_ydata()) == pytest.approx(list(map(float, expected)))
     assert next(iter(compared(["default", "eigenbeams"], sweep=sweep).figures())) == "gap-vs-power"
     assert "gap-vs-power" not in compared(sweep=sweep).figures()
 

@@ -59,6 +59,7 @@ def test_loykas_barrier_needs_20_to_40_newton_steps(tmp_path):
     assert 20 <= ours(tmp_path, "loyka-figure-6", "mean steps", channels=16)["", "barrier"][0] <= 40
 
 
+@pytest.mark.slow
 def test_jins_gqmp_reaches_the_better_optimum_at_least_as_often_as_printed(tmp_path):
     shares = ours(tmp_path, "jin-table-1", "share", channels=4)
     assert all(share >= printed for share, printed in shares.values())

@@ -46,7 +46,7 @@ def same_weights(first, second):
     ("name", "teacher"),
     [("demo", None), ("demo", "newton"), ("wiretap-unrolled", None), ("wiretap-min-power", None), ("af-relay", None)],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_training_closes_part_of_the_gap(tmp_path, name, teacher):
     run = train(short(name, teacher=teacher), tmp_path)
     assert 1 - run.share < 0.8 * (1 - run.untrained_share) and run.skipped_steps == 0
@@ -60,7 +60,7 @@ def trainable_configs():
 
 
 @pytest.mark.parametrize("problem", ENTRIES)
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_every_problem_has_a_config_that_trains(tmp_path, problem):
     config = short(trainable_configs()[problem], steps=2, batch_size=3, validation_size=1)
     if config.train.model["class_path"] == "GraphPredictor":

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsec.core.linalg import abs2, phase_of, safe_divide, safe_sqrt
 from torchsec.core.tree import needs_gradient
 from torchsec.information.gaussian import log_det_rate
-from torchsec.kernels.compiler import callable_from_python, compiled
+from torchsec.kernels.batch import can_compile
 from torchsec.problems.ris.surface import Surface, on_levels
 
 # An element that changes less than this keeps its phase.
@@ -46,35 +46,20 @@ def sweep_elements(surface: Surface, covariance: Tensor, reflection: Tensor) -> 
     return torch.stack(chosen, 1)
 
 
-@compiled
-def _power(x: complex) -> float:
-    return x.real * x.real + x.imag * x.imag
-
-
-@callable_from_python
-def _sweep_amplitudes(heard: np.ndarray, paths: np.ndarray, phases: np.ndarray) -> None:
-    """In place, for the amplitudes [B, 2] at Bob and Eve, and each element's part [B, 2, N] in them."""
-    for row in range(len(phases)):
-        bob, eve = heard[row, 0], heard[row, 1]
-        for n in range(phases.shape[1]):
-            to_bob, to_eve, v = paths[row, 0, n], paths[row, 1, n], phases[row, n]
-            bob, eve = bob - v * to_bob, eve - v * to_eve
-            b = 2 * to_bob * bob.conjugate() / (1 + _power(bob) + _power(to_bob))
-            d = 2 * to_eve * eve.conjugate() / (1 + _power(eve) + _power(to_eve))
-            square, half = 1 - _power(d), 1 - (b * d.conjugate()).real
-            best = b - d * ((half + math.sqrt(max(half * half - square * (1 - _power(b)), 0.0))) / square)
-            if _power(b) + _power(d) > 9 * _NO_EFFECT and 0 < _power(best) < math.inf:
-                phases[row, n] = v = best.conjugate() * (1 / math.sqrt(_power(best)))
-            bob, eve = bob + v * to_bob, eve + v * to_eve
-
-
 def sweep_for_one_beam(surface: Surface, covariance: Tensor, reflection: Tensor) -> Tensor:
     """The same for a covariance of rank one and receivers with one antenna, compiled where that can be."""
-    if surface.levels or reflection.device.type != "cpu" or needs_gradient((*surface[:3], covariance, reflection)):
+    if (
+        surface.levels
+        or not can_compile()
+        or reflection.device.type != "cpu"
+        or needs_gradient((*surface[:3], covariance, reflection))
+    ):
         return sweep_elements(surface, covariance, reflection)
+    from torchsec.problems.ris.element_kernel import sweep_amplitudes  # Numba takes a while to load
+
     level, column = covariance.diagonal(dim1=1, dim2=2).real.max(1)
     beam = safe_divide(covariance.take_along_dim(column[:, None, None], 2), safe_sqrt(level)[:, None, None])
     heard, paths = (surface.channel(reflection) @ beam)[..., 0], surface.reflected * (surface.incident @ beam).mT
     arrays = [np.array(x.numpy(force=True), np.complex128, order="C") for x in (heard, paths, reflection)]
-    _sweep_amplitudes(*arrays)
+    sweep_amplitudes(*arrays, 9 * _NO_EFFECT)
     return torch.from_numpy(arrays[2])
