@@ -2,7 +2,7 @@
 tran-table-2.1:
   description: "Table 2.1: the multicast rate against the number of destinations."
   config: multicast
-  note: &multicast The thesis has 50 draws of its own. All three of its methods reach more here than it reports.
+  note: &multicast The thesis has 50 draws of its own. CCCP and SDR reach far more here than it reports.
   set:
     compare: {channels: 50, solvers: &relaying [newton, dca, cccp, sdr], over: M, sweep: [20, 40, 60, 80, 100]}
   cases: &ranks
