@@ -22,8 +22,8 @@ fields:
 train:
   model: {class_path: PilotPredictor, init_args: {own_frames: 4, width: 24}}
   fields:
-    power: {class_path: LogUniform, init_args: {low: 5 dBm, high: 35 dBm}}
-  steps: 300
+    power: {class_path: LogUniform, init_args: {low: 0 dBm, high: 40 dBm}}
+  steps: 400
   batch_size: 48
 compare:
   solvers:

@@ -21,6 +21,7 @@ from torchsec.study import labels as label_forms
 _OURS = {
     "figure.figsize": (3.5, 3.0),
     "font.size": 8,
+    "legend.fontsize": "small",
     "axes.grid": True,
     "grid.alpha": 0.3,
     "lines.linewidth": 1.1,
@@ -33,8 +34,8 @@ _OURS = {
     "ps.fonttype": 42,
 }
 _MARKERS, _DASHES = "osD^vP*Xph", ("-", "--", "-.", ":")
-# A letter's width, as a share of the font's size.
-_LETTER = 0.7
+# The width of a letter in a legend, as a share of the main font's size.
+_LETTER = 0.5
 
 
 def _settings_of(style: Any) -> Mapping[Any, Any]:
