@@ -152,13 +152,9 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
 
 
 def _default_model(problem: type[Problem]) -> str | None:
-    return (
-        "GraphPredictor"
-        if issubclass(problem, Program)
-        else "PilotPredictor"
-        if issubclass(problem, FromPilots)
-        else None
-    )
+    if issubclass(problem, Program):
+        return "GraphPredictor"
+    return "PilotPredictor" if issubclass(problem, FromPilots) else None
 
 
 def _train_section(problem: type[Problem], settings: Any) -> TrainSection:

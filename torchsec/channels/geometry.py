@@ -204,16 +204,19 @@ class _Link(Distribution):
         gain = (sensitivity[:, None] * source.gain)[..., None] * distance.clamp(min=1) ** -self.exponent / self.loss
         return (1 - self.scattered_share) ** 0.5 * torch.exp(-1j * math.pi * delay), gain[..., None]
 
+    def _order(self) -> list[int]:
+        """All four slots, with the field's own first."""
+        return [*self.slots, *(k for k in range(4) if k not in self.slots)]
+
     def _in_slots(self, channel: Tensor) -> Tensor:
-        rank, order = channel.ndim - 4, [*self.slots, *(k for k in range(4) if k not in self.slots)]
+        rank, order = channel.ndim - 4, self._order()
         channel = channel.permute(*range(rank), *(k - 4 for k in order))
         return channel.reshape(channel.shape[: rank + len(self.slots)])
 
     def by_receiver(self, channel: Tensor) -> Tensor:
         """One draw as [the target's members, their antennas, all the source's antennas]."""
-        order = [*self.slots, *(k for k in range(4) if k not in self.slots)]
         whole = channel.reshape(channel.shape + (1,) * (4 - channel.ndim))
-        return whole.permute(*map(order.index, (0, 2, 1, 3))).flatten(2)
+        return whole.permute(*map(self._order().index, (0, 2, 1, 3))).flatten(2)
 
     def towards(self, points: Tensor, source: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance [P, all the source's antennas] of the link to one plain antenna at each point."""

@@ -13,10 +13,19 @@ class Level(float):
     unit = ""
 
 
+def _matched(text: str) -> re.Match[str] | None:
+    return _QUANTITY.fullmatch(text.strip().replace("−", "-"))
+
+
+def _unit_in(match: re.Match[str]) -> str:
+    return _UNITS[match[2].lower()] if match[2] else ""
+
+
 def unit_of(value: Any) -> str:
     """`dB`, `dBW` or `dBm` for a power that was written so, and otherwise nothing."""
-    match = _QUANTITY.fullmatch(value.strip().replace("−", "-")) if isinstance(value, str) else None
-    return _UNITS[match[2].lower()] if match and match[2] else value.unit if isinstance(value, Level) else ""
+    if isinstance(value, Level):
+        return value.unit
+    return _unit_in(match) if isinstance(value, str) and (match := _matched(value)) else ""
 
 
 def decibel_offset(unit: str) -> int:
@@ -26,10 +35,10 @@ def decibel_offset(unit: str) -> int:
 
 def parse_quantity(text: str) -> tuple[float, bool] | None:
     """The linear value and whether it was written in decibels, or None if the text is no number. 30 dBm is 1."""
-    match = _QUANTITY.fullmatch(text.strip().replace("−", "-"))
+    match = _matched(text)
     if match is None:
         return None
-    number, unit = float(match[1]), unit_of(text)
+    number, unit = float(match[1]), _unit_in(match)
     if not unit:
         return number, False
     try:

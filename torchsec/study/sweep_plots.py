@@ -113,8 +113,9 @@ class SweepFigures:
         return notable
 
     def outage(self) -> Figure:
-        figure = self._drawn(self.outages())
-        least = min(np.nanmin(x) for curves in self.outages().values() for x in curves.values())
+        outages = self.outages()
+        figure = self._drawn(outages)
+        least = min(np.nanmin(x) for curves in outages.values() for x in curves.values())
         for axes in figure.axes:
             axes.set(yscale="log", ylim=(min(least / 1.5, 0.08), 1.3))
         return figure

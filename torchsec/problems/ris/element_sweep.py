@@ -50,9 +50,9 @@ def sweep_for_one_beam(surface: Surface, covariance: Tensor, reflection: Tensor)
     """The same for a covariance of rank one and receivers with one antenna, compiled where that can be."""
     if (
         surface.levels
-        or not can_compile()
         or reflection.device.type != "cpu"
         or needs_gradient((*surface[:3], covariance, reflection))
+        or not can_compile()
     ):
         return sweep_elements(surface, covariance, reflection)
     from torchsec.problems.ris.element_kernel import sweep_amplitudes  # Numba takes a while to load

@@ -123,8 +123,8 @@ def _point_to(axes: Axes, name: str, place: Tensor, extent: list[float]) -> None
 
 def _grid(site: Site, nodes: Iterable[str]) -> tuple[Tensor, list[float]]:
     """Points [y, x, 3] around these nodes, at the receivers' height, and their extent."""
-    places = _span(site, nodes)
-    centre, sides = (places.amax(0) + places.amin(0)) / 2, places.amax(0) - places.amin(0)
+    low, high = _span(site, nodes)
+    centre, sides = (high + low) / 2, high - low
     longest = sides.max().clamp(min=1)
     half = (sides / 2 + 0.3 * longest).maximum(0.65 * longest)
     x, y = centre[:, None] + half[:, None] * (2 * torch.arange(_GRID) + 1 - _GRID) / _GRID
