@@ -18,6 +18,7 @@ from torchsec.core import device
 from torchsec.core.deadline import OutOfTime
 from torchsec.core.errors import TooLargeError
 from torchsec.core.memory import check_memory
+from torchsec.information import nodes, tables
 from torchsec.problems import ImperfectCSI
 
 pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="reads the peak from Linux and glibc")
@@ -124,27 +125,59 @@ def solvers():
     yield "wiretap-total", "generic", False
 
 
-@pytest.mark.parametrize(("case", "name", "is_uncertain"), list(solvers()))
-@pytest.mark.sampled(6)
-def test_the_peak_stays_near_the_estimate(case, name, is_uncertain, monkeypatch):
-    problem, too_high = build(case)[0], {}
-    problem = ImperfectCSI(problem, {UNCERTAIN[case]: 0.1}, draws=16) if is_uncertain else problem
-    solver = ts.solver(problem, name)
+def high_peaks(problem, name, monkeypatch, grow=None, seconds=0.1):
+    solver, too_high = ts.solver(problem, name), {}
     applies = solver.options_for(type(problem)) if hasattr(solver, "options_for") else {}
     counts = [x for x in COUNTS if x in applies or x in problem.option_values]
     warnings.simplefilter("ignore")
     # Compiling and importing are paid once, and are no part of the work.
     work_of(problem, name, None, 0)()
     monkeypatch.setenv(device.MEMORY_VARIABLE, str(LIMIT))
-    for growing in (*problem.sizes, *counts, "batch"):
+    for growing in grow or (*problem.sizes, *counts, "batch"):
         if (found := largest_allowed(problem, name, growing)) is None:
+            assert not grow, f"even a small {growing} is refused"
             continue
 
         def briefly(work=found[1]):
-            with contextlib.suppress(OutOfTime, ts.InputError), cut_short(0.1):
+            # These tables grow with the problem, so building them is part of the work.
+            nodes.noise_rule.cache_clear()
+            tables.rules.cache_clear()
+            with contextlib.suppress(OutOfTime, ts.InputError), cut_short(seconds):
                 work()
 
         # Only a second high peak counts, since a library may have set something up in the first.
         if peak_of(briefly) > MOST and (peak := peak_of(briefly)) > MOST:
             too_high[f"{growing}={found[0]}"] = f"{peak / 1e6:.0f} MB"
-    assert not too_high
+    return too_high
+
+
+@pytest.mark.parametrize(("case", "name", "is_uncertain"), list(solvers()))
+@pytest.mark.sampled(6)
+def test_the_peak_stays_near_the_estimate(case, name, is_uncertain, monkeypatch):
+    problem = build(case)[0]
+    problem = ImperfectCSI(problem, {UNCERTAIN[case]: 0.1}, draws=16) if is_uncertain else problem
+    assert not high_peaks(problem, name, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    ("case", "constellation", "name", "growing"),
+    [
+        ("point-to-point", "bpsk", "quasi-newton", "Nr"),
+        ("point-to-point", "bpsk", "gaussian-design", "Nr"),
+        ("interference", "bpsk", "gaussian-design", "Nr"),
+        ("secure-multicast", "gaussian", "quasi-newton", "bob_antennas"),
+        ("secure-multicast", "gaussian", "learned", "eve_antennas"),
+        ("secure-multicast", "gaussian", "gqmp", "streams"),
+    ],
+)
+def test_the_estimate_counts_the_draws_of_an_average(case, constellation, name, growing, monkeypatch):
+    """The value comes last, so these run to their end."""
+    problem = build(case, constellation=constellation)[0]
+    assert not high_peaks(problem, name, monkeypatch, grow=[growing], seconds=30)
+
+
+def test_an_average_over_too_many_samples_is_refused():
+    with pytest.raises(TooLargeError, match=r"samples: .* Use fewer"):
+        ts.information.mutual_information(torch.eye(3), "bpsk", samples=10**12)
+    with pytest.raises(TooLargeError, match=r"samples: .* Use fewer"):
+        ts.information.average_information(torch.eye(2), torch.eye(2), 2, samples=10**12)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.gqmp.function import MatrixFunction
+from torchsec.core.device import require_memory
 from torchsec.core.errors import InputError, check_count, check_seed
 from torchsec.core.fields import Field, as_tensor, batch_shape, broadcast, check_finite
 from torchsec.core.first_order import first_order_only
@@ -19,7 +20,7 @@ from torchsec.core.transforms import uncompiled
 from torchsec.information.alphabet import constellation_points
 from torchsec.information.finite import Finite
 from torchsec.information.gaussian import error_root, gaussian_information
-from torchsec.information.nodes import SAMPLES
+from torchsec.information.nodes import SAMPLES, rule_bytes
 from torchsec.information.sampling import Estimate, sample_information
 from torchsec.information.terms import correlation_root, faded_channel, known_channel
 
@@ -38,7 +39,11 @@ def _finite(channel: Tensor, constellation: Any, samples: int, seed: int) -> Fin
         constellation_points(constellation),
         (check_count("samples", samples, 2), check_seed("seed", seed)),
     )
-    return None if points is None else Finite(points, channel.shape[-1], *checked)
+    if points is None:
+        return None
+    if min(channel.shape[-2:]) > 2:
+        require_memory(rule_bytes(min(channel.shape[-2:]), samples), "samples: their average", "Use fewer")
+    return Finite(points, channel.shape[-1], *checked)
 
 
 def _narrowed(channel: Tensor) -> Tensor:

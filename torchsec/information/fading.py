@@ -43,7 +43,10 @@ class Fading(Measure):
     def alphabet(self) -> Alphabet:
         return alphabet(self.points, self.streams)
 
-    def cost(self) -> int:
+    def term_bytes(self, terms: Terms, columns: int) -> int:
+        return self._matrix_bytes()
+
+    def _matrix_bytes(self) -> int:
         features, counts = _tables(self.alphabet)
         return 1024 + 64 * (
             features.shape[1] * self.receivers + (self.alphabet.differences[1].numel() if counts is None else 0)
@@ -72,7 +75,7 @@ class Fading(Measure):
         batch = matrix.shape[:-2] if extras is None else torch.broadcast_shapes(matrix.shape[:-2], extras.shape[:-1])
         tensors = [matrix.expand(*batch, -1, -1).reshape(-1, *matrix.shape[-2:])]
         tensors += [] if extras is None else [extras.expand(*batch, -1).reshape(-1, self.receivers)]
-        return in_chunks(self._of_flat, self.cost() // 32, *tensors).reshape(batch)
+        return in_chunks(self._of_flat, self._matrix_bytes() // 32, *tensors).reshape(batch)
 
     def anchor(self, terms: Terms, x: Tensor, differentiable: bool) -> tuple[Tensor, ...]:
         # A correlation matrix is semidefinite, so the part of it that stays is all or nothing.

@@ -61,7 +61,7 @@ class Finite(Measure):
     def coarse(self) -> "Finite":
         return replace(self, fineness=COARSE)
 
-    def cost(self) -> int:
+    def term_bytes(self, terms: Terms, columns: int) -> int:
         return 64 * self.alphabet.size * (self.alphabet.size + (SAMPLES // 32 if self.fineness == COARSE else SAMPLES))
 
     def _parts(self, sent: Tensor, assumed: Tensor) -> tuple[Tensor, Tensor, Tensor]:

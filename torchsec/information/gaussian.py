@@ -113,8 +113,14 @@ class ErgodicGaussian(Gaussian):
     def coarse(self) -> "ErgodicGaussian":
         return replace(self, draws=_COARSE_DRAWS)
 
-    def cost(self) -> int:
-        return 2048 * self.draws
+    def term_bytes(self, terms: Terms, columns: int) -> int:
+        """Each draw has its own channel, and its own received matrix."""
+        assert terms.extras is not None
+        return self.draws * max(2048, 96 * terms.extras.shape[-1] * (terms.matrices.shape[-2] + columns))
+
+    def bound_bytes(self, terms: Terms, columns: int) -> int:
+        """Each draw also has its own MMSE matrix."""
+        return max(super().bound_bytes(terms, columns), 512 * self.draws * columns**2)
 
     def received(self, terms: Terms, x: Tensor) -> Tensor:
         assert terms.extras is not None

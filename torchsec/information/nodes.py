@@ -17,6 +17,16 @@ _ORDERS = {1: (6, 12, 20), 2: (3, 6, 12)}
 SAMPLES, _FEWER_SAMPLES = 4096, (128, 1024)
 
 
+def most_nodes(dimensions: int, samples: int = SAMPLES) -> int:
+    """At least as many as the fine rule has."""
+    return _ORDERS[dimensions][FINE] ** (2 * dimensions) if dimensions in _ORDERS else samples + 1
+
+
+def rule_bytes(dimensions: int, samples: int = SAMPLES) -> int:
+    """The peak while the fine rule is built and used, when some six copies of its nodes exist."""
+    return 6 * 16 * dimensions * most_nodes(dimensions, samples)
+
+
 @lru_cache(maxsize=32)
 def noise_rule(dimensions: int, fineness: int, samples: int, seed: int) -> tuple[Tensor, Tensor]:
     """Nodes [dimensions, K] and weights [K] for CN(0, I): quadrature up to two dimensions, and sampling beyond."""

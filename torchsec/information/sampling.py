@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsec.core.device import require_memory
 from torchsec.core.linalg import abs2
 from torchsec.core.tree import needs_gradient
 from torchsec.information.alphabet import Points, alphabet
@@ -30,6 +31,7 @@ def sample_information(root: Tensor, gains: Tensor, points: Points | None, count
     Each has its own channel, symbol vector and noise. `root` is [B, n, streams] and `gains` is [B, Q].
     """
     generator, (receivers, (antennas, streams)) = torch.Generator().manual_seed(seed), (gains.shape[1], root.shape[1:])
+    require_memory(count * (16 * receivers * (antennas + 1) + 32 * len(root)), "samples: their average", "Use fewer")
     with torch.device("cpu"):
         fading = torch.randn(count, receivers, antennas, generator=generator, dtype=torch.complex128).to(root.device)
         noise = torch.randn(count, receivers, 1, generator=generator, dtype=torch.complex128).to(root.device)

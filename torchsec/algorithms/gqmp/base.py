@@ -92,9 +92,8 @@ class MatrixMethod(IterativeMethod):
     calls_autograd = True
 
     def footprint(self, problem: MatrixProblem) -> int:
-        # A bound on a term may hold its samples for each row of the term's matrix.
-        blocks = problem.stand_in().model().blocks
-        return max(problem.step_bytes(), *(b.terms.measure.cost() * b.terms.matrices.shape[-2] // 2 for b in blocks), 0)
+        bounds = (b.terms.measure.bound_bytes(b.terms, len(b.columns[0])) for b in problem.stand_in().model().blocks)
+        return max(problem.step_bytes(), *bounds, 0)
 
     def prepare(self, problem: MatrixProblem) -> Task:
         return Task.of(problem)

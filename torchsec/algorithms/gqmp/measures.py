@@ -56,9 +56,13 @@ class Measure:
         """A cheaper approximation, for screening starts."""
         return self
 
-    def cost(self) -> int:
-        """Roughly the bytes that one evaluation with its gradient takes."""
+    def term_bytes(self, terms: Terms, columns: int) -> int:
+        """Roughly the memory that one term's value and gradient take, at an X with this many columns."""
         return 4096
+
+    def bound_bytes(self, terms: Terms, columns: int) -> int:
+        """The same for its bound, which may hold the term's samples for each row of its matrix."""
+        return self.term_bytes(terms, columns) * terms.matrices.shape[-2] // 2
 
     def is_curved(self, sign: int) -> bool:
         """Whether sign·φ is concave, so that its bound is Theorem 2's and not a quadratic."""

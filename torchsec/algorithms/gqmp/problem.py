@@ -158,4 +158,5 @@ class MatrixProblem(Problem[SolutionT]):
         size, functions = model.layout.size, model.objectives + model.constraints + model.weights.shape[2]
         functions += model.limits.shape[1]
         blocks = (model.coarse() if coarse else model).blocks
-        return sum(b.terms.measure.cost() * len(b.columns) for b in blocks) + 100 * size * (size + functions)
+        terms = sum(b.terms.measure.term_bytes(b.terms, len(own)) for b in blocks for own in b.columns)
+        return terms + 100 * size * (size + functions)

@@ -17,6 +17,7 @@ from torchsec.core.tree import spread
 from torchsec.information.alphabet import alphabet, constellation_points
 from torchsec.information.finite import Finite
 from torchsec.information.gaussian import gaussian_information, log_det_rate
+from torchsec.information.nodes import rule_bytes
 from torchsec.modelling import Complex, Program, at_most
 from torchsec.modelling.constraints import Constraint
 from torchsec.modelling.variables import Variable
@@ -135,6 +136,11 @@ class KnownChannels(Program, Precoding):
         vars(changed).update(streams=count, stream_count=count, option_values=self.option_values | {"streams": count})
         vars(changed).update(solution_axes={"precoder": axes}, variables={"precoder": Complex(*axes)})
         return changed
+
+    def shared_bytes(self) -> int:
+        """A finite alphabet adds the nodes over which each receiver's noise is averaged."""
+        outputs = {self.sizes[axis] for axis in ("Nr", "Nb", "Ne") if axis in self.sizes and self.symbols is not None}
+        return Precoding.shared_bytes(self) + sum(map(rule_bytes, outputs))
 
     def constrained_fields(self) -> frozenset[str]:
         return frozenset(self.fields if self.minimise else ["power"])

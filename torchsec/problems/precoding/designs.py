@@ -11,6 +11,7 @@ from torchsec.core.linalg import gram, outer, phase_of, safe_divide, safe_sqrt, 
 from torchsec.core.method import Method, Outcome
 from torchsec.core.spectral import eigh, matrix_function
 from torchsec.core.tree import detach, spread
+from torchsec.information.nodes import most_nodes
 from torchsec.problems.precoding.base import Precoder, Precoding
 from torchsec.problems.precoding.multiuser import BroadcastMinPower
 from torchsec.problems.precoding.single_user import PointToPoint
@@ -28,7 +29,9 @@ class Waterfilling(Method):
     """The channel's strongest eigenbeams, with the power shared as is best for Gaussian input."""
 
     def footprint(self, problem: PointToPoint) -> int:
-        return 4 * super().footprint(problem)
+        """The value of a finite alphabet holds a term for each symbol vector and node."""
+        vectors = 0 if problem.symbols is None else len(problem.symbols) ** problem.stream_count
+        return 4 * super().footprint(problem) + 16 * vectors * most_nodes(problem.sizes["Nr"])
 
     def run(self, problem: PointToPoint, start: Any) -> Outcome:
         gains, beams = strongest(gram(problem.whitened(problem.h)), problem.stream_count)

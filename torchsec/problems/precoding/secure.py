@@ -15,6 +15,7 @@ from torchsec.core.linalg import hermitian_part
 from torchsec.core.matrices import check_semidefinite, semidefinite
 from torchsec.core.spectral import eigenvalues
 from torchsec.core.tree import concatenate
+from torchsec.information.gaussian import ErgodicGaussian
 from torchsec.information.sampling import Estimate, sample_information
 from torchsec.information.terms import correlation_root, faded_channel
 from torchsec.problems.precoding.base import NOISE, POWER, Precoder, Precoding
@@ -90,6 +91,12 @@ class SecurePrecoding(Precoding):
                 raise InputError(f"{side}_antennas: give the number of receive antennas, or rx_corr_{side}")
             if count is not None and self.sizes.setdefault(axis, count) != count:
                 raise InputError(f"{side}_antennas: is {count}, but rx_corr_{side} is for {self.sizes[axis]} antennas")
+
+    def value_bytes(self) -> int:
+        """Gaussian input is averaged over drawn channels to each receive antenna."""
+        antennas = self.sizes["I"] * self.sizes["Nb"] + self.sizes["J"] * self.sizes["Ne"]
+        drawn = ErgodicGaussian.draws * antennas * self.message_count * self.stream_count * (self.symbols is None)
+        return super().value_bytes() + 32 * drawn
 
     def _listeners(self, side: str) -> list[_Listener]:
         correlations = (
