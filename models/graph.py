@@ -56,7 +56,7 @@ class GraphPredictor(Model):
     """
 
     problem_type = Program
-    calls_autograd = True
+    calls_autograd = has_slow_first_call = True
     training_defaults: ClassVar = {
         "steps": 160,
         "batch_size": 16,

@@ -88,12 +88,10 @@ def solve(
 def as_solver(problem: Problem, given: SolverLike, **options: Any) -> Solver:
     if isinstance(given, str) and not options and (file := storage.shipped_file(given, problem.name, problem)):
         return _shipped(file, problem.device)
-    if (
-        given is None
-        and not options
-        and issubclass(kind := (entry := entry_for(problem)).solvers[entry.default], Classical)
-    ):
-        return _plain(cast(Any, kind))
+    if isinstance(given, str | None) and not options:
+        entry = entry_for(problem)
+        if entry.resolved(given) == entry.default and issubclass(kind := entry.solvers[entry.default], Classical):
+            return _plain(cast(Any, kind))
     if not callable(given):
         # Nobody else holds this module, so a gradient for its parameters would be wasted work.
         return solver(problem, given, **options).requires_grad_(False)

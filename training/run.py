@@ -118,6 +118,14 @@ def train(
     if skipped:
         message = f"{skipped} of {section.steps} steps were skipped, because their loss or gradient was not finite"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
+    model = load(weights := best_weights.folder / WEIGHTS)
+    if model.notes["step"] == 0:
+        warnings.warn(
+            f"training gained nothing: no validation beat the untrained model's {kept['best']:.3%}, so {weights} holds "
+            "the untrained weights. Try a lower train.learning_rate, or more steps",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     if kept["best"] < _POOR_SHARE:
         warnings.warn(
             f"the model has learned next to nothing: it reaches {kept['best']:.1%} of the mean of "
@@ -125,9 +133,8 @@ def train(
             RuntimeWarning,
             stacklevel=2,
         )
-    weights = best_weights.folder / WEIGHTS
     return Run(
-        model=load(weights),
+        model=model,
         weights=weights,
         share=kept["best"],
         untrained_share=kept["untrained"],

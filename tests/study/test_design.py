@@ -46,6 +46,14 @@ def test_the_powers_at_the_nodes_give_the_value(name):
         ts.study.plot_design(scenario, result)
 
 
+def test_a_result_for_other_channels_is_refused_where_the_values_are_negative():
+    strong, stronger = (ts.problems.MimoWiretap([[1.0, 0.0]], [[gain, 0.0]], 1.0) for gain in (2.0, 3.0))
+    result = ts.solve(strong, lambda problem: problem.solution_type(torch.eye(2) / 2))
+    assert result.value < 0 and design_of(strong, result, 0, 0).signals
+    with pytest.raises(ts.InputError, match="other channels"):
+        design_of(stronger, result, 0, 0)
+
+
 def test_the_map_is_the_mean_over_the_fading_of_a_receiver_that_stands_there():
     scenario = ts.configs.load("ris-wiretap", {"geometry.links.h_bob.k_factor": 1}).scenario()
     design = design_of(scenario, None, 0, 0)

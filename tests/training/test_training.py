@@ -253,6 +253,13 @@ def test_a_loss_that_is_not_finite_is_skipped_and_reported(tmp_path):
     assert run.skipped_steps == 3 and all(parameter.isfinite().all() for parameter in run.model.parameters())
 
 
+@pytest.mark.filterwarnings("ignore:the model has learned next to nothing")
+def test_a_run_that_collapses_says_that_it_kept_the_untrained_weights(tmp_path):
+    with pytest.warns(RuntimeWarning, match="training gained nothing.*untrained weights"):
+        run = train(short("demo", steps=3, learning_rate=30.0), tmp_path)
+    assert run.share == run.untrained_share > column(tmp_path, "share")[-1]
+
+
 def test_a_teacher_set_of_format_1_is_found_and_read(tmp_path):
     problem = ts.problems.MimoWiretap([[[2.0]]], [[[1.0]]], 1.0)
     stored = {"covariance": torch.full((1, 1, 1, 1), 0.25), "value": torch.full((1, 1), 0.5)}

@@ -38,6 +38,8 @@ class Method:
     honours_held: ClassVar[bool] = False
     # Whether it gets what a problem hides from its designs, such as the true channels behind pilots.
     sees_everything: ClassVar[bool] = False
+    # Whether its first call derives or compiles something, which a timing must leave out.
+    has_slow_first_call: ClassVar[bool] = False
 
     def __init__(self, **options: Any) -> None:
         vars(self).update(options)

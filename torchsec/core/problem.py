@@ -100,11 +100,15 @@ class Problem(ABC, Generic[SolutionT]):
 
     def replace(self, **changes: Any) -> Self:
         """The same problem with some fields changed."""
-        arguments = {name: getattr(self, name) for name in self.fields} | self.option_values
+        return type(self)(**self._arguments_before(changes) | changes)
+
+    def _arguments_before(self, changes: Mapping[str, Any], **further: Any) -> dict[str, Any]:
+        """The constructor's arguments as they stand, among which must be every name in `changes`."""
+        arguments = {name: getattr(self, name) for name in self.fields} | self.option_values | further
         for name in changes:
             if name not in arguments:
                 raise unknown("field", name, arguments)
-        return type(self)(**arguments | changes)
+        return arguments
 
     def at_sweep_point(self, fields: Mapping[str, Any], changed: Mapping[str, Any]) -> Self:
         """As `replace`, where a sweep has made all `fields` anew for the changes in `changed`."""

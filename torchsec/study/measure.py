@@ -16,12 +16,9 @@ from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.solver import Solver
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
-from torchsec.modelling.surrogate.dca import StatementDCA
-from torchsec.models import GraphPredictor
 from torchsec.models.unrolled import UnrolledModel
 from torchsec.models.untrained import untrained
 from torchsec.problems import FromPilots
-from torchsec.problems.ris.alternating import Alternating
 from torchsec.solvers.base import Iterative
 from torchsec.solvers.compiled import Compiled
 from torchsec.solving import as_solver, solver_names
@@ -116,10 +113,10 @@ def _record(run: Run, bound: Tensor | None, chunk: Chunk) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def _derive_steps(solver: Solver, problem: Problem) -> None:
+def _warm_up(solver: Solver, problem: Problem) -> None:
     """What is derived or compiled is built in the first call, which must not be timed."""
     method = solver.method(problem) if isinstance(solver, UnrolledModel) else solver.method_for(problem)
-    if isinstance(method, StatementDCA | GraphPredictor | Alternating):
+    if method.has_slow_first_call:
         brief: Any = copy.copy(solver)
         brief.steps, brief.coverage = 1, None
         brief(problem[:1])
@@ -169,7 +166,7 @@ def measure_chunk(chunk: Chunk) -> dict[str, Any]:
                 if isinstance(solver, Compiled):
                     solver.load_kernel(chunk.problem)
                 with time_limit(chunk.time_limits.get(name)):
-                    _derive_steps(solver, chunk.problem)
+                    _warm_up(solver, chunk.problem)
                     first = _timed(solver, chunk.problem)
             except TooLargeError as error:
                 skipped[name] = str(error)

@@ -93,7 +93,7 @@ class StatementDCA(DCA):
     # Blocks that share a constraint or a kink can all be stuck short of an optimum. So where a round of them gains less
     # than this share of the value, or stays infeasible, a step on all variables follows.
     stalling_gain = 1e-4
-    calls_autograd = honours_held = True
+    calls_autograd = honours_held = has_slow_first_call = True
 
     def check(self, problem: Any) -> None:
         check_is_stated(problem, "DCA")

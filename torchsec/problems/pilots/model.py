@@ -206,10 +206,7 @@ class FromPilots(Wrapper):
     def replace(self, **changes: Any) -> Self:
         """Simulated pilots are simulated again where the change bears on them, unless it gives `received` too."""
         causes = _CAUSES | ({"noise"} if self.pilot_noise is None else set())
-        arguments = {name: getattr(self, name) for name in self.fields} | self.option_values
-        arguments["pilot_seed"] = self.pilot_seed
-        for name in changes.keys() - arguments.keys():
-            raise unknown("field", name, arguments)
+        arguments = self._arguments_before(changes, pilot_seed=self.pilot_seed)
         if changes.keys() & {"pilots", "frames", "received"}:
             arguments |= {"pilots": None, "frames": None if changes.get("received") is not None else self.frames}
             arguments |= {"frames": None} if "pilots" in changes else {}

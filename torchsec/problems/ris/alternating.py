@@ -60,7 +60,7 @@ class Alternating(IterativeMethod):
 
     tol = 1e-4
     max_steps = 100
-    prefers_inference = True
+    prefers_inference = has_slow_first_call = True
 
     def footprint(self, problem: RisWiretap) -> int:
         antennas, streams = sum(problem.sizes[axis] for axis in ("Nb", "Ne", "Nt")), problem.sizes["Nb"]

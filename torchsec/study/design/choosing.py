@@ -69,7 +69,7 @@ def design_of(source: Any, answer: Any, instance: int, seed: int) -> Design:
 
 
 def _check_that_it_fits(reported: float, found: float, seed: int) -> None:
-    if abs(max(found, 0) - max(reported, 0)) > 1e-3 * abs(reported) + 1e-9:
+    if abs(found - reported) > 1e-3 * abs(reported) + 1e-9:
         raise InputError(
             f"design: this result has the value {reported:.4g}, but its solution gives {found:.4g} here. It belongs to "
             f"other channels; for a scenario, pass the `seed` that drew them (now {seed})"
