@@ -106,8 +106,23 @@ def imperfect() -> bool:
     return bool(min(learned, found["sample-average"][1]) >= 0.985 * best and is_best_in_time)
 
 
+def averages() -> bool:
+    """`sample-average` where each eavesdropper's channel has errors of a tenth of its mean power."""
+    row("config", "`sample-average`", "`plug-in`", "time each")
+    for config, uncertain in (("secure-downlink", ["h_eve"]), ("ris-wiretap", ["h_eve", "h_ris_eve"])):
+        estimate = draw(config, 64)
+        problem = ts.problems.ImperfectCSI(estimate, {x: estimate.mean_level(x).mean() / 10 for x in uncertain})
+        trusting = ts.solve(problem, "plug-in").value.mean()
+        ts.solve(problem[:1])
+        seconds, result = fastest(partial(ts.solve, problem), 6.0, 3)
+        row(f"`{config}`", f"{result.value.mean():.3f}", f"{trusting:.3f}", shown(seconds / 64))
+        if result.value.mean() < trusting:
+            return False
+    return True
+
+
 def main() -> int:
-    parts = {part.__name__: part for part in (predictors, unrolled, accelerated, imperfect)}
+    parts = {part.__name__: part for part in (predictors, unrolled, accelerated, imperfect, averages)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     return int(not all([parts[name]() for name in parser.parse_args().parts]))  # noqa: C419

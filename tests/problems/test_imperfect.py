@@ -11,6 +11,7 @@ from torchsec.cli import main
 from torchsec.core.errors import KernelWarning
 from torchsec.modelling import Complex, Program, at_most
 from torchsec.problems import ArtificialNoiseWiretap, ImperfectCSI, MimoWiretap
+from torchsec.problems.imperfect import model as imperfect_model
 
 
 def noisy(count=4, eves=1, eve=2, **more):
@@ -165,6 +166,30 @@ class LeakyInPlace(Leaky):
         terms = torch.zeros(2)
         terms[0] = super().objective(x)
         return terms.sum()
+
+
+class LeakyIfStrong(Leaky):
+    def objective(self, x):
+        return super().objective(x) if self.power > 2 else 2 * (self.h @ x.beam).real
+
+
+@pytest.mark.parametrize(
+    ("estimate", "uncertain"),
+    [
+        (ts.problems.RisWiretap(**ris_fields(3, (2, 1, 2), 5)), ("h_eve", "h_ris")),
+        (ts.problems.SecureDownlink(randn(3, 2, 3).real, randn(3, 2, 3, seed=1).real, 4.0), ("h",)),
+        (LeakyInPlace(h=randn(3, 2), h_eve=randn(3, 2, seed=1), power=4.0), ("h_eve",)),
+        (LeakyIfStrong(h=randn(3, 2), h_eve=randn(3, 2, seed=1), power=[1.0, 4.0, 1.0]), ("h_eve",)),
+    ],
+    ids=["surface", "real estimates", "in place", "a branch on a field"],
+)
+@pytest.mark.parametrize("room", [2**25, 2**12])
+def test_the_mean_of_a_statement_equals_a_loop_over_the_draws(estimate, uncertain, room, monkeypatch):
+    monkeypatch.setattr(imperfect_model, "PAIRS_BYTES", room)
+    problem = ImperfectCSI(estimate, dict.fromkeys(uncertain, 0.25), draws=12)
+    solution, errors = ts.solve(estimate).solution, problem.errors(12, "judging")
+    each = [estimate.replace(**{x: getattr(estimate, x) + 0.5 * errors[x][k] for x in uncertain}) for k in range(12)]
+    close(problem.value(solution), torch.stack([true.value(solution) for true in each]).mean(0), 1e-10)
 
 
 def regularised_optimum(h, h_eve, error):

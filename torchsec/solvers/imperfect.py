@@ -82,7 +82,7 @@ class _SampleAverage(GenericSearch):
         subspace, samples = Subspace.of(problem.in_double()), self._sample_count(problem)
         small = problem if subspace is None else subspace.reduced
         if has_statement(small) and not small.outage_probability and self.steps is None and not self.history:
-            searching = 4 * samples * small.problem.value_bytes()
+            searching = 4 * (samples * small.pair_bytes() + small.problem.value_bytes())
         else:
             once = small.problem.value_bytes()
             searching = super().footprint(small.problem) + 2 * max(self.start_count(None), 8) * samples * once

@@ -4,7 +4,7 @@ import copy
 import math
 import zlib
 from collections.abc import Callable, Mapping
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from typing import Any, Self
 
 import torch
@@ -17,18 +17,19 @@ from torchsec.core.fields import Field
 from torchsec.core.linalg import safe_sqrt
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.transforms import outside_transforms
-from torchsec.core.tree import concatenate, leaves, spread, tree_map
+from torchsec.core.tree import concatenate, leaves, spread, take
 from torchsec.information.alphabet import constant
 from torchsec.information.nodes import normal_draws
 from torchsec.modelling import Program
 from torchsec.problems.artificial_noise import ArtificialNoiseWiretap
 from torchsec.problems.artificial_noise.uncertain import transfer_bytes, values_with_errors
+from torchsec.problems.imperfect.draws import PAIRS_BYTES, for_each_draw, pair_bytes
 from torchsec.problems.wrapping import Wrapper, wrapper_class
 
 PREFIX = "imperfect-"
 _DRAWS = 1024
-# The pairs of an instance and a draw that are evaluated at a time take about this much.
-_PAIRS_BYTES = 2**26
+# The fast value of artificial noise keeps a table of the errors, up to this size.
+_MOST_TRANSFER_BYTES = 2**26
 # The Sobol sequence has no more dimensions than this.
 _MOST_SOBOL = 21201
 # Sets of errors with more entries are drawn again when they are needed.
@@ -177,13 +178,17 @@ class ImperfectCSI(Wrapper):
 
     def _has_fast_value(self, count: int) -> bool:
         is_served = self.wrapped is ArtificialNoiseWiretap and list(self.error) == ["h_eve"]
-        return is_served and transfer_bytes(self.sizes, count) <= _PAIRS_BYTES
+        return is_served and transfer_bytes(self.sizes, count) <= _MOST_TRANSFER_BYTES
+
+    def pair_bytes(self) -> int:
+        """The memory for the value of one instance on one draw."""
+        return pair_bytes(self.wrapped._value, self.problem, self.error)
 
     def draws_bytes(self, count: int) -> int:
         """The memory that these errors and their use take, whatever the number of instances."""
         if self._has_fast_value(count):
             return self._errors_bytes(count) + transfer_bytes(self.sizes, count)
-        return self._errors_bytes(count) + min(count * self.problem.value_bytes(), _PAIRS_BYTES)
+        return self._errors_bytes(count) + min(count * self.pair_bytes(), PAIRS_BYTES)
 
     def shared_bytes(self) -> int:
         return self.draws_bytes(self.draws) + self.problem.shared_bytes()
@@ -203,29 +208,29 @@ class ImperfectCSI(Wrapper):
         return {name: x.reshape(count, *shapes[name]) for name, x in zip(shapes, drawn.split(sizes, 1), strict=True)}
 
     def true_channels(self, count: int, label: str) -> dict[str, Tensor]:
-        """Each uncertain channel [B, count, ...], with those errors added to its estimate."""
+        """Each uncertain channel [B, count, ...], with errors of that label added to its estimate."""
+        return self._with_errors(self.errors(count, label))
+
+    def _with_errors(self, errors: dict[str, Tensor]) -> dict[str, Tensor]:
         return {
-            name: getattr(self, name)[:, None] + spread(safe_sqrt(self.error[name]), unit[None]) * unit
-            for name, unit in self.errors(count, label).items()
+            name: getattr(self, name)[:, None].addcmul(spread(safe_sqrt(self.error[name]), unit[None]), unit)
+            for name, unit in errors.items()
         }
 
     def over_errors(
         self, errors: dict[str, Tensor], function: Callable[[Problem, Any], Tensor], solution: Any
     ) -> Tensor:
         """`function` of the inner problem and the solution, for each instance and each draw: [B, draws]."""
-        count, inner, parts = len(next(iter(errors.values()))), self.problem, []
-        pairs = max(_PAIRS_BYTES // inner.value_bytes(), 1)
+        count, parts = len(next(iter(errors.values()))), []
+        pairs = max(PAIRS_BYTES // pair_bytes(function, self.problem, errors), 1)
         for rows in torch.arange(len(self), device=self.device).split(max(pairs // count, 1)):
-            values = torch.zeros(len(rows), count, dtype=torch.float64, device=self.device)
-            for first in range(0, count, pairs):
-                draws = min(pairs, count - first)
-                copied = partial(_copied, rows=rows, times=draws)
-                true = inner.map_fields(lambda _, x: copied(x))  # noqa: B023
-                for name, unit in errors.items():
-                    deviation = spread(safe_sqrt(self.error[name][rows]), unit[None]) * unit[first : first + draws]
-                    setattr(true, name, getattr(true, name) + deviation.flatten(0, 1))
-                values[:, first : first + draws] = function(true, tree_map(copied, solution)).view(len(rows), draws)
-            parts.append(values)
+            part, design = self[rows], take(solution, rows)
+            pieces = (
+                {name: x[first : first + pairs] for name, x in errors.items()} for first in range(0, count, pairs)
+            )
+            parts.append(
+                torch.cat([for_each_draw(function, part.problem, part._with_errors(x), design) for x in pieces], 1)
+            )
         return concatenate(parts)
 
     def _value(self, solution: Any) -> Tensor:
@@ -240,11 +245,6 @@ class ImperfectCSI(Wrapper):
 
     def _constrained(self) -> Problem:
         return self.problem
-
-
-def _copied(tensor: Tensor, rows: Tensor, times: int) -> Tensor:
-    """Each of these rows several times. A single row takes no more memory for that."""
-    return tensor[rows][:, None].expand(-1, times, *tensor.shape[1:]).flatten(0, 1)
 
 
 @torch.no_grad()

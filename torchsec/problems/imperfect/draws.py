@@ -1,0 +1,59 @@
+"""A function of a problem and a solution, on many draws of some of the problem's channels."""
+
+import copy
+from collections.abc import Callable, Collection
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.core.problem import Problem
+from torchsec.core.tree import tree_map
+from torchsec.modelling import Program
+from torchsec.modelling.statement import run_batch, trace
+
+Function = Callable[[Problem, Any], Tensor]
+# The pairs of an instance and a draw that are evaluated at a time take about this much. More fall out of the cache.
+PAIRS_BYTES = 2**25
+
+
+def _is_one_graph(function: Function, problem: Problem) -> bool:
+    """Whether the function is a statement's objective, which is the same graph for every instance and draw."""
+    return function is Program._value and 0 not in problem.batch_shape and not trace(problem).statement.pinned
+
+
+def pair_bytes(function: Function, problem: Problem, names: Collection[str]) -> int:
+    """Roughly the memory for one instance and one draw of the named channels."""
+    # A statement that is too large is not traced for an estimate.
+    if (whole := problem.value_bytes()) > PAIRS_BYTES or not _is_one_graph(function, problem):
+        return whole
+    nodes = trace(problem).statement.objective_graph.nodes
+    entries = sum(x.shape.numel() for node in nodes if not node.sources.isdisjoint(names) for x in node.outputs)
+    return 16 * (entries + 3 * sum(problem.shape_of(problem.fields[name].axes).numel() for name in names))
+
+
+def for_each_draw(function: Function, problem: Any, drawn: dict[str, Tensor], solution: Any) -> Tensor:
+    """[B, D], with the draws [B, D, ...] in place of those fields."""
+    count, problem = next(iter(drawn.values())).shape[1], copy.copy(problem)
+    vars(problem).update({name: x[:, 0] for name, x in drawn.items()})
+    if _is_one_graph(function, problem):
+        return _objective_for_each(problem, drawn, solution)
+
+    def copied(x: Tensor) -> Tensor:
+        """The copies of a single instance take no memory."""
+        return x[:, None].expand(-1, count, *x.shape[1:]).flatten(0, 1)
+
+    many = problem.map_fields(lambda _, x: copied(x))
+    vars(many).update({name: x.flatten(0, 1) for name, x in drawn.items()})
+    return function(many, tree_map(copied, solution)).view(len(problem), count)
+
+
+def _objective_for_each(problem: Program, drawn: dict[str, Tensor], solution: Any) -> Tensor:
+    """What depends on no drawn channel, such as the beams through a surface, is computed once for all draws."""
+    traced = trace(problem)
+
+    def of_an_instance(inputs: dict[str, Tensor], *channels: Tensor) -> tuple[Tensor, ...]:
+        own = dict(zip(drawn, channels, strict=True))
+        return torch.vmap(lambda draw: traced.statement.objective_graph.run(inputs | draw))(own)
+
+    return run_batch(of_an_instance, problem.graph_inputs(solution._asdict()), traced.captured, *drawn.values())[0]
