@@ -237,6 +237,58 @@ class SurfaceMulticast(Program):
         return cls(**drawn, power="30 dBm", noise="-80 dBm")
 
 
+class Subcarriers(Program):
+    """Secrecy over parallel channels. Those on which Eve hears better get no power, so bounds of zero bind."""
+
+    fields = {name: ts.Field("channel", ("K",), role="gain") for name in ("bob", "eve")} | POWER
+    variables = {"p": Real("K", low=0)}
+
+    def rates(self, gains, x):
+        return torch.log2(1 + gains * x.p / self.noise)
+
+    def objective(self, x):
+        return (self.rates(self.bob, x) - self.rates(self.eve, x)).sum()
+
+    def constraints(self, x):
+        return {"power": at_most(x.p.sum(), self.power)}
+
+    @classmethod
+    def draw(cls, count):
+        bob, eve = (1e-9 * randn(count, 6, seed=seed).abs().square() for seed in (0, 1))
+        return cls(bob=bob, eve=eve / 2, power="20 dBm", noise="-75 dBm")
+
+    def optimum(self):
+        """By water-filling: each power solves a quadratic equation for a common slope, which is found by bisection."""
+        a, b = (x / self.noise[:, None] for x in (self.bob, self.eve))
+        low, high = torch.zeros_like(a[:, :1]), a.amax(1, keepdim=True)
+        for _ in range(200):
+            slope = (low + high) / 2
+            rest = ((a - b) / slope - 1).relu()
+            p = 2 * rest / (a + b + ((a + b) ** 2 + 4 * a * b * rest).sqrt())
+            is_over = p.sum(1, keepdim=True) > self.power[:, None]
+            low, high = slope.where(is_over, low), high.where(is_over, slope)
+        return ((1 + a * p) / (1 + b * p)).log2().sum(1)
+
+
+class SubcarriersAboveZero(Subcarriers):
+    variables = {"p": Real("K")}
+
+    def constraints(self, x):
+        return super().constraints(x) | {"sign": at_least(x.p, 0.0)}
+
+
+class SubcarriersInEpigraph(Subcarriers):
+    """As one writes it for CVX. On an idle subcarrier, both sides of a constraint vanish."""
+
+    variables = {"p": Real("K", low=0), "t": Real("K", low=0)}
+
+    def objective(self, x):
+        return (x.t - self.rates(self.eve, x)).sum()
+
+    def constraints(self, x):
+        return super().constraints(x) | {"rate": at_most(x.t, self.rates(self.bob, x))}
+
+
 ALL = (
     Flight,
     PowerControl,

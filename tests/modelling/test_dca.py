@@ -1,5 +1,7 @@
 """DCA for any statement."""
 
+import re
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -106,6 +108,16 @@ def test_plain_steps_ascend_on_other_statements(kind):
     assert (result.history.value[:, -1] != result.history.value[:, 0]).all()
 
 
+@pytest.mark.parametrize(
+    ("kind", "backend"), [("Subcarriers", "native"), ("Subcarriers", "cvxpylayers"), ("SubcarriersAboveZero", "native")]
+)
+def test_plain_steps_stay_at_the_optimum_where_powers_reach_zero(kind, backend):
+    problem = getattr(statements, kind).draw(3)
+    result = ts.solve(problem, "dca", steps=12, history=True, backend=backend)
+    assert ascends(problem, result) and (result.solution.p < 1e-9).any()
+    close(result.value, problem.optimum(), 1e-3)
+
+
 def test_blocks_that_share_a_constraint_do_not_pass_for_converged():
     class Area(Program):
         """Neither side can grow alone. The square is the optimum."""
@@ -194,6 +206,15 @@ def test_it_describes_its_split():
     assert "ρ found by backtracking:\n  div (efficiency.py" in ts.solvers.DCA().describe(build("efficiency"))
     with pytest.raises(ts.InputError, match="has a split of its own"):
         ts.solvers.DCA().describe(build("af"))
+
+
+def test_its_description_cites_only_lines_of_the_statement():
+    class Shared(statements.Subcarriers):
+        def constraints(self, x):
+            return super().constraints(x) | {"share": at_least(self.rates(self.bob, x) + 1, x.p.sum())}
+
+    ts.solve(problem := Shared.draw(1))
+    assert set(re.findall(r"(\w+)\.py", ts.solvers.DCA().describe(problem))) - {"test_dca"} == {"statements"}
 
 
 def test_a_class_with_its_own_value_is_refused():

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torchsec.convex.layer import Program, solve_program
 from torchsec.core.linalg import add_diagonal, cholesky, diagonal, safe_sqrt, solve_lower, solve_upper
 from torchsec.core.loop import Progress, Stopping, iterate
-from torchsec.core.tree import detach, needs_gradient, tree_map, with_gradient_of
+from torchsec.core.tree import detach, needs_gradient, spread, tree_map, with_gradient_of
 
 # The curvature in each t, which makes the answer unique.
 _ON_AUXILIARIES = 1e-6
@@ -43,6 +43,13 @@ class Quadratics(NamedTuple):
     def changes(self, d: Tensor) -> Tensor:
         """What d adds to each function."""
         return ((self.gradients + self.halved_slopes(d)) @ d[..., None])[..., 0]
+
+    def no_steeper_than(self, slope: float) -> "Quadratics":
+        """The same program, with each constraint whose gradient is longer divided down to that."""
+        lengths = self.gradients.detach().norm(dim=2)[:, 1:]
+        factors = pad((slope / lengths).clamp(max=1), (1, 0), value=1.0)
+        names = (name for name in self._fields if name != "directions")
+        return self._replace(**{x: getattr(self, x) * spread(factors, getattr(self, x)) for x in names})
 
     def without_idle_parts(self) -> "Quadratics":
         """A constraint that depends on nothing counts as met."""

@@ -1,6 +1,7 @@
 """Watching a function run: the torch calls that its code makes, and the graph of operations beneath them."""
 
 import sys
+import traceback
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -30,14 +31,14 @@ _LIKE = ("zeros_like", "ones_like", "empty_like", "full_like", "new_zeros", "new
 _REPLAYED: dict[Any, Any] = {aten.view.default: aten.reshape.default, aten._unsafe_view.default: aten.reshape.default}
 
 
+def _stack() -> list[Any]:
+    """The frames that are running, with their lines, the innermost first."""
+    return list(traceback.walk_stack(sys._getframe(1)))
+
+
 def users_line(frames: Any = None) -> str:
     """The innermost line outside torch and this package."""
-    if frames is None:
-        frames, frame = [], sys._getframe()
-        while frame is not None:
-            frames.append((frame, frame.f_lineno))
-            frame = frame.f_back  # type: ignore[assignment]
-    places = ((frame.f_code.co_filename, number) for frame, number in frames)
+    places = ((frame.f_code.co_filename, number) for frame, number in (_stack() if frames is None else frames))
     return next((f"{Path(file).name}, line {number}" for file, number in places if not file.startswith(_LIBRARIES)), "")
 
 
@@ -71,6 +72,8 @@ class Recorder(TorchDispatchMode):
     def __init__(self, variables: Collection[str] = ()) -> None:
         super().__init__()
         self.variables, self.line = frozenset(variables), ""
+        # So many frames belong to whoever asked for the recording, and none of them is a line of the statement.
+        self._outer_frames = len(_stack())
         self.inputs: dict[str, Value] = {}
         self.nodes: list[Node] = []
         # The inputs whose numbers decide what the graph is.
@@ -134,7 +137,8 @@ class Recorder(TorchDispatchMode):
         sources = frozenset().union(*(x.sources for x in found_in((*arguments, *options.values()), Value)))
         options = mapped({k: x for k, x in options.items() if k != "device"}, torch.dtype, _doubled)
         outputs = tuple(Value(x.shape, _doubled(x.dtype), sources) for x in results)
-        self.nodes.append(Node(operation, tuple(arguments), options, outputs, self.line or users_line()))
+        line = self.line or users_line(_stack()[: -self._outer_frames])
+        self.nodes.append(Node(operation, tuple(arguments), options, outputs, line))
         return outputs
 
     def whole(self, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -21,6 +21,9 @@ ALLOWED_MISS = 5e-9
 FINAL_PENALTY = 1e6
 # Of the slack, for a constraint that holds already.
 _LEAST_SHARE = 1e-3
+# A constraint is measured against its limit, or else its own terms. Where those vanish, as for a power that has reached
+# its bound of zero, its row would be too steep to solve for.
+_STEEPEST = 1e3
 # ρ is zero or a power of two. So it does not move with the data, and the steps' gradient is true.
 _LEAST_RHO, _MOST_RHO, _MOST_TRIES = 2.0**-10, 2.0**40, 12
 
@@ -85,7 +88,7 @@ class _Local(NamedTuple):
         """The new point, the gain that was promised, the next ρ, and whether every bound held."""
         form, majorant, boldness = self.data.form, self.majorant, self.centre.boldness
         program = majorant.with_rho(rho, boldness)
-        move = solve(_with_slack(form, program, self.penalty).without_idle_parts())
+        move = solve(_with_slack(form, program.no_steeper_than(_STEEPEST), self.penalty).without_idle_parts())
         y = self.centre.y + block.parts.scattered(move.unflatten(1, block.parts.coordinates.shape))
         with torch.no_grad():
             changes, distances = (
