@@ -289,6 +289,10 @@ class SubcarriersInEpigraph(Subcarriers):
         return super().constraints(x) | {"rate": at_most(x.t, self.rates(self.bob, x))}
 
 
+class BoxedEpigraph(SubcarriersInEpigraph):
+    variables = {"p": Real("K", low=0, high="power"), "t": Real("K")}
+
+
 ALL = (
     Flight,
     PowerControl,

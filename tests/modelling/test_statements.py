@@ -8,6 +8,7 @@ import torch
 import statements
 import torchsec as ts
 from helpers import close, randn
+from torchsec.modelling import at_most
 
 
 @pytest.mark.parametrize("kind", statements.ALL, ids=lambda kind: kind.__name__)
@@ -46,6 +47,31 @@ def test_fair_power_control_matches_the_perron_root():
     cross, floors = problem.gains / direct - torch.eye(5), (problem.noise / problem.power)[:, None, None] / direct
     roots = [torch.linalg.eigvals(cross + floors * unit).real.amax(1) for unit in torch.eye(5)]
     close(ts.solve(problem).value / (1e7 * (1 + 1 / torch.stack(roots).amax(0)).log2()), torch.ones(8), 1e-4)
+
+
+@pytest.mark.parametrize("kind", [statements.SubcarriersInEpigraph, statements.BoxedEpigraph])
+@pytest.mark.parametrize(("backend", "count"), [("kernel", 128), ("torch", 2)])
+def test_limits_that_vanish_at_the_optimum_leave_water_filling(kind, backend, count):
+    problem = kind.draw(count)
+    result, optimum = ts.solve(problem, backend=backend), problem.optimum()
+    assert (problem.violation(result.solution) <= 1e-6).all() and (result.value <= optimum + 1e-5).all()
+    is_converged = result.status == ts.Status.CONVERGED
+    assert is_converged.double().mean() > 0.97 and result.value.mean() > 0.9999 * optimum.mean()
+    close(result.value[is_converged], optimum[is_converged], 1e-4)
+
+
+def test_powers_in_order_leave_out_the_weak_subcarriers():
+    """With the gains in order too, the best powers are in order by themselves."""
+
+    class Ordered(statements.Subcarriers):
+        def constraints(self, x):
+            return super().constraints(x) | {"order": at_most(x.p[1:], x.p[:-1])}
+
+    problem = Ordered.draw(64)
+    problem = problem.replace(bob=problem.bob.sort(descending=True)[0], eve=problem.eve.sort()[0])
+    result = ts.solve(problem)
+    assert (result.status <= ts.Status.STALLED).all()
+    close(result.value, problem.optimum(), 1e-5)
 
 
 def test_a_ball_of_no_radius_leaves_the_wiretap_capacity():

@@ -18,7 +18,7 @@ from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, spread, take
 from torchsec.kernels import batch
 from torchsec.kernels.method import STATUS, VALUE
-from torchsec.kernels.statement.layout import MOST_DENSE
+from torchsec.kernels.statement.layout import MOST_DENSE, REPAIR_COST, REPAIR_TOLERANCES
 from torchsec.modelling import diagnosis, torch_search
 from torchsec.modelling.budgets import within_budgets
 from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of
@@ -248,8 +248,10 @@ class ProgramSearch(Method):
         loss = loss.renewed(y)[0]
         if any(x.levels for x in formulation.variables(problem).values()):
             return self._on_levels(formulation, traced, problem, data.coordinates(y)), history
-        y = torch_search.restored(data, y, 8, 40, 10 * self.tol)
+        converged, y = data.run(y)[0], torch_search.made_feasible(data, y, 10 * self.tol)
         objective, used, limit, _ = data.run(y)
+        is_spoilt = objective > converged + (REPAIR_COST + REPAIR_TOLERANCES * search.tol) * loss.unit.hypot(converged)
+        status = status.masked_fill(is_spoilt & (status == Status.CONVERGED), Status.STALLED)
         if formulation.has_unknown_operations() and (is_misled := search.is_misled(data)).any():
             warn("the statement jumps, as where it rounds. The answer may be far from an optimum", SearchWarning)
             status = status.masked_fill(is_misled & (status == Status.CONVERGED), Status.FEASIBLE)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsec.algorithms import multistart
 from torchsec.algorithms.generic.probes import is_misleading
@@ -20,11 +21,12 @@ from torchsec.core.linalg import safe_divide
 from torchsec.core.tree import repeat, select
 from torchsec.kernels.plan import MOST_PENALTY, PENALTY_GROWTH
 from torchsec.kernels.statement import layout as shared
+from torchsec.modelling.constraints import relative_excess
 from torchsec.modelling.formulation import Formulation, Kink
 from torchsec.modelling.statement import Traced
 
-# With no Hessian during its first outer steps, it needs a stiffer start than the kernel does.
-_FIRST_PENALTY = 3 * shared.FIRST_PENALTY
+# With no Hessian during its first outer steps, it needs a stiffer start than the kernel does, and gentler constraints.
+_FIRST_PENALTY, _LEAST_VANISHING_LIMIT = 3 * shared.FIRST_PENALTY, 6 * shared.LEAST_VANISHING_LIMIT
 _SHARP, _STRAIGHT = 1e-100, 1e100
 _PROBES = 8
 
@@ -134,10 +136,13 @@ def calibrated(formulation: Formulation, traced: Traced, problem: Any) -> Instan
     probed = repeat(data, _PROBES).run(data.draws(_PROBES, 0).repeat(len(rows), 1))
     objective, used, limit = (x.unflatten(0, (-1, _PROBES)).nan_to_num(0.0, 0.0, 0.0) for x in probed[:3])
     typical, size = objective.abs().mean(1), (used.abs() + limit.abs()).mean(1)
-    share = torch.where((limit > 0).all(1) | (limit < 0).all(1), 1e-9 * (limit != limit[:, :1]).any(1), 1.0)
+    keeps_its_sign, is_varying = (limit > 0).all(1) | (limit < 0).all(1), (limit != limit[:, :1]).any(1)
+    floors = torch.where(keeps_its_sign, shared.LEAST_LIMIT * is_varying, 1.0) * size.where(size > 0, 1.0)
+    can_vanish = keeps_its_sign & (data.run(sizes.new_zeros(len(rows), data.width))[2] == 0)
+    floors = floors.where(~can_vanish, _LEAST_VANISHING_LIMIT * limit.abs().mean(1))
     is_ratio = (limit > 0).all(1) & (limit.new_tensor(formulation.statement.layout.entry_senses) < 0)
     knees = is_ratio * torch.where((used > 0).all(1), size.new_tensor(shared.KNEE_IF_POSITIVE), shared.KNEE_IF_SIGNED)
-    return data._replace(floors=share * size.where(size > 0, 1.0), knees=knees, typical=typical.where(typical > 0, 1.0))
+    return data._replace(floors=floors, knees=knees, typical=typical.where(typical > 0, 1.0))
 
 
 def _smoothed(kink: Kink, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
@@ -238,6 +243,35 @@ def restored(data: Instances, y: Tensor, outer_steps: int, steps: int, tolerance
         y = select(is_missed, minimise(loss, y, steps, tolerance / 10)[0], y)
         loss = loss.renewed(y)[0]
     return y
+
+
+def _misses(data: Instances, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The objective, and the worst miss as the problem measures it."""
+    objective, used, limit, _ = data.run(y)
+    excess = relative_excess(used, limit, used.new_tensor(data.formulation.statement.layout.entry_senses))
+    return objective, pad(excess.nan_to_num(torch.inf), (0, 1)).amax(1)
+
+
+def _without_negligible(data: Instances, y: Tensor, tolerance: float) -> Tensor:
+    """Where both sides of a constraint fade away, only exact zeros meet it."""
+    miss = _misses(data, y)[1]
+    variables = data.formulation.variables(data.problem).values()
+    kinds = data.formulation.by_coordinate(y.new_tensor([[x.behaviour for x in variables]]))
+    sizes = y.where(kinds == shared.SCALED, data.coordinates(y).sin()).abs().masked_fill(kinds == shared.PHASES, 1.0)
+    for share in shared.NEGLIGIBLE_SHARES:
+        if not (miss > tolerance).any():
+            break
+        objective, left = _misses(data, trial := y.masked_fill(sizes < share, 0.0))
+        y, miss = select((miss > tolerance) & (left < miss / 2) & objective.isfinite(), (trial, left), (y, miss))
+    return y
+
+
+def made_feasible(data: Instances, y: Tensor, tolerance: float) -> Tensor:
+    """As the kernel's `meet_constraints`, for points at which a search has ended."""
+    y = _without_negligible(data, y, tolerance)
+    limit = data.run(y)[2]
+    exact = data._replace(floors=data.floors.where(limit == 0, data.floors.minimum(limit.abs())))
+    return _without_negligible(data, restored(exact, y, 8, 40, tolerance), tolerance)
 
 
 class TorchSearch(RestartedSearch):

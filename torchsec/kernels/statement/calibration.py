@@ -25,6 +25,8 @@ from torchsec.kernels.statement.layout import (
     INDIRECT,
     KNEE_IF_POSITIVE,
     KNEE_IF_SIGNED,
+    LEAST_LIMIT,
+    LEAST_VANISHING_LIMIT,
     SCALED,
     TOTAL,
     UNRELATED,
@@ -34,15 +36,15 @@ from torchsec.kernels.statement.loss import (
     DRAWN_TO_SILENCE,
     FAR_FROM_FEASIBLE,
     FEASIBLE_FIRST,
+    FINAL_FLOOR,
     FLOOR,
-    IGNORES_OBJECTIVE,
     KNEE,
     TYPICAL,
     Loss,
     asinh,
 )
 from torchsec.kernels.tape_kernel import EXACT
-from torchsec.kernels.views import View
+from torchsec.kernels.views import View, clear
 
 _SILENT = 10.0 ** (-2 * DECADES)
 
@@ -64,9 +66,8 @@ def _resize(loss: Loss, variable: int, unit: View, sizes: Lanes) -> None:
 @compiled
 def _response(loss: Loss, variable: int, bearing: int) -> Lanes:
     """How far any constraint of this bearing has moved from its value in the first lane."""
-    loss.settings[IGNORES_OBJECTIVE], change = 1.0, lanes(0.0)
-    loss.run(loss.state.y, EXACT)
-    loss.settings[IGNORES_OBJECTIVE] = 0.0
+    change = lanes(0.0)
+    loss.run_constraints(loss.state.y)
     for j in range(len(loss.by_constraint)):
         if min(loss.layout.bearing[variable, j], DIRECT) == bearing:
             used, limit = loss.sides(j)
@@ -122,14 +123,26 @@ def _find_sizes(loss: Loss, unit: View) -> None:
 
 
 @compiled
+def _note_limits_at_zero(loss: Loss) -> None:
+    """Leaves each limit, with all coordinates at zero, in `by_constraint`."""
+    clear(loss.state.y)
+    loss.run_constraints(loss.state.y)
+    for j in range(len(loss.by_constraint)):
+        loss.by_constraint[j] = loss.sides(j)[1]
+
+
+@compiled
 def _choose_measures(loss: Loss) -> Lanes:
-    """From the starts that were run last. Returns how far they miss the ceilings in which no channel has a part."""
+    """From the limits at zero and the starts, as run last. Returns how far those miss ceilings without a channel."""
     constraints, worst = loss.layout.constraints, lanes(0.0)
     for j in range(len(loss.by_constraint)):
         used, limit = loss.sides(j)
         keeps_its_sign = not any_lane(limit <= 0) or not any_lane(limit >= 0)
-        share = 1e-9 * (constraints.limit[j] >= loss.machine.tape.first_varying) if keeps_its_sign else 1.0
-        loss.measures[FLOOR, j] = share * _mean_of_finite(abs(used) + abs(limit))
+        is_varying, size = loss.has_varying_limit(j), _mean_of_finite(abs(used) + abs(limit))
+        loss.measures[FLOOR, j] = size * (LEAST_LIMIT * is_varying if keeps_its_sign else 1.0)
+        if is_varying and keeps_its_sign and lane(loss.by_constraint[j], 0) == 0:
+            loss.measures[FLOOR, j] = LEAST_VANISHING_LIMIT * _mean_of_finite(abs(limit))
+        loss.measures[FINAL_FLOOR, j] = size * LEAST_LIMIT if is_varying else loss.measures[FLOOR, j]
         # On a linear scale, giving up on one floor altogether would cost little more than missing it by half.
         if constraints.sense[j] < 0 and not any_lane(limit <= 0):
             loss.measures[KNEE, j] = knee = KNEE_IF_SIGNED if any_lane(used <= 0) else KNEE_IF_POSITIVE
@@ -159,6 +172,7 @@ def calibrate(loss: Loss, slices: Slices, draws: View) -> None:
     silent_objective = lane(loss.objective(), 0)
     is_silence_feasible = lane(loss.violation(False), 0) <= FEASIBILITY_TOLERANCE
     _find_sizes(loss, unit)
+    _note_limits_at_zero(loss)
     draw(loss, slices, y, draws, False)
     loss.run(y, EXACT)
     loss.settings[TYPICAL] = _mean_of_finite(abs(loss.objective()))

@@ -9,7 +9,7 @@ from torchsec.kernels.angles import nearest_whole
 from torchsec.kernels.compiler import with_compiled_methods
 from torchsec.kernels.interior_point import CONVERGED, MAX_STEPS, STALLED
 from torchsec.kernels.lagrangian import State
-from torchsec.kernels.linalg import TINY, inner, scale
+from torchsec.kernels.linalg import TINY, inner
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
 from torchsec.kernels.numbers import (
     WIDTH,
@@ -25,7 +25,7 @@ from torchsec.kernels.numbers import (
     where,
 )
 from torchsec.kernels.plan import Plan
-from torchsec.kernels.statement import calibration, candidates, effort, layout, loss, polishing, preconditioner
+from torchsec.kernels.statement import calibration, candidates, effort, layout, loss, polishing, preconditioner, repairs
 from torchsec.kernels.statement.candidates import Slices, choice
 from torchsec.kernels.statement.effort import Effort
 from torchsec.kernels.statement.layout import SCALED, Layout
@@ -51,8 +51,6 @@ from torchsec.kernels.views import Scalar, View, as_lanes, clear, copy, new_inte
 _FEASIBLE, _NOT_FOUND = int(Status.FEASIBLE), int(Status.NOT_FOUND)
 # The next best candidate is tried where one ends infeasible, stalls, or loses this share of what it seemed to reach.
 _ATTEMPTS, _STRAYED = 3, 0.1
-# A larger miss is left to the search for a feasible point, which may cost less of the value.
-_SMALL_MISS = 1e-3
 # A step moves no variable by more than this share of its size, or by twice that while only feasibility is sought.
 _LONGEST_STEP = 0.6
 # The share of all starts and mutants whose first outer step takes the SNR to be high. Half of them do so for two.
@@ -207,7 +205,10 @@ class Search(NamedTuple):
         return self.reset(mask, choice(draws, 1) + (stage != layout.MUTATE))
 
     def restore(self, mask: Any, steps: int, tolerance: float) -> None:
-        """Moves these lanes to where no constraint is missed by more than the tolerance, if eight outer steps can."""
+        """Moves these lanes to where no constraint is missed by more than the tolerance, if eight outer steps can.
+
+        It leaves the point from before in `state.spare`.
+        """
         state, kept = self.loss.state, self.loss.state.spare
         copy(kept, state.candidate)
         clear(state.multipliers)
@@ -271,6 +272,7 @@ class Search(NamedTuple):
         left, steps = lagrangian.screen(self, state, plan)
         report[VALUE], report[SCREENING_STEPS] = math.nan, steps + self.restoring_steps[0]
         least_violation, least_loss, expected = math.inf, math.inf, state.pool.losses[0]
+        repair_share = layout.REPAIR_COST + layout.REPAIR_TOLERANCES * plan.drift_tol
         for attempt in range(min(left, _ATTEMPTS)):
             copy(state.pool.ranked[0], state.pool.ranked[attempt])
             multistart.load(state.pool, state.candidate, 0, 1)
@@ -278,10 +280,12 @@ class Search(NamedTuple):
                 polishing.estimate_multipliers(self.loss, self.polisher)
             status, steps = polishing.converge(self.loss, self.polisher, plan, self.is_slow[0] > 0)
             report[STEPS] += steps
+            affordable = self.loss.objective() + repair_share / self.loss.slope()
             violation = max(
                 self.meet_constraints(min(plan.drift_tol, 0.1 * FEASIBILITY_TOLERANCE)), FEASIBILITY_TOLERANCE
             )
             reached = lane(self.loss.objective(), 0)
+            status = STALLED if status == CONVERGED and reached > lane(affordable, 0) else status
             if violation < least_violation or (violation == least_violation < math.inf and reached < least_loss):
                 least_violation, least_loss = violation, reached
                 is_discrete = status == CONVERGED and self.loss.settings[STAGE] >= layout.ON_LEVELS
@@ -295,26 +299,16 @@ class Search(NamedTuple):
 
     def meet_constraints(self, allowed: float) -> float:
         """For the point on the tape. Returns the violation that is left."""
-        self.shrink()
-        if lane(self.loss.violation(True), 0) > allowed:
+        found, scales = self.loss, self.polisher.blocks.scales
+        repairs.drop_negligible(found, scales, allowed)
+        repairs.shrink(found)
+        if lane(found.violation(True), 0) > allowed:
+            found.swap_floors()
             self.restore(lanes(0.0) < 1, 40, allowed)
-            self.loss.run(self.loss.state.y, EXACT)
-        return lane(larger(self.loss.violation(False), self.loss.violation(True)), 0)
-
-    def shrink(self) -> None:
-        """Scales away what is left of a miss, if that removes it. It does where all constraints are budgets."""
-        found, y, kept = self.loss, self.loss.state.y, self.loss.state.vectors[1]
-        miss = lane(found.violation(False), 0)
-        if not 0 < miss < _SMALL_MISS:
-            return
-        copy(kept, y)
-        for v in range(len(found.sizes)):
-            if found.layout.variables.behaviour[v] == SCALED:
-                scale(found.of_variable(y, v), 1.0 / math.sqrt(1.0 + miss))
-        found.run(y, EXACT)
-        if not lane(found.violation(False), 0) < 0.01 * miss:
-            copy(y, kept)
-            found.run(y, EXACT)
+            found.swap_floors()
+            repairs.step_back(found, found.state.spare, allowed)
+            repairs.drop_negligible(found, scales, allowed)
+        return lane(larger(found.violation(False), found.violation(True)), 0)
 
     def write(self, answer: Answer) -> None:
         found, (point, sides, weights, scales) = self.loss, answer.solution

@@ -29,9 +29,10 @@ DRAWN_TO_SILENCE, FAR_FROM_FEASIBLE = 1, 2
 # `GAP` is the share of the objective that smoothing has changed. A trial start leaves one beam off.
 # The kinks' centres and the floors' easings follow.
 UNIT, OUTER_STEPS, SHARPNESS, UNCLIPPED_OUTER_STEPS, HIGH_SNR_OUTER_STEPS, GAP, IS_TRIAL, _CENTRES = range(8)
-# The rows of `Loss.measures`: what a constraint is measured against where its limit is zero; and, for a floor that is
-# taken in logarithms, the share of it below which that turns linear, and the measure of nothing.
-FLOOR, KNEE, AT_ZERO = range(3)
+# The rows of `Loss.measures`: what a constraint is measured against where its limit is zero, in the search and when its
+# answer is made feasible; and, for a floor that is taken in logarithms, the share of it below which that turns linear,
+# and the measure of nothing.
+FLOOR, FINAL_FLOOR, KNEE, AT_ZERO = range(4)
 
 # At a start that takes the SNR to be high, log(1 + x) becomes log(this + x) where it is wanted, and where it is not.
 # No user is then given up, and the beams end near zero forcing.
@@ -58,7 +59,7 @@ def allocate(space: View, tape: Tape, layout: Layout, plan: Plan) -> "Loss":
         lagrangian.allocate(space, plan, (len(layout.coordinates), 1, 1, count), False, _CENTRES + tape.kinks + count),
         new_reals(space, _SETTINGS),
         new_reals(space, len(layout.variables.width)),
-        new_reals(space, (3, count)),
+        new_reals(space, (4, count)),
         new_lanes(space, (2, count)),
         new_lanes(space, count),
     )
@@ -113,6 +114,11 @@ class Loss(NamedTuple):
             self.machine.values[self.layout.coordinates[i]] = y[i]
         self.machine.forward(self.parts(), EVERYTHING, mode, self.centres())
 
+    def run_constraints(self, y: View) -> None:
+        self.settings[IGNORES_OBJECTIVE] = 1.0
+        self.run(y, EXACT)
+        self.settings[IGNORES_OBJECTIVE] = 0.0
+
     def run_kinks(self, mode: int) -> None:
         """At the point that was run last."""
         self.machine.forward(self.parts(), op.FROM_KINKS, mode, self.centres())
@@ -124,6 +130,14 @@ class Loss(NamedTuple):
     def sides(self, j: int) -> tuple[Lanes, Lanes]:
         constraints = self.layout.constraints
         return self.machine.values[constraints.used[j]], self.machine.values[constraints.limit[j]]
+
+    def has_varying_limit(self, j: int) -> bool:
+        return self.layout.constraints.limit[j] >= self.machine.tape.first_varying
+
+    def swap_floors(self) -> None:
+        floors, final = self.measures[FLOOR], self.measures[FINAL_FLOOR]
+        for j in range(len(floors)):
+            floors[j], final[j] = final[j], floors[j]
 
     def measure(self, values: View) -> None:
         constraints = self.layout.constraints
