@@ -118,6 +118,26 @@ def test_plain_steps_stay_at_the_optimum_where_powers_reach_zero(kind, backend):
     close(result.value, problem.optimum(), 1e-3)
 
 
+@pytest.mark.parametrize("solver", [ts.solvers.AcceleratedDCA(), ts.models.GraphPredictor()], ids=["DCA", "predictor"])
+def test_a_budget_that_is_a_variable_does_not_pass_for_zero(solver):
+    class CharnesCooper(Program):
+        fields = {name: ts.Field("channel", ("Nt",)) for name in ("h", "g")}
+        variables = {"q": Covariance("Nt"), "t": Real(low=0)}
+
+        def received(self, h, x):
+            return x.t + (h @ x.q @ h.conj()).real
+
+        def objective(self, x):
+            return self.received(self.h, x)
+
+        def constraints(self, x):
+            return {"scale": at_most(self.received(self.g, x), 1.0), "power": at_most(x.q.trace().real, 100 * x.t)}
+
+    h, g = randn(2, 3), randn(2, 3, seed=1)
+    capacity = ts.solve(ts.problems.MimoWiretap(h[:, None], g[:, None], 100.0)).value
+    close(ts.solve(CharnesCooper(h=h, g=g), solver).value.log2(), capacity, 1e-2)
+
+
 def test_blocks_that_share_a_constraint_do_not_pass_for_converged():
     class Area(Program):
         """Neither side can grow alone. The square is the optimum."""

@@ -8,7 +8,7 @@ import torch
 import statements
 import torchsec as ts
 from helpers import close, randn
-from torchsec.modelling import at_most
+from torchsec.modelling import Complex, Program, at_most
 
 
 @pytest.mark.parametrize("kind", statements.ALL, ids=lambda kind: kind.__name__)
@@ -72,6 +72,34 @@ def test_powers_in_order_leave_out_the_weak_subcarriers():
     result = ts.solve(problem)
     assert (result.status <= ts.Status.STALLED).all()
     close(result.value, problem.optimum(), 1e-5)
+
+
+def test_the_gradient_of_an_epigraph_form_is_that_of_water_filling():
+    problem = statements.SubcarriersInEpigraph.draw(4)
+    bob, move = problem.bob.clone().requires_grad_(), problem.bob * randn(4, 6, seed=5, real=True)
+    ts.solve(problem.replace(bob=bob)).value.sum().backward()
+    ahead, behind = (problem.replace(bob=problem.bob + step * move).optimum() for step in (1e-5, -1e-5))
+    close((bob.grad * move).sum(1), (ahead - behind) / 2e-5, 1e-3)
+
+
+@pytest.mark.parametrize("power", [1.0, 1e5])
+@pytest.mark.parametrize("exponent", [1, 2])
+def test_a_null_leaves_the_projected_channel(power, exponent):
+    class Nulling(Program):
+        fields = {name: ts.Field("channel", ("Nt",)) for name in ("h", "g")} | {"power": ts.Field("budget")}
+        variables = {"w": Complex("Nt")}
+
+        def objective(self, x):
+            return (self.h @ x.w).abs().square().log1p()
+
+        def constraints(self, x):
+            null = at_most((self.g @ x.w).abs() ** exponent, 0.0)
+            return {"power": at_most(x.w.abs().square().sum(), self.power), "null": null}
+
+    h, g = randn(16, 4), randn(16, 4, seed=1)
+    result, gain = ts.solve(Nulling(h=h, g=g, power=power)), h.norm(dim=1) ** 2
+    close(result.value, (power * (gain - (h * g.conj()).sum(1).abs() ** 2 / g.norm(dim=1) ** 2)).log1p(), 1e-2)
+    assert exponent == 2 or (result.status == ts.Status.CONVERGED).all()
 
 
 def test_a_ball_of_no_radius_leaves_the_wiretap_capacity():

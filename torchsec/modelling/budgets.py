@@ -3,7 +3,7 @@
 Such a *budget* is a ceiling in which no channel has a part, and what it limits grows as the square of the amplitudes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -12,9 +12,9 @@ from torch import Tensor
 from torchsec.convex.diagonal_budgets import shrinkage
 from torchsec.core.linalg import safe_sqrt
 from torchsec.core.tree import spread
-from torchsec.modelling.graph import Graph, sources_of
+from torchsec.modelling.graph import Graph, Value, sources_of
 from torchsec.modelling.recording import in_double
-from torchsec.modelling.statement import VARIABLE, Traced, examples, run_batch, tracing
+from torchsec.modelling.statement import VARIABLE, Statement, Traced, examples, run_batch, tracing
 from torchsec.modelling.variables import Variable
 
 # A power is known by following these factors exactly. They are far apart, so that no threshold lies beyond both.
@@ -28,11 +28,32 @@ class Budget(NamedTuple):
     owners: dict[str, Tensor]
     # Whether some of its entries limit the same part of a variable. All parts are then scaled alike.
     overlaps: bool
+    # Whether a limit of zero leaves nothing to the parts that count towards it, unlike a null or a difference.
+    silences: bool
 
 
 def _scaled(variable: Variable, x: Tensor, share: Tensor) -> Tensor:
     """With this share of its power."""
     return x * spread(share if variable.is_power else safe_sqrt(share), x)
+
+
+def _has_no_field(used: Value | Tensor) -> bool:
+    """A field among the weights may hold zeros, which its example does not."""
+    return all(name.startswith(VARIABLE) for name in sources_of(used))
+
+
+def _is_definite(variable: Variable, name: str, owned: Tensor, sides: Graph, inputs: Mapping[str, Tensor]) -> bool:
+    """Whether no direction within the owned parts escapes the sum, as all but one do that of |a·w|²."""
+    x = inputs[VARIABLE + name]
+    if variable.rank:
+        with torch.enable_grad():
+            x = x.clone().requires_grad_()
+            (slope,) = torch.autograd.grad(sides.run({**inputs, VARIABLE + name: x})[0].sum(), x)
+        values = torch.linalg.eigvalsh(slope + slope.mH)[owned]
+        return bool((values[:, 0] > 1e-9 * values[:, -1]).all())
+    turns = torch.arange(x.numel(), dtype=torch.float64).square().view(x.shape)
+    factors = torch.exp(1j * turns) if variable.is_complex else 1.0 if variable.is_power else turns.cos().sign()
+    return torch.allclose(sides.run({**inputs, VARIABLE + name: factors * x})[0], sides.run(inputs)[0], 1e-9, 0.0)
 
 
 def _as_budget(number: int, sides: Graph, inputs: Mapping[str, Tensor], scaled: dict[str, Variable]) -> Budget | None:
@@ -51,23 +72,51 @@ def _as_budget(number: int, sides: Graph, inputs: Mapping[str, Tensor], scaled: 
         moments = [torch.autograd.grad(loads @ places**k, list(ones.values()), retain_graph=True) for k in range(3)]
     owners, overlaps = {}, False
     for name, total, first, second in zip(ones, *moments, strict=True):
-        owners[name] = (first / total).round().where(total != 0, -1).long()
-        overlaps |= bool(((second / total - (first / total) ** 2).abs() > 1e-6).any())
-    return Budget(number, sides, owners, overlaps)
+        is_counted = (total != 0) | (first != 0) | (second != 0)
+        owners[name] = (first / total).round().where(is_counted, -1)
+        overlaps |= bool((is_counted & ~((second / total - (first / total) ** 2).abs() <= 1e-6)).any())
+    owners = {name: (x * 0 if overlaps else x).nan_to_num(0.0).where(x != -1, -1).long() for name, x in owners.items()}
+    # A maximum has a slope in only one of its parts, but needs all of them scaled.
+    if not torch.allclose(used({name: 1 - (x >= 0).double() for name, x in owners.items()}), 0 * plain):
+        owners, overlaps = {name: 0 * x for name, x in owners.items()}, True
+    is_sum = not overlaps and all((total >= 0).all() for total in moments[0]) and _has_no_field(sides.outputs[0])
+    silences = is_sum and all(_is_definite(x, name, owners[name] >= 0, sides, inputs) for name, x in scaled.items())
+    return Budget(number, sides, owners, overlaps, silences)
+
+
+def is_written_as_zero(limit: Value | Tensor) -> bool:
+    return isinstance(limit, Tensor) and bool((limit == 0).any())
+
+
+def _stands_alone(statement: Statement, number: int, name: str) -> bool:
+    """Whether this one number is all that limits the variable. It must then be a total, unless it is a null."""
+    limiting = [k for k, sources in enumerate(statement.constraint_sources()) if VARIABLE + name in sources]
+    used, limit = statement.graph.outputs[1 + 2 * number :][:2]
+    return limiting == [number] and used.shape.numel() == 1 and _has_no_field(used) and not is_written_as_zero(limit)
+
+
+def _fixed_ceilings(statement: Statement, problem: Any) -> Iterator[tuple[int, Any, Any]]:
+    """The number and the sides of each ceiling whose limit no variable moves, and in which no channel has a part."""
+    channels = {name for name, field in problem.fields.items() if field.kind == "channel"}
+    for number, (used, limit) in enumerate(zip(*(statement.graph.outputs[k::2] for k in (1, 2)), strict=True)):
+        is_fixed = not any(name.startswith(VARIABLE) for name in sources_of(limit))
+        if statement.layout.senses[number] > 0 and is_fixed and not sources_of(used) & channels:
+            yield number, used, limit
 
 
 def _find(traced: Traced, problem: Any) -> list[Budget]:
-    graph, senses, found = traced.statement.graph, traced.statement.layout.senses, []
-    channels = {name for name, field in problem.fields.items() if field.kind == "channel"}
+    statement, found = traced.statement, []
     variables = {name: x.resolved(problem) for name, x in problem.free_variables().items() if x.can_shrink}
     inputs = examples(problem, ()) | {name: in_double(x.detach()) for name, x in traced.captured.items()}
-    for number, (used, limit) in enumerate(zip(graph.outputs[1::2], graph.outputs[2::2], strict=True)):
+    for number, used, limit in _fixed_ceilings(statement, problem):
         scaled = {name: x for name, x in variables.items() if VARIABLE + name in sources_of(used)}
-        is_fixed = not any(name.startswith(VARIABLE) for name in sources_of(limit))
-        if senses[number] > 0 and scaled and is_fixed and not sources_of(used) & channels:
-            found.append(_as_budget(number, graph.giving([used, limit]), inputs, scaled))
+        if not scaled or (budget := _as_budget(number, statement.graph.giving([used, limit]), inputs, scaled)) is None:
+            continue
+        silences = budget.silences or all(_stands_alone(statement, number, name) for name in scaled)
+        if silences or not is_written_as_zero(limit):
+            found.append(budget._replace(silences=silences))
     # Meeting each antenna's budget first leaves the others more of the total.
-    return sorted(filter(None, found), key=lambda x: -x.sides.outputs[0].shape.numel())
+    return sorted(found, key=lambda x: -x.sides.outputs[0].shape.numel())
 
 
 def budgets_of(traced: Traced, problem: Any) -> list[Budget]:
@@ -82,9 +131,20 @@ def has_only_budgets(traced: Traced, problem: Any) -> bool:
     return len(budgets_of(traced, problem)) == len(traced.statement.layout.names)
 
 
+def totals_of(traced: Traced, problem: Any) -> set[tuple[int, str]]:
+    """The pairs of a constraint's number and a variable that must be zero as a whole where that limit is."""
+    statement, found = traced.statement, set[tuple[int, str]]()
+    for number, _, _ in _fixed_ceilings(statement, problem):
+        found |= {(number, name) for name in problem.free_variables() if _stands_alone(statement, number, name)}
+    for budget in budgets_of(traced, problem):
+        if budget.silences and budget.sides.outputs[0].shape.numel() == 1:
+            found |= {(budget.number, name) for name, owners in budget.owners.items() if (owners == 0).all()}
+    return found
+
+
 def shares_within(budget: Budget, used: Tensor, limit: Tensor) -> dict[str, Tensor]:
     """The share of its power that each part of each variable may keep. The sides' last axis is the budget's entries."""
-    shares = shrinkage(used, limit)
+    shares = shrinkage(used, limit) if budget.silences else shrinkage(used, limit).masked_fill(limit == 0, 1.0)
     shares = shares.amin(-1, keepdim=True).expand_as(shares) if budget.overlaps else shares
     shares = torch.nn.functional.pad(shares, (0, 1), value=1.0)
     return {name: shares[..., owners] for name, owners in budget.owners.items()}

@@ -11,11 +11,12 @@ from torch import Tensor
 from torchsec.core.errors import InputError
 from torchsec.core.linalg import safe_sqrt
 from torchsec.kernels.statement.layout import DIRECT, INDIRECT, TOTAL, UNRELATED
+from torchsec.modelling.budgets import totals_of
 from torchsec.modelling.graph import Node, Value, call, sources_of
 from torchsec.modelling.lowering import is_known
 from torchsec.modelling.primitives import KINKS
 from torchsec.modelling.recording import as_real_pairs
-from torchsec.modelling.statement import VARIABLE, Statement, Traced, joined_sides, run_batch
+from torchsec.modelling.statement import VARIABLE, Statement, Traced, joined_sides, run_batch, trace
 from torchsec.modelling.variables import Variable
 
 # A covariance starts as the product of factors with this many columns, or with as many as a matrix receiver can use.
@@ -75,15 +76,13 @@ class Formulation:
     def _bearing(self, problem: Any) -> np.ndarray:
         """How each entry of the constraints bears on each variable, [V, C]."""
         channels = {name for name, field in problem.fields.items() if field.kind == "channel"}
-        budgets = {name for name, field in problem.fields.items() if field.kind == "budget"}
         layout, columns = self.statement.layout, [np.zeros((len(self.names), 0), np.int64)]
-        limits = self.statement.graph.outputs[2::2]
-        for sources, limit, shape, sense in zip(
-            self.statement.constraint_sources(), limits, layout.shapes, layout.senses, strict=True
-        ):
-            is_total = sense > 0 and math.prod(shape) == 1 and sources_of(limit) and sources_of(limit) <= budgets
-            kind = INDIRECT if sources & channels else TOTAL if is_total else DIRECT
-            column = [kind if VARIABLE + name in sources else UNRELATED for name in self.names]
+        totals = totals_of(trace(problem), problem)
+        for number, (sources, shape) in enumerate(zip(self.statement.constraint_sources(), layout.shapes, strict=True)):
+            kinds = (INDIRECT if sources & channels else TOTAL if (number, x) in totals else DIRECT for x in self.names)
+            column = [
+                kind if VARIABLE + name in sources else UNRELATED for name, kind in zip(self.names, kinds, strict=True)
+            ]
             columns.append(np.repeat(np.array(column)[:, None], math.prod(shape), 1))
         return np.concatenate(columns, 1)
 

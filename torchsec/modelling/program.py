@@ -336,7 +336,8 @@ def _violation(traced: Traced, problem: Program, solution: Any) -> Tensor:
     sent: dict[str, Tensor] = {}
     for budget in budgets_of(traced, problem):
         spent, most = (layout.by_name(x)[layout.names[budget.number]] for x in (used, limit))
-        missed[budget.number] = missed[budget.number].maximum(overspend(spent, most))
+        if budget.silences:
+            missed[budget.number] = missed[budget.number].maximum(overspend(spent, most))
         sent |= dict.fromkeys(budget.owners if spent.ndim == 1 else (), spent.abs())
     for (name, variable), x in zip(problem.variables.items(), solution, strict=True):
         own = variable.resolved(problem)
@@ -350,7 +351,7 @@ def _violation(traced: Traced, problem: Program, solution: Any) -> Tensor:
 
 def _projected(traced: Traced, problem: Program, solution: Any) -> Any:
     solution = within_budgets(traced, problem, solution)
-    if has_only_budgets(traced, problem):
+    if has_only_budgets(traced, problem) and all(x.silences for x in budgets_of(traced, problem)):
         return solution
     return restored(traced, problem, problem.solution_type(*map(problem.typed, problem.variables, solution)))
 

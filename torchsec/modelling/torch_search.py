@@ -133,7 +133,11 @@ def calibrated(formulation: Formulation, traced: Traced, problem: Any) -> Instan
     is_scaled = rows.new_tensor([not x.is_bounded for x in variables]).bool()
     is_total = torch.from_numpy(formulation.bearing == shared.TOTAL).to(rows.device)
     sizes *= ~(is_scaled & (is_total & (data.run(data.draws(1, 0).expand(len(rows), -1))[2][:, None] == 0)).any(2))
-    probed = repeat(data, _PROBES).run(data.draws(_PROBES, 0).repeat(len(rows), 1))
+    # The draws are all of one length, at which a difference of two powers would be zero.
+    lengths = (0.1 * multistart.draw(1, sizes, _PROBES, len(variables))).exp()
+    probed = repeat(data, _PROBES).run(
+        (data.draws(_PROBES, 0) * formulation.by_coordinate(lengths)).repeat(len(rows), 1)
+    )
     objective, used, limit = (x.unflatten(0, (-1, _PROBES)).nan_to_num(0.0, 0.0, 0.0) for x in probed[:3])
     typical, size = objective.abs().mean(1), (used.abs() + limit.abs()).mean(1)
     keeps_its_sign, is_varying = (limit > 0).all(1) | (limit < 0).all(1), (limit != limit[:, :1]).any(1)
@@ -269,8 +273,8 @@ def _without_negligible(data: Instances, y: Tensor, tolerance: float) -> Tensor:
 def made_feasible(data: Instances, y: Tensor, tolerance: float) -> Tensor:
     """As the kernel's `meet_constraints`, for points at which a search has ended."""
     y = _without_negligible(data, y, tolerance)
-    limit = data.run(y)[2]
-    exact = data._replace(floors=data.floors.where(limit == 0, data.floors.minimum(limit.abs())))
+    limit = data.run(y)[2].abs()
+    exact = data._replace(floors=data.floors.minimum(limit.where(limit > 0, shared.MOST_FINAL_FLOOR)))
     return _without_negligible(data, restored(exact, y, 8, 40, tolerance), tolerance)
 
 

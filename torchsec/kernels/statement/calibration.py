@@ -27,6 +27,7 @@ from torchsec.kernels.statement.layout import (
     KNEE_IF_SIGNED,
     LEAST_LIMIT,
     LEAST_VANISHING_LIMIT,
+    MOST_FINAL_FLOOR,
     SCALED,
     TOTAL,
     UNRELATED,
@@ -142,7 +143,8 @@ def _choose_measures(loss: Loss) -> Lanes:
         loss.measures[FLOOR, j] = size * (LEAST_LIMIT * is_varying if keeps_its_sign else 1.0)
         if is_varying and keeps_its_sign and lane(loss.by_constraint[j], 0) == 0:
             loss.measures[FLOOR, j] = LEAST_VANISHING_LIMIT * _mean_of_finite(abs(limit))
-        loss.measures[FINAL_FLOOR, j] = size * LEAST_LIMIT if is_varying else loss.measures[FLOOR, j]
+        final = size * LEAST_LIMIT if is_varying else loss.measures[FLOOR, j]
+        loss.measures[FINAL_FLOOR, j] = min(final, MOST_FINAL_FLOOR)
         # On a linear scale, giving up on one floor altogether would cost little more than missing it by half.
         if constraints.sense[j] < 0 and not any_lane(limit <= 0):
             loss.measures[KNEE, j] = knee = KNEE_IF_SIGNED if any_lane(used <= 0) else KNEE_IF_POSITIVE

@@ -300,14 +300,14 @@ class Search(NamedTuple):
     def meet_constraints(self, allowed: float) -> float:
         """For the point on the tape. Returns the violation that is left."""
         found, scales = self.loss, self.polisher.blocks.scales
+        found.swap_floors()
         repairs.drop_negligible(found, scales, allowed)
         repairs.shrink(found)
         if lane(found.violation(True), 0) > allowed:
-            found.swap_floors()
             self.restore(lanes(0.0) < 1, 40, allowed)
-            found.swap_floors()
             repairs.step_back(found, found.state.spare, allowed)
             repairs.drop_negligible(found, scales, allowed)
+        found.swap_floors()
         return lane(larger(found.violation(False), found.violation(True)), 0)
 
     def write(self, answer: Answer) -> None:

@@ -27,7 +27,9 @@ KNEE_IF_POSITIVE, KNEE_IF_SIGNED = 1e-6, 0.3
 # A limit that depends on variables counts as at least this share of its size at the starts. One that can vanish, as a
 # rate does with its power, gets the second share, since its constraint would otherwise grow ever steeper near zero.
 LEAST_LIMIT, LEAST_VANISHING_LIMIT = 1e-9, 0.05
-# Where such a constraint is missed in the end, coordinates below each of these shares of their variable's size are
+# A miss of a limit of zero counts as it is, so in the end it is measured against no more than this.
+MOST_FINAL_FLOOR = 10.0
+# Where a constraint is missed in the end, coordinates below each of these shares of their variable's size are
 # tried as zero, in turn.
 NEGLIGIBLE_SHARES = (1e-9, 1e-7, 1e-5, 1e-4, 1e-3)
 # A point is no longer the optimum if making it feasible costs this share of its value, and this many tolerances.

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchsec.core.device import has_room
 from torchsec.core.linalg import diagonal, outer, safe_sqrt
 from torchsec.core.tree import spread
-from torchsec.modelling.budgets import budgets_of, has_only_budgets, shares_within
-from torchsec.modelling.graph import Graph, Node, Value, call
+from torchsec.modelling.budgets import budgets_of, has_only_budgets, is_written_as_zero, shares_within, totals_of
+from torchsec.modelling.graph import Graph, Node, Value, call, sources_of
 from torchsec.modelling.recording import as_real_pairs, in_double
 from torchsec.modelling.statement import VARIABLE, Traced, example, examples, trace, tracing
 from torchsec.modelling.surrogate.replay import Replayed, as_complex
@@ -131,9 +131,15 @@ class Decomposition:
         soft = set(range(len(layout.names))) - {x.number for x in self.budgets}
         self.is_soft = torch.as_tensor(np.isin(numbers, list(soft)))
         channels = {name for name, x in problem.fields.items() if x.kind == "channel"}
-        ceilings = (x for sense, x in zip(layout.senses, excesses, strict=False) if sense > 0 and isinstance(x, Value))
-        # The excesses of those in which no channel has a part.
-        self.ceilings = [x for x in ceilings if not x.sources & channels]
+        ceilings = {k: x for k, x in enumerate(excesses[: len(layout.senses)]) if layout.senses[k] > 0}
+        ceilings = {k: x for k, x in ceilings.items() if isinstance(x, Value) and not x.sources & channels}
+        # The excesses of those in which no channel has a part, and for each variable the entries that are its totals.
+        self.ceilings: list[Any] = list(ceilings.values())
+        entries, totals = numbers[np.isin(numbers, list(ceilings))], totals_of(traced, problem)
+        self.is_total = {x: torch.as_tensor(np.isin(entries, [k for k, y in totals if x == y])) for x in self.variables}
+        self.has_vanishing_limits = any(
+            is_written_as_zero(x) or sources_of(x) & self.cut.varying for x in self.graph.outputs[2::2]
+        )
 
     def _marks(self, is_marked: Callable[[Value], bool]) -> Tensor:
         return torch.tensor([is_marked(x) for x in self.cut.terms for _ in range(real_count(x))], dtype=torch.bool)

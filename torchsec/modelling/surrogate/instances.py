@@ -16,13 +16,15 @@ from torchsec.modelling.recording import in_double
 from torchsec.modelling.statement import VARIABLE, Traced
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.first_point import first_point
-from torchsec.modelling.surrogate.rows import Tangent, worst_miss
+from torchsec.modelling.surrogate.rows import Tangent, reach_of, worst_miss
 from torchsec.modelling.variables import Real, Variable
 
 # At this size a variable's highest power is all that counts in a term, whatever the units.
 _HUGE = 1e15
 # A factor's column of zeros could never grow, so a given covariance gets this share of its size in every direction.
 _RIDGE = 1e-12
+# Both sides of a constraint may fade. It is measured against at least this multiple of its size at the first point.
+_LEAST_REACH = 3.0
 
 
 class Instances(NamedTuple):
@@ -35,6 +37,7 @@ class Instances(NamedTuple):
     low: Tensor
     high: Tensor
     silent_terms: Tensor  # where all variables are zero, with powers in place of their logarithms
+    least_reach: Tensor  # [B, m], for the constraints whose limit is zero there
 
     def point(self, y: Tensor) -> Tensor:
         return self.offset.addcmul(self.scale, y)
@@ -113,7 +116,7 @@ def _rates(values: Sequence[Tensor]) -> Tensor:
     return ratio.pow(1 / degree.round().where(is_power, 1.0)).where(is_power, 0.0) / _HUGE
 
 
-def _natural_size(data: Instances, z: Tensor, direction: Tensor) -> Tensor:
+def _natural_size(data: Instances, z: Tensor, direction: Tensor, is_total: Tensor) -> Tensor:
     """At which a ceiling without a channel binds, or else at which the terms have doubled, as at an SNR of 1."""
     moduli = torch.ones_like(z[:, :1]).expand(-1, len(data.form.variables))
     found = (data.form.levels(z + size * direction, moduli, *data.fields) for size in (0.0, _HUGE, 2 * _HUGE))
@@ -122,7 +125,14 @@ def _natural_size(data: Instances, z: Tensor, direction: Tensor) -> Tensor:
     tightest = pad(_rates(excesses) * (binds & (excesses[0] < 0)), (0, 1)).amax(1)
     mean = safe_divide(rates.sum(1), (rates > 0).sum(1).double())
     rate = tightest.where(tightest > 0, mean.where(mean > 0, 1.0))
-    return rate.reciprocal().masked_fill(pad(binds & (excesses[0] == 0), (0, 1)).any(1), 0.0)
+    return rate.reciprocal().masked_fill(pad(binds & (excesses[0] == 0) & is_total, (0, 1)).any(1), 0.0)
+
+
+def _least_reach(data: Instances, y: Tensor) -> Tensor:
+    form = data.form
+    vanishes = form.outer_rows(data.offset, *data.fields)[3] == 0
+    vanishes = pad(vanishes, (1, form.row_count - form.function_count))
+    return (_LEAST_REACH * reach_of(form, data.tangent(y))).nan_to_num(0.0, 0.0).where(vanishes, 0.0)
 
 
 def check_is_stated(problem: Any, who: str) -> None:
@@ -142,7 +152,7 @@ def instances_of(traced: Traced, problem: Any, splits_quotients: bool) -> Instan
     ranges = [_ranges(problem.variables[name].resolved(problem), like) for name in form.variables]
     offset, scale, low, high = (torch.cat(x, 1) for x in zip(*ranges, strict=True))
     owners = torch.repeat_interleave(torch.tensor(form.widths, device=like.device), output_size=form.width)
-    y, data = first_point(form, problem, 0, like), Instances(form, fields, offset, scale, low, high, like)
+    y, data = first_point(form, problem, 0, like), Instances(form, fields, offset, scale, low, high, like, like)
     sharing = [x.sources for x in form.ceilings]
     unknown = [(k, VARIABLE + name) for k, (name, x) in enumerate(form.variables.items()) if not x.is_bounded]
     waiting = [k for k, _ in unknown]
@@ -150,11 +160,12 @@ def instances_of(traced: Traced, problem: Any, splits_quotients: bool) -> Instan
         # Each of the variables that share a budget could take all of it.
         off = waiting + [k for k, other in unknown if any({name, other} <= sources for sources in sharing)]
         own, is_on = owners == number, ~torch.isin(owners, owners.new_tensor(off))
-        size = _natural_size(data, data.point(y * is_on), own * y * scale / (own * y).norm(dim=1, keepdim=True))
+        direction = own * y * scale / (own * y).norm(dim=1, keepdim=True)
+        size = _natural_size(data, data.point(y * is_on), direction, form.is_total[name.removeprefix(VARIABLE)])
         data = data._replace(scale=torch.where(own, size[:, None] * scale, data.scale))
         waiting.remove(number)
     silent = form.levels(data.offset, like.expand(-1, len(form.variables)), *fields)[0]
-    return data._replace(silent_terms=silent)
+    return data._replace(silent_terms=silent, least_reach=_least_reach(data, y) if form.has_vanishing_limits else like)
 
 
 def starting_point(data: Instances, problem: Any, seed: int) -> Tensor:

@@ -23,7 +23,8 @@ class Measures(NamedTuple):
     @classmethod
     def at(cls, data: Instances, y: Tensor) -> "Measures":
         tangent = data.tangent(y)
-        reach, is_ratio = reach_of(data.form, tangent), data.form.is_floor & (pad(tangent.limits, (1, 0)) > 0)
+        reach = reach_of(data.form, tangent).maximum(data.least_reach)
+        is_ratio = data.form.is_floor & (pad(tangent.limits, (1, 0)) > 0)
         reached = 1 - (tangent.rows / reach)[:, : is_ratio.shape[1]]
         return cls(tangent, reach, reached.clamp(max=_KNEE).where(reached > 1e-9, _KNEE) * is_ratio)
 
