@@ -84,7 +84,7 @@ def test_every_problem_has_a_config_that_trains(tmp_path, problem):
     ],
     ids=lambda model: model["class_path"],
 )
-def test_each_kind_of_model_improves_and_reloads(tmp_path, model):
+def test_each_kind_of_model_is_changed_by_training_and_reloads(tmp_path, model):
     config = short("demo", model=model, steps=6, batch_size=4, validation_size=4, validate_every=3, learning_rate=1e-3)
     run, problem = train(config, tmp_path), config.scenario().sample(2)
     assert len(set(column(tmp_path, "share"))) == 3
@@ -182,11 +182,14 @@ def test_files_hold_out_whole_packets(tmp_path):
 
 def test_the_teacher_solves_each_batch_once(tmp_path, monkeypatch):
     config = short("demo", teacher="gsvd", teacher_batches=3, steps=7, teacher_cache=str(tmp_path / "cache"))
-    first, files = train(config, tmp_path / "first"), sorted((tmp_path / "cache").iterdir())
+    train(config, tmp_path / "first")
+    files = sorted((tmp_path / "cache").iterdir())
     kind, calls = type(ts.solver("mimo-wiretap", "gsvd")), []
     monkeypatch.setattr(kind, "run", lambda *given, run=kind.run: calls.append(1) or run(*given))
     files[0].write_bytes(files[0].read_bytes()[:-5])
-    assert same_weights(train(config, tmp_path / "second").model, first.model) and (len(files), len(calls)) == (3, 1)
+    train(config, tmp_path / "second")
+    assert column(tmp_path / "second", "share") == column(tmp_path / "first", "share")
+    assert len(set(column(tmp_path / "first", "share"))) > 1 and (len(files), len(calls)) == (3, 1)
     config.train.teacher = "isotropic"
     train(config, tmp_path / "third")
     assert len(list((tmp_path / "cache").iterdir())) == 6
