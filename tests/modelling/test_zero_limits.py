@@ -5,7 +5,7 @@ import torch
 
 import torchsec as ts
 from helpers import close, randn
-from torchsec.modelling import Complex, Covariance, Program, at_most
+from torchsec.modelling import Complex, Covariance, Program, at_least, at_most
 
 H, STEERING = randn(4, 4), randn(4, 4, seed=1)
 GAINS = H.abs().square()
@@ -123,3 +123,36 @@ def test_a_peak_is_met_by_scaling_all_antennas():
 
 def test_the_torch_path_sizes_the_variables_of_a_difference():
     close(ts.solve(posed(Difference)[:2], backend="torch").value, (10 * Difference.gain[:2]).log1p(), 1e-3)
+
+
+STANDARD_FORMS = {
+    "a − b ≥ 0": lambda signal, other, noise, target: at_least(signal - target * (other + noise), 0),
+    "b − a ≤ 0": lambda signal, other, noise, target: at_most(target * (other + noise) - signal, 0.0),
+    "a + c ≤ 0": lambda signal, other, noise, target: at_most(target * other - signal + target * noise, 0),
+    "1 − a ≤ 0": lambda signal, other, noise, target: at_most(1 - signal / (target * (other + noise)), 0),
+}
+
+
+@pytest.mark.parametrize("form", STANDARD_FORMS)
+def test_a_standard_form_does_not_depend_on_the_units(form):
+    """The signals arrive at 1e-12 W, which is far within the tolerance on a limit of zero."""
+
+    class Standard(Program):
+        fields = {"h": ts.Field("channel", ("I", "Nt")), "noise": ts.Field("noise")}
+        variables = {"w": Complex("I", "Nt")}
+        minimise = True
+
+        def objective(self, x):
+            return power(x.w).sum()
+
+        def constraints(self, x):
+            received = power(self.h @ x.w.T)
+            signal = received.diagonal()
+            return {"sinr": STANDARD_FORMS[form](signal, received.sum(1) - signal, self.noise, 3.0)}
+
+    # Orthogonal users need just the target over their gains.
+    gains = torch.tensor([[1.0, 4.0], [0.5, 2.0]], dtype=torch.float64)
+    problem = Standard(h=1e-6 * gains.sqrt()[..., None] * torch.linalg.qr(randn(2, 3, 2))[0].mT, noise=1e-12)
+    assert (problem.violation((1e-3 * torch.ones(2, 3),)) > 0.5).all()
+    for solver in (None, "accelerated-dca"):
+        close(ts.solve(problem, solver).value, (3 / gains).sum(1), 1e-3)

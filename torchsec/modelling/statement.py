@@ -25,6 +25,7 @@ from torchsec.modelling.constraints import Constraint
 from torchsec.modelling.graph import Graph, sources_of
 from torchsec.modelling.primitives import with_primitives
 from torchsec.modelling.recording import CallLog, Recorder, in_double, users_line
+from torchsec.modelling.sides import two_sided
 
 # The prefix of a variable's name among a graph's inputs, where a field may have the same name.
 VARIABLE = "x."
@@ -220,7 +221,8 @@ def _traced(problem: Any) -> Traced:
             break
         pinned |= recorder.read
     given = {name: in_double(x.detach()) for name, x in (inputs | captured).items()}
-    graph = with_primitives(written := recorder.graph(outputs), given, recorder.variables)
+    written = two_sided(recorder.graph(outputs), given, recorder.variables)
+    graph = with_primitives(written, given, recorder.variables)
     for name in (name for name in problem.variables if VARIABLE + name not in graph.inputs):
         raise InputError(
             f"variables: neither the objective nor any constraint of {type(problem).__name__} uses {name!r}"

@@ -2,7 +2,6 @@
 
 import math
 
-from torchsec.core.status import FEASIBILITY_TOLERANCE
 from torchsec.kernels.compiler import compiled
 from torchsec.kernels.linalg import TINY, inner
 from torchsec.kernels.numbers import (
@@ -48,6 +47,8 @@ from torchsec.kernels.tape_kernel import EXACT
 from torchsec.kernels.views import View, clear
 
 _SILENT = 10.0 ** (-2 * DECADES)
+# A limit of zero may be missed by what is left at that size, and by no more, whatever its units.
+_MET_AT_SILENCE = 10.0**-DECADES
 
 
 @compiled
@@ -172,7 +173,7 @@ def calibrate(loss: Loss, slices: Slices, draws: View) -> None:
         loss.sizes[v] *= not is_scaled
     loss.run(y, EXACT)
     silent_objective = lane(loss.objective(), 0)
-    is_silence_feasible = lane(loss.violation(False), 0) <= FEASIBILITY_TOLERANCE
+    is_silence_feasible = lane(loss.violation(False), 0) <= _MET_AT_SILENCE
     _find_sizes(loss, unit)
     _note_limits_at_zero(loss)
     draw(loss, slices, y, draws, False)

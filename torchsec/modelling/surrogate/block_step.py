@@ -117,7 +117,8 @@ def block_step(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The new point, the next ρ [B, m], the gain that was promised, and the loss's reach, both in the loss's units."""
     form, tangent = data.form, data.tangent(centre.y)
-    units, is_missed = reach_of(form, tangent), worst_miss(form, tangent.rows, tangent.limits) > ALLOWED_MISS
+    units = reach_of(form, tangent)
+    is_missed = worst_miss(form, tangent.rows, tangent.limits, data.least_reach) > ALLOWED_MISS
     # A positive part that is flat could not lead to a floor.
     followed = largest_sides(form, tangent, (is_missed & (penalty < FINAL_PENALTY)).double())
     rows = rows_of_tangent(form, tangent, 1 / units[:, : form.function_count], followed)

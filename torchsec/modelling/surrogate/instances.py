@@ -53,7 +53,7 @@ class Instances(NamedTuple):
     def judged(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The loss, and the worst relative miss."""
         _, rows, _, limits = self.form.outer_rows(self.point(y), *self.fields)
-        return rows[:, 0], worst_miss(self.form, rows, limits)
+        return rows[:, 0], worst_miss(self.form, rows, limits, self.least_reach)
 
     def metric(self, y: Tensor) -> Tensor:
         """For damping [B, n]. A variable that has outgrown its size takes longer steps, and a small power shorter."""

@@ -102,5 +102,8 @@ def reach_of(form: Decomposition, tangent: Tangent) -> Tensor:
     return reach.where(reach > 0, 1.0)
 
 
-def worst_miss(form: Decomposition, rows: Tensor, limits: Tensor) -> Tensor:
-    return pad(rows[:, 1 : form.function_count] / limits.abs().where(limits != 0, 1.0), (0, 1)).amax(1)
+def worst_miss(form: Decomposition, rows: Tensor, limits: Tensor, least_reach: Tensor) -> Tensor:
+    """A miss of a limit of zero counts as it is, unless the constraint's own units are smaller."""
+    units = least_reach.expand_as(rows)[:, 1 : form.function_count]
+    units = limits.abs().where(limits != 0, units.clamp(max=1).where(units > 0, 1.0))
+    return pad(rows[:, 1 : form.function_count] / units, (0, 1)).amax(1)

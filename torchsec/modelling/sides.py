@@ -1,0 +1,59 @@
+"""A constraint in the standard form a − b ≤ 0 becomes a ≤ b, whose violation does not depend on the units."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsec.modelling.graph import Graph, Node, Value, call, found_in
+from torchsec.modelling.recording import Recorder
+
+
+class _Difference(NamedTuple):
+    """first − sign·second, each a value of the graph or a constant."""
+
+    first: Any
+    second: Any
+    sign: int
+    shape: torch.Size
+
+
+def _difference(graph: Graph, used: Any, limit: Any, variables: Collection[str]) -> _Difference | None:
+    """What is used, if the limit is written as zero. A sum counts too, where one of its terms has no variable."""
+    if not isinstance(limit, Tensor) or limit.any() or not isinstance(used, Value):
+        return None
+    makers = {x: node for node in graph.nodes for x in node.outputs}
+    node = makers.get(used)
+    while node is not None and node.name in ("reshape", "expand", "clone"):
+        node = makers.get(node.arguments[0])
+    if node is None or node.options or len(node.arguments) != 2 or node.outputs[0].shape.numel() != used.shape.numel():
+        return None
+    (a, b), shape = node.arguments, node.outputs[0].shape
+    a_varies, b_varies = (isinstance(x, Value) and not x.sources.isdisjoint(variables) for x in (a, b))
+    if node.name == "add" and a_varies != b_varies:
+        return _Difference(a, b, -1, shape) if a_varies else _Difference(b, a, -1, shape)
+    return {"sub": _Difference(a, b, 1, shape), "rsub": _Difference(b, a, 1, shape)}.get(node.name)
+
+
+def two_sided(graph: Graph, examples: Mapping[str, Tensor], variables: Collection[str]) -> Graph:
+    """For a graph whose outputs are the objective, and then the two sides of each constraint."""
+    count = len(graph.outputs)
+    found = {k: _difference(graph, graph.outputs[k], graph.outputs[k + 1], variables) for k in range(1, count, 2)}
+    if not (differences := {k: x for k, x in found.items() if x is not None}):
+        return graph
+    operands = list(found_in([x[:2] for x in differences.values()], Value))
+
+    def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
+        recorder.line = node.line
+        is_operation = isinstance(node.operation, torch._ops.OpOverload)
+        return call(node, arguments, options) if is_operation else recorder.whole(node.operation, *arguments)
+
+    with (recorder := Recorder.again({name: examples[name] for name in graph.inputs}, variables)):
+        results = graph.giving([*graph.outputs, *operands]).run(examples, apply)
+        outputs, known = list(results[:count]), dict(zip(operands, results[count:], strict=True))
+        for k, difference in differences.items():
+            sides = (known[x] if isinstance(x, Value) else x for x in difference[:2])
+            first, second = (torch.as_tensor(x, dtype=torch.float64).expand(difference.shape) for x in sides)
+            outputs[k : k + 2] = first.reshape(-1), (second if difference.sign > 0 else -second).reshape(-1)
+    return recorder.graph(outputs)
