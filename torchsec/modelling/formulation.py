@@ -78,11 +78,16 @@ class Formulation:
         channels = {name for name, field in problem.fields.items() if field.kind == "channel"}
         layout, columns = self.statement.layout, [np.zeros((len(self.names), 0), np.int64)]
         totals = totals_of(trace(problem), problem)
+
+        def bearing(number: int, sources: frozenset[str], name: str) -> int:
+            if VARIABLE + name not in sources:
+                return UNRELATED
+            if sources & channels:
+                return INDIRECT
+            return TOTAL if (number, name) in totals else DIRECT
+
         for number, (sources, shape) in enumerate(zip(self.statement.constraint_sources(), layout.shapes, strict=True)):
-            kinds = (INDIRECT if sources & channels else TOTAL if (number, x) in totals else DIRECT for x in self.names)
-            column = [
-                kind if VARIABLE + name in sources else UNRELATED for name, kind in zip(self.names, kinds, strict=True)
-            ]
+            column = [bearing(number, sources, name) for name in self.names]
             columns.append(np.repeat(np.array(column)[:, None], math.prod(shape), 1))
         return np.concatenate(columns, 1)
 

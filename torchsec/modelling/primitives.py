@@ -80,7 +80,7 @@ class Rewriter:
     def _rewritten(self, node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
         self.recorder.line = node.line
         if not isinstance(node.operation, torch._ops.OpOverload):
-            return self.recorder.whole(node.operation, *arguments)
+            return self.recorder.repeat(node, arguments, options)
         rewrite = getattr(self, f"on_{node.name.lstrip('_')}", None)
         result = rewrite and rewrite(*arguments, **options)
         return call(node, arguments, options) if result is None else result

@@ -2,7 +2,7 @@
 
 import sys
 import traceback
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchsec.core.errors import InputError
-from torchsec.modelling.graph import Graph, Node, Value, as_outputs, found_in, mapped
+from torchsec.modelling.graph import Graph, Node, Value, as_outputs, call, found_in, mapped
 
 aten = torch.ops.aten
 
@@ -140,6 +140,13 @@ class Recorder(TorchDispatchMode):
         line = self.line or users_line(_stack()[: -self._outer_frames])
         self.nodes.append(Node(operation, tuple(arguments), options, outputs, line))
         return outputs
+
+    def repeat(self, node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
+        """Computes and records a node of another graph as it is, with its line."""
+        self.line = node.line
+        if isinstance(node.operation, torch._ops.OpOverload):
+            return call(node, arguments, options)
+        return self.whole(node.operation, *arguments)
 
     def whole(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Calls the function, and records it as one node."""

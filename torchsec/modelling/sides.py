@@ -1,12 +1,12 @@
 """A constraint in the standard form a − b ≤ 0 becomes a ≤ b, whose violation does not depend on the units."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsec.modelling.graph import Graph, Node, Value, call, found_in
+from torchsec.modelling.graph import Graph, Value, found_in
 from torchsec.modelling.recording import Recorder
 
 
@@ -43,14 +43,8 @@ def two_sided(graph: Graph, examples: Mapping[str, Tensor], variables: Collectio
     if not (differences := {k: x for k, x in found.items() if x is not None}):
         return graph
     operands = list(found_in([x[:2] for x in differences.values()], Value))
-
-    def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
-        recorder.line = node.line
-        is_operation = isinstance(node.operation, torch._ops.OpOverload)
-        return call(node, arguments, options) if is_operation else recorder.whole(node.operation, *arguments)
-
     with (recorder := Recorder.again({name: examples[name] for name in graph.inputs}, variables)):
-        results = graph.giving([*graph.outputs, *operands]).run(examples, apply)
+        results = graph.giving([*graph.outputs, *operands]).run(examples, recorder.repeat)
         outputs, known = list(results[:count]), dict(zip(operands, results[count:], strict=True))
         for k, difference in differences.items():
             sides = (known[x] if isinstance(x, Value) else x for x in difference[:2])

@@ -10,24 +10,26 @@ from torch import Tensor
 from torchsec.core.problem import Problem
 from torchsec.core.tree import tree_map
 from torchsec.modelling import Program
-from torchsec.modelling.statement import run_batch, trace
+from torchsec.modelling.statement import Traced, run_batch, trace
 
 Function = Callable[[Problem, Any], Tensor]
 # The pairs of an instance and a draw that are evaluated at a time take about this much. More fall out of the cache.
 PAIRS_BYTES = 2**25
 
 
-def _is_one_graph(function: Function, problem: Problem) -> bool:
-    """Whether the function is a statement's objective, which is the same graph for every instance and draw."""
-    return function is Program._value and 0 not in problem.batch_shape and not trace(problem).statement.pinned
+def _shared_statement(function: Function, problem: Problem) -> Traced | None:
+    """The statement whose objective the function is, if that is the same graph for every instance and draw."""
+    if function is not Program._value or 0 in problem.batch_shape:
+        return None
+    return None if (traced := trace(problem)).statement.pinned else traced
 
 
 def pair_bytes(function: Function, problem: Problem, names: Collection[str]) -> int:
     """Roughly the memory for one instance and one draw of the named channels."""
     # A statement that is too large is not traced for an estimate.
-    if (whole := problem.value_bytes()) > PAIRS_BYTES or not _is_one_graph(function, problem):
+    if (whole := problem.value_bytes()) > PAIRS_BYTES or (traced := _shared_statement(function, problem)) is None:
         return whole
-    nodes = trace(problem).statement.objective_graph.nodes
+    nodes = traced.statement.objective_graph.nodes
     entries = sum(x.shape.numel() for node in nodes if not node.sources.isdisjoint(names) for x in node.outputs)
     return 16 * (entries + 3 * sum(problem.shape_of(problem.fields[name].axes).numel() for name in names))
 
@@ -36,8 +38,8 @@ def for_each_draw(function: Function, problem: Any, drawn: dict[str, Tensor], so
     """[B, D], with the draws [B, D, ...] in place of those fields."""
     count, problem = next(iter(drawn.values())).shape[1], copy.copy(problem)
     vars(problem).update({name: x[:, 0] for name, x in drawn.items()})
-    if _is_one_graph(function, problem):
-        return _objective_for_each(problem, drawn, solution)
+    if (traced := _shared_statement(function, problem)) is not None:
+        return _objective_for_each(traced, problem, drawn, solution)
 
     def copied(x: Tensor) -> Tensor:
         """The copies of a single instance take no memory."""
@@ -48,9 +50,8 @@ def for_each_draw(function: Function, problem: Any, drawn: dict[str, Tensor], so
     return function(many, tree_map(copied, solution)).view(len(problem), count)
 
 
-def _objective_for_each(problem: Program, drawn: dict[str, Tensor], solution: Any) -> Tensor:
+def _objective_for_each(traced: Traced, problem: Program, drawn: dict[str, Tensor], solution: Any) -> Tensor:
     """What depends on no drawn channel, such as the beams through a surface, is computed once for all draws."""
-    traced = trace(problem)
 
     def of_an_instance(inputs: dict[str, Tensor], *channels: Tensor) -> tuple[Tensor, ...]:
         own = dict(zip(drawn, channels, strict=True))
