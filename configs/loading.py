@@ -7,13 +7,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from torchsec import models
 from torchsec.channels import Distribution, Scenario
 from torchsec.channels.reading import anchored, read_scenario
 from torchsec.configs.geometry import links_of
 from torchsec.configs.modules import import_named
+from torchsec.configs.parsing import check_extent, parse
 from torchsec.configs.schema import CompareSection, TrainSection, build, section
 from torchsec.core.errors import InputError, check_count, unknown
 from torchsec.core.files import decode_text
@@ -58,7 +57,10 @@ class Config:
             for name, value in fields.items()
         }
         if issubclass(self.problem, FromPilots) and isinstance(prior := built.get("prior"), str):
-            built["prior"] = load(prior if prior in names() else self.folder / prior).scenario()
+            config = load(prior if prior in names() else self.folder / prior)
+            if issubclass(config.problem, FromPilots):
+                raise InputError(f"prior: {prior} is itself a design from pilots; name the config of the channels")
+            built["prior"] = config.scenario()
         links = {} if self.geometry is None else links_of(self.geometry)
         return read_scenario(self.problem, links | built, self.folder, self.realisations)
 
@@ -113,6 +115,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
 
     `overrides` has dotted keys, like `train.steps`.
     """
+    check_extent("config", (source, overrides))
     if isinstance(source, Mapping):
         name, folder, settings = (
             str(getattr(source.get("problem"), "name", source.get("problem"))),
@@ -184,21 +187,8 @@ def _locate(source: str | os.PathLike[str]) -> Path:
     raise unknown("config", str(source), names())
 
 
-class _Loader(yaml.SafeLoader):
-    """Refuses a key that stands twice, of which YAML would silently keep the last."""
-
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        keys = [key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
-        if twice := next((key for key in keys if keys.count(key) > 1), None):
-            raise yaml.YAMLError(f"the key {twice!r} stands twice in the mapping from line {node.start_mark.line + 1}")
-        return super().construct_mapping(node, deep)
-
-
 def _parse(path: Path) -> dict[str, Any]:
-    try:
-        settings = yaml.load(decode_text(path.read_bytes()).replace("\xa0", " ").rstrip("\x1a"), _Loader)
-    except yaml.YAMLError as error:
-        raise InputError(f"config {path}: is not valid YAML: {' '.join(str(error).split()):.300}") from None
+    settings = parse(f"config {path}", decode_text(path.read_bytes()).replace("\xa0", " ").rstrip("\x1a"))
     if not isinstance(settings, dict):
         raise InputError(f"config {path}: expected a mapping with the keys {', '.join(_KEYS)}")
     return settings

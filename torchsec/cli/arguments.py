@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
 
 from torchsec.channels.axes import ORDERS
 from torchsec.channels.reading import anchored
+from torchsec.configs.parsing import parse
 from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
 
@@ -36,7 +36,7 @@ def add_fields(parser: argparse.ArgumentParser, problem: type[Problem]) -> None:
         default = "" if parameter.default in (None, parameter.empty) else f" (default: {parameter.default})"
         if name in problem.fields:
             field = problem.fields[name]
-            shape = f", [..., {', '.join(field.axes)}]" if field.axes else ""
+            shape = f", {field.layout}" if field.axes else ""
             group.add_argument(flag, metavar="VALUE", help=field.help + shape + default)
         elif isinstance(parameter.default, bool):
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=default)
@@ -51,9 +51,9 @@ def given_fields(arguments: argparse.Namespace, problem: type[Problem]) -> dict[
 
 def parse_yaml(text: str) -> Any:
     try:
-        return yaml.safe_load(text)
-    except yaml.YAMLError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not valid YAML") from None
+        return parse(f"{text!r:.60}", text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _setting(text: str) -> tuple[str, Any]:
