@@ -27,10 +27,15 @@ def from_sionna(channel: Any, transmitter: int | None = None) -> Any:
 
     Args:
         channel: [batch, num_rx, num_rx_ant, num_tx, num_tx_ant, num_time_steps, fft_size], as from
-            `cir_to_ofdm_channel`. From `Paths.cfr` of Sionna RT it has no batch axis, and nor has the result.
+            `cir_to_ofdm_channel`. From `Paths.cfr` of Sionna RT it has no batch axis, and nor has the result. It may be
+            a pair of real and imaginary parts, also stacked along a first axis.
         transmitter: which one to take, where there are several.
     """
     channel = _as_array(channel)
+    # Saving Sionna RT's pair stacks its two parts. A channel itself is always complex.
+    is_real = not (channel.is_complex() if isinstance(channel, Tensor) else np.iscomplexobj(channel))
+    if is_real and channel.ndim in (7, 8) and len(channel) == 2:
+        channel = channel[0] + 1j * channel[1]
     if channel.ndim not in (6, 7):
         raise InputError(
             "channel: expected Sionna's [batch, num_rx, num_rx_ant, num_tx, num_tx_ant, num_time_steps, fft_size], "

@@ -8,7 +8,7 @@ from typing import Any
 from torchsec.channels.files import python_formats
 from torchsec.channels.files.octave import is_octave, read_octave
 from torchsec.channels.files.script import is_script, read_script
-from torchsec.channels.files.text import read_text
+from torchsec.channels.files.text import is_parsed_by_options, read_text
 from torchsec.channels.files.tree import check_size
 from torchsec.core.errors import InputError
 from torchsec.core.files import decode_text
@@ -34,7 +34,7 @@ def open_file(path: Path, options: Collection[str]) -> Iterator[tuple[Any, str]]
                 yield open_group(file, head.startswith(b"MATLAB")), "matlab" if head.startswith(b"MATLAB") else "numpy"
         else:
             yield _contents(path, head, options)
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, Warning):
         raise
     except Exception as error:  # the readers raise a dozen unrelated types for a damaged file
         raise InputError(f"cannot be read; it is damaged or cut short ({error!s:.200})") from None
@@ -71,4 +71,5 @@ def _contents(path: Path, head: bytes, options: Collection[str]) -> tuple[Any, s
         raise InputError("is not text, nor a whole .npy, .npz, .pt, .safetensors, HDF5 or MATLAB file")
     if is_octave(text):
         return read_octave(text), "matlab"
-    return read_script(text) if is_script(text) and not options else read_text(text, options), "text"
+    is_table = not is_script(text) or is_parsed_by_options(options)
+    return read_text(text, options) if is_table else read_script(text), "text"

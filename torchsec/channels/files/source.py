@@ -2,9 +2,9 @@
 
 import math
 import re
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from torchsec.core.errors import InputError, unknown
 IMAGINARY = "+1j*"
 
 _STEP = r"\[(?:[^\[\]]|\[[^\[\]]*\])*\]|@[\w,-]+"
-_AXIS_NAMES = re.compile(r"\[(?!.*\bNone\b)\s*[^\W\d]\w*\s*(,\s*[^\W\d]\w*\s*)*\]")
+_AXIS_NAMES = re.compile(r"\[(?![^\]]*\bNone\b)(?=[^\]]*[^\W\d])\s*\w+\s*(,\s*\w+\s*)*\]")
 _ADAPTERS: dict[str, Any] = {
     "conj": np.conj,
     "sionna": from_sionna,
@@ -62,17 +62,70 @@ def _is_file(path: Path) -> bool:
 def read_source(text: str, folder: Path = Path(), usual_name: str | None = None) -> Array:
     path, rest = split_source(text, folder)
     rest, has_imaginary, other = rest.partition(IMAGINARY)
-    real = _read(path, rest, usual_name)
-    named = "" if real.axis_names is None else _AXIS_NAMES.search(rest)[0]  # type: ignore[index]
-    real = real._replace(source=text.replace(named, ""))
-    if not has_imaginary:
-        return real
-    second = split_source(other, folder)
-    imaginary = _read(*(second if _is_file(second[0]) else (path, other if other[:1] in "[@" else f":{other}")), None)
-    if real.axis_names and imaginary.axis_names not in (None, real.axis_names):
-        raise InputError(f"the real and imaginary parts of {text} must have the same axes")
-    named_part = imaginary if imaginary.axis_names else real
-    return named_part._replace(values=_joined(real.values, imaginary.values), source=real.source)
+    steps = _steps(path, rest)
+    if has_imaginary:
+        second, rest = split_source(other, folder)
+        if not _is_file(second):
+            second, rest = path, other if other[:1] in "[@" else f":{other}"
+        imaginary_steps = _steps(second, rest)
+        array, steps = _read_parts((path, steps), (second, imaginary_steps), usual_name), steps + imaginary_steps
+    else:
+        array = _read(path, steps, usual_name)
+    return array._replace(source=reduce(lambda x, names: x.replace(names, ""), filter(_are_names, steps), text))
+
+
+def _steps(path: Path, rest: str) -> list[str]:
+    if "".join(steps := re.findall(rf"{_STEP}|[^\[@]+", rest)) != rest:
+        raise InputError(f"{path}: cannot make out {rest!r}; write it like :H[:, 0:2]@2,0,1")
+    return steps
+
+
+def _are_names(step: str) -> bool:
+    return bool(_AXIS_NAMES.fullmatch(step))
+
+
+def _is_option(step: str) -> bool:
+    return step[0] == "@" and step[1:] in text_files.OPTIONS
+
+
+def _split_steps(steps: list[str]) -> tuple[list[str], list[str], list[str]]:
+    """Those that find the array in its file, those that move its entries, and those that only the whole can take."""
+    found = max((place + 1 for place, step in enumerate(steps) if step[0] not in "[@"), default=0)
+    last = [step for step in steps[found:] if step == "@conj" or _are_names(step)]
+    moves = [step for step in steps[found:] if step not in last and not _is_option(step)]
+    return [*steps[:found], *filter(_is_option, steps[found:]), text_files.APART], moves, last
+
+
+def _read_parts(real: tuple[Path, list[str]], imaginary: tuple[Path, list[str]], usual_name: str | None) -> Array:
+    """The imaginary part takes as many steps as the real one, or else the fewest that make it fit.
+
+    The other steps apply to the joined array.
+    """
+    (real_path, (real_place, real_moves, real_last)), (path, (place, moves, last)) = (
+        (file, _split_steps(steps)) for file, steps in (real, imaginary)
+    )
+    if "@conj" in real_last and "@conj" not in last:
+        raise InputError(f"{real_path}: @conj does nothing to a real part; write it last, to conjugate the whole")
+    if len(set(filter(_are_names, real_last + last))) > 1:
+        raise InputError(f"{real_path}: the real and imaginary parts must have the same axes")
+    last += [step for step in real_last if step not in last]
+    # A simulator's layout that both parts name is that of the whole.
+    shared = next((k for k, pair in enumerate(zip(real_moves, moves, strict=False)) if _is_layout(*pair)), None)
+    if shared is not None and real_moves[shared:] == moves[shared : len(real_moves)]:
+        real_moves = real_moves[:shared]
+    first, mismatch = _read(real_path, real_place + real_moves, usual_name), None
+    for count in dict.fromkeys([min(len(real_moves), len(moves)), *range(len(moves) + 1)]):
+        try:
+            whole = _joined(first.values, _read(path, place + moves[:count], None).values)
+        except InputError as error:
+            mismatch = mismatch or error
+            continue
+        return _after_steps(first, whole, "the joined array", moves[count:] + last)
+    raise cast(InputError, mismatch)
+
+
+def _is_layout(step: str, other: str) -> bool:
+    return step == other and step[0] == "@" and step[1:] in _ADAPTERS
 
 
 def _joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
@@ -83,39 +136,42 @@ def _joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     return real + 1j * imaginary
 
 
-def _read(path: Path, rest: str, usual_name: str | None) -> Array:
-    steps = re.findall(rf"{_STEP}|[^\[@]+", rest)
-    options = [step[1:] for step in steps if step[0] == "@" and step[1:] in text_files.OPTIONS]
+def _read(path: Path, steps: list[str], usual_name: str | None) -> Array:
+    options, steps = [step[1:] for step in steps if _is_option(step)], [x for x in steps if not _is_option(x)]
+    is_indexed = any(step[0] == "[" and not _are_names(step) for step in steps)
     try:
-        if "".join(steps) != rest:
-            raise InputError(f"cannot make out {rest!r}; write it like :H[:, 0:2]@2,0,1")
-        with open_file(path, options) as (node, habit):
-            label, ordered, trimmed, arranged, names = "the file", False, habit == "matlab", False, None
-            if not rest.startswith(":") and isinstance(node, dict):
+        with open_file(path, options + [text_files.INDEXED] * is_indexed) as (node, habit):
+            label = "the file"
+            if not (steps and steps[0].startswith(":")) and isinstance(node, dict):
                 label, node = _default_member(node, usual_name, path.name)
-            for step in (step for step in steps if step[1:] not in options or step[0] != "@"):
-                if names and step != "@conj":
-                    raise InputError(f"the axes' names must come last, but {step} follows them")
-                if _AXIS_NAMES.fullmatch(step):
-                    names = tuple(name.strip() for name in step[1:-1].split(","))
-                elif step[0] == "@":
-                    ordered |= is_cells(node := opened(node)) or step != "@conj"
-                    numbers = _deepmimo_users(node, label) if step.startswith("@deepmimo") else _numbers(node, label)
-                    node, arranged = _transformed(numbers, step[1:]), arranged or step != "@conj"
-                elif step[0] == "[":
-                    whole = node if is_cells(node := opened(node)) else _numbers(node, label)
-                    node, arranged = _indexed(whole, step), arranged or "None" in step
-                    trimmed &= is_cells(whole) or node.ndim >= whole.ndim
-                else:
-                    node = _member(node, step.strip(":./"), label)
-                label = step.lstrip(":") if label == "the file" else label + step
-            # Cells stack along the first axes.
-            ordered |= is_cells(node := opened(node)) or bool(names)
-            return Array(
-                _numbers(node, label), path, habit != "numpy", ordered, trimmed, arranged or bool(names), names
-            )
+            unread = Array(np.empty(0), path, loose=habit != "numpy", trimmed=habit == "matlab")
+            return _after_steps(unread, node, label, steps)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _after_steps(before: Array, node: Any, label: str, steps: list[str]) -> Array:
+    """`node` takes the place of the values in `before`."""
+    ordered, trimmed, arranged, names = before.ordered, before.trimmed, before.arranged, None
+    for step in steps:
+        if names and step != "@conj":
+            raise InputError(f"the axes' names must come last, but {step} follows them")
+        if _are_names(step):
+            names = tuple(name.strip() for name in step[1:-1].split(","))
+        elif step[0] == "@":
+            ordered |= is_cells(node := opened(node)) or step != "@conj"
+            numbers = _deepmimo_users(node, label) if step.startswith("@deepmimo") else _numbers(node, label)
+            node, arranged = _transformed(numbers, step[1:]), arranged or step != "@conj"
+        elif step[0] == "[":
+            whole = node if is_cells(node := opened(node)) else _numbers(node, label)
+            node, arranged = _indexed(whole, step), arranged or "None" in step
+            trimmed &= is_cells(whole) or node.ndim >= whole.ndim
+        else:
+            node = _member(node, step.strip(":./"), label)
+        label = step.lstrip(":") if label == "the file" else label + step
+    # Cells stack along the first axes.
+    ordered |= is_cells(node := opened(node)) or bool(names)
+    return Array(_numbers(node, label), before.path, before.loose, ordered, trimmed, arranged or bool(names), names)
 
 
 def _default_member(group: dict[str, Any], usual_name: str | None, file: str) -> tuple[str, Any]:

@@ -3,16 +3,23 @@
 Every way to read the table is tried. If they disagree, the user is asked, and nothing is guessed.
 """
 
+import contextlib
 import csv
 import re
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
+from torchsec.channels.files.columns import Line, with_parts_joined, without_notes
 from torchsec.core.errors import InputError, ReadingWarning, warn
 from torchsec.core.units import parse_complex
 
-OPTIONS = ("decimal-comma", "decimal-point", "header", "no-header")
+APART = "@apart"
+_PARSING_OPTIONS = ("decimal-comma", "decimal-point", "header", "no-header")
+OPTIONS = (*_PARSING_OPTIONS, APART[1:])
+# Among the options, it says that an index follows, which counts the file's own columns.
+INDEXED = "indexed"
 
 _NUMBERS_ONLY = re.compile(r"(?:[-+\d.,;|()\[\]\"'\s*]|(?<=[\d.])[ed]|[ij]|nan|inf)*", re.IGNORECASE)
 _LABEL = re.compile(r"""\s*("[^"]*"|[^,;|\s"]+(?:[ ][^,;|\s"]+)*?)\s*(?=[,;|\t]|[ ]+[-+(\d])""")
@@ -21,7 +28,16 @@ LOOSE_IMAGINARY = re.compile(r"(?<![^ ])[-+]?[\d.,]+(?:e[-+]?\d+)? +[-+][\d.,]+(
 # A spreadsheet's errors, such as #N/A, are no comments.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|^\s*%")
 
-Line = tuple[int, str]
+
+class _Table(NamedTuple):
+    lines: list[Line]  # from the first that holds only numbers
+    above: str  # the line before those
+    headers: list[str]  # all lines and comments before those
+    labels: list[str]  # of the rows
+
+
+def is_parsed_by_options(options: Collection[str]) -> bool:
+    return any(option in _PARSING_OPTIONS for option in options)
 
 
 def _is_numbers(line: str) -> bool:
@@ -55,14 +71,17 @@ def _check_skipped(number: int, line: str, row: str) -> None:
         warn(f"Skipped line {number} as a title, though it holds a number: {line!r:.60}", ReadingWarning)
 
 
-def _table(text: str, has_header: bool) -> tuple[list[Line], str]:
-    """The numbered lines from the first that holds only numbers, and the line before it."""
+def _table(text: str, has_header: bool) -> _Table:
     lines = [(number, _COMMENT.split(line)[0].rstrip()) for number, line in enumerate(text.splitlines(), 1)]
-    lines = [(number, line) for number, line in lines if line.strip(" \t,;|[]\"'`")]
+    lines = whole = without_notes([(number, line) for number, line in lines if line.strip(" \t,;|[]\"'`")])
     if not any(_is_numbers(line) for _, line in lines[-1:] + lines[1:]):
         lines = [(number, _without_label(line)) for number, line in lines]
     first = next((index for index, (_, line) in enumerate(lines) if _is_numbers(line)), None)
     if first is None:
+        if mixed := next((x for x in reversed(lines) if _numbers_in(x[1])), None):
+            raise InputError(
+                f"line {mixed[0]}: {mixed[1]!r:.60} has text beside its numbers, such as a column of notes"
+            )
         raise InputError("holds no row of numbers alone, and is none of the binary formats that are read")
     if has_header and not first and len(lines) > 1:
         first = 1
@@ -70,8 +89,12 @@ def _table(text: str, has_header: bool) -> tuple[list[Line], str]:
         first -= 1
     for number, line in () if has_header else lines[:first]:
         _check_skipped(number, line, lines[first][1])
-    above = lines[first - 1][1] if first else ""
-    return [(number, SPACED_SIGN.sub(r"\1", re.sub(r"[\[\]]|;$", "", x))) for number, x in lines[first:]], above
+    return _Table(
+        [(number, SPACED_SIGN.sub(r"\1", re.sub(r"[\[\]]|;$", "", x))) for number, x in lines[first:]],
+        lines[first - 1][1] if first else "",
+        list((dict(enumerate(text.splitlines()[: lines[first][0] - 1], 1)) | dict(whole[:first])).values()),
+        [line.removesuffix(rest) for (_, line), (_, rest) in zip(whole[first:], lines[first:], strict=True)],
+    )
 
 
 def _parse(lines: list[Line], delimiter: str, decimal: str) -> np.ndarray | tuple[int, str]:
@@ -122,7 +145,20 @@ def _counts(entries: np.ndarray) -> bool:
 
 
 def read_text(text: str, options: Collection[str]) -> np.ndarray:
-    lines, above = _table(text.replace("−", "-").replace("\xa0", " "), "header" in options)
+    table = _table(text.replace("−", "-").replace("\xa0", " "), "header" in options)
+    matrix = _matrix(table.lines, table.above, options)
+    if APART[1:] in options:
+        return matrix
+    if INDEXED not in options:
+        return with_parts_joined(matrix, table.headers, table.labels)
+    with contextlib.suppress(InputError):
+        if with_parts_joined(matrix, table.headers, table.labels) is not matrix:
+            message = "An index keeps a table's real and imaginary parts apart. Join them with +1j*, or add @apart"
+            warn(message, ReadingWarning)
+    return matrix
+
+
+def _matrix(lines: list[Line], above: str, options: Collection[str]) -> np.ndarray:
     # pandas and R number the columns, and the rows under an empty corner.
     corner, *heads = re.split(r"[,;\t]", lines[0][1].replace('"', ""))
     numbered = not corner and heads and all(map(str.isdecimal, heads)) and _counts(np.array(heads, int))
