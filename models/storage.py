@@ -68,7 +68,10 @@ def save(model: Model, path: str | os.PathLike[str], *, notes: dict[str, Any] | 
         "coverage": model.coverage and dataclasses.asdict(model.coverage),
         "notes": model.notes if notes is None else notes,
     }
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}
+    # Safetensors refuses tensors that share memory, as tied weights do.
+    tensors = {
+        name: x.detach().cpu().clone(memory_format=torch.contiguous_format) for name, x in model.state_dict().items()
+    }
     # Safetensors has no complex type in double precision.
     description["complex"] = [name for name, tensor in tensors.items() if tensor.is_complex()]
     tensors = {name: torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for name, x in tensors.items()}

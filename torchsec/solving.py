@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
@@ -10,7 +9,6 @@ from typing import Any, cast
 import torch
 
 from torchsec.core.errors import InputError
-from torchsec.core.method import Outcome
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
 from torchsec.core.result import Result
@@ -19,6 +17,7 @@ from torchsec.core.transforms import uncompiled
 from torchsec.models import storage
 from torchsec.problems.names import problem_class
 from torchsec.solvers.base import Classical
+from torchsec.solvers.function import FunctionSolver
 from torchsec.solvers.names import by_name, check_options
 
 SolverLike = str | os.PathLike[str] | Callable[..., Any] | None
@@ -69,7 +68,7 @@ def solve(
     Args:
         problem: the instances to solve.
         solver: a name as for `torchsec.solver`, a solver, a trained model, or any function from a problem to a
-            solution. What such a function returns is projected, so that it is feasible.
+            solution. Its solution is valued as it is if it is feasible, and otherwise projected, with a warning.
         init: a solution to start from. Closed-form designs have no use for it.
         progress: called with the number of instances in each finished chunk.
         options: the options of a solver given by name.
@@ -101,7 +100,7 @@ def as_solver(problem: Problem, given: SolverLike, **options: Any) -> Solver:
         raise InputError(
             f"{', '.join(options)}: options apply to a solver given by name; pass them when building this one"
         )
-    return given if isinstance(given, Solver) else _Projected(given)
+    return given if isinstance(given, Solver) else FunctionSolver(given)
 
 
 @cache
@@ -115,24 +114,3 @@ def _shipped(file: Path, device: torch.device) -> Solver:
     """Reading the file would take longer than a small batch does."""
     with torch.inference_mode(False):
         return storage.load(file).requires_grad_(False).to(device)
-
-
-class _Projected(Solver):
-    """Makes a solver of any function from a problem to a solution."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__()
-        self.function = function
-
-    def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
-        seen = problem.as_seen()
-        answer = self.function(seen) if init is None else self.function(seen, init)
-        if isinstance(answer, Result):
-            return answer if seen is problem else replace(answer, value=problem.value(answer.solution), bound=None)
-        return super().forward(*problem.with_solution(answer, "the model's output"), progress=progress)
-
-    def is_plain_torch(self) -> bool:
-        return True
-
-    def run(self, problem: Problem, start: Any) -> Outcome:
-        return Outcome(start)

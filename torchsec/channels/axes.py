@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsec.channels.files.source import Array
-from torchsec.channels.views import BATCH, Change, Shape, View, pages_last, views, with_named_axes
+from torchsec.channels.views import BATCH, Change, Shape, View, axis_names, pages_last, views, with_named_axes
 from torchsec.core.errors import InputError, ReadingWarning, check_choice, warn
 from torchsec.core.fields import Field
+from torchsec.core.summary import axes_text
 
 ORDERS = ("first", "last", "none")
 # An axis longer than this is as likely to count realisations as antennas.
@@ -40,13 +41,13 @@ class _Files(NamedTuple):
         for name, view in (reading | self.others).items():
             for axis, size in zip(reversed(self.fields[name].axes), reversed(view.own), strict=False):
                 if size != 1 or self.fields[name].kind == "channel":
-                    yield name, axis, size
+                    yield name, str(axis), size
 
     def clash(self, reading: Reading) -> tuple[str, str, str, object, object] | None:
         """Two fields that disagree, on what, and their two sizes."""
         seen: dict[str, tuple[str, int]] = {}
         for name, axis, size in self.lengths(reading):
-            if (first := seen.setdefault(axis, (name, size)))[1] != size:
+            if (first := seen.setdefault(axis, (name, int(axis) if axis.isdecimal() else size)))[1] != size:
                 return first[0], name, axis, first[1], size
         for (first_name, one), (name, other) in itertools.combinations((reading | self.others).items(), 2):
             if any(a != b and 1 not in (a, b) for a, b in zip(one.batch[::-1], other.batch[::-1], strict=False)):
@@ -98,7 +99,7 @@ class _Files(NamedTuple):
 
     def named(self, name: str, view: View) -> str:
         """The source with its axes named, so that it is read in this view."""
-        axes, shape = self.fields[name].axes, self.arrays[name].values.shape
+        axes, shape = axis_names(self.fields[name]), self.arrays[name].values.shape
         own = list(zip(axes[len(axes) - len(view.own) :], view.own, strict=True))
         if len(view.batch + view.own) != len(shape) or view.change:
             own = [(axis, size) for axis, size in own if size > 1] or own[-1:]
@@ -242,7 +243,7 @@ def _doubt(files: _Files, reading: Reading, fitting: list[Reading], asked: str |
 
 
 def _by_pages(files: _Files, name: str, view: View) -> str:
-    axes = files.fields[name].axes
+    axes = axis_names(files.fields[name])
     return f"{files.arrays[name].source}[{','.join([*axes[-2:], *axes[:-2], *[BATCH] * len(view.batch)])}]"
 
 
@@ -252,7 +253,7 @@ def _mismatch(files: _Files, fitting: list[Reading], asked: str | None) -> Input
     plain = {name: next(views(files.fields[name], x, order[name])) for name, x in files.arrays.items()}
 
     def origin(name: str) -> str:
-        layout = f"[{', '.join(files.fields[name].axes)}]"
+        layout = axes_text(files.fields[name].axes)
         if name in files.others:
             return f"{name}, of shape {files.others[name].batch + files.others[name].own} for {layout},"
         return f"{name} in {files.arrays[name].source}, of shape {files.arrays[name].values.shape} for {layout},"
@@ -261,6 +262,8 @@ def _mismatch(files: _Files, fitting: list[Reading], asked: str | None) -> Input
         name = next(name for name, view in plain.items() if view.batch)
         return InputError(f"realisations: is {asked!r}, but {origin(name)} has batch axes")
     first, second, axis, one, other = clash
+    if axis.isdecimal():
+        return InputError(f"{origin(second)} has the length {other} where the field has {axis}")
     stacks = [name for name, view in plain.items() if len(view.own) > 2]
     remedies = [_by_pages(files, x, plain[x]) for x in stacks if not files.clash(plain | {x: pages_last(plain[x])})]
     remedies += [files.remedy(reading) for reading in _least_changed(fitting)]

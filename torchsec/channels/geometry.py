@@ -13,7 +13,7 @@ from torchsec.channels.distributions import Distribution
 from torchsec.channels.node import Node
 from torchsec.channels.scenario import Scenario, derive_seed
 from torchsec.core.errors import InputError, ReadingWarning, check_number, unknown, warn
-from torchsec.core.fields import Field, convert
+from torchsec.core.fields import NOT_NEGATIVE, Field, convert
 from torchsec.core.units import parse_quantity
 from torchsec.problems.pilots.prior import Mixture
 
@@ -100,7 +100,7 @@ class _Link(Distribution):
         if quantity is None or not quantity[1] or not 1 <= quantity[0] < math.inf:
             raise InputError(f"reference_loss: expected a loss in dB that is not negative, like '30 dB', got {loss!r}")
         self.geometry, self.ends, self.loss = geometry, (target, source), quantity[0]
-        self.exponent = convert("exponent", Field("target"), exponent).item()
+        self.exponent = convert("exponent", NOT_NEGATIVE, exponent).item()
         is_pure = str(k_factor).strip(". ").lower() == "inf"
         self.scattered_share = 0.0 if is_pure else 1 / (1 + convert("k_factor", Field("budget"), k_factor).item())
         self.slots = tuple(k for k in range(4) if self._length(k) is not None)
@@ -124,7 +124,7 @@ class _Link(Distribution):
     def for_field(self, name: str, field: Field, noise: float | None) -> Self:
         if field.kind != "channel" or field.role != "amplitude":
             raise InputError(f"{name}: a link of a geometry gives complex amplitudes, which this field does not hold")
-        slots, target = self._slots_for(name, field.axes), self.ends[0]
+        slots, target = self._slots_for(name, tuple(map(str, field.axes))), self.ends[0]
         if self.geometry.nodes[target].noise is not None:
             if field.passive:
                 raise InputError(f"{name}: ends at something that adds no noise, so node {target!r} can have none")

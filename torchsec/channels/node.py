@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchsec.core.errors import InputError, check_count
-from torchsec.core.fields import Field, convert
+from torchsec.core.fields import NOT_NEGATIVE, Field, convert
 
 
 def _points(name: str, given: Any, kind: Any = "number") -> Tensor:
     """Points [·, 3], from (x, y) or (x, y, z)."""
-    points = convert(name, Field(kind), given).detach().double().cpu()
+    points = convert(name, Field(kind, decibels=False), given).detach().double().cpu()
     if points.ndim not in (1, 2) or points.shape[-1] not in (2, 3) or not points.numel():
         raise InputError(f"{name}: expected (x, y) or (x, y, z) in metres, got {given!r:.60}")
     return torch.nn.functional.pad(points.reshape(-1, points.shape[-1]), (0, 3 - points.shape[-1]))
@@ -50,7 +50,7 @@ class Node:
         gain: Any = 1.0,
         noise: Any = None,
     ) -> None:
-        self.position, self.radius = _points("position", position), convert("radius", Field("target"), radius).item()
+        self.position, self.radius = _points("position", position), convert("radius", NOT_NEGATIVE, radius).item()
         self.box = _points("box", (0, 0) if box is None else box, "target")[0]
         if self.radius and box is not None:
             raise InputError("radius, box: give one region, not both")

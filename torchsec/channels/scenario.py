@@ -16,6 +16,7 @@ from torchsec.core.device import require_memory
 from torchsec.core.errors import DerivedSeed, InputError, check_count, unknown
 from torchsec.core.fields import batch_shape, convert
 from torchsec.core.problem import Problem
+from torchsec.core.summary import axes_text
 from torchsec.problems.names import problem_class
 
 
@@ -96,7 +97,7 @@ class Scenario:
         """
         if not sizes:
             return self
-        axes = {name: self.problem.fields[name].axes for name in self.distributions}
+        axes = {name: tuple(map(str, self.problem.fields[name].axes)) for name in self.distributions}
         return Scenario(
             self.problem, **self.fields | {x: self.distributions[x].resized(axes[x], sizes) for x in self.distributions}
         )
@@ -129,9 +130,7 @@ class Scenario:
             if field.kind != "channel" and not own:
                 drawn[name] = tensor.reshape(shape + (1,) * len(field.axes))
             elif len(own) != len(field.axes):
-                raise InputError(
-                    f"{name}: the distribution has shape {own}, but the field is [{', '.join(field.axes)}]"
-                )
+                raise InputError(f"{name}: the distribution has shape {own}, but the field is {axes_text(field.axes)}")
         fields: dict[str, Any] = given | drawn
         for name, field in self.problem.fields.items():
             if field.error_of in self._noise_scales and fields.get(name) is not None:

@@ -103,14 +103,19 @@ def pages_last(view: View) -> View:
     return view._replace(own=view.own[2:] + view.own[:2])
 
 
+def axis_names(field: Field) -> tuple[str, ...]:
+    """An axis that has only a length goes by that, as in `h.mat:users[2,K]`."""
+    return tuple(map(str, field.axes))
+
+
 def with_named_axes(name: str, field: Field, array: Array) -> Array:
     """The array in the field's layout, from the names that the user gave its axes. An axis left out has length 1."""
     assert array.axis_names is not None
-    names, values = array.axis_names, array.values
+    names, values, own = array.axis_names, array.values, axis_names(field)
     for axis in names:
-        if axis != BATCH and axis not in field.axes:
-            raise InputError(f"{name}: {unknown('axis', axis, dict.fromkeys([*field.axes, BATCH]))}")
-        if axis != BATCH and names.count(axis) > field.axes.count(axis):
+        if axis != BATCH and axis not in own:
+            raise InputError(f"{name}: {unknown('axis', axis, dict.fromkeys([*own, BATCH]))}")
+        if axis != BATCH and names.count(axis) > own.count(axis):
             raise InputError(f"{name}: the axis {axis} is named {names.count(axis)} times in [{','.join(names)}]")
     shape = values.shape + (1,) * (len(names) - values.ndim) * array.loose
     while len(shape) > len(names) and shape[-1] == 1:
@@ -120,7 +125,7 @@ def with_named_axes(name: str, field: Field, array: Array) -> Array:
         raise InputError(f"{name}: {array.source} names {len(names)} axes, but the array has shape {values.shape}")
     free = dict(enumerate(names))
     order, arranged = [k for k, axis in free.items() if axis == BATCH], []
-    for axis in field.axes:
+    for axis in own:
         place = next((k for k, other in free.items() if other == axis), None)
         arranged.append(1 if place is None else shape[place])
         if place is not None:

@@ -73,6 +73,14 @@ class SearchWarning(RuntimeWarning):
     """A problem is stated in a way that can mislead the search. The message says how."""
 
 
+class SpellingWarning(UserWarning):
+    """A class has a name that is nearly that of a hook. The message gives both."""
+
+
+class RepairWarning(UserWarning):
+    """A design was infeasible, and a feasible one took its place. The message says how far apart they are."""
+
+
 _COLLECTED: ContextVar[set[str] | None] = ContextVar("collected", default=None)
 
 

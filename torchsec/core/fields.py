@@ -2,16 +2,21 @@
 
 import cmath
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.core.errors import InputError
+from torchsec.core.errors import InputError, check_choice, check_count
 from torchsec.core.units import parse_complex, parse_quantity
+
+Kind = Literal["channel", "data", "number", "budget", "target", "noise"]
+Role = Literal["amplitude", "gain", "shape"]
+Shape = tuple[int, ...]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -19,10 +24,10 @@ class Field:
     """One tensor input of a problem.
 
     Attributes:
-        kind: a `channel` is real or complex. A `budget` (a power) and a `target` (a rate) are real and not negative.
-            A `noise` is positive. Only channels need all their axes: the others may be one number for all elements.
+        kind: a `channel` is real or complex. A `budget` (a power) and a `target` (a rate or an SINR) are real and not
+            negative. A `noise` is positive. Only channels need all their axes: others may be one number for all.
             `data` is like a channel, but stays real beside complex ones. A `number` is real, of either sign.
-        axes: the names of the axes after the batch axes. Axes of one name have one length.
+        axes: those after the batch axes, each a name or a length. Axes of one name have one length.
         help: one line for the command line's help.
         optional: whether None is allowed.
         swept: whether a comparison's sweep moves this budget or target.
@@ -31,6 +36,7 @@ class Field:
         limit: for a channel to somebody who must not be disturbed, the field that limits what arrives there.
         error_of: for the variance or the squared radius of a channel's error, that channel's name.
         passive: whether a channel ends at something that has no receiver noise, such as a surface.
+        decibels: whether a target may be written in dB, as an SINR may and a rate may not.
 
     Example:
         >>> import torchsec as ts
@@ -38,15 +44,22 @@ class Field:
         ('Nb', 'Nt')
     """
 
-    kind: Literal["channel", "data", "number", "budget", "target", "noise"]
-    axes: tuple[str, ...] = ()
+    kind: Kind
+    axes: tuple[str | int, ...] = ()
     help: str = ""
     optional: bool = False
     swept: bool = True
-    role: Literal["amplitude", "gain", "shape"] = "amplitude"
+    role: Role = "amplitude"
     limit: str | None = None
     error_of: str | None = None
     passive: bool = False
+    decibels: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("kind of field", self.kind, get_args(Kind))
+        check_choice("role of a field", self.role, get_args(Role))
+        axes = self.axes if isinstance(self.axes, Iterable) else (self.axes,)
+        object.__setattr__(self, "axes", tuple(x if isinstance(x, str) else check_count("axis", x, 1) for x in axes))
 
     @property
     def is_link(self) -> bool:
@@ -59,6 +72,17 @@ class Field:
     @property
     def is_power(self) -> bool:
         return self.kind in ("budget", "noise")
+
+    @property
+    def takes_decibels(self) -> bool:
+        return self.is_power or (self.kind == "target" and self.decibels)
+
+    @property
+    def layout(self) -> str:
+        return f"[..., {', '.join(map(str, self.axes))}]"
+
+
+NOT_NEGATIVE = Field("target", decibels=False)
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -90,7 +114,7 @@ def number_from_text(name: str, field: Field, text: str) -> float:
     quantity = parse_quantity(text)
     if quantity is None:
         raise InputError(f"{name}: {text!r} is not a number; write it like 10, 1e-3 or 10dB")
-    if quantity[1] and not field.is_power:
+    if quantity[1] and not field.takes_decibels:
         raise InputError(f"{name}: is not a power, so it cannot be given in dB (got {text!r})")
     return quantity[0]
 
@@ -138,7 +162,7 @@ def convert(name: str, field: Field, value: Any) -> Tensor:
     if field.kind == "noise":
         _refuse(name, tensor, tensor <= 0, "must be positive (it is linear: write decibels like '-90dB')")
     elif field.kind != "number":
-        hint = " (it is linear: write decibels like '-10dB')" if field.is_power else ""
+        hint = " (it is linear: write decibels like '-10dB')" if field.takes_decibels else ""
         _refuse(name, tensor, tensor < 0, f"must not be negative{hint}")
     return tensor
 
@@ -153,21 +177,48 @@ def common_device(given: Mapping[str, Any]) -> torch.device:
 
 def axis_sizes(fields: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> dict[str, int]:
     """The length of each named axis, on which all fields must agree."""
+    return _minding_matlab(_axis_sizes, fields, tensors)
+
+
+def batch_shape(fields: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> torch.Size:
+    """The shape to which the batch axes of all fields broadcast."""
+    return _minding_matlab(_batch_shape, fields, tensors)
+
+
+def _minding_matlab(read: Callable[..., T], fields: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> T:
+    shapes = {name: tuple(x.shape) for name, x in tensors.items()}
+    try:
+        return read(fields, shapes)
+    except InputError as error:
+        moved = {name: x[len(fields[name].axes) :] + x[: len(fields[name].axes)] for name, x in shapes.items()}
+        try:
+            _axis_sizes(fields, moved), _batch_shape(fields, moved)
+        except InputError:
+            raise error from None
+        raise InputError(
+            f"{error}. The fields would fit with their batch axes last, which is MATLAB's order of axes. Batch axes "
+            "come first here: move them, as with numpy.moveaxis(h, -1, 0)"
+        ) from None
+
+
+def _axis_sizes(fields: Mapping[str, Field], shapes: Mapping[str, Shape]) -> dict[str, int]:
     sizes: dict[str, int] = {}
     source: dict[str, str] = {}
-    for name, tensor in sorted(tensors.items(), key=lambda item: fields[item[0]].kind != "channel"):
-        axes, shape, is_channel = fields[name].axes, tuple(tensor.shape), fields[name].kind == "channel"
-        layout = f"[..., {', '.join(axes)}]"
-        if is_channel and tensor.ndim < len(axes):
-            raise InputError(f"{name}: expected shape {layout}, got {shape}")
-        for axis, size in zip(reversed(axes), reversed(shape), strict=False):
+    for name, shape in sorted(shapes.items(), key=lambda item: fields[item[0]].kind != "channel"):
+        field, is_channel = fields[name], fields[name].kind == "channel"
+        if is_channel and len(shape) < len(field.axes):
+            raise InputError(f"{name}: expected shape {field.layout}, got {shape}")
+        for axis, size in zip(reversed(field.axes), reversed(shape), strict=False):
             if size == 0:
-                raise InputError(f"{name}: axis {axis} is empty in shape {shape}, read as {layout}")
-            if axis not in sizes:
+                raise InputError(f"{name}: axis {axis} is empty in shape {shape}, read as {field.layout}")
+            if isinstance(axis, int):
+                if size != axis and (is_channel or size != 1):
+                    raise InputError(f"{name}: expected shape {field.layout}, got {shape}")
+            elif axis not in sizes:
                 sizes[axis], source[axis] = size, name
             elif size != sizes[axis] and (is_channel or size != 1):
                 raise InputError(
-                    f"{name}: shape {shape}, read as {layout}, has {axis}={size}, "
+                    f"{name}: shape {shape}, read as {field.layout}, has {axis}={size}, "
                     f"but {source[axis]} has {axis}={sizes[axis]}"
                 )
     return sizes
@@ -178,11 +229,10 @@ def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
     return torch.Size(shapes[0] if len(set(shapes)) == 1 else np.broadcast_shapes(*shapes))
 
 
-def batch_shape(fields: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> torch.Size:
-    """The shape to which the batch axes of all fields broadcast."""
-    shapes = {name: tuple(x.shape[: max(x.ndim - len(fields[name].axes), 0)]) for name, x in tensors.items()}
+def _batch_shape(fields: Mapping[str, Field], shapes: Mapping[str, Shape]) -> torch.Size:
+    batches = {name: x[: max(len(x) - len(fields[name].axes), 0)] for name, x in shapes.items()}
     try:
-        return broadcast(*shapes.values())
+        return broadcast(*batches.values())
     except ValueError:
-        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+        listed = ", ".join(f"{name} has {shape}" for name, shape in batches.items() if shape)
         raise InputError(f"batch axes do not broadcast: {listed}") from None

@@ -15,6 +15,7 @@ from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, safe_sqrt
 from torchsec.core.origin import is_ours
 from torchsec.core.result import SolutionT
+from torchsec.core.spelling import accept_minimize, warn_of_near_misses
 from torchsec.core.summary import Sections, axes_text, summary
 from torchsec.core.transforms import uncompiled
 from torchsec.core.tree import tree_map
@@ -58,6 +59,15 @@ class Problem(ABC, Generic[SolutionT]):
         super().__init_subclass__(**options)
         if not hasattr(cls, "name") and not is_ours(cls):
             cls.name = cls.__name__
+        warn_of_near_misses(cls, cls._hooks())
+        accept_minimize(cls)
+
+    @classmethod
+    def _hooks(cls) -> tuple[str, ...]:
+        """The names that a subclass may set."""
+        attributes = "fields", "solution_type", "solution_axes", "minimise", "value_name", "value_unit", "axis_names"
+        optional = "_worst_case_terms", "_constraints", "_invariants", "_from_unconstrained", "_infeasible", "_rounded"
+        return *attributes, "_value", "_violation", "_project", *optional
 
     @classmethod
     def solvable_as(cls) -> list[type]:
@@ -83,7 +93,7 @@ class Problem(ABC, Generic[SolutionT]):
         self.written_units = {name: unit for name, x in given.items() if (unit := unit_of(x))}
         vars(self).update(dict.fromkeys(tensors), **options)
         for name, tensor in converted.items():
-            shape = (*self.batch_shape, *(self.sizes[axis] for axis in self.fields[name].axes))
+            shape = self.batch_shape + self.shape_of(self.fields[name].axes)
             setattr(self, name, (tensor if tensor.device == self.device else tensor.to(self.device)).expand(shape))
 
     def value(self, solution: SolutionT | Tensor) -> Tensor:
@@ -229,6 +239,18 @@ class Problem(ABC, Generic[SolutionT]):
     def _from_unconstrained(self, raw: SolutionT) -> SolutionT:
         """A solution of the right kind and about the right size, from any complex tensors of its shapes."""
         return raw if self.has_complex_channels else tree_map(lambda x: x.real, raw)
+
+    def _definition(self) -> list[Any]:
+        """Tensors and text that change whenever what is asked for does. By default, the functions at a few points."""
+        found: list[Any] = [self.minimise]
+        generator = torch.Generator("cpu").manual_seed(0)
+        for level in (0.01, 1.0, 100.0):
+            shapes = (self.shape_of(axes) for axes in self.solution_axes.values())
+            drawn = (torch.randn(x, generator=generator, dtype=torch.complex128, device="cpu") for x in shapes)
+            raw = self.solution_type(*(level * x.to(self.device).expand(len(self), *x.shape) for x in drawn))
+            solution = self._project(point := self._from_unconstrained(raw))
+            found += [solution, self._value(solution), self._violation(point), self._constraints(solution)]
+        return found
 
     def value_bytes(self) -> int:
         """Roughly the memory that one instance's value, violation or projection takes."""

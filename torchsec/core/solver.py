@@ -16,12 +16,15 @@ from torchsec.core.method import Method, Outcome
 from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.result import History, Result
+from torchsec.core.spelling import warn_of_near_misses
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.transforms import in_transform, opaque, uncompiled, with_state
 from torchsec.core.tree import concatenate, detach, needs_gradient, tree_map, with_gradient_of
 
 # What a converged solution may lose to single precision: bits of a rate, or a share of a power to minimise.
 _ROUNDING_TOLERANCE = 1e-4
+# Those that a subclass may leave out without an error.
+_HOOKS = ("problem_type", "check", "footprint", "evaluate", "default_tol", "default_max_steps", "patience")
 
 
 class Solver(torch.nn.Module, Method):
@@ -41,6 +44,10 @@ class Solver(torch.nn.Module, Method):
     """
 
     problem_type: ClassVar[type[Problem] | tuple[type[Problem], ...]] = Problem
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        warn_of_near_misses(cls, [name for name in _HOOKS if hasattr(cls, name)])
 
     def __init__(self, *, history: bool = False, seed: int = 0, chunk_size: int | None = None) -> None:
         super().__init__()
@@ -131,6 +138,9 @@ class Solver(torch.nn.Module, Method):
         answer = self.solve_chunk(empty.map_fields(lambda _, tensor: one(tensor)), tree_map(one, start))
         return tree_map(lambda tensor: tensor[:0], answer)
 
+    def prepared_start(self, problem: Problem, start: Any) -> Any:
+        return problem._project(start)
+
     def solve_chunk(self, chunk: Problem, start: Any) -> tuple[Tensor, Outcome]:
         method = self.method_for(chunk)
         if method.calls_autograd and torch.is_inference_mode_enabled():
@@ -146,7 +156,7 @@ class Solver(torch.nn.Module, Method):
         start = tree_map(lambda x: with_precision(x, torch.float64), start)
         problem = chunk.in_double(start is not None and any(part.is_complex() for part in start))
         seen = problem if method.sees_everything else problem.as_seen()
-        outcome = self.run(seen, None if start is None else problem._project(start))
+        outcome = self.run(seen, None if start is None else self.prepared_start(problem, start))
         if seen is not problem:
             outcome = outcome._replace(value=None, bound=None)
         solution = outcome.solution

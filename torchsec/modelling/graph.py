@@ -76,6 +76,14 @@ class Graph(NamedTuple):
                 kept.append(node)
         return Graph({name: x for name, x in self.inputs.items() if x in needed}, kept[::-1], tuple(outputs))
 
+    def content(self) -> list[Any]:
+        """Text and constant tensors that two graphs share just if they compute the same in the same way."""
+        names = {value: name for name, value in self.inputs.items()}
+        names |= {x: f"{number}.{k}" for number, node in enumerate(self.nodes) for k, x in enumerate(node.outputs)}
+        calls = [(x.operation.__name__, x.arguments, tuple(x.options.items())) for x in self.nodes]
+        text = mapped(mapped([calls, self.outputs], Value, names.__getitem__), Tensor, lambda _: ...)
+        return [repr(text), *found_in([calls, self.outputs], Tensor)]
+
     def run(self, inputs: Mapping[str, Tensor], apply: Callable[..., Any] = call) -> tuple[Tensor, ...]:
         """The outputs for one instance. `apply(node, arguments, options)` computes each node."""
         known = {value: inputs[name] for name, value in self.inputs.items()}

@@ -86,6 +86,10 @@ class Program(Problem[Any]):
         cls._alike = [x for x in cls.__mro__ if x in Program.__mro__ or not any(x in y.__mro__ for y in changed)]
 
     @classmethod
+    def _hooks(cls) -> tuple[str, ...]:
+        return *super()._hooks(), *cls._statement_parts, "defaults", "check", "starts", "sufficient_ranks"
+
+    @classmethod
     def solvable_as(cls) -> list[type]:
         """A solver that was written for one statement does not serve a changed one."""
         return cls._alike or super().solvable_as()
@@ -115,7 +119,7 @@ class Program(Problem[Any]):
             # A subclass's own constructor may set its further fields itself.
             values = {k: x for k, x in values.items() if x is not declaration.REQUIRED or k in shipped._keywords}
         for name in (name for name, x in values.items() if x is declaration.REQUIRED):
-            known = sorted({axis for field in kind.fields.values() for axis in field.axes})
+            known = sorted({axis for field in kind.fields.values() for axis in field.axes if isinstance(axis, str)})
             why = f"is an axis that no field has (they have {', '.join(known)}), so give its length as {name}=..."
             raise InputError(f"{name}: {f'is required by {kind.__name__}' if name in kind.fields else why}")
         super().__init__({name: values.pop(name) for name in kind.fields if name in values}, **values)
@@ -193,7 +197,7 @@ class Program(Problem[Any]):
                 ) from None
             if tensor.is_complex() and not variable.is_complex:
                 raise InputError(f"{name}: must be real, got {tensor.dtype}")
-        changed.fields = {**self.fields, **{name: Field("data", x.axes) for name, (_, x) in held.items()}}  # type: ignore[arg-type]
+        changed.fields = {**self.fields, **{name: Field("data", x.axes) for name, (_, x) in held.items()}}
         vars(changed).update({name: tensor for name, (tensor, _) in held.items()})
         if not changed.free_variables():
             raise InputError("hold: leave at least one variable free, or call problem.value(solution)")
@@ -301,6 +305,18 @@ class Program(Problem[Any]):
     def _from_unconstrained(self, raw: Any) -> Any:
         pairs, amplitude = zip(self.variables.values(), raw, strict=True), self.budget_amplitude()
         return self.solution_type(*(v.resolved(self).from_unconstrained(x, spread(amplitude, x)) for v, x in pairs))
+
+    def _definition(self) -> list[Any]:
+        if not self.follows_statement():
+            return super()._definition()
+        found: list[Any] = [self.minimise, repr(self.variables)]
+
+        def note(traced: Traced, part: Program) -> Tensor:
+            found.extend([repr(traced.statement.layout), *traced.statement.graph.content(), *traced.captured.values()])
+            return torch.zeros(len(part), device=part.device)
+
+        by_statement(note, self)
+        return found
 
     def constrained_fields(self) -> frozenset[str]:
         statement = trace(self).statement

@@ -193,7 +193,7 @@ class Real(Variable):
         axes = problem.fields[bound].axes
         if [axis for axis in self.axes if axis in axes] != list(axes):
             raise InputError(f"{bound}: has the axes {list(axes)}, so it cannot bound {self!r}")
-        own = [problem.sizes[str(axis)] if axis in axes else 1 for axis in self.axes]
+        own = problem.shape_of(tuple(axis if axis in axes else 1 for axis in self.axes))
         return value.reshape((*problem.batch_shape, *own))
 
     @property

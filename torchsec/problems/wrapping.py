@@ -51,6 +51,9 @@ class Wrapper(Problem[Any]):
     def _constraints(self, solution: Any) -> Tensor | None:
         return self._constrained()._constraints(solution)
 
+    def _definition(self) -> list[Any]:
+        return self._inner()._definition()
+
     def _rounded(self, solution: Any, dtype: torch.dtype) -> Any:
         return self._constrained()._rounded(solution, dtype)
 

@@ -11,7 +11,7 @@ from typing import Any
 from torchsec import __version__
 from torchsec.core.errors import InputError, check_count
 from torchsec.core.files import write_text
-from torchsec.core.fingerprint import fingerprint, signature
+from torchsec.core.fingerprint import fingerprint, signature, users_code
 from torchsec.study.measure import Chunk, is_learned, measure_chunk
 
 FORMAT_VERSION = 1
@@ -20,9 +20,9 @@ Record = dict[str, Any]
 
 
 class Store:
-    """A file for each finished chunk, named by a hash of its instances, its solvers and their options and weights.
+    """A file for each finished chunk, named by a hash of all that decides it. A damaged file counts as missing.
 
-    So nothing stale can be found, whatever has changed. A damaged file counts as missing.
+    That is its instances, its solvers with their options and weights, and whatever code of those the user wrote.
     """
 
     def __init__(self, folder: str | os.PathLike[str] | None) -> None:
@@ -34,6 +34,7 @@ class Store:
         context: tuple[Any, ...] = __version__, known, chunk.outage_targets, chunk.detailed, chunk.problem.device
         if chunk.is_first and any(map(is_learned, chunk.solvers.values())):
             context += ("with untrained models",)
+        context += users_code(chunk.problem, chunk.solvers.values())
         return self.folder / f"{fingerprint(chunk.problem, *context)}.json"
 
     def read(self, path: Path | None, time_limits: dict[str, float]) -> Record | None:

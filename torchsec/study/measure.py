@@ -21,6 +21,7 @@ from torchsec.models.untrained import untrained
 from torchsec.problems import FromPilots
 from torchsec.solvers.base import Iterative
 from torchsec.solvers.compiled import Compiled
+from torchsec.solvers.function import FunctionSolver
 from torchsec.solving import as_solver, solver_names
 from torchsec.study.statistics import histogram, value_bins
 
@@ -176,7 +177,8 @@ def measure_chunk(chunk: Chunk) -> dict[str, Any]:
                 continue
             runs.append(timed_run(name, solver, chunk.problem, chunk.detailed, first))
             early += stopped_early(solver, chunk.problem, runs[-1]) if chunk.detailed else []
-    bounds = [run.bound for run in runs if run.bound is not None]
+    # A function may return the result of another problem, whose bound says nothing of this one.
+    bounds = [x.bound for x in runs if x.bound is not None and not isinstance(chunk.solvers[x.name], FunctionSolver)]
     bound = (torch.amax if chunk.problem.minimise else torch.amin)(torch.stack(bounds), 0) if bounds else None
     groups = {"full": runs, "early": early}
     groups["untrained"], groups["rivals"] = _beside_the_models(chunk, runs) if chunk.is_first else ([], [])

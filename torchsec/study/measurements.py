@@ -17,6 +17,10 @@ def usual_targets(problem: Problem) -> tuple[float, ...]:
     return (math.inf if problem.minimise else 0.0,)
 
 
+class _FirstTarget(float):
+    """Tells the `outage` that `dataclasses.replace` copies from one that the caller gives."""
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Measurements:
     """See `Comparison` for the attributes."""
@@ -34,6 +38,8 @@ class Measurements:
     plan: Sweep | None
     statistics: dict[str, RunningStats]
     asked_outages: tuple[float, ...] = ()
+    # The first of those. If it is given, it replaces them.
+    outage: float | None = None
     swept_statistics: dict[Any, dict[str, RunningStats]] = field(default_factory=dict)
     untrained: dict[str, Summary] = field(default_factory=dict)
     further: Sequence["Measurements"] = ()
@@ -42,9 +48,10 @@ class Measurements:
     # For matplotlib, from the user's style and size.
     figure_settings: dict[str, Any] = field(default_factory=dict)
 
-    @property
-    def outage(self) -> float | None:
-        return next(iter(self.asked_outages), None)
+    def __post_init__(self) -> None:
+        if self.outage is not None and not isinstance(self.outage, _FirstTarget):
+            object.__setattr__(self, "asked_outages", (self.outage,))
+        object.__setattr__(self, "outage", next(map(_FirstTarget, self.asked_outages), None))
 
     @property
     def outage_targets(self) -> tuple[float, ...]:

@@ -68,7 +68,7 @@ class Figures:
         drawn = SweepFigures(swept, self.solvers)
         figures: dict[str, Drawing] = {value: (drawn.values, "Means with 95% confidence bands.")}
         if hidden := drawn.coinciding():
-            gaps = {"gap": (drawn.gaps, f"The curves that coincide, as gaps to the best of them: {', '.join(hidden)}.")}
+            gaps = {"gap": (drawn.gaps, f"The curves that coincide, as gaps to the best of all: {', '.join(hidden)}.")}
             figures = gaps | figures if len(hidden) == len(drawn.means) else figures | gaps
         if drawn.outages():
             figures["outage"] = drawn.outage, "The outage probability. A point with no outage is left out."

@@ -73,14 +73,13 @@ def plan(
     name = _together(problem)[0] if together else str(over)
     key, field = TOGETHER if together else name, problem.fields.get(name)
     written = (x.get("at", x.get(key)) if isinstance(x, Mapping) else x for x in (() if values is None else values))
-    decibels = (
-        problem.written_units.get(name, "dB") if values is None else next(filter(None, map(unit_of, written)), "")
-    )
+    usual_unit = problem.written_units.get(name, "dB" if field and field.is_power else "")
+    decibels = usual_unit if values is None else next(filter(None, map(unit_of, written)), "")
     if values is None:
         if field is None or field.kind == "channel" or getattr(problem, name) is None:
             raise InputError(f"sweep: give the values of {name}")
         centre = getattr(problem, name).mean().item() or 1.0
-        values = [centre * factor for factor in (_BUDGET_FACTORS if field.is_power else _TARGET_FACTORS)]
+        values = [centre * factor for factor in (_BUDGET_FACTORS if decibels else _TARGET_FACTORS)]
     if key in choices and any(_has_own_axis(name, value) for value in values):
         name, field = "point", None
     points = dict(_point(problem, key, field, value, choices) for value in values)
@@ -91,10 +90,10 @@ def plan(
         return Sweep(name, points, False, "m", f"{name[-1]} coordinate of {name[:-2]}")
     if named := re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", name):
         return Sweep(named[1], points, False, named[2])
-    is_power = field is not None and (field.is_power or field.kind == "channel")
+    is_power = field is not None and (field.is_power or field.kind == "channel" or bool(decibels or usual_unit))
     in_decibels = is_power and min(points) > 0 and bool(decibels)
     is_logarithmic = is_power and not in_decibels and max(points) > 20 * min(points) > 0
-    unit = decibels if in_decibels else "bit/s/Hz" if field and field.kind == "target" else ""
+    unit = decibels if in_decibels else "bit/s/Hz" if field and field.kind == "target" and not is_power else ""
     name = f"{name} gain" if field and field.kind == "channel" else name
     return Sweep(name, points, in_decibels, unit, problem.axis_names.get(name, ""), is_logarithmic)
 
@@ -140,7 +139,7 @@ def at_point(problem: Problem, changes: Mapping[str, Any]) -> Problem:
     fields: dict[str, Any] = {}
     for name, tensor in problem.field_tensors().items():
         for position, axis in enumerate(problem.fields[name].axes, 1):
-            length = changes.get(axis, tensor.shape[position])
+            length = changes.get(str(axis), tensor.shape[position])
             if length > tensor.shape[position]:
                 raise InputError(f"sweep: {axis}={length} is more than the {tensor.shape[position]} that {name} has")
             tensor = tensor.narrow(position, 0, length)

@@ -75,26 +75,19 @@ class SweepFigures:
         return figure
 
     def coinciding(self) -> dict[str, np.ndarray]:
-        """For each curve that another one hides, its gap to the best of those."""
+        """For each curve that another one hides, its gap to the best of all curves."""
         means = np.stack(list(self.means.values()))
         heights = np.log(np.where(means > 0, means, np.nan)) if self.problem.minimise else means
         span = np.fmax.reduce(heights, None) - np.fmin.reduce(heights, None)
         is_near = np.fmax.reduce(abs(heights[:, None] - heights), 2) <= _COINCIDING * span
-        best = np.fmin if self.problem.minimise else np.fmax
-        gaps = {
-            name: abs(best.reduce(means[near]) - own)
-            for name, own, near in zip(self.means, means, is_near, strict=True)
-            if near.sum() > 1
-        }
-        return gaps if any((x > 0).any() for x in gaps.values()) else {}
+        best = (np.fmin if self.problem.minimise else np.fmax).reduce(means)
+        gaps = {name: abs(best - self.means[name]) for name, x in zip(self.means, is_near, strict=True) if x.sum() > 1}
+        differ = any(np.fmax.reduce(abs(gaps[a] - gaps[b])) > 0 for a in gaps for b in gaps)
+        return gaps if differ else {}
 
     def gaps(self) -> Figure:
         gaps = self.coinciding()
-        means = np.stack(list(self.means.values()))
-        best = (np.fmin if self.problem.minimise else np.fmax).reduce(means)
-        is_overall = all(np.array_equal(x, abs(best - self.means[name]), equal_nan=True) for name, x in gaps.items())
-        name = "gap to the best" if is_overall else "gap to the best nearby"
-        figure = self._drawn({with_unit(name, self.problem): gaps})
+        figure = self._drawn({with_unit("gap to the best", self.problem): gaps})
         positive = np.concatenate([x[x > 0] for x in gaps.values()])
         # The axis is linear below this, so that the best curve shows at zero.
         least = 10 ** math.floor(math.log10(max(positive.min(), 1e-5 * positive.max())))

@@ -28,7 +28,9 @@ class SecrecyEfficiency(Downlink):
     fields = Downlink.fields | {
         "circuit_power": Field("budget", (), "the power that is consumed whatever is sent", swept=False),
         "amplifier_efficiency": Field("number", (), "the share of the amplifier's power that is sent"),
-        "min_rate": Field("target", ("I",), "each user's least secrecy rate", optional=True, swept=False),
+        "min_rate": Field(
+            "target", ("I",), "each user's least secrecy rate", optional=True, swept=False, decibels=False
+        ),
     }
     value_name, value_unit = "secrecy energy efficiency", "bit/J/Hz"
 

@@ -26,8 +26,10 @@ class DownlinkMinPower(Downlink):
     fields = {
         "h": USERS,
         "h_eve": EAVESDROPPERS,
-        "rate": Field("target", ("I",), "each user's least rate"),
-        "leakage": Field("target", (), "the most that an eavesdropper may get of a message", swept=False),
+        "rate": Field("target", ("I",), "each user's least rate", decibels=False),
+        "leakage": Field(
+            "target", (), "the most that an eavesdropper may get of a message", swept=False, decibels=False
+        ),
         "noise": NOISE,
     }
     minimise = True

@@ -10,7 +10,7 @@ from torchsec.algorithms.sca.model import Logs, Model
 from torchsec.algorithms.sca.solvers import MultiuserProblem
 from torchsec.convex.diagonal_budgets import within_budget
 from torchsec.core.errors import check_count
-from torchsec.core.fields import Field, convert
+from torchsec.core.fields import NOT_NEGATIVE, Field, convert
 from torchsec.core.linalg import matvec, safe_divide
 from torchsec.modelling import Program, Real, at_most
 from torchsec.modelling.constraints import Constraint
@@ -121,7 +121,7 @@ class OFDMAJamming(Program, MultiuserProblem[PowerProfile]):
 
     def check(self) -> None:
         for name in ("g_sd", "g_se", "g_jd", "g_je"):
-            convert(name, Field("target"), getattr(self, name))
+            convert(name, NOT_NEGATIVE, getattr(self, name))
 
     def user_rates(self, x: Any) -> Tensor:
         """The secrecy rates of one instance."""

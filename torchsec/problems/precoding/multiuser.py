@@ -21,7 +21,7 @@ from torchsec.modelling.constraints import Constraint
 from torchsec.problems.precoding.base import NOISE, POWER, KnownChannels, Precoder
 
 _CHANNELS = {"h": Field("channel", ("I", "Nr", "Nt"), "channels to the receivers")}
-_WEIGHTS = {"weights": Field("target", ("I",), "the weight of each receiver's rate", swept=False)}
+_WEIGHTS = {"weights": Field("target", ("I",), "the weight of each receiver's rate", swept=False, decibels=False)}
 
 
 class Multiuser(KnownChannels):
@@ -185,7 +185,11 @@ class BroadcastMinPower(Multiuser):
 
     name = "broadcast-min-power"
     _is_isotropic = True
-    fields = {**_CHANNELS, "rate": Field("target", ("I",), "each receiver's rate, in bit/s/Hz"), **NOISE}
+    fields = {
+        **_CHANNELS,
+        "rate": Field("target", ("I",), "each receiver's rate, in bit/s/Hz", decibels=False),
+        **NOISE,
+    }
     minimise = True
     value_name = "transmit power"
     value_unit = "linear"

@@ -222,7 +222,9 @@ class RobustRelay(RobustModel):
     name = "robust-relay"
     value_name = "SINR"
     value_unit = "linear"
-    fields = _NETWORK | {"leakage": Field("target", (), "the most rate that an eavesdropper may get", swept=False)}
+    fields = _NETWORK | {
+        "leakage": Field("target", (), "the most rate that an eavesdropper may get", swept=False, decibels=False)
+    }
 
     leakage: Tensor
 

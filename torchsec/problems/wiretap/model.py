@@ -177,7 +177,7 @@ class WiretapMinPower(_Wiretap):
     name = "wiretap-min-power"
     fields = {
         **CHANNELS,
-        "rate": Field("target", (), "secrecy rate to reach, in bit/s/Hz"),
+        "rate": Field("target", (), "secrecy rate to reach, in bit/s/Hz", decibels=False),
         **NOISE,
     }
     minimise = True
