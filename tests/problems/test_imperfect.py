@@ -57,7 +57,7 @@ def test_designs_for_the_error_beat_trusting_the_estimate():
         (noisy(2, 2, 1), "h_bob", None),
         (ts.problems.AFRelay(**relay_fields("h_sr", 2, 3, 2, source_power=5.0, power=4.0)), "h_re", None),
         (ts.problems.RisWiretap(**ris_fields(2, (1, 1, 2), 4)), "h_ris_eve", None),
-        (ts.problems.Broadcast(randn(2, 2, 1, 2), 30.0, streams=1), "h", None),
+        (ts.problems.Broadcast(randn(2, 2, 1, 2, seed=3), 30.0, streams=1), "h", None),
     ],
     ids=lambda x: getattr(x, "name", None),
 )
