@@ -51,16 +51,20 @@ class Config:
     geometry: dict[str, Any] | None = None
 
     def scenario(self, overrides: Mapping[str, Any] | None = None) -> Scenario:
+        return self._scenario(overrides, ())
+
+    def _scenario(self, overrides: Mapping[str, Any] | None, priors: tuple[Path | str, ...]) -> Scenario:
+        """`priors` are the configs that have led to this one."""
         fields = {**self.fields, **(overrides or {})}
         built = {
             name: build(Distribution, value, f"fields.{name}") if isinstance(value, dict) else value  # type: ignore[type-abstract]
             for name, value in fields.items()
         }
         if issubclass(self.problem, FromPilots) and isinstance(prior := built.get("prior"), str):
-            config = load(prior if prior in names() else self.folder / prior)
-            if issubclass(config.problem, FromPilots):
-                raise InputError(f"prior: {prior} is itself a design from pilots; name the config of the channels")
-            built["prior"] = config.scenario()
+            source = prior if prior in names() else (self.folder / prior).resolve()
+            if source in priors:
+                raise InputError(f"prior: {prior} leads back to itself; name the config of the channels")
+            built["prior"] = load(source)._scenario(None, (*priors, source))
         links = {} if self.geometry is None else links_of(self.geometry)
         return read_scenario(self.problem, links | built, self.folder, self.realisations)
 

@@ -40,5 +40,5 @@ def test_so_are_a_mapping_and_a_flag(capsys):
 
 def test_a_prior_cannot_be_its_own_config(tmp_path):
     (tmp_path / "mine.yaml").write_text("problem: pilots-ris-downlink\nfields: {prior: mine.yaml}")
-    with pytest.raises(ts.InputError, match="itself a design from pilots"):
+    with pytest.raises(ts.InputError, match="leads back to itself"):
         ts.configs.load(tmp_path / "mine.yaml").scenario()
