@@ -96,7 +96,7 @@ def growth(config: str) -> None:
     figures = []
     for sizes in ({}, LARGER[config]):
         problem = ts.configs.load(config).scenario().resized(sizes).sample(4, seed=SEED)
-        tape = compiled(Formulation.of(trace(problem).statement, problem), problem).tape
+        tape = compiled(Formulation.of(trace(problem).statement, problem), problem).lowered.tape
         seconds, result = fastest(lambda problem=problem: ts.solve(problem), most=2)
         steps = (result.iterations + result.inner_iterations).sum().item()
         figures.append([tape.lists.size + tape.rows.size, tape.slots, seconds, seconds / steps])

@@ -60,7 +60,7 @@ def _profile(problem: Problem, most: int) -> dict[str, Tensor]:
     given, ratios = problem.field_tensors(), dict[str, Tensor]()
     levels, kinds = {x: problem.mean_level(x) for x in given}, {x: problem.fields[x].kind for x in given}
     budget, noise = (next((levels[x] for x in given if kinds[x] == kind), None) for kind in ("budget", "noise"))
-    by_last_axis: dict[str, list[Tensor]] = {}
+    by_last_axis: dict[str | int, list[Tensor]] = {}
     for name, tensor in given.items():
         own = problem.fields[name]
         if own.is_link and budget is not None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsec.core.linalg import safe_divide
-from torchsec.modelling.statement import tracing
+from torchsec.modelling.instance import tracing
 from torchsec.modelling.surrogate.decomposition import Decomposition, real_count
 from torchsec.modelling.surrogate.instances import Instances
 from torchsec.modelling.surrogate.measures import Measures

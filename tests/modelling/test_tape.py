@@ -2,13 +2,14 @@
 
 import random
 
+import numpy as np
 import pytest
 import torch
 
 import torchsec as ts
 from helpers import close, randn
-from tape_probe import on_kernel
 from torchsec.modelling import Complex, Covariance, Phases, Program, Real
+from torchsec.modelling.compiling import compiled
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.statement import trace
 
@@ -99,6 +100,8 @@ def test_values_and_gradients_match_autograd(seed):
     solution = formulation.decode(problem, point)
     one = problem.as_instance({name: x[0] for name, x in problem.stated_fields().items()})
     value = one.objective(type(solution)(*(x[0] for x in solution)))
-    readings = on_kernel(problem, point.detach())
-    close(torch.tensor(readings.value[0, 0]), value.detach(), 1e-10)
+    lowered = compiled(formulation, problem).lowered
+    weights = np.full((1, lowered.tape.kinks), np.nan), np.ones((1, 1))
+    readings = lowered.read(lowered.inputs.filled(trace(problem), problem), point.detach().numpy()[None], weights)
+    close(torch.tensor(readings.outputs[0, 0, 0]), value.detach(), 1e-10)
     close(torch.tensor(readings.gradient), torch.autograd.grad(value, point)[0], 1e-9)

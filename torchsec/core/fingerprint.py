@@ -53,7 +53,8 @@ def signature(solver: Solver) -> str | None:
 
 def users_code(problem: Problem, solvers: Iterable[Solver]) -> tuple[str, ...]:
     """A hash of what the user wrote of the problem and the solvers, or nothing if all are shipped."""
-    kinds = [getattr(problem, "wrapped", type(problem)), *(type(x) for solver in solvers for x in solver.modules())]
+    modules = (module for solver in solvers for module in solver.modules())
+    kinds: list[Any] = [getattr(problem, "wrapped", type(problem)), *map(type, modules)]
     parts = [x for kind in dict.fromkeys(kinds) if (x := _class_content(kind))]
     # The engines' programs are our classes around the user's functions.
     if not (is_ours(kinds[0]) and kinds[0].name in ENTRIES):

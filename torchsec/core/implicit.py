@@ -1,6 +1,6 @@
 """The gradient at an optimum, from the equation that holds there. It does not depend on how the optimum was found."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -93,16 +93,23 @@ def attach_fixed_point(step: Callable[[T], T], point: T) -> T:
     return with_leaves(point, _Adjoint.apply(leaves(point), *leaves(step(point))))
 
 
+def _sums(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.stack([x.detach().sum().to(torch.complex128) for x in tensors])
+
+
 class _Deferred(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, function: Callable[..., Any], answer: list[Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.function = function
+        ctx.function, ctx.sums = function, _sums(inputs)
         ctx.save_for_backward(*inputs)
         return tuple(tensor.clone() for tensor in answer)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        # Torch notices no write through NumPy, with which a field may share its memory.
+        if not _sums(ctx.saved_tensors).allclose(ctx.sums, 1e-12, 0.0, equal_nan=True):
+            raise RuntimeError("a field was changed between the solve and its backward pass; give the problem a copy")
         pairs = zip(ctx.saved_tensors, ctx.needs_input_grad[2:], strict=True)
         inputs = [tensor.detach().requires_grad_(wanted) for tensor, wanted in pairs]
         with torch.enable_grad():

@@ -221,6 +221,10 @@ class Problem(ABC, Generic[SolutionT]):
         """Smooth functions [B, C] of size 1, none of which is positive at a feasible solution."""
         return None
 
+    def _sides(self, solution: SolutionT) -> tuple[Tensor, Tensor]:
+        """For a problem with named constraints: what each entry uses, and its limit, [B, C]."""
+        raise NotImplementedError
+
     def _infeasible(self) -> Tensor | None:
         """The instances that provably have no solution, where the problem can tell whatever the solver."""
         return None
@@ -315,6 +319,9 @@ class Problem(ABC, Generic[SolutionT]):
         changed.dtype, changed.has_complex_channels = torch.float64, is_complex
         return changed
 
+    def _note_other_fields(self) -> None:
+        """For a copy whose fields are not those that its constructor saw."""
+
     def batch_key(self) -> Any:
         """What problems must share to be stacked into one batch."""
         options = {name: x.tolist() if hasattr(x, "tolist") else x for name, x in self.option_values.items()}
@@ -361,6 +368,7 @@ def _collate(problems: Sequence[Problem], **_: Any) -> Problem:
         raise InputError("problems: only those of one kind, with the same sizes and options, can form a batch")
     columns = zip(*(problem.field_tensors().values() for problem in problems), strict=True)
     stacked = first.map_fields(lambda _, tensor: torch.stack(next(columns)))
+    stacked._note_other_fields()
     stacked.has_complex_channels = any(problem.has_complex_channels for problem in problems)
     stacked.dtype = torch.float64 if any(x.dtype == torch.float64 for x in problems) else torch.float32
     return stacked

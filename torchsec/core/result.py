@@ -123,9 +123,15 @@ class Result(Generic[SolutionT]):
             x.reshape(len(unsolved), x.shape[-1])[unsolved] for x in (self.constraints.slack(), self.constraints.limit)
         )
         sentences = []
-        for name, share in layout.by_name(-slack / limit.abs().where(limit != 0, 1.0)).items():
+        units = limit.abs().where((limit != 0) & limit.isfinite(), 1.0)
+        for name, share in layout.by_name(-slack / units).items():
+            if count := int(share.isnan().reshape(len(share), math.prod(share.shape[1:])).any(1).sum()):
+                sentences.append(f"{name!r} is NaN in {count:,} of {len(unsolved):,}")
             if (is_missed := share > FEASIBILITY_TOLERANCE).any():
-                worst, count = share.flatten().argmax(), int(is_missed.reshape(len(share), -1).any(1).sum())
+                worst, count = (
+                    share.nan_to_num(0.0).flatten().argmax(),
+                    int(is_missed.reshape(len(share), -1).any(1).sum()),
+                )
                 amount, level = (layout.by_name(x)[name].flatten()[worst] for x in (-slack, limit))
                 sentences.append(
                     f"{name!r} is missed in {count:,} of {len(unsolved):,}, "

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsec.core.deadline import check_deadline
 from torchsec.core.errors import InputError, check_count, check_seed
+from torchsec.core.fallback import no_worse_than
 from torchsec.core.fields import check_finite
 from torchsec.core.first_order import first_order_only
 from torchsec.core.memory import check_memory, fitting_chunk
@@ -44,6 +45,8 @@ class Solver(torch.nn.Module, Method):
     """
 
     problem_type: ClassVar[type[Problem] | tuple[type[Problem], ...]] = Problem
+    # Whether it searches the whole feasible set from `init`, and so must return nothing worse.
+    improves_start: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -156,12 +159,16 @@ class Solver(torch.nn.Module, Method):
         start = tree_map(lambda x: with_precision(x, torch.float64), start)
         problem = chunk.in_double(start is not None and any(part.is_complex() for part in start))
         seen = problem if method.sees_everything else problem.as_seen()
-        outcome = self.run(seen, None if start is None else self.prepared_start(problem, start))
+        start = None if start is None else self.prepared_start(problem, start)
+        outcome = self.run(seen, start)
         if seen is not problem:
             outcome = outcome._replace(value=None, bound=None)
         solution = outcome.solution
         value = problem._value(solution) if outcome.value is None else outcome.value
         status = _earned_status(problem, outcome, value.detach())
+        if start is not None and self.improves_start:
+            outcome, value, status = no_worse_than(start, problem, outcome, value, status)
+            solution = outcome.solution
 
         if dtype != torch.float64:
             solution, exact = problem._rounded(solution, dtype), value

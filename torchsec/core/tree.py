@@ -34,6 +34,11 @@ def with_leaves(tree: T, new: Sequence[Tensor]) -> T:
     return tree_map(lambda _: next(remaining), tree)
 
 
+def with_types_of(model: T, tree: Any) -> T:
+    """The tree's numbers, as real or complex as the model's are."""
+    return tree_map(lambda like, x: (x if like.is_complex() else x.real).to(like.dtype), model, tree)
+
+
 def detach(tree: T) -> T:
     return tree_map(Tensor.detach, tree)
 

@@ -9,19 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsec.core.device import require_memory
+
 # Elements: (out, a, b). The flag of the first three says that b is constant.
 ADD, SUBTRACT, MULTIPLY, DIVIDE, COPY, LOG, LOG1P, EXP, SQRT, PHASOR, ANGLE, SIGMOID, LOG_ADD_EXP = range(13)
-COMPLEX_MULTIPLY = 13
+# `UNLESS_NAN` is a, or b where a is NaN.
+EXPM1, TANH, POWER, UNLESS_NAN, COMPLEX_MULTIPLY = range(13, 18)
 # Elements: (out, a, b, condition) and (out, a, b, kink).
-SELECT, EXTREMUM = 14, 15
+SELECT, EXTREMUM = 18, 19
 # Elements: (out, where a's list starts, where b's does, kink).
 # In a `FIXED_DOT`, a is constant and is held outside the lanes. The flag of a `COMPLEX_DOT` is −1 to conjugate b, and
 # that of a `DOT` says that a is constant.
-SUM, SQUARES, NORM, DOT, COMPLEX_DOT, FIXED_DOT = range(16, 22)
+SUM, SQUARES, NORM, DOT, COMPLEX_DOT, FIXED_DOT = range(20, 26)
 # From a complex matrix: ln|det|, the determinant, and the inverse. The flag says that more than the first is used.
-INVERT = 22
+INVERT = 26
 # From a complex matrix A, whose number of rows is the flag: A·Aᴴ.
-GRAM = 23
+GRAM = 27
+
+# What finding a tape's blocks takes at its peak, for each slot that an element reads.
+_BYTES_FOR_A_READ = 100
 
 ZERO, ONE = 0, 2
 # The columns of an instruction. `PARTS` holds a bit for each part of the tape that it belongs to, and `CURVED` one for
@@ -47,6 +53,15 @@ class Tape(NamedTuple):
     first_varying: int
     kinks: int
     largest_matrix: int
+
+
+class Inputs(NamedTuple):
+    """The slots and the values that all instances share, and those that each has of its own."""
+
+    shared_slots: np.ndarray
+    shared_values: np.ndarray
+    own_slots: np.ndarray
+    own_values: np.ndarray
 
 
 def varying_code(tape: Tape) -> np.ndarray:
@@ -81,7 +96,13 @@ class Builder:
         self.instructions: list[Instruction] = []
         self.is_varying = np.zeros(0, bool)
         self.literals: dict[complex, int] = {}
+        self.reads = 0
         self.literal(np.array([0.0, 1.0]))
+
+    def require_room(self, reads: int) -> None:
+        """For a tape that reads so many more slots."""
+        needed = _BYTES_FOR_A_READ * (self.reads + reads)
+        require_memory(needed, "statement: its compiled form", "Make the problem smaller")
 
     def allocate(self, count: int, is_varying: bool | np.ndarray) -> np.ndarray:
         first = len(self.is_varying)
@@ -108,6 +129,9 @@ class Builder:
 
         With `is_paired`, each two elements are the parts of a complex number, and stay side by side.
         """
+        reads = sum(x.slots.size if x.picks is None else len(x.picks) * x.slots.shape[1] for x in operands)
+        self.require_room(reads)
+        self.reads += reads
         varies = [
             self.is_varying[x.slots] if x.picks is None else self.is_varying[x.slots].any(1)[x.picks] for x in operands
         ]
@@ -130,13 +154,14 @@ class Builder:
         return needed, elements[::-1]
 
     def finish(
-        self, inputs: np.ndarray, objective: np.ndarray, constraints: np.ndarray, marks: Sequence[np.ndarray]
+        self, inputs: np.ndarray, objective: np.ndarray, constraints: np.ndarray, marks: Sequence[np.ndarray] = ()
     ) -> tuple[Tape, np.ndarray, np.ndarray]:
         """The tape without what no output needs, each slot's new number, and the number given to each kink on it.
 
         `marks` holds for each instruction its elements' bits [elements, 2] for the variables, in `PARTS` and `CURVED`.
         """
         (read, live), early = self.needed(np.concatenate([objective, constraints])), self.needed(constraints)[1]
+        marks = marks or [np.zeros((len(x.out), 2), np.int64) for x in self.instructions]
         kept = read.copy()
         kept[inputs] = kept[: ONE + 2] = True
         for instruction, elements in zip(self.instructions, live, strict=True):

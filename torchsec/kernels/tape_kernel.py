@@ -9,6 +9,7 @@ from typing import NamedTuple
 from torchsec.kernels import tape as op
 from torchsec.kernels import tape_operations as operations
 from torchsec.kernels.compiler import compiled, with_compiled_methods
+from torchsec.kernels.linalg import inner
 from torchsec.kernels.numbers import (
     abs2,
     add_product,
@@ -23,12 +24,13 @@ from torchsec.kernels.numbers import (
     sqrt,
     where,
 )
-from torchsec.kernels.tape import Tape
+from torchsec.kernels.tape import Inputs, Tape
 from torchsec.kernels.tape_operations import add_complex, complex_at
 from torchsec.kernels.views import View, as_complex, clear, new_complex_lanes, new_complexes, new_lanes, part
 
 EVERYTHING = -1
-EXACT, SMOOTH = range(2)
+# A forward pass takes each kink as it is, smoothed, or as μ·z with its centre for μ, unless that centre is NaN.
+EXACT, SMOOTH, WEIGHTED = range(3)
 # A backward pass gives the gradient. It can also pass each extremum's adjoint to both sides, whichever is the larger,
 # or drop the sign at each logarithm, quotient and inverse, so that wanted and unwanted powers do not cancel.
 GRADIENT, BOTH_SIDES, MAGNITUDES = range(3)
@@ -60,9 +62,13 @@ class Machine(NamedTuple):
     weights: View
     scratch: View
 
-    def compute_constants(self) -> None:
-        """Once the inputs are in their slots."""
+    def load(self, inputs: Inputs) -> None:
+        """Takes one instance's inputs, and computes all that depends on no variable."""
         tape, values = self.tape, self.values
+        for i in range(len(inputs.shared_slots)):
+            values[inputs.shared_slots[i]] = inputs.shared_values[i]
+        for i in range(len(inputs.own_slots)):
+            values[inputs.own_slots[i]] = inputs.own_values[i]
         for i in range(len(tape.literals)):
             values[tape.literal_slots[i]] = tape.literals[i]
         self.forward(op.CONSTANTS, EVERYTHING, EXACT, self.widths)
@@ -83,7 +89,9 @@ class Machine(NamedTuple):
             elif kind == op.EXTREMUM:
                 self.extremum(rows, flag, mode, centres)
             elif kind == op.NORM:
-                self.norm(rows, length, mode, centres)
+                self.norm(rows, length, SMOOTH if mode == SMOOTH else EXACT, centres)
+                if mode == WEIGHTED:
+                    self.weigh_norm(rows, length, centres)
             elif kind == op.INVERT and length == 2:
                 operations.invert_two_by_two(rows, tape.lists, v)
             elif kind == op.INVERT:
@@ -102,13 +110,16 @@ class Machine(NamedTuple):
         v = self.values
         for e in range(len(rows)):
             a, b, kink = v[rows[e, 1]], v[rows[e, 2]], rows[e, 3]
-            lead = (a - b) * sign
-            if mode == EXACT:
-                weight, bias = where(lead > 0, 1.0, 0.0), 0.0 * lead
-            else:
+            # A side may be infinite, as where a mask takes it out.
+            lead = where(a == b, 0.0, (a - b) * sign)
+            if mode == SMOOTH:
                 weight = smaller(larger(centres[kink] + lead / self.widths[kink], 0.0), 1.0)
                 bias = (weight - centres[kink]) * (weight - centres[kink]) * self.widths[kink] * (0.5 * sign)
-            v[rows[e, 0]] = weight * a + (1.0 - weight) * b - bias
+            else:
+                weight, bias = where(lead > 0, 1.0, 0.0), where(lead == lead, 0.0, lead)
+            if mode == WEIGHTED:
+                weight = where(centres[kink] == centres[kink], smaller(larger(centres[kink], 0.0), 1.0), weight)
+            v[rows[e, 0]] = where(weight == 1.0, a, where(weight == 0.0, b, weight * a + (1.0 - weight) * b)) - bias
             if kink >= 0:
                 self.weights[kink] = weight
 
@@ -130,6 +141,17 @@ class Machine(NamedTuple):
                 )
                 if mode != EXACT:
                     total += weight * entry - 0.5 * width * (weight - centres[kink + k]) * (weight - centres[kink + k])
+            v[rows[e, 0]] = total
+
+    def weigh_norm(self, rows: View, length: int, centres: View) -> None:
+        v, lists = self.values, self.tape.lists
+        for e in range(len(rows)):
+            first, kink, total = rows[e, 1], rows[e, 3], lanes(0.0)
+            own = part(centres, kink, length)
+            size = larger(sqrt(inner(own, own)), 1.0)
+            for k in range(length):
+                self.weights[kink + k] = weight = where(size == size, own[k] / size, self.weights[kink + k])
+                total += weight * v[lists[first + k]]
             v[rows[e, 0]] = total
 
     def invert(self, out: int, entries: View, size: int) -> None:

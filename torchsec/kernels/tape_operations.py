@@ -5,6 +5,7 @@ import math
 from torchsec.kernels import tape as op
 from torchsec.kernels.angles import phasor
 from torchsec.kernels.compiler import compiled
+from torchsec.kernels.elementary import expm1, exponential, log1p, log_add_exp, logarithm, power, tanh
 from torchsec.kernels.linalg import TINY
 from torchsec.kernels.numbers import (
     WIDTH,
@@ -13,12 +14,10 @@ from torchsec.kernels.numbers import (
     add_product,
     any_lane,
     conj,
-    exp,
     join,
     lane,
     lane_numbers,
     lanes,
-    larger,
     log,
     sqrt,
     where,
@@ -178,22 +177,29 @@ def functions(kind: int, rows: View, v: View, sign: int) -> None:
         for e in range(len(rows)):
             a = v[rows[e, 1]]
             if kind == op.LOG:
-                result = where(a == 0.0, -math.inf, log(a))
+                result = logarithm(a)
             elif kind == op.LOG1P:
-                # The second term makes up for the rounding of the sum.
                 offset = v[rows[e, 0] + 1]
                 a += offset
                 if any_lane(offset < 0):
                     a = where(offset < 0, (1.0 + a) / (1.0 + (a - offset) * (1 / _CEILING)) - 1.0, a)
-                result = log(1.0 + a) + where(abs(a) < 1e-3, (a - ((1.0 + a) - 1.0)) * (1.0 - a), 0.0)
+                result = log1p(a)
             elif kind == op.EXP:
-                result = where(a < -700.0, 0.0, where(a > 700.0, math.inf, exp(a)))
+                result = exponential(a)
             elif kind == op.SQRT:
                 result = sqrt(a)
             elif kind == op.SIGMOID:
-                result = 1.0 / (1.0 + exp(-a))
+                result = 1.0 / (1.0 + exponential(-a))
             elif kind == op.LOG_ADD_EXP:
-                result = larger(a, v[rows[e, 2]]) + log(1.0 + exp(-abs(a - v[rows[e, 2]])))
+                result = log_add_exp(a, v[rows[e, 2]])
+            elif kind == op.EXPM1:
+                result = expm1(a)
+            elif kind == op.TANH:
+                result = tanh(a)
+            elif kind == op.POWER:
+                result = power(a, v[rows[e, 2]])
+            elif kind == op.UNLESS_NAN:
+                result = where(a == a, a, v[rows[e, 2]])
             elif kind == op.SELECT:
                 result = where(v[rows[e, 3]] == 0.0, v[rows[e, 2]], a)
             else:
@@ -201,6 +207,12 @@ def functions(kind: int, rows: View, v: View, sign: int) -> None:
                 for k in range(WIDTH):
                     result = where(lane_numbers() == k, math.atan2(lane(a, k), lane(v[rows[e, 2]], k)), result)
             v[rows[e, 0]] = result
+
+
+@compiled
+def _pass_on(g: View, out: int, operand: int, slope: Lanes) -> None:
+    """An entry that a mask has hidden may have no finite slope."""
+    g[operand] += where(g[out] == 0.0, 0.0, g[out] * slope)
 
 
 @compiled
@@ -217,20 +229,31 @@ def functions_backward(kind: int, rows: View, v: View, g: View, sign: int) -> No
         if kind == op.PHASOR:
             g[a] += g[out + 1] * v[out] - g[out] * v[out + 1]
         elif kind == op.LOG:
-            g[a] += where(v[a] == 0.0, 0.0, g[out] / v[a])
+            _pass_on(g, out, a, where(v[a] == 0.0, 0.0, 1.0 / v[a]))
         elif kind == op.LOG1P:
             g[a] += g[out] / (1.0 + v[a] + v[out + 1])
             if any_lane(v[out + 1] < 0):
                 g[a] -= where(v[out + 1] < 0, g[out] / (_CEILING + v[a]), 0.0)
         elif kind == op.EXP:
-            g[a] += g[out] * v[out]
+            _pass_on(g, out, a, v[out])
         elif kind == op.SQRT:
-            g[a] += where(v[out] == 0.0, 0.0, 0.5 * g[out] / v[out])
+            _pass_on(g, out, a, where(v[out] == 0.0, 0.0, 0.5 / v[out]))
         elif kind == op.SIGMOID:
             g[a] += g[out] * v[out] * (1.0 - v[out])
         elif kind == op.LOG_ADD_EXP:
-            g[a] += g[out] * exp(v[a] - v[out])
-            g[b] += g[out] * exp(v[b] - v[out])
+            _pass_on(g, out, a, exponential(v[a] - v[out]))
+            _pass_on(g, out, b, exponential(v[b] - v[out]))
+        elif kind == op.EXPM1:
+            _pass_on(g, out, a, exponential(v[a]))
+        elif kind == op.TANH:
+            g[a] += g[out] * (1.0 - v[out] * v[out])
+        elif kind == op.POWER:
+            slope = v[b] * power(v[a], v[b] - 1.0)
+            _pass_on(g, out, a, where((v[a] == 0.0) & (v[b] < 1.0), 0.0, slope))
+            _pass_on(g, out, b, where(v[a] == 0.0, 0.0, v[out] * log(v[a])))
+        elif kind == op.UNLESS_NAN:
+            g[a] += where(v[a] == v[a], g[out], 0.0)
+            g[b] += where(v[a] == v[a], 0.0, g[out])
         elif kind == op.SELECT:
             g[a] += where(v[rows[e, 3]] == 0.0, 0.0, g[out])
             g[b] += where(v[rows[e, 3]] == 0.0, g[out], 0.0)

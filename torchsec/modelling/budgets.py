@@ -13,8 +13,9 @@ from torchsec.convex.diagonal_budgets import shrinkage
 from torchsec.core.linalg import safe_sqrt
 from torchsec.core.tree import spread
 from torchsec.modelling.graph import Graph, Value, sources_of
-from torchsec.modelling.recording import in_double
-from torchsec.modelling.statement import VARIABLE, Statement, Traced, examples, run_batch, tracing
+from torchsec.modelling.instance import VARIABLE, examples, tracing
+from torchsec.modelling.precision import in_double
+from torchsec.modelling.statement import Statement, Traced, run_batch
 from torchsec.modelling.variables import Variable
 
 # A power is known by following these factors exactly. They are far apart, so that no threshold lies beyond both.
@@ -51,9 +52,14 @@ def _is_definite(variable: Variable, name: str, owned: Tensor, sides: Graph, inp
             (slope,) = torch.autograd.grad(sides.run({**inputs, VARIABLE + name: x})[0].sum(), x)
         values = torch.linalg.eigvalsh(slope + slope.mH)[owned]
         return bool((values[:, 0] > 1e-9 * values[:, -1]).all())
-    turns = torch.arange(x.numel(), dtype=torch.float64).square().view(x.shape)
-    factors = torch.exp(1j * turns) if variable.is_complex else 1.0 if variable.is_power else turns.cos().sign()
-    return torch.allclose(sides.run({**inputs, VARIABLE + name: factors * x})[0], sides.run(inputs)[0], 1e-9, 0.0)
+    turned = {**inputs, VARIABLE + name: x if variable.is_power else _turned(x)}
+    return torch.allclose(sides.run(turned)[0], sides.run(inputs)[0], 1e-9, 0.0)
+
+
+def _turned(x: Tensor) -> Tensor:
+    """With other phases or signs."""
+    turns = torch.arange(2, x.numel() + 2, dtype=torch.float64).square().view(x.shape)
+    return x * (torch.exp(1j * turns) if x.is_complex() else turns.cos().sign())
 
 
 def _as_budget(number: int, sides: Graph, inputs: Mapping[str, Tensor], scaled: dict[str, Variable]) -> Budget | None:
@@ -88,11 +94,22 @@ def is_written_as_zero(limit: Value | Tensor) -> bool:
     return isinstance(limit, Tensor) and bool((limit == 0).any())
 
 
-def _stands_alone(statement: Statement, number: int, name: str) -> bool:
-    """Whether this one number is all that limits the variable. It must then be a total, unless it is a null."""
-    limiting = [k for k, sources in enumerate(statement.constraint_sources()) if VARIABLE + name in sources]
-    used, limit = statement.graph.outputs[1 + 2 * number :][:2]
-    return limiting == [number] and used.shape.numel() == 1 and _has_no_field(used) and not is_written_as_zero(limit)
+def _is_total(sides: Graph, inputs: Mapping[str, Tensor], name: str) -> bool:
+    """Whether this one number is zero just where the variable is, as a norm is, and a sum or a level in dB is not."""
+    if (
+        sides.outputs[0].shape.numel() != 1
+        or not _has_no_field(sides.outputs[0])
+        or is_written_as_zero(sides.outputs[1])
+    ):
+        return False
+    silent = {key: 0 * x if key.startswith(VARIABLE) else x for key, x in inputs.items()}
+    with torch.enable_grad():
+        x = inputs[VARIABLE + name].clone().requires_grad_()
+        used = sides.run(silent | {VARIABLE + name: x})[0].sum()
+        if not used.requires_grad or not ((x.conj() * torch.autograd.grad(used, x)[0]).real > 0).all():
+            return False
+    turned = sides.run(silent | {VARIABLE + name: _turned(x.detach())})[0]
+    return bool(sides.run(silent)[0] == 0) and torch.allclose(turned, used.detach(), 1e-9, 0.0)
 
 
 def _fixed_ceilings(statement: Statement, problem: Any) -> Iterator[tuple[int, Any, Any]]:
@@ -104,17 +121,20 @@ def _fixed_ceilings(statement: Statement, problem: Any) -> Iterator[tuple[int, A
             yield number, used, limit
 
 
+def _example_inputs(traced: Traced, problem: Any) -> dict[str, Tensor]:
+    return examples(problem, ()) | {name: in_double(x.detach()) for name, x in traced.captured.items()}
+
+
 def _find(traced: Traced, problem: Any) -> list[Budget]:
     statement, found = traced.statement, []
     variables = {name: x.resolved(problem) for name, x in problem.free_variables().items() if x.can_shrink}
-    inputs = examples(problem, ()) | {name: in_double(x.detach()) for name, x in traced.captured.items()}
+    inputs = _example_inputs(traced, problem)
     for number, used, limit in _fixed_ceilings(statement, problem):
         scaled = {name: x for name, x in variables.items() if VARIABLE + name in sources_of(used)}
         if not scaled or (budget := _as_budget(number, statement.graph.giving([used, limit]), inputs, scaled)) is None:
             continue
-        silences = budget.silences or all(_stands_alone(statement, number, name) for name in scaled)
-        if silences or not is_written_as_zero(limit):
-            found.append(budget._replace(silences=silences))
+        if budget.silences or not is_written_as_zero(limit):
+            found.append(budget)
     # Meeting each antenna's budget first leaves the others more of the total.
     return sorted(found, key=lambda x: -x.sides.outputs[0].shape.numel())
 
@@ -134,8 +154,11 @@ def has_only_budgets(traced: Traced, problem: Any) -> bool:
 def totals_of(traced: Traced, problem: Any) -> set[tuple[int, str]]:
     """The pairs of a constraint's number and a variable that must be zero as a whole where that limit is."""
     statement, found = traced.statement, set[tuple[int, str]]()
-    for number, _, _ in _fixed_ceilings(statement, problem):
-        found |= {(number, name) for name in problem.free_variables() if _stands_alone(statement, number, name)}
+    with tracing(problem.device):
+        inputs = _example_inputs(traced, problem)
+        for number, used, limit in _fixed_ceilings(statement, problem):
+            names = (name for name in problem.free_variables() if VARIABLE + name in sources_of(used))
+            found |= {(number, x) for x in names if _is_total(statement.graph.giving([used, limit]), inputs, x)}
     for budget in budgets_of(traced, problem):
         if budget.silences and budget.sides.outputs[0].shape.numel() == 1:
             found |= {(budget.number, name) for name, owners in budget.owners.items() if (owners == 0).all()}

@@ -12,16 +12,18 @@ from torchsec.kernels.batch import field_rows
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
 from torchsec.kernels.plan import make_plan
 from torchsec.kernels.statement.layout import BOXED, CHOICES, SCALED, Constraints, Layout, Variables
-from torchsec.kernels.tape import Tape
 from torchsec.modelling.blocks import Blocks, Structure
+from torchsec.modelling.evaluation import InputSlots, Lowered, on_kernel
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.graph import Graph
+from torchsec.modelling.instance import VARIABLE, example, tracing
 from torchsec.modelling.lowering import Lowering, Unsupported
 from torchsec.modelling.primitives import with_primitives
-from torchsec.modelling.recording import Recorder, in_double
+from torchsec.modelling.recording import Recorder
 from torchsec.modelling.schedule import most_generations, patience, rounds
-from torchsec.modelling.statement import VARIABLE, Traced, example, run_batch, tracing
+from torchsec.modelling.statement import Traced, trace
 from torchsec.modelling.variables import Phases, Variable
+from torchsec.modelling.verification import Sample
 
 
 class Optimum(NamedTuple):
@@ -42,14 +44,9 @@ class Optimum(NamedTuple):
 
 
 class Compilation(NamedTuple):
-    tape: Tape
+    # Its point is the formulation's coordinates.
+    lowered: Lowered
     layout: Layout
-    # The slots of each input, and then of each value that torch computes beforehand.
-    inputs: dict[str, np.ndarray]
-    hosted: Graph
-    hosted_slots: list[np.ndarray]
-    # The formulation's number for each kink on the tape.
-    kinks: np.ndarray
     has_levels: bool
     oscillates: bool
     generations: int
@@ -134,18 +131,10 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
         slices[None],
         slice_count,
     )
-    hosted = graph.giving([value for value, _ in lowering.hosted])
-    placed, hosted_slots = (
-        {name: renumbered[x] for name, x in slots.items()},
-        [renumbered[x] for _, x in lowering.hosted],
-    )
+    placed, outputs = InputSlots.of(graph, lowering, slots, renumbered), renumbered[np.concatenate([objective, both])]
     return Compilation(
-        tape,
+        Lowered(tape, placed, renumbered[own][None], outputs[None], kinks),
         layout,
-        placed,
-        hosted,
-        hosted_slots,
-        kinks,
         any(x.levels for x in variables),
         oscillates,
         most_generations(oscillates, tape),
@@ -158,7 +147,9 @@ def compiled(formulation: Formulation, problem: Any, is_wanted: bool = True) -> 
     if key not in formulation.derived:
         try:
             with tracing(torch.device("cpu")):
-                formulation.derived[key] = _compile(formulation, problem)
+                compilation = _compile(formulation, problem)
+                _check_at_unlike_points(compilation.lowered, formulation, problem)
+            formulation.derived[key] = compilation
         except Unsupported as error:
             formulation.derived[key] = f"it has no operation {error}"
     if (
@@ -171,29 +162,13 @@ def compiled(formulation: Formulation, problem: Any, is_wanted: bool = True) -> 
     return formulation.derived[key]
 
 
-def _inputs(compilation: Compilation, traced: Traced, problem: Any) -> list[np.ndarray]:
-    """The slots and the values that all instances share, and then those that each has of its own."""
-    given = problem.stated_fields() | {VARIABLE + name: problem.typed(name, x) for name, x in problem.held().items()}
-    tensors = [
-        (slots, given[name], len(problem.batch_shape)) for name, slots in compilation.inputs.items() if name in given
-    ]
-    tensors += [(compilation.inputs[name], x, 0) for name, x in traced.captured.items() if name in compilation.inputs]
-    if compilation.hosted_slots:
-        flat = problem.flatten().in_double()
-        with torch.no_grad():
-            hosted = run_batch(compilation.hosted.run, flat.graph_inputs(flat.held()), traced.captured)
-        tensors += [(slots, in_double(x), 1) for slots, x in zip(compilation.hosted_slots, hosted, strict=True)]
-    groups: list[tuple[list[np.ndarray], list[np.ndarray]]] = [([np.zeros(0, np.int64)], []) for _ in range(2)]
-    for slots, tensor, rank in tensors:
-        is_complex = len(slots) > tensor.shape[rank:].numel()
-        rows = field_rows(tensor, tensor.ndim - rank, complex if is_complex else float)
-        groups[len(rows) > 1][0].append(slots)
-        groups[len(rows) > 1][1].append(rows.reshape(len(rows), -1).view(float))
-    return [
-        x
-        for slots, values in groups
-        for x in (np.concatenate(slots)[None], np.concatenate(values or [np.zeros((1, 0))], 1))
-    ]
+def _check_at_unlike_points(lowered: Lowered, formulation: Formulation, problem: Any) -> None:
+    traced, cpu = trace(problem), torch.device("cpu")
+    for one, size, seed in traced.statement.checks.unlike_instances(problem):
+        y = size * (2 * example((sum(formulation.widths),), False, cpu, seed) - 1)
+        found = lowered.read(lowered.inputs.filled(traced, one), y.numpy()[None, None]).outputs[0, 0]
+        sample = Sample(one, one.graph_inputs(formulation.decode(one, y)._asdict()), traced.captured)
+        traced.statement.checks.where_defined(sample, found, on_kernel)
 
 
 def kernel_arguments(
@@ -213,21 +188,17 @@ def kernel_arguments(
         method.max_steps,
     )
     points = np.zeros((1, 0, size)) if starts is None else np.ascontiguousarray(starts.numpy(force=True))
-    shared_slots, shared, own_slots, own = _inputs(compilation, traced, problem)
-    usual = patience(compilation.oscillates, compilation.tape.largest_matrix > 1)
+    usual = patience(compilation.oscillates, compilation.lowered.tape.largest_matrix > 1)
     given = Statement(
-        compilation.tape,
+        compilation.lowered.tape,
         layout,
-        shared_slots,
-        shared,
-        own_slots,
-        own,
+        compilation.lowered.inputs.filled(traced, problem),
         points,
         field_rows(known, 0) if isinstance(known := problem._patience(), Tensor) else np.full(1, known or usual, float),
         float(method.draws),
         plan,
     )
-    widths = size, 2 * constraints, compilation.tape.kinks, layout.variables.width.shape[1]
+    widths = size, 2 * constraints, compilation.lowered.tape.kinks, layout.variables.width.shape[1]
     return given, Answer(
         tuple(np.zeros((count, x)) for x in widths), np.zeros((count, constraints)), np.zeros((count, 5))
     )
@@ -237,7 +208,7 @@ def optimum_of(formulation: Formulation, compilation: Compilation, answer: Answe
     """With this batch shape."""
     (point, sides, on_tape, scales), report, half = answer.solution, answer.report, answer.multipliers.shape[1]
     weights = np.full((len(report), formulation.kink_count), np.nan)
-    weights[:, compilation.kinks] = on_tape
+    weights[:, compilation.lowered.kinks] = on_tape
     counts = report[:, [STATUS, STEPS, SCREENING_STEPS]].T.astype(np.int64, order="C")
     arrays = (
         point,

@@ -29,5 +29,12 @@ def given_budgets(problem: Any, **used: Tensor) -> dict[str, Constraint]:
     return {name: at_most(x, budget) for name, x in used.items() if (budget := getattr(problem, name)) is not None}
 
 
+def finite_sides(amount: Tensor, limit: Tensor, sense: Tensor) -> tuple[Tensor, Tensor]:
+    """An entry that an infinite side always meets gets finite ones, with room between them."""
+    is_idle = (sense * limit == torch.inf) | (sense * amount == -torch.inf)
+    return amount.where(~is_idle, -sense), limit.where(~is_idle, sense)
+
+
 def relative_excess(amount: Tensor, limit: Tensor, sense: Tensor) -> Tensor:
+    amount, limit = finite_sides(amount, limit, sense)
     return sense * (amount - limit) / torch.where(limit == 0, 1.0, limit.abs())

@@ -3,18 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torchsec.core.errors import InputError
-from torchsec.core.status import FEASIBILITY_TOLERANCE
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.graph import Node, as_outputs, call, sources_of
-from torchsec.modelling.recording import in_double
-from torchsec.modelling.statement import VARIABLE, Traced
+from torchsec.modelling.instance import VARIABLE
+from torchsec.modelling.precision import in_double
+from torchsec.modelling.statement import Traced
 from torchsec.modelling.torch_search import calibrated
-
-_GROWTH = 1e3
 
 
 def without_ceiling(formulation: Formulation, problem: Any) -> list[str]:
@@ -31,30 +29,13 @@ def without_ceiling(formulation: Formulation, problem: Any) -> list[str]:
     return formulation.derived["without ceiling"]
 
 
-def may_run_away(formulation: Formulation, problem: Any) -> bool:
-    return bool(without_ceiling(formulation, problem))
-
-
-@torch.no_grad()
-def runs_away(formulation: Formulation, traced: Traced, problem: Any, y: Tensor) -> dict[str, Tensor]:
-    """For those variables, the instances [B] in which ever larger values are as feasible, and ever better."""
-    names, found = without_ceiling(formulation, problem), {}
-    for group in [*([name] for name in names), *[names] * (len(names) > 1)]:
-        is_grown = formulation.by_coordinate(y.new_tensor([name in group for name in formulation.names]))
-        points = (formulation.decode(problem, y * factor**is_grown) for factor in (1.0, _GROWTH, 1e-12))
-        (here, _), (larger, excess), (smaller, _) = (problem.functions(traced, x) for x in points)
-        sign, margin = -1 if problem.minimise else 1, 1e-7 * here.abs()
-        is_no_worse = ~(sign * (larger - here) < -margin) & ~(excess > FEASIBILITY_TOLERANCE).any(1)
-        found[" and ".join(map(repr, group))] = is_no_worse & (sign * (here - smaller) > 1e4 * margin) & ~larger.isnan()
-    return found
-
-
-def refuse_unbounded(runaways: Mapping[str, Tensor], problem: Any) -> None:
+def refuse_unbounded(formulation: Formulation, problem: Any, runaways: Mapping[tuple[str, ...], np.ndarray]) -> None:
     for names in (names for names, instances in runaways.items() if instances.all()):
-        raise InputError(
-            f"variables: nothing in {type(problem).__name__} bounds {names}, and the objective gains as it grows. "
-            "Add a constraint such as at_most(used, budget), or give it `low` and `high`"
-        )
+        if set(names) <= set(without_ceiling(formulation, problem)):
+            raise InputError(
+                f"variables: nothing in {type(problem).__name__} bounds {' and '.join(map(repr, names))}, and the "
+                "objective gains as it grows. Add a constraint such as at_most(used, budget), or `low` and `high`"
+            )
 
 
 @torch.no_grad()

@@ -13,10 +13,11 @@ from torchsec.core.linalg import safe_sqrt
 from torchsec.kernels.statement.layout import DIRECT, INDIRECT, TOTAL, UNRELATED
 from torchsec.modelling.budgets import totals_of
 from torchsec.modelling.graph import Node, Value, call, sources_of
+from torchsec.modelling.instance import VARIABLE
 from torchsec.modelling.lowering import is_known
 from torchsec.modelling.primitives import KINKS
 from torchsec.modelling.recording import as_real_pairs
-from torchsec.modelling.statement import VARIABLE, Statement, Traced, joined_sides, run_batch, trace
+from torchsec.modelling.statement import Statement, Traced, joined_sides, run_batch, trace
 from torchsec.modelling.variables import Variable
 
 # A covariance starts as the product of factors with this many columns, or with as many as a matrix receiver can use.
@@ -60,6 +61,7 @@ class Formulation:
         self.bearing = self._bearing(problem)
         counts = np.array([math.prod(shape) for shape in statement.layout.shapes], np.int64)
         self.weights = np.repeat(counts, counts) ** -0.5
+        self.senses = np.array(statement.layout.entry_senses, float)
         self.derived: dict[Any, Any] = {}
 
     @classmethod
@@ -149,6 +151,16 @@ class Formulation:
 
         `rule(kink, *by_kink)` gives a kink's value and a report. By default each kink is exact.
         """
+        return self.run_at(traced, problem, self.decode(problem, y)._asdict(), rule, *by_kink)
+
+    def run_at(
+        self,
+        traced: Traced,
+        problem: Any,
+        solution: Mapping[str, Tensor],
+        rule: Callable[..., Any] | None = None,
+        *by_kink: Tensor,
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         graph = self.statement.graph
 
         def one(inputs: dict[str, Tensor], *settings: Tensor) -> tuple[Tensor, ...]:
@@ -158,15 +170,19 @@ class Formulation:
                 exact = call(node, arguments, options)
                 if rule is None or not len(places := self.kinks.get(node.outputs[0], range(0))):
                     return exact
+                is_masked = None
+                if self.statement.may_be_infinite and node.name != "norm":
+                    is_masked = arguments[0].isinf() | arguments[1].isinf()
+                    arguments = [x.where(~is_masked, 0.0) for x in arguments]
                 kink = Kink.of(node, arguments, exact, self.varying)
                 value, report = rule(kink, *(x[places[0] : places[-1] + 1].reshape(kink.z.shape) for x in settings))
                 reports.append(report.expand(kink.z.shape).reshape(-1))
-                return value
+                return value if is_masked is None else exact.where(is_masked, value)
 
             outputs = joined_sides(graph.run(inputs, apply))
             return *outputs, torch.cat([outputs[1][:0], *reports])
 
-        return run_batch(one, problem.graph_inputs(self.decode(problem, y)._asdict()), traced.captured, *by_kink)
+        return run_batch(one, problem.graph_inputs(solution), traced.captured, *by_kink)
 
 
 class Kink(NamedTuple):

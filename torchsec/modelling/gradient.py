@@ -86,6 +86,8 @@ def with_gradients(
 ) -> tuple[Tensor, Any]:
     """The value and the solution. Neither costs anything before a backward pass, unless a captured tensor needs it."""
     is_solved = (optimum.status <= Status.STALLED) & optimum.value.isfinite()
+    # The backward pass comes later, when a tensor from outside may have changed.
+    traced = traced._replace(captured={name: x.clone() for name, x in traced.captured.items()})
     # An instance without an answer has no gradient, and must not spoil the others'.
     conditions = _Conditions(
         formulation, traced, tree_map(lambda x: x if x is optimum.weights else x.nan_to_num(0, 0, 0), optimum)

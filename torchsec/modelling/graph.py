@@ -38,7 +38,7 @@ class Node(NamedTuple):
         return found_in((*self.arguments, *self.options.values()), Value)
 
 
-def found_in(nested: Any, kind: type) -> Iterator[Any]:
+def found_in(nested: Any, kind: Any) -> Iterator[Any]:
     if isinstance(nested, kind):
         yield nested
     elif isinstance(nested, list | tuple):
@@ -56,6 +56,13 @@ def mapped(nested: Any, kind: Any, change: Callable[[Any], Any]) -> Any:
 
 def as_outputs(result: Any) -> Sequence[Any]:
     return result if isinstance(result, list | tuple) else (result,)
+
+
+def with_defaults(node: Node, arguments: Sequence[Any]) -> tuple[Any, ...]:
+    """Dispatch drops trailing arguments that equal their defaults."""
+    declared = node.operation._schema.arguments if hasattr(node.operation, "_schema") else ()
+    missing = (x for x in declared[len(arguments) :] if not x.kwarg_only and x.name not in node.options)
+    return *arguments, *(x.default_value for x in missing)
 
 
 def call(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:

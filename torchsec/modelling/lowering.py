@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsec.kernels import tape as op
 from torchsec.kernels.tape import ONE, ZERO, Operand
 from torchsec.modelling.arithmetic import Arithmetic, Slots
-from torchsec.modelling.graph import Graph, Node, Value, as_outputs, found_in, mapped
+from torchsec.modelling.graph import Graph, Node, Value, as_outputs, found_in, mapped, with_defaults
 from torchsec.modelling.products import Factor, Multiplier, Product
 
 # Each entry of their result is an entry of an operand, or zero.
@@ -21,6 +21,8 @@ MOVES = frozenset(
     "transpose tril triu unbind unfold unsqueeze block_diag take".split()
 )
 _MOST_WHOLE_POWER = 16
+# Torch's softplus jumps to a straight line at its threshold. From its default on, the jump is negligible.
+_SOFTPLUS_THRESHOLD = 20
 
 
 class Unsupported(Exception):
@@ -77,7 +79,7 @@ class Lowering:
         keeps_products = name in ("mm", "bmm", "conj", "conj_physical")
         for value in (x for x in node.operands() if not keeps_products):
             known[value] = self.slots(known[value])
-        arguments, options = mapped((node.arguments, node.options), Value, known.__getitem__)
+        arguments, options = mapped((with_defaults(node, node.arguments), node.options), Value, known.__getitem__)
         result = (name == "mul" and self._with_diagonal(*arguments)) or method(*arguments, **options)
         if isinstance(result, Product):
             return [result._replace(array=result.array.reshape(output.shape))]
@@ -89,7 +91,7 @@ class Lowering:
         def is_data(x: Value | Tensor) -> bool:
             return x.dtype.is_floating_point or x.dtype.is_complex
 
-        tensors = list(found_in(node.arguments, Value | Tensor))  # type: ignore[arg-type]
+        tensors = list(found_in(node.arguments, Value | Tensor))
         is_filled = node.name == "constant_pad_nd" and any(node.arguments[2:])
         is_added = node.name == "index_put" and any(node.arguments[3:])
         if is_filled or is_added or any(isinstance(x, Value) and not is_data(x) for x in tensors):
@@ -170,8 +172,6 @@ class Lowering:
     def on_neg(self, x: Slots) -> Slots:
         return self.on_sub(0.0, x)
 
-    on_neg_view = on_neg
-
     def on_mul(self, a: Any, b: Any) -> Slots:
         return self.arithmetic.multiply(self.slots(a), self.slots(b))
 
@@ -227,7 +227,7 @@ class Lowering:
         return self.on_pow(2.0, x)
 
     def on_expm1(self, x: Slots) -> Slots:
-        return self.on_sub(self.on_exp(x), 1.0)
+        return Slots(self.arithmetic.each(op.EXPM1, self._real(x)))
 
     def on_log(self, x: Slots) -> Slots:
         return self.arithmetic.log(x)
@@ -239,7 +239,7 @@ class Lowering:
         return self.on_mul(self.on_log(x), 1 / math.log(10))
 
     def on_log1p(self, x: Slots) -> Slots:
-        return self.on_log(self.on_add(x, 1.0))
+        return Slots(self.arithmetic.each(op.LOG1P, self._real(x), width=2))
 
     def on_sqrt(self, x: Slots) -> Slots:
         return self.on_pow(x, 0.5) if x.is_complex else Slots(self.arithmetic.each(op.SQRT, x.array))
@@ -250,11 +250,19 @@ class Lowering:
     def on_pow(self, x: Any, exponent: Any) -> Slots:
         if isinstance(exponent, Tensor) and not exponent.ndim:
             exponent = exponent.item()
-        if isinstance(exponent, int | float) and exponent == round(exponent) and abs(exponent) <= _MOST_WHOLE_POWER:
-            if exponent and exponent % 2 == 0 and not x.is_complex:
-                x, exponent = Slots(self.arithmetic.squares(Slots(x.array[..., None]))), exponent // 2
-            return self.arithmetic.whole_power(x, int(exponent))
-        return self.on_exp(self.on_mul(self.on_log(self.slots(x)), exponent))
+        is_number, base = isinstance(exponent, int | float), self.slots(x)
+        if is_number and abs(exponent) <= _MOST_WHOLE_POWER and exponent == round(exponent):
+            if exponent and exponent % 2 == 0 and not base.is_complex:
+                base, exponent = Slots(self.arithmetic.squares(Slots(base.array[..., None]))), exponent // 2
+            return self.arithmetic.whole_power(base, int(exponent))
+        if base.is_complex or self.slots(exponent).is_complex:
+            return self.on_exp(self.on_mul(self.on_log(self.arithmetic.plain(base)), exponent))
+        if isinstance(x, int | float) and x > 0:
+            return self.on_exp(self.on_mul(exponent, math.log(x)))
+        return Slots(self.arithmetic.each(op.POWER, base.array, self.slots(exponent).array))
+
+    def on_unless_nan(self, x: Any, otherwise: Any) -> np.ndarray:
+        return self.arithmetic.each(op.UNLESS_NAN, self._real(x), self._real(otherwise))
 
     def _real(self, x: Any) -> np.ndarray:
         if self.slots(x).is_complex:
@@ -292,12 +300,14 @@ class Lowering:
         return self.on_div(x, self.on_sqrt(Slots(self.arithmetic.squares(x._replace(array=x.array[..., None])))))
 
     def on_tanh(self, x: Slots) -> Slots:
-        return self.on_sub(self.on_mul(self.on_sigmoid(self.on_mul(x, 2.0)), 2.0), 1.0)
+        return Slots(self.arithmetic.each(op.TANH, self._real(x)))
 
     def on_sigmoid(self, x: Slots) -> Slots:
         return Slots(self.arithmetic.each(op.SIGMOID, self._real(x)))
 
-    def on_softplus(self, x: Slots, beta: float = 1, threshold: float = 20) -> Slots:
+    def on_softplus(self, x: Slots, beta: float, threshold: float) -> Slots:
+        if threshold < _SOFTPLUS_THRESHOLD:
+            raise Unsupported
         return self.on_div(self.on_logaddexp(self.on_mul(x, beta), 0.0), beta)
 
     def on_logaddexp(self, a: Any, b: Any) -> Slots:
@@ -317,6 +327,11 @@ class Lowering:
 
     def on_determinant(self, x: Slots) -> Slots:
         return Slots(self._inverted(x) + 1, x.is_complex)
+
+    def on_determinant_sign(self, x: Slots) -> Slots:
+        """The matrix is scaled first, so that its determinant cannot overflow."""
+        scale = self.on_exp(self.on_mul(Slots(self._inverted(x)), -1 / x.array.shape[-1]))
+        return self.on_determinant(self.on_mul(x, Slots(scale.array[..., None, None])))
 
     def on_invert(self, x: Slots) -> Slots:
         size = x.array.shape[-1]

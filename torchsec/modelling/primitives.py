@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from torchsec.core.linalg import abs2
-from torchsec.modelling.graph import Graph, Node, call
+from torchsec.modelling.graph import Graph, Node, as_outputs, call, found_in, mapped, with_defaults
 from torchsec.modelling.recording import Recorder
 
 KINKS = ("maximum", "minimum", "norm")
+_COMPARISONS = ("gt", "ge", "lt", "le")
+# Their rules need all operands in the type of the result.
+_PROMOTING = ("cat", "stack", "clamp", "clamp_min", "clamp_max", "maximum", "minimum", "fmax", "fmin", "logsumexp")
 
 
 def squares(x: Tensor) -> Tensor:
@@ -34,6 +37,14 @@ def log_abs_determinant(x: Tensor) -> Tensor:
 
 def determinant(x: Tensor) -> Tensor:
     return torch.linalg.det(x)
+
+
+def determinant_sign(x: Tensor) -> Tensor:
+    return torch.linalg.slogdet(x)[0]
+
+
+def unless_nan(x: Tensor, otherwise: Tensor) -> Tensor:
+    return torch.where(x.isnan(), otherwise, x)
 
 
 def along_last(x: Any, axes: Sequence[int] | int | None, keepdim: bool) -> tuple[Any, list[int]]:
@@ -81,9 +92,25 @@ class Rewriter:
         self.recorder.line = node.line
         if not isinstance(node.operation, torch._ops.OpOverload):
             return self.recorder.repeat(node, arguments, options)
-        rewrite = getattr(self, f"on_{node.name.lstrip('_')}", None)
-        result = rewrite and rewrite(*arguments, **options)
-        return call(node, arguments, options) if result is None else result
+        rewrite, dtype = getattr(self, f"on_{node.name.lstrip('_')}", None), node.outputs[0].dtype
+        is_fraction = dtype.is_floating_point or dtype.is_complex
+        is_empty = any(not x.numel() for x in found_in(arguments, Tensor))
+        if rewrite is None or is_empty or not (is_fraction or node.name in _COMPARISONS):
+            return call(node, arguments, options)
+
+        def promoted(x: Tensor) -> Tensor:
+            return x if x.is_complex() and not dtype.is_complex else x.to(dtype)
+
+        given = with_defaults(node, arguments)
+        if node.name in _PROMOTING or options.get("dtype") is not None:
+            given = mapped(given, Tensor, promoted)
+        if (result := rewrite(*given, **options)) is None:
+            return call(node, arguments, options)
+        # A rule may drop an operand that only broadcasts or promotes.
+        (first, *others), shape = as_outputs(result), node.outputs[0].shape
+        if first.dtype != dtype or first.shape != shape:
+            first = first.to(dtype).expand(shape)
+        return (first, *others) if isinstance(result, tuple) else first
 
     def _norm(self, x: Tensor, shape: Sequence[int]) -> Tensor:
         result = self.recorder.whole(norm, x).reshape(shape)
@@ -126,10 +153,18 @@ class Rewriter:
         return _by_halves(torch.mul, x, axis, keepdim)
 
     def on_cumsum(self, x: Tensor, axis: int, dtype: Any = None) -> Tensor:
+        if not x.ndim:
+            return x
         sums = list(x.unbind(axis))
         for index in range(1, len(sums)):
             sums[index] = sums[index - 1] + sums[index]
         return torch.stack(sums, axis)
+
+    def on_cat(self, parts: list[Tensor], axis: int) -> Tensor:
+        return torch.cat(parts, axis)
+
+    def on_stack(self, parts: list[Tensor], axis: int) -> Tensor:
+        return torch.stack(parts, axis)
 
     def on_trace(self, x: Tensor) -> Tensor:
         return x.diagonal().sum()
@@ -159,11 +194,9 @@ class Rewriter:
     def on_min(self, x: Tensor, axis: Any = None, keepdim: bool = False) -> Any:
         return self.on_amin(x) if axis is None else (self.on_amin(x, axis, keepdim), x.argmin(axis, keepdim))
 
-    def on_clamp(self, x: Tensor, low: Any = None, high: Any = None) -> Tensor | None:
-        if not x.is_floating_point():
-            return None
-        for pair, bound in ((torch.maximum, low), (torch.minimum, high)):
-            if isinstance(bound, Tensor) or (bound is not None and math.isfinite(bound)):
+    def on_clamp(self, x: Tensor, low: Any = None, high: Any = None) -> Tensor:
+        for pair, bound, idle in ((self.on_maximum, low, -math.inf), (self.on_minimum, high, math.inf)):
+            if isinstance(bound, Tensor) or bound not in (None, idle):
                 x = pair(x, torch.as_tensor(bound, dtype=x.dtype))
         return x
 
@@ -175,19 +208,28 @@ class Rewriter:
     def on_minimum(self, a: Tensor, b: Tensor) -> Tensor:
         return torch.minimum(*self._constant_last(a, b))
 
-    on_fmax, on_fmin = on_maximum, on_minimum
+    def on_fmax(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.on_maximum(*self._without_nan(a, b, -math.inf))
+
+    def on_fmin(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.on_minimum(*self._without_nan(a, b, math.inf))
+
+    def _without_nan(self, a: Tensor, b: Tensor, losing: float) -> tuple[Tensor, Tensor]:
+        """NaN stays only where both sides have it. A constant side stays constant."""
+        a, b = self._constant_last(a, b)
+        return self.recorder.whole(unless_nan, a, b), self.recorder.whole(unless_nan, b, b.new_tensor(losing))
 
     def _constant_last(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The search knows a clip by its second side."""
         return (a, b) if self.recorder.is_varying(a) else (b, a)
 
-    def on_clamp_min(self, x: Tensor, low: Any) -> Tensor | None:
+    def on_clamp_min(self, x: Tensor, low: Any) -> Tensor:
         return self.on_clamp(x, low)
 
-    def on_clamp_max(self, x: Tensor, high: Any) -> Tensor | None:
+    def on_clamp_max(self, x: Tensor, high: Any) -> Tensor:
         return self.on_clamp(x, None, high)
 
-    def on_relu(self, x: Tensor) -> Tensor | None:
+    def on_relu(self, x: Tensor) -> Tensor:
         return self.on_clamp(x, 0.0)
 
     def _compared(self, larger: Any, smaller: Any, result: Tensor) -> Tensor:
@@ -211,31 +253,36 @@ class Rewriter:
 
         def same(branch: Tensor, side: Any) -> bool:
             is_constant = not any(isinstance(x, Tensor) and self.recorder.value_of(x) for x in (branch, side))
-            return branch is side or (is_constant and bool((branch == side).all()))
+            is_alike = is_constant and torch.as_tensor(side).shape in ((), branch.shape)
+            return branch is side or (is_alike and bool((branch == side).all()))
 
         _, larger, smaller = self.comparisons.get(id(condition), (None, math.nan, math.nan))
         if same(a, larger) and same(b, smaller):
-            return self.on_maximum(a, b)
-        return self.on_minimum(a, b) if same(a, smaller) and same(b, larger) else None
+            return self.on_maximum(self._unless_undefined(a, b), b)
+        if same(a, smaller) and same(b, larger):
+            return self.on_minimum(self._unless_undefined(a, b), b)
+        return None
+
+    def _unless_undefined(self, a: Tensor, b: Tensor) -> Tensor:
+        """A comparison with NaN fails, and so chooses b."""
+        return self.recorder.whole(unless_nan, a, b) if self.recorder.is_varying(a) else a
 
     def on_linalg_slogdet(self, x: Tensor) -> tuple[Tensor, ...] | None:
-        logarithm = self.recorder.whole(log_abs_determinant, x)
-        # The matrix is scaled first, so that its determinant cannot overflow.
-        sign = self.recorder.whole(determinant, x * (-logarithm / x.shape[-1]).exp()[..., None, None])
-        return sign, logarithm, x, x
+        return self.recorder.whole(determinant_sign, x), self.recorder.whole(log_abs_determinant, x), x, x
 
     def on_linalg_det(self, x: Tensor) -> tuple[Tensor, ...]:
         return self.recorder.whole(determinant, x), x, x
 
     def on_linalg_inv_ex(self, x: Tensor, check_errors: bool = False) -> tuple[Tensor, ...]:
-        return self.recorder.whole(invert, x), x
+        return self.recorder.whole(invert, x), torch.linalg.inv_ex(x)[1]
 
     def on_linalg_solve_ex(self, a: Tensor, b: Tensor, left: bool = True, check_errors: bool = False) -> Any:
         inverse, is_vector = self.recorder.whole(invert, a), b.ndim == 1 or b.shape == a.shape[:-1]
-        return (b @ inverse if not left else (inverse @ b[..., None])[..., 0] if is_vector else inverse @ b), a, a, a
+        result = b @ inverse if not left else (inverse @ b[..., None])[..., 0] if is_vector else inverse @ b
+        return result, a, a, torch.linalg.inv_ex(a)[1]
 
     def on_addmm(self, bias: Tensor, a: Tensor, b: Tensor, beta: Any = 1, alpha: Any = 1) -> Tensor:
-        return beta * bias + alpha * (a @ b)
+        return beta * bias + alpha * (a @ b) if beta else alpha * (a @ b)
 
     def on_addcmul(self, base: Tensor, a: Tensor, b: Tensor, value: Any = 1) -> Tensor:
         return base + value * (self.on_pow(a, 2) if a is b and a.is_floating_point() else a * b)

@@ -182,6 +182,7 @@ class Multiplier:
         off_diagonal = result[is_wanted.any((1, 2)), 1:].size
         if sign < 0 and np.array_equal(a.array, b.array) and 2 * (row != column).sum() >= off_diagonal > 0:
             return Slots(self._grams(a), True, a.is_conjugated)
+        arithmetic.builder.require_room(2 * len(row) * a.array.shape[2])
         lists = [x.array.reshape(-1, x.array.shape[2]) for x in (a, b)]
         picks = batch * a.array.shape[1] + row, batch * b.array.shape[1] + column
         first, second = (self._numbers(x)[chosen] for x, chosen in zip(lists, picks, strict=True))

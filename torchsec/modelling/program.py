@@ -16,10 +16,12 @@ from torchsec.core.summary import Sections, axes_text
 from torchsec.core.transforms import uncompiled
 from torchsec.core.tree import spread
 from torchsec.modelling import declaration
+from torchsec.modelling.attributes import noting_derived, of_one_instance
 from torchsec.modelling.budgets import budgets_of, has_only_budgets, within_budgets
 from torchsec.modelling.constraints import Constraint, relative_excess
+from torchsec.modelling.instance import VARIABLE, example
 from torchsec.modelling.projection import restored
-from torchsec.modelling.statement import VARIABLE, Traced, by_statement, example, joined_sides, run_batch, trace
+from torchsec.modelling.statement import Traced, by_statement, joined_sides, run_batch, trace
 from torchsec.modelling.variables import Real, Variable
 
 # The prefix of the field that keeps a held variable's value.
@@ -64,6 +66,8 @@ class Program(Problem[Any]):
     _alike: ClassVar[list[type]] = []
     # A subclass that replaces one of these states another problem.
     _statement_parts: ClassVar[tuple[str, ...]] = ("variables", "objective", "constraints", "minimise")
+    # The attributes that the constructor computed from the fields, and whether each is unfit for one instance.
+    _derived: Mapping[str, bool] = {}
 
     if TYPE_CHECKING:
         # Fields and options become attributes.
@@ -79,6 +83,8 @@ class Program(Problem[Any]):
         if hasattr(cls, "fields") and hasattr(cls, "variables"):
             declaration.declare(cls)
             cls.__signature__ = declaration.signature(cls) if cls.__init__ is Program.__init__ else None  # type: ignore[attr-defined]
+        if not hasattr(cls.__init__, "notes_derived") and not is_ours(cls.__init__):
+            cls.__init__ = noting_derived(cls.__init__)  # type: ignore[method-assign]
         if not declaration.states_the_same(cls, shipped):
             declaration.drop_shortcuts(cls, Program)
         # `issubclass` with a class that is still being made would corrupt its parent's cache in `abc`.
@@ -99,7 +105,13 @@ class Program(Problem[Any]):
         """False where a subclass gives its own value or feasible set, through the hooks of `Problem`."""
         return all(is_ours(getattr(cls, name)) for name in declaration.DEFINING_HOOKS)
 
+    def has_statement(self) -> bool:
+        """Whether the search over a statement can take it. That has no real covariances, and no finite alphabets."""
+        is_plain = getattr(self, "symbols", None) is None and not getattr(self, "real_signalling", False)
+        return self.follows_statement() and (is_plain or shipped_ancestor(type(self)) is Program)
+
     @uncompiled
+    @noting_derived
     def __init__(self, *positional: Any, **arguments: Any) -> None:
         kind = type(self)
         if not hasattr(kind, "_keywords"):
@@ -122,6 +134,7 @@ class Program(Problem[Any]):
             known = sorted({axis for field in kind.fields.values() for axis in field.axes if isinstance(axis, str)})
             why = f"is an axis that no field has (they have {', '.join(known)}), so give its length as {name}=..."
             raise InputError(f"{name}: {f'is required by {kind.__name__}' if name in kind.fields else why}")
+        vars(self).get("_given_fields", []).extend(values[name] for name in kind.fields if name in values)
         super().__init__({name: values.pop(name) for name in kind.fields if name in values}, **values)
         if shaped := self._shaped_variables():
             plain = shipped.variables
@@ -236,9 +249,12 @@ class Program(Problem[Any]):
 
     def as_instance(self, tensors: Mapping[str, Tensor]) -> Self:
         """A copy with no batch axis, whose fields are these."""
-        one = copy.copy(self)
-        vars(one).update(tensors, batch_shape=torch.Size())
+        one = object.__new__(type(self))
+        vars(one).update(of_one_instance(self), **tensors, batch_shape=torch.Size())
         return one
+
+    def _note_other_fields(self) -> None:
+        self._derived = dict.fromkeys(self._derived, True)
 
     def typed(self, name: str, x: Tensor) -> Tensor:
         return x.to(torch.complex128) if self.variables[name].is_complex else x.real.double()
@@ -255,7 +271,9 @@ class Program(Problem[Any]):
     def sides(self, traced: Traced, solution: Any) -> tuple[Tensor, Tensor]:
         """What each constraint uses, and its limit, [B, C]."""
         graph, inputs = traced.statement.constraint_graph, self.graph_inputs(solution._asdict())
-        return run_batch(lambda x: joined_sides(graph.run(x))[1:], inputs, traced.captured)
+        used, limit = run_batch(lambda x: joined_sides(graph.run(x))[1:], inputs, traced.captured)
+        traced.statement.checks.at_answers(self, solution, traced.captured, (None, used, limit))
+        return used, limit
 
     def per_instance(self, method: Callable[[Any, Any], Tensor], solution: Any) -> Tensor:
         """For a flat batch, `method(problem, x)` of each instance, as `objective` would see it."""
@@ -272,9 +290,14 @@ class Program(Problem[Any]):
 
     def _value(self, solution: Any) -> Tensor:
         def value(traced: Traced, part: Program, x: Any) -> Tensor:
-            return run_batch(traced.statement.objective_graph.run, part.graph_inputs(x._asdict()), traced.captured)[0]
+            (found,) = run_batch(traced.statement.objective_graph.run, part.graph_inputs(x._asdict()), traced.captured)
+            traced.statement.checks.at_answers(part, x, traced.captured, (found, None, None))
+            return found
 
         return by_statement(value, self, solution)
+
+    def _sides(self, solution: Any) -> tuple[Tensor, Tensor]:
+        return by_statement(lambda traced, part, x: part.sides(traced, x), self, solution)
 
     def _constraints(self, solution: Any) -> Tensor:
         def excess(traced: Traced, part: Program, x: Any) -> Tensor:
@@ -348,12 +371,13 @@ class Program(Problem[Any]):
 
 def _violation(traced: Traced, problem: Program, solution: Any) -> Tensor:
     (used, limit), layout, held = problem.sides(traced, solution), traced.statement.layout, problem.held()
-    missed = list(layout.by_name(relative_excess(used, limit, used.new_tensor(layout.entry_senses)).relu()).values())
+    senses = used.new_tensor(layout.entry_senses)
+    missed = list(layout.by_name(relative_excess(used, limit, senses).relu()).values())
     sent: dict[str, Tensor] = {}
     for budget in budgets_of(traced, problem):
         spent, most = (layout.by_name(x)[layout.names[budget.number]] for x in (used, limit))
         if budget.silences:
-            missed[budget.number] = missed[budget.number].maximum(overspend(spent, most))
+            missed[budget.number] = missed[budget.number].maximum(overspend(spent, most.nan_to_num(posinf=1e300)))
         sent |= dict.fromkeys(budget.owners if spent.ndim == 1 else (), spent.abs())
     for (name, variable), x in zip(problem.variables.items(), solution, strict=True):
         own = variable.resolved(problem)

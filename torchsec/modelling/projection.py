@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec.core.linalg import abs2, add_diagonal, matvec, solve
+from torchsec.convex.nonnegative_qp import nonnegative_qp
+from torchsec.core.linalg import abs2, add_diagonal, matvec
 from torchsec.core.tree import needs_gradient, put, rows_of, take
 from torchsec.modelling.statement import Traced
 
@@ -52,7 +53,7 @@ def _step(traced: Traced, problem: Any, solution: Any) -> tuple[Any, Tensor]:
     with torch.enable_grad():
         still = torch.zeros(len(problem), sum(widths), dtype=torch.float64, device=problem.device, requires_grad=True)
         excess = problem.functions(traced, moved(still))[1]
-        # In its root, a budget is linear in the amplitudes. A constraint that only just holds is kept where it is.
+        # In its root, a budget is linear in the amplitudes. A constraint that only just holds must not be broken.
         missed = 2 * ((1 + excess.clamp(min=-1e-3)).sqrt() - 1)
         missed = missed.sort(dim=1, descending=True, stable=True)[0]
         count = min(int((missed > -1e-6).sum(1).max()), _MOST_ROWS)
@@ -68,7 +69,8 @@ def _step(traced: Traced, problem: Any, solution: Any) -> tuple[Any, Tensor]:
     )
     products = jacobian @ jacobian.mT
     damping = 1e-9 * abs2(jacobian).sum(2) + 1e-100
-    move = -matvec(jacobian.mT, solve(add_diagonal(products, damping), residual * (abs2(jacobian).sum(2) > 0)))
+    # As equations, two constraints with nearly one normal could be met only by a huge step.
+    move = -matvec(jacobian.mT, nonnegative_qp(add_diagonal(products, damping), residual * (abs2(jacobian).sum(2) > 0)))
     length = (abs2(move).sum(1, keepdim=True) + 1e-300).sqrt()
     # A budget that is exceeded many times over can be met in one step, as long as that stops short of zero.
     longest = torch.where(residual[:, :1] > 20, 0.9, _LONGEST)

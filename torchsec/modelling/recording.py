@@ -1,4 +1,4 @@
-"""Watching a function run: the torch calls that its code makes, and the graph of operations beneath them."""
+"""Recording the graph of operations that a function runs."""
 
 import sys
 import traceback
@@ -9,26 +9,28 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C._functorch import get_unwrapped, is_batchedtensor, maybe_get_bdim
-from torch.overrides import TorchFunctionMode
+from torch._C._functorch import is_batchedtensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchsec.core.errors import InputError
+from torchsec.core.fields import broadcast
 from torchsec.modelling.graph import Graph, Node, Value, as_outputs, call, found_in, mapped
+from torchsec.modelling.precision import doubled, in_double
 
 aten = torch.ops.aten
 
-CAPTURED = "captured tensor "
 _LIBRARIES = (str(Path(torch.__file__).parent), str(Path(__file__).parent), str(Path(np.__file__).parent))
-# These hand a tensor's numbers to Python or NumPy without any operation.
-_EXPORTS = ("numpy", "tolist", "__array__")
 # The shape or the truth of their result depends on the numbers.
 _READS = ("_local_scalar_dense", "nonzero", "masked_select", "equal", "allclose", "is_nonzero", "_unique2")
 _INDEXED = ("index", "index_select", "gather", "index_put", "scatter", "scatter_add", "index_add", "take")
 # Their result takes only its shape from the argument.
 _LIKE = ("zeros_like", "ones_like", "empty_like", "full_like", "new_zeros", "new_ones", "new_full", "new_empty")
 # On a batch these need to copy, or are not for calling directly.
-_REPLAYED: dict[Any, Any] = {aten.view.default: aten.reshape.default, aten._unsafe_view.default: aten.reshape.default}
+_REPLAYED: dict[Any, Any] = {
+    aten.view.default: aten.reshape.default,
+    aten._unsafe_view.default: aten.reshape.default,
+    aten._neg_view.default: aten.neg.default,
+}
 
 
 def _stack() -> list[Any]:
@@ -42,16 +44,8 @@ def users_line(frames: Any = None) -> str:
     return next((f"{Path(file).name}, line {number}" for file, number in places if not file.startswith(_LIBRARIES)), "")
 
 
-def _doubled(dtype: torch.dtype) -> torch.dtype:
-    return torch.complex128 if dtype.is_complex else torch.float64 if dtype.is_floating_point else dtype
-
-
-def in_double(tensor: Tensor) -> Tensor:
-    return tensor.to(_doubled(tensor.dtype))
-
-
 def converted(x: Tensor, dtype: torch.dtype) -> Tensor:
-    return (x if dtype.is_complex else x.real if x.is_complex() else x).to(dtype)
+    return x != 0 if dtype == torch.bool else (x.real if x.is_complex() and not dtype.is_complex else x).to(dtype)
 
 
 def as_real_pairs(x: Tensor) -> Tensor:
@@ -61,6 +55,29 @@ def as_real_pairs(x: Tensor) -> Tensor:
 def gathered(places: Tensor, *parts: Tensor) -> Tensor:
     """Entries of the parts, counted through all of them."""
     return torch.cat([part.reshape(-1) for part in parts])[places]
+
+
+def _lu_solve(factors: Tensor, pivots: Tensor, right: Tensor, left: bool = True, adjoint: bool = False) -> Tensor:
+    """Under `vmap`, torch gives wrong numbers unless its operands have the same leading axes."""
+    shape = broadcast(factors.shape[:-2], right.shape[:-2])
+    # Adding it gives each operand any batch axis that another has.
+    zero = 0 * (factors.sum() + right.sum()).isnan()
+    ranks = (factors, 2), (pivots, 1), (right, 2)
+    given = ((x + zero).expand(shape + x.shape[-rank:]).to(x.dtype) for x, rank in ranks)
+    return torch.linalg.lu_solve(*given, left=left, adjoint=adjoint)
+
+
+def _functional(operation: Any) -> Any:
+    """The overload that takes the same arguments as one that works in place, or that writes to `out`."""
+
+    def argument_types(overload: Any) -> list[str]:
+        return [str(x.type) for x in overload._schema.arguments if not x.is_out]
+
+    packet = getattr(aten, operation.__name__.partition(".")[0].strip("_"), None)
+    packet = packet or getattr(aten, operation.__name__.partition(".")[0].replace("__i", "__"), None)
+    overloads = (getattr(packet, name) for name in (packet.overloads() if packet else ()))
+    wanted = argument_types(operation)
+    return next((x for x in overloads if not x._schema.is_mutable and argument_types(x) == wanted), None)
 
 
 class Recorder(TorchDispatchMode):
@@ -88,7 +105,7 @@ class Recorder(TorchDispatchMode):
     def again(cls, inputs: Mapping[str, Tensor], variables: Collection[str] = ()) -> "Recorder":
         """For what is built from a checked graph. Reading a variable has been refused, and indexing by one is left."""
         recorder = cls(variables)
-        recorder.note_reading = lambda *_: None  # type: ignore[method-assign]
+        recorder.note_reading = lambda *_, **__: None  # type: ignore[method-assign]
         for name, tensor in inputs.items():
             recorder.add_input(name, tensor)
         return recorder
@@ -99,7 +116,7 @@ class Recorder(TorchDispatchMode):
         return False
 
     def add_input(self, name: str, tensor: Tensor) -> None:
-        self.inputs[name] = Value(tensor.shape, _doubled(tensor.dtype), frozenset([name]))
+        self.inputs[name] = Value(tensor.shape, doubled(tensor.dtype), frozenset([name]))
         self._bind(tensor, self.inputs[name])
 
     def graph(self, outputs: list[Tensor]) -> Graph:
@@ -135,8 +152,8 @@ class Recorder(TorchDispatchMode):
 
     def _add(self, operation: Any, arguments: Any, options: dict[str, Any], results: Any) -> tuple[Value, ...]:
         sources = frozenset().union(*(x.sources for x in found_in((*arguments, *options.values()), Value)))
-        options = mapped({k: x for k, x in options.items() if k != "device"}, torch.dtype, _doubled)
-        outputs = tuple(Value(x.shape, _doubled(x.dtype), sources) for x in results)
+        options = mapped({k: x for k, x in options.items() if k != "device"}, torch.dtype, doubled)
+        outputs = tuple(Value(x.shape, doubled(x.dtype), sources) for x in results)
         line = self.line or users_line(_stack()[: -self._outer_frames])
         self.nodes.append(Node(operation, tuple(arguments), options, outputs, line))
         return outputs
@@ -161,9 +178,14 @@ class Recorder(TorchDispatchMode):
         finally:
             self._is_paused = False
 
-    def note_reading(self, *tensors: Tensor) -> None:
+    def note_reading(self, *tensors: Tensor, reader: str = "Python") -> None:
         sources = frozenset().union(*(value.sources for x in tensors if (value := self.value_of(x))))
-        if used := sorted(sources & self.variables):
+        if (used := sorted(sources & self.variables)) and reader == "NumPy":
+            raise InputError(
+                f"{users_line()}: hands the variable {used[0]!r} to NumPy, which hides it from the solver. Use torch's "
+                "functions, and torch.as_tensor for NumPy's arrays"
+            )
+        if used:
             raise InputError(
                 f"{users_line()}: takes a Python number or a branch from the variable {used[0]!r}, which hides it from "
                 "the solver. Use torch.where, torch.minimum or torch's own functions, and at_most for a constraint"
@@ -200,10 +222,11 @@ class Recorder(TorchDispatchMode):
             ):
                 self._bind(tensor, value)
             return result
-        if "out" in options or not name.endswith("_"):
-            raise InputError(f"{users_line()}: writes to `out`; use the function's result instead")
+        if not (name.endswith("_") or "out" in options):
+            raise InputError(f"{users_line()}: writes to several tensors; use the function's result instead")
         result = operation(*arguments, **options)
-        self._change(operation, arguments[0], operands, settings)
+        settings.pop("out", None)
+        self._change(operation, options.get("out", arguments[0]), operands, settings)
         return result
 
     def is_varying(self, tensor: Tensor) -> bool:
@@ -218,20 +241,25 @@ class Recorder(TorchDispatchMode):
 
     def _pure(self, operation: Any, operands: Any, settings: dict[str, Any], result: Any) -> tuple[Value, ...]:
         if operation == aten._to_copy.default:
-            operation, operands, settings = converted, (operands[0], _doubled(result.dtype)), {}
+            operation, operands, settings = converted, (operands[0], doubled(result.dtype)), {}
         operation = as_real_pairs if operation == aten.view_as_real.default else _REPLAYED.get(operation, operation)
+        if operation == aten.linalg_lu_solve.default:
+            flags = settings.get("left", True), settings.get("adjoint", False)
+            operation, operands, settings = _lu_solve, (*operands, *flags), {}
         return self._add(operation, operands, settings, as_outputs(result))
 
     def _change(self, operation: Any, target: Tensor, operands: Any, settings: dict[str, Any]) -> None:
-        name, overload = operation.__name__.split(".")
+        name = operation.__name__.partition(".")[0]
         if name in ("copy_", "fill_", "zero_"):
             source = operands[1] if name != "zero_" and isinstance(operands[1], Value) else in_double(target.clone())
             cast = self._add(
-                converted, (source, _doubled(target.dtype)), {}, [Value(source.shape, target.dtype, frozenset())]
+                converted, (source, doubled(target.dtype)), {}, [Value(source.shape, target.dtype, frozenset())]
             )
             (new,) = self._add(aten.expand.default, (*cast, list(target.shape)), {}, [target])
+        elif (functional := _functional(operation)) is None:
+            raise InputError(f"{users_line()}: {name} works in place in a way that cannot be recorded")
         else:
-            (new,) = self._add(getattr(getattr(aten, name[:-1]), overload), operands, settings, [target])
+            (new,) = self._add(functional, operands, settings, [target])
         if torch.Tag.inplace_view in operation.tags:
             return self._bind(target, new)
         owner = self._owner(target)
@@ -244,69 +272,3 @@ class Recorder(TorchDispatchMode):
             (new,) = self._add(gathered, (places.view(owner.shape), self.operand(owner), new), {}, [owner])
         self._changes[id(owner)] = self._changes.get(id(owner), 0) + 1
         return self._bind(owner, new)
-
-
-def _memory(tensor: Tensor) -> int:
-    """The same for all views of a tensor."""
-    while is_batchedtensor(tensor):
-        tensor = get_unwrapped(tensor)
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
-
-
-class CallLog(TorchFunctionMode):
-    """Lists the torch calls of a run, with all their arguments. Two runs with one list compute the same function.
-
-    A tensor from outside is *captured*: it is an input like the fields, unless it is among the `pinned`.
-    """
-
-    def __init__(
-        self, inputs: dict[str, Tensor], recorder: Recorder | None = None, pinned: Collection[str] = ()
-    ) -> None:
-        super().__init__()
-        self.recorder, self.pinned = recorder, pinned
-        self.calls: list[Any] = []
-        self.captured: dict[str, Tensor] = {}
-        self._kept, self._numbers = list(inputs.values()), {id(x): k for k, x in enumerate(inputs.values())}
-
-    def _number(self, tensor: Tensor) -> int:
-        self._kept.append(tensor)
-        self._numbers[id(tensor)] = len(self._kept) - 1
-        return len(self._kept) - 1
-
-    def described(self, x: Any) -> Any:
-        kind = type(x)
-        if kind in (int, float, complex, bool, str, torch.dtype) or x is None or x is ...:
-            return kind, x
-        if isinstance(x, Tensor):
-            return self._numbers[id(x)] if id(x) in self._numbers else self._unseen(x)
-        if isinstance(x, list | tuple):
-            return tuple(map(self.described, x))
-        if kind is slice:
-            return kind, self.described((x.start, x.stop, x.step))
-        return (x.shape, x.dtype.str, x.tobytes()) if isinstance(x, np.ndarray) else repr(x)
-
-    def _unseen(self, tensor: Tensor) -> Any:
-        """`torch.vmap` wraps its inputs and takes views of its outputs, in no call that the log sees."""
-        if is_batchedtensor(tensor):
-            return maybe_get_bdim(tensor), self.described(get_unwrapped(tensor))
-        if (memory := _memory(tensor)) not in map(_memory, self.captured.values()):
-            for number in (k for k, x in enumerate(self._kept) if _memory(x) == memory):
-                return number, tensor.shape, tensor.stride(), tensor.storage_offset()
-        return self._capture(tensor)
-
-    def _capture(self, tensor: Tensor) -> Any:
-        self.captured[name := f"{CAPTURED}{len(self.captured)}"] = tensor
-        if self.recorder is not None and name not in self.pinned:
-            self.recorder.add_input(name, tensor)
-        return self._number(tensor), tensor.shape, tensor.dtype
-
-    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        described = self.described((*arguments, *options.items()) if options else arguments)
-        self.calls.append((function, described))
-        if self.recorder is not None and getattr(function, "__name__", "") in _EXPORTS:
-            self.recorder.note_reading(arguments[0])
-        result = function(*arguments, **options) if options else function(*arguments)
-        for tensor in as_outputs(result):
-            if isinstance(tensor, Tensor):
-                self._number(tensor)
-        return result

@@ -51,8 +51,11 @@ def _generation(stage: int, size: int) -> list[Round]:
 @lru_cache(maxsize=32)
 def rounds(starts: int | None, has_start: bool, has_levels: bool, oscillates: bool, most: int) -> list[Round]:
     """The starts run first. Unless they are one pack at most, generations follow for as long as they seem to pay."""
+    # A given start takes the first outer steps too. Without their multipliers, the last steps need stiff penalties.
     if has_start and starts is None:
-        return [Round(1, 1, 0, ON_LEVELS if has_levels else FIRST)]
+        return [
+            Round(1, 1, x, ON_LEVELS if has_levels else FIRST) for x in (*_FIRST_OUTER_STEPS, _LATER_OUTER_STEPS[0])
+        ]
     count, (longest, *others) = starts or WIDTH, _LATER_OUTER_STEPS[: 3 if oscillates else None]
     planned, kept = [Round(count, count, steps, FIRST) for steps in _FIRST_OUTER_STEPS], min(count, WIDTH)
     planned.append(Round(count, count, longest, UNLESS_AGREED if count == WIDTH else FIRST))

@@ -17,14 +17,15 @@ from torchsec.core.spectral import eigenvalues
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, spread, take
 from torchsec.kernels import batch
-from torchsec.kernels.method import STATUS, VALUE
+from torchsec.kernels.method import STATUS
 from torchsec.kernels.statement.layout import MOST_DENSE, REPAIR_COST, REPAIR_TOLERANCES
 from torchsec.modelling import diagnosis, torch_search
-from torchsec.modelling.budgets import within_budgets
+from torchsec.modelling.acceptance import accepted, examined, is_no_worse, misses_zero
 from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of
 from torchsec.modelling.constraints import relative_excess
 from torchsec.modelling.formulation import Formulation, offered_starts, offers_starts
 from torchsec.modelling.gradient import with_gradients
+from torchsec.modelling.optimality import Verdict, allowance
 from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.torch_search import TorchSearch, calibrated
 
@@ -33,11 +34,6 @@ def _reported(traced: Traced, optimum: Optimum, value: Tensor, solution: Any, hi
     report = ConstraintReport(traced.statement.layout, optimum.used, optimum.limit, optimum.multipliers)
     counts = {"iterations": optimum.iterations, "inner_iterations": optimum.screening_steps}
     return Outcome(solution, optimum.status, history=history, value=value, constraints=report, **counts)
-
-
-def _misses_zero(used: Any, limit: Any) -> Any:
-    """A limit of zero is only approached. If it is a budget, scaling meets it."""
-    return (limit == 0) & (used > 0) & (used < FEASIBILITY_TOLERANCE)
 
 
 def continued(outcome: Any, rows: Tensor, rest: Any) -> Outcome:
@@ -60,6 +56,8 @@ class ProgramSearch(Method):
     hold: Mapping[str, Any] | None = None
     # For an objective that is a mean over draws, their number.
     draws = 1
+    # A statement is refused as unbounded only if all its instances are, and not just those that are searched again.
+    sees_whole_batch = True
     calls_autograd = honours_held = True
 
     def for_problem(self, problem: Any) -> Method:
@@ -69,7 +67,11 @@ class ProgramSearch(Method):
             raise InputError("backend: the kernel cannot run, because the problem's class gives its own value or set")
         return GenericSearch(**vars(self) | {"tol": max(self.tol, GenericSearch.tol)})
 
-    def _compilation(self, formulation: Formulation, problem: Any, is_wanted: bool = True) -> Compilation | None:
+    def resumed(self, **changes: Any) -> "ProgramSearch":
+        """For going on from the answers to some of the instances."""
+        return type(self)(**vars(self) | {"starts": None, "sees_whole_batch": False} | changes)
+
+    def compilation(self, formulation: Formulation, problem: Any, is_wanted: bool = True) -> Compilation | None:
         if self.backend == "torch":
             return None
         if problem.device.type != "cpu":
@@ -85,7 +87,7 @@ class ProgramSearch(Method):
 
     def load_statement_kernel(self, problem: Any) -> None:
         formulation = Formulation.of((traced := trace(problem)).statement, problem)
-        if (compilation := self._compilation(formulation, problem)) is not None:
+        if (compilation := self.compilation(formulation, problem)) is not None:
             batch.load(*kernel_arguments(self, compilation, traced, problem, None, False))
 
     def footprint(self, problem: Any) -> int:
@@ -103,23 +105,24 @@ class ProgramSearch(Method):
         """The kernel's answer in the problem's own batch shape, with the value NaN where `run` has more to do."""
         statement = (traced := trace(problem)).statement
         formulation = Formulation.of(statement, problem)
-        is_special = statement.pinned or offers_starts(problem) or diagnosis.may_run_away(formulation, problem)
-        if (
-            is_special
-            or needs_gradient(tuple(traced.captured.values()))
-            or not is_small(problem, statement.value_bytes)
-        ):
+        is_special = statement.pinned or offers_starts(problem) or needs_gradient(tuple(traced.captured.values()))
+        if is_special or not is_small(problem, statement.value_bytes):
             return None
-        if (compilation := self._compilation(formulation, problem)) is None:
+        if (compilation := self.compilation(formulation, problem)) is None:
             return None
         given, answer = kernel_arguments(self, compilation, traced, problem, None, False)
         batch.run(given, answer, len(answer.report), progress)
         points, scales = answer.solution[0], answer.solution[3]
         is_open = (answer.report[:, STATUS] == Status.NOT_FOUND) | formulation.uses_all_columns(points, scales).any(0)
-        is_open |= _misses_zero(*np.split(answer.solution[1], 2, 1)).any(1)
-        answer.report[is_open, VALUE] = math.nan
+        is_open |= misses_zero(*answer.solution[1].reshape(len(points), 2, -1).swapaxes(0, 1)).any(1)
         optimum = optimum_of(formulation, compilation, answer, problem.batch_shape)
-        return _reported(traced, optimum, optimum.value, formulation.decode(problem, optimum.coordinates), None)
+        solution = formulation.decode(problem, optimum.coordinates)
+        verdicts = examined(self, formulation, traced, problem, optimum, solution).verdicts
+        is_open |= (verdicts != Verdict.OPTIMAL) & (answer.report[:, STATUS] == Status.CONVERGED)
+        if is_open.any() and diagnosis.without_ceiling(formulation, problem):
+            return None
+        optimum.value.numpy().reshape(-1)[is_open] = math.nan
+        return _reported(traced, optimum, optimum.value, solution, None)
 
     def run(self, problem: Any, start: Any) -> Outcome:
         def alike(traced: Traced, part: Any, first: Any) -> Outcome:
@@ -152,18 +155,9 @@ class ProgramSearch(Method):
     ) -> Outcome:
         wants_gradient = needs_gradient((*problem.field_tensors().values(), *traced.captured.values()))
         with torch.no_grad():
-            if (compilation := self._compilation(formulation, problem)) is None:
-                optimum, history = self._on_torch(formulation, traced, problem, starts, is_resumed)
-            else:
-                given, answer = kernel_arguments(self, compilation, traced, problem, starts, is_resumed)
-                batch.run(given, answer, len(problem))
-                optimum, history = optimum_of(formulation, compilation, answer, problem.batch_shape), None
-            optimum = self._checked(formulation, traced, problem, optimum, compilation is not None)
-            value, solution = optimum.value, formulation.decode(problem, optimum.coordinates)
-            if compilation is None or _misses_zero(optimum.used, optimum.limit).any():
-                solution = within_budgets(traced, problem, solution)
-                value = problem.functions(traced, solution)[0].where(value.isfinite(), value)
-                optimum = optimum._replace(value=value)
+            optimum, history = self.searched(formulation, traced, problem, starts, is_resumed)
+            optimum, solution = accepted(self, formulation, traced, problem, optimum)
+        value = optimum.value
         if wants_gradient:
             value, solution = with_gradients(formulation, traced, problem, optimum, detach(solution))
         outcome = _reported(traced, optimum, value, solution, history)
@@ -171,10 +165,21 @@ class ProgramSearch(Method):
             return outcome
         return self._at_higher_rank(formulation, traced, problem, optimum, outcome)
 
-    def _checked(
+    def searched(
+        self, formulation: Formulation, traced: Traced, problem: Any, starts: Tensor | None, is_resumed: bool
+    ) -> tuple[Optimum, History | None]:
+        if (compilation := self.compilation(formulation, problem)) is None:
+            optimum, history = self._on_torch(formulation, traced, problem, starts, is_resumed)
+        else:
+            given, answer = kernel_arguments(self, compilation, traced, problem, starts, is_resumed)
+            batch.run(given, answer, len(problem))
+            optimum, history = optimum_of(formulation, compilation, answer, problem.batch_shape), None
+        return self._defined(formulation, traced, problem, optimum, compilation is not None), history
+
+    def _defined(
         self, formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, is_compiled: bool
     ) -> Optimum:
-        """With torch's answer where the kernel gave no number, and with no claim for a search that has run away."""
+        """With torch's answer where the kernel gave no number."""
         if not math.isfinite(optimum.value.sum()):
             rows = rows_of(~optimum.value.isfinite() & (optimum.status != Status.NOT_FOUND))
             if is_compiled and len(rows):
@@ -191,11 +196,6 @@ class ProgramSearch(Method):
             status = optimum.status.masked_fill(is_undefined, Status.NUMERICAL_ERROR)
             value, y = (x.masked_fill(spread(is_undefined, x), math.nan) for x in (optimum.value, optimum.coordinates))
             optimum = optimum._replace(status=status, value=value, coordinates=y)
-        if self.steps is None and diagnosis.may_run_away(formulation, problem):
-            runaways = diagnosis.runs_away(formulation, traced, problem, optimum.coordinates)
-            diagnosis.refuse_unbounded(runaways, problem)
-            is_open = torch.stack(list(runaways.values())).any(0) & (optimum.status == Status.CONVERGED)
-            optimum = optimum._replace(status=optimum.status.masked_fill(is_open, Status.FEASIBLE))
         return optimum
 
     def _at_higher_rank(
@@ -215,12 +215,13 @@ class ProgramSearch(Method):
         wider = Formulation.of(formulation.statement, problem, formulation.ranks | doubled)
         with torch.no_grad():
             starts = wider.encode(problem[rows], take(detach(outcome.solution), rows)._asdict())[:, None]
-        resumed = type(self)(**vars(self) | {"starts": None})
-        rest = resumed._outcome(wider, traced, problem[rows], starts, True)
+        rest = self.resumed()._outcome(wider, traced, problem[rows], starts, True)
         assert rest.value is not None and rest.status is not None and rest.iterations is not None
         before, gain = take(optimum, rows), (rest.value - optimum.value[rows]) * (-1 if problem.minimise else 1)
         is_found, was_found = rest.status <= Status.STALLED, before.status <= Status.STALLED
-        better = rows_of(is_found & (~was_found | (gain > 10 * self.tol * before.value.abs())))
+        is_better = is_found & (~was_found | (gain > 10 * self.tol * before.value.abs()))
+        earns_more = (rest.status == Status.CONVERGED) & (before.status == Status.STALLED)
+        better = rows_of(is_better | (earns_more & is_no_worse(problem, rest, before, allowance(self.tol))))
         rest = rest._replace(iterations=rest.iterations + before.iterations, inner_iterations=before.screening_steps)
         return put(outcome, rows[better], take(rest, better))
 
@@ -261,7 +262,8 @@ class ProgramSearch(Method):
         optimum = Optimum(
             data.coordinates(y),
             objective if problem.minimise else -objective,
-            *(used, limit, multipliers, loss.centres, data.sizes.maximum(formulation.norms(data.coordinates(y)))),
+            *formulation.run(traced, problem, data.coordinates(y))[1:3],
+            *(multipliers, loss.centres, data.sizes.maximum(formulation.norms(data.coordinates(y)))),
             *(status.masked_fill(is_missed, Status.NOT_FOUND), ended.iterations, ended.state.screening_steps.long()),
         )
         return optimum, history

@@ -6,29 +6,27 @@ The code runs again on small examples whenever it is used. If it makes the same 
 import threading
 import traceback
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
 from types import FunctionType
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchsec.core.errors import InputError
 from torchsec.core.origin import is_ours
 from torchsec.core.result import ConstraintLayout
-from torchsec.core.transforms import outside_transforms
 from torchsec.core.tree import concatenate, needs_gradient, rows_of, take
-from torchsec.modelling.constraints import Constraint
-from torchsec.modelling.graph import Graph, sources_of
+from torchsec.modelling.call_log import CAPTURED
+from torchsec.modelling.graph import Graph, found_in, sources_of
+from torchsec.modelling.instance import VARIABLE, Run, examples, logged_run, new_recorder, tracing
+from torchsec.modelling.precision import in_double
 from torchsec.modelling.primitives import with_primitives
-from torchsec.modelling.recording import CallLog, Recorder, in_double, users_line
+from torchsec.modelling.recording import Recorder, users_line
 from torchsec.modelling.sides import two_sided
+from torchsec.modelling.verification import Checks
 
-# The prefix of a variable's name among a graph's inputs, where a field may have the same name.
-VARIABLE = "x."
 _MOST_KEPT = 128
 
 
@@ -38,12 +36,21 @@ class Statement:
     Attributes:
         written: the graph as the code wrote it, before `with_primitives`.
         pinned: the inputs whose numbers the code read, so that the graph holds for those numbers alone.
+        checks: what holds the graph to the code.
         derived: what has been built from the graph.
     """
 
     def __init__(self, graph: Graph, written: Graph, layout: ConstraintLayout, pinned: frozenset[str]) -> None:
         self.graph, self.written, self.layout, self.pinned = graph, written, layout, pinned
+        self.checks = Checks(graph, written, layout, pinned)
         self.derived: dict[Any, Any] = {}
+
+    @cached_property
+    def may_be_infinite(self) -> bool:
+        """Whether a mask or a limit can bring in an infinity."""
+        given = [x.arguments for x in self.graph.nodes], self.graph.outputs
+        is_written = any(torch.as_tensor(x, device="cpu").isinf().any() for x in found_in(given, Tensor | float))
+        return is_written or any(name.startswith(CAPTURED) for name in self.graph.inputs)
 
     @cached_property
     def value_bytes(self) -> int:
@@ -90,139 +97,58 @@ class _Cache:
 _STATEMENTS, _PINNED = _Cache(), _Cache()
 
 
-@contextmanager
-def tracing(device: torch.device, *, uses_transforms: bool = False) -> Iterator[None]:
-    """For building what is kept. It switches `torch.func` off, unless the work itself needs that."""
-    with ExitStack() as stack:
-        if not uses_transforms:
-            stack.enter_context(outside_transforms())
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.no_grad())
-        if torch.get_default_device() != device:
-            stack.enter_context(device)
-        yield
-
-
-@lru_cache(maxsize=256)
-def example(shape: tuple[int, ...], is_complex: bool, device: torch.device, seed: int = 0) -> Tensor:
-    """Numbers that no ordinary formula fails on."""
-    drawn = np.random.default_rng(seed).uniform(0.1, 0.9, (2, *shape))
-    return torch.tensor(drawn[0] + 1j * (drawn[1] - 0.5) if is_complex else drawn[0], device=device)
-
-
-def examples(problem: Any, actual: Collection[str]) -> dict[str, Tensor]:
-    """Of one instance. The fields named as `actual` are the first instance's."""
-    inputs, first = {}, (0,) * len(problem.batch_shape)
-    for seed, (name, tensor) in enumerate(problem.stated_fields().items()):
-        is_complex = problem.is_complex_field(name)
-        if name in actual and tensor.numel():
-            inputs[name] = tensor[first].detach().to(torch.complex128 if is_complex else torch.float64, copy=True)
-        else:
-            inputs[name] = example(tuple(tensor.shape[len(first) :]), is_complex, problem.device, seed).clone()
-    for seed, (name, variable) in enumerate(problem.variables.items(), 100):
-        point = example(tuple(problem.shape_of(variable.axes)), variable.is_complex, problem.device, seed)
-        inputs[VARIABLE + name] = point @ point.mH if variable.axes != variable.declared_axes else point.clone()
-    return inputs
-
-
-def _real(label: str, x: Any) -> Tensor:
-    if not isinstance(x, Tensor | int | float | np.ndarray | np.number | list | tuple):
-        raise InputError(f"{label}: must be a tensor or a number, got {type(x).__name__}")
-    if isinstance(x, list | tuple) and _holds_tensors(x):
-        x = torch.stack(x)
-    tensor = x if isinstance(x, Tensor) else torch.tensor(np.array(x) * 1.0)
-    if tensor.is_complex():
-        raise InputError(f"{label}: is complex. Take its .real if it is real in truth, or else its .abs()")
-    return tensor.double()
-
-
-def _holds_tensors(x: Any) -> bool:
-    return isinstance(x, list | tuple) and bool(x) and isinstance(x[0], Tensor)
-
-
-def _where(method: Any) -> str:
-    code = getattr(method, "__code__", None)
-    return f" ({code.co_filename.rpartition('/')[2]}, line {code.co_firstlineno})" if code else ""
-
-
-def _evaluated(problem: Any, inputs: Mapping[str, Tensor]) -> tuple[list[Tensor], ConstraintLayout]:
-    one = problem.as_instance({name: x for name, x in inputs.items() if not name.startswith(VARIABLE)})
-    x = problem.solution_type(*(inputs[VARIABLE + name] for name in problem.variables))
-    label = f"objective{_where(one.objective)}"
-    if (objective := _real(label, one.objective(x))).numel() != 1:
-        raise InputError(f"{label}: must be one number, but has shape {tuple(objective.shape)}; take a sum or an amin")
-    stated, outputs, shapes = one.constraints(x), [objective.reshape(())], []
-    if not isinstance(stated := {} if stated is None or (isinstance(stated, list) and not stated) else stated, Mapping):
-        raise InputError(f"constraints{_where(one.constraints)}: must return a dict like {{'power': at_most(a, b)}}")
-    for name, constraint in stated.items():
-        label = f"constraint {name!r}{_where(one.constraints)}"
-        if not isinstance(constraint, Constraint):
-            raise InputError(f"{label}: write it as at_most(used, limit) or at_least(reached, floor)")
-        sides = _real(label, constraint.amount), _real(label, constraint.limit)
-        try:
-            shapes.append(np.broadcast_shapes(*(side.shape for side in sides)))
-        except ValueError:
-            raise InputError(f"{label}: its sides have the shapes {[tuple(side.shape) for side in sides]}") from None
-        outputs += [side.expand(shapes[-1]).reshape(-1) for side in sides]
-    return outputs, ConstraintLayout(tuple(map(str, stated)), tuple(shapes), tuple(x.sense for x in stated.values()))
-
-
-def _run(problem: Any, actual: Collection[str], recorder: Recorder | None, pinned: Collection[str]) -> Any:
-    """The key that stands for the function, the inputs, the outputs and their layout."""
-    inputs = examples(problem, actual)
-    log = CallLog(inputs, recorder, pinned)
-    with ExitStack() as stack:
-        if recorder is not None:
-            for name in (name for name in inputs if name not in pinned):
-                recorder.add_input(name, inputs[name])
-            stack.enter_context(recorder)
-        with log:
-            outputs, layout = _evaluated(problem, inputs)
-        ends = log.described(outputs)
-    shapes = tuple((name, x.shape, x.dtype) for name, x in inputs.items())
-    return (shapes, tuple(log.calls), ends, layout), inputs, log.captured, outputs, layout
-
-
 def _numbers(names: Collection[str], tensors: Mapping[str, Tensor]) -> tuple[Any, ...]:
     return tuple((name, tensors[name].numpy(force=True).tobytes()) for name in sorted(names) if name in tensors)
 
 
-def _attempt(problem: Any, recorded: bool, pinned: frozenset[str]) -> tuple[Recorder | None, Any]:
+def _attempt(problem: Any, recorded: bool, pinned: frozenset[str]) -> tuple[Recorder | None, Run]:
     """On examples, or on the first instance if the code rejects those."""
-    variables = [VARIABLE + name for name in problem.variables]
     try:
-        recorder = Recorder(variables) if recorded else None
-        return recorder, _run(problem, pinned, recorder, pinned)
+        recorder = new_recorder(problem) if recorded else None
+        return recorder, logged_run(problem, examples(problem, pinned), recorder, pinned)
     except InputError:
         raise
     except Exception:
         pass
     try:
-        recorder = Recorder(variables)
-        return recorder, _run(problem, problem.fields, recorder, pinned)
+        recorder = new_recorder(problem)
+        return recorder, logged_run(problem, examples(problem, problem.fields), recorder, pinned)
     except InputError:
         raise
     except Exception as error:
         line = users_line(reversed(list(traceback.walk_tb(error.__traceback__))))
+        if "numpy" in str(error).lower() or "ndarray" in str(error):
+            raise InputError(
+                f"{line}: mixes NumPy with torch ({error!s:.200}). Use torch.as_tensor on arrays"
+            ) from error
         raise InputError(f"{line}: the statement fails on one instance, with no batch axis: {error}") from error
 
 
 def _traced(problem: Any) -> Traced:
-    key, inputs, captured, _, _ = _attempt(problem, False, frozenset())[1]
-    pinned, first_key = _PINNED.get(key) or frozenset(), key
+    run = _attempt(problem, False, frozenset())[1]
+    pinned, first_key = _PINNED.get(run.key) or frozenset(), run.key
     if pinned:
-        key, inputs, captured, _, _ = _attempt(problem, False, pinned)[1]
-    if (statement := _STATEMENTS.get((key, _numbers(pinned, inputs | captured)))) is not None:
-        return Traced(statement, captured)
+        run = _attempt(problem, False, pinned)[1]
+    statement = _STATEMENTS.get((run.key, _numbers(pinned, run.inputs | run.captured)))
+    if statement is not None and statement.checks.still_hold(run):
+        return Traced(statement, run.captured)
     while True:
-        recorder, (key, inputs, captured, outputs, layout) = _attempt(problem, True, pinned)
+        recorder, run = _attempt(problem, True, pinned)
         assert recorder is not None
         if not recorder.read:
             break
         pinned |= recorder.read
-    given = {name: in_double(x.detach()) for name, x in (inputs | captured).items()}
-    written = two_sided(recorder.graph(outputs), given, recorder.variables)
-    graph = with_primitives(written, given, recorder.variables)
+    given = {name: in_double(x.detach()) for name, x in (run.inputs | run.captured).items()}
+    written = two_sided(recorder.graph(run.outputs), given, recorder.variables)
+    statement = Statement(with_primitives(written, given, recorder.variables), written, run.layout, pinned)
+    statement.checks.at_unlike_points(problem, run.captured)
+    _refuse_hidden_variables(statement.graph, problem)
+    _PINNED.put(first_key, pinned)
+    _STATEMENTS.put((run.key, _numbers(pinned, run.inputs | run.captured)), statement)
+    return Traced(statement, run.captured)
+
+
+def _refuse_hidden_variables(graph: Graph, problem: Any) -> None:
     for name in (name for name in problem.variables if VARIABLE + name not in graph.inputs):
         raise InputError(
             f"variables: neither the objective nor any constraint of {type(problem).__name__} uses {name!r}"
@@ -231,10 +157,6 @@ def _traced(problem: Any) -> Traced:
         node for node in graph.nodes if node.name == "detach" and any(x.startswith(VARIABLE) for x in node.sources)
     ):
         raise InputError(f"{node.line}: detaches something that depends on a variable, which hides it from the solver")
-    statement = Statement(graph, written, layout, pinned)
-    _PINNED.put(first_key, pinned)
-    _STATEMENTS.put((key, _numbers(pinned, inputs | captured)), statement)
-    return Traced(statement, captured)
 
 
 def _own_key(problem: Any) -> Any:

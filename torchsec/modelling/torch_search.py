@@ -21,7 +21,7 @@ from torchsec.core.linalg import safe_divide
 from torchsec.core.tree import repeat, select
 from torchsec.kernels.plan import MOST_PENALTY, PENALTY_GROWTH
 from torchsec.kernels.statement import layout as shared
-from torchsec.modelling.constraints import relative_excess
+from torchsec.modelling.constraints import finite_sides, relative_excess
 from torchsec.modelling.formulation import Formulation, Kink
 from torchsec.modelling.statement import Traced
 
@@ -62,8 +62,10 @@ class Instances(NamedTuple):
 
     def run(self, y: Tensor, *rule: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The objective to minimise, the constraints' two sides, and the kinks' reports."""
-        value, *others = self.formulation.run(self.traced[0], self.remaining(), self.coordinates(y), *rule)
-        return (value if self.problem.minimise else -value), *others  # type: ignore[return-value]
+        value, used, limit, reports = self.formulation.run(self.traced[0], self.remaining(), self.coordinates(y), *rule)
+        if (statement := self.formulation.statement).may_be_infinite:
+            used, limit = finite_sides(used, limit, used.new_tensor(statement.layout.entry_senses))
+        return (value if self.problem.minimise else -value), used, limit, reports
 
     def measured(self, used: Tensor, limit: Tensor) -> Tensor:
         senses = used.new_tensor(self.formulation.statement.layout.entry_senses)

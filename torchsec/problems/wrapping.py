@@ -25,6 +25,7 @@ class Wrapper(Problem[Any]):
 
     def _take_form_of(self, inner: Problem, sizes: Mapping[str, int]) -> None:
         self._template, self.sizes = inner.stand_in(), inner.sizes | dict(sizes)
+        self._template._note_other_fields()
         self.solution_type, self.solution_axes = inner.solution_type, inner.solution_axes
         self.written_units = {**inner.written_units, **self.written_units}
 

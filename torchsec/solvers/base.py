@@ -8,13 +8,18 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
-from torchsec.core.errors import InputError, check_choice, check_count, check_number, check_seed
+import torch
+from torch import Tensor
+
+from torchsec.core.errors import InputError, check_choice, check_count, check_number, check_seed, collected_warnings
 from torchsec.core.iterative import BACKWARD_MODES
 from torchsec.core.method import Method, Outcome
 from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
 from torchsec.core.solver import Solver
 from torchsec.modelling import Program
+from torchsec.modelling.confirmation import confirmed
+from torchsec.modelling.search import ProgramSearch
 
 Check = Callable[[str, Any], Any]
 C = TypeVar("C", bound=type)
@@ -142,6 +147,8 @@ class Classical(Solver):
 class Iterative(Classical):
     """A method that repeats a step."""
 
+    improves_start = True
+
     steps: int | None = option("run exactly this many steps on every instance.", check_count)
     tol: float | None = option("without `steps`, an instance stops once its error is this small.", positive)
     max_steps: int | None = option("without `steps`, no instance takes more steps.", check_count)
@@ -150,3 +157,27 @@ class Iterative(Classical):
         one_of(*BACKWARD_MODES),
     )
     backward_steps: int = option("how many steps `truncated` differentiates.", at_least_one, default=5)
+
+    def needs_confirming(self) -> bool:
+        """Whether `CONVERGED` stands for an optimum of the whole problem, whose conditions the method never checks."""
+        return self.improves_start
+
+    def _is_confirmed_by_search(self, problem: Any, bound: Tensor | None) -> bool:
+        return bound is None and self.needs_confirming() and isinstance(problem, Program) and problem.has_statement()
+
+    def load_kernel(self, problem: Problem) -> None:
+        """Compiles or loads any kernel now, so that no later call's time includes that."""
+        if problem.batch_shape.numel() and self._is_confirmed_by_search(problem, None):
+            brief, first = copy.copy(self), problem.flatten()[:1].in_double()
+            brief.steps = 0
+            with torch.no_grad(), collected_warnings():
+                if brief(first).bound is None:
+                    ProgramSearch().load_statement_kernel(first)
+
+    def run(self, problem: Any, start: Any) -> Outcome:
+        method: Any = self.method_for(problem)
+        outcome = method.run(problem, start)
+        if outcome.status is None or not self._is_confirmed_by_search(problem, outcome.bound):
+            return outcome
+        status = confirmed(problem, outcome.solution, outcome.status, method.tol, self.steps is None)
+        return outcome._replace(status=status)

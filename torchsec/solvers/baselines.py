@@ -258,6 +258,7 @@ class NonRobust(Iterative):
     """
 
     serves = {RobustModel: robust.NonRobust}
+    improves_start = False
 
 
 @with_options
@@ -288,6 +289,7 @@ class IgnoreEve(Iterative):
     """
 
     serves = {RisWiretap: surface.IgnoreEve}
+    improves_start = False
 
 
 @with_options
@@ -327,6 +329,7 @@ class NoNoise(Compiled):
     """
 
     serves = {ArtificialNoiseWiretap: NoNoiseSearch}
+    improves_start = False
 
     starts: int | None = option("how many starts to try.", at_least_one)
 

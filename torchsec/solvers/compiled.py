@@ -40,6 +40,9 @@ class Compiled(Iterative):
         one_of("kernel", "torch"),
     )
 
+    def needs_confirming(self) -> bool:
+        return False
+
     def _obstacle(self, method: Method, problem: Problem, start: Any) -> str | None:
         """Why the kernel cannot run."""
         if problem.device.type != "cpu":
@@ -67,7 +70,6 @@ class Compiled(Iterative):
         return None if obstacle or not cast(CompiledMethod, method).needs_search(problem) else method
 
     def load_kernel(self, problem: Problem) -> None:
-        """Compiles or loads the kernel now, so that no later call's time includes that."""
         if not problem.batch_shape.numel():
             return
         first = self.posed(problem).flatten()[:1].in_double()

@@ -109,6 +109,7 @@ class NullSpaceDCA(Citable):
     """
 
     serves = {AFRelay: relay.NullSpaceDCA, CooperativeJamming: relay.NullSpaceDCA}
+    improves_start = False
 
     backend: str = option(BACKEND, one_of(*BACKENDS), default="native")
 

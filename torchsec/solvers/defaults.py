@@ -43,6 +43,7 @@ from torchsec.solvers.base import Iterative, at_least_one, option, with_options
 from torchsec.solvers.compiled import Compiled
 
 _STARTS = "how many starts to try. With `init`, no others are tried unless this is given."
+_UNNAMED_MISS = "the last point misses a limit of zero in that constraint's own small units, or leaves a variable's set"
 
 
 def _held_values(name: str, values: Any) -> dict[str, Any]:
@@ -119,7 +120,8 @@ class QuasiNewton(Compiled):
         """As `Solver.forward`, with a warning that names the constraints which a program misses."""
         result = super().forward(self.posed(problem), init, progress=progress)
         if result.constraints is not None and (result.status == Status.NOT_FOUND).any():
-            warn(f"no feasible solution was found: {'; '.join(result.missed())}", SearchWarning)
+            causes = "; ".join(result.missed()) or _UNNAMED_MISS
+            warn(f"no feasible solution was found: {causes}", SearchWarning)
         return result
 
 

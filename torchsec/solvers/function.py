@@ -14,7 +14,7 @@ from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.solver import Solver
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
-from torchsec.core.tree import select
+from torchsec.core.tree import select, with_types_of
 
 # Two values of one solution may differ by this share, in single precision.
 _SAME_VALUE = 1e-4
@@ -43,19 +43,15 @@ class FunctionSolver(Solver):
             violation = problem._violation(start)
             if (is_missed := ~(violation <= FEASIBILITY_TOLERANCE)).any():
                 warn(_repair_text(problem, start, projected, violation, is_missed), RepairWarning)
-        return select(is_missed, projected, type(projected)(*map(_like, start, projected)))
+        return select(is_missed, projected, with_types_of(projected, start))
 
     def run(self, problem: Problem, start: Any) -> Outcome:
         return Outcome(start)
 
 
-def _like(x: Tensor, other: Tensor) -> Tensor:
-    return (x if other.is_complex() else x.real).to(other.dtype)
-
-
 def _repair_text(problem: Problem, given: Any, projected: Any, violation: Tensor, is_missed: Tensor) -> str:
     def length(parts: Any) -> Tensor:
-        return sum(abs2(x).reshape(len(x), -1).sum(1) for x in parts).sqrt()[is_missed]
+        return torch.cat([abs2(x).reshape(len(x), -1) for x in parts], 1).sum(1).sqrt()[is_missed]
 
     move = safe_divide(length(map(torch.sub, projected, given)), length(given).maximum(length(projected)))
     before, after = (problem._value(x)[is_missed].nanmean() for x in (given, projected))

@@ -212,5 +212,8 @@ class Citable(Iterative):
         method: Any = self.our_method(kind)
         return published(method) if self.as_published else method
 
+    def needs_confirming(self) -> bool:
+        return super().needs_confirming() and not self.as_published
+
     def our_method(self, kind: type[Problem]) -> type[Method]:
         return super().method_class(kind)

@@ -20,7 +20,6 @@ from torchsec.models.unrolled import UnrolledModel
 from torchsec.models.untrained import untrained
 from torchsec.problems import FromPilots
 from torchsec.solvers.base import Iterative
-from torchsec.solvers.compiled import Compiled
 from torchsec.solvers.function import FunctionSolver
 from torchsec.solving import as_solver, solver_names
 from torchsec.study.statistics import histogram, value_bins
@@ -145,7 +144,7 @@ def _beside_the_models(chunk: Chunk, runs: list[Run]) -> tuple[list[Run], list[R
                     before.append(timed_run(name, fresh, problem, False))
         if models and not any(can_be_a_rival(chunk.solvers[run.name], problem) for run in runs):
             with contextlib.suppress(InputError):
-                if isinstance(default := as_solver(problem, None), Compiled):
+                if isinstance(default := as_solver(problem, None), Iterative):
                     default.load_kernel(problem)
                 rivals.append(timed_run(solver_names(problem)[0], default, problem, chunk.detailed))
     return before, rivals
@@ -164,7 +163,7 @@ def measure_chunk(chunk: Chunk) -> dict[str, Any]:
                 skipped[name] = str(error)
                 continue
             try:
-                if isinstance(solver, Compiled):
+                if isinstance(solver, Iterative):
                     solver.load_kernel(chunk.problem)
                 with time_limit(chunk.time_limits.get(name)):
                     _warm_up(solver, chunk.problem)

@@ -228,7 +228,14 @@ def attach(outcome: Outcome, program: Program, y: Tensor, multipliers: Tensor, i
     problem, solution = program.problem, outcome.solution
     value = with_gradient_of(outcome.value, envelope(program, y, multipliers).where(~is_silent, outcome.value))
 
+    found, reached = detach((solution, outcome.value))
+
     def moving(given: Problem) -> Any:
+        with torch.no_grad():
+            if not given._value(found).allclose(reached, 1e-9, 0.0, equal_nan=True):
+                raise RuntimeError(
+                    "something that the problem reads was changed between the solve and its backward pass"
+                )
         return select(is_silent, solution, solution_with_gradient(program._replace(problem=given), y, multipliers))
 
     # A tensor that the user's functions have captured can be reached only through a graph that is built now.

@@ -44,7 +44,7 @@ from torchsec.kernels.statement.loss import (
     Loss,
 )
 from torchsec.kernels.statement.polishing import Polisher
-from torchsec.kernels.tape import Tape
+from torchsec.kernels.tape import Inputs, Tape
 from torchsec.kernels.tape_kernel import EXACT
 from torchsec.kernels.views import Scalar, View, as_lanes, clear, copy, new_integers, new_lanes
 
@@ -69,14 +69,11 @@ _SLOW_OUTER_STEPS = 7
 
 @with_compiled_methods
 class Statement(NamedTuple):
-    """The statement. Its inputs are those that all instances share, and each one's own."""
+    """The statement."""
 
     tape: Tape
     layout: Layout
-    shared_slots: View
-    shared_values: View
-    own_slots: View
-    own_values: View
+    inputs: Inputs
     starts: View  # [S, n]
     # What multiplies the search's patience. Below 1, nothing but its first starts' disagreement prolongs it.
     patience: Scalar
@@ -262,11 +259,7 @@ class Search(NamedTuple):
 
     def solve(self, given: Statement, answer: Answer) -> None:
         machine, state, report, plan = self.loss.machine, self.loss.state, answer.report, given.plan
-        for i in range(len(given.shared_slots)):
-            machine.values[given.shared_slots[i]] = given.shared_values[i]
-        for i in range(len(given.own_slots)):
-            machine.values[given.own_slots[i]] = given.own_values[i]
-        machine.compute_constants()
+        machine.load(given.inputs)
         self.loss.take_as_mean_of(given.draws)
         calibration.calibrate(self.loss, self.slices, as_lanes(plan.draws[0], plan.draws.shape[1]))
         left, steps = lagrangian.screen(self, state, plan)
@@ -276,8 +269,6 @@ class Search(NamedTuple):
         for attempt in range(min(left, _ATTEMPTS)):
             copy(state.pool.ranked[0], state.pool.ranked[attempt])
             multistart.load(state.pool, state.candidate, 0, 1)
-            if not report[SCREENING_STEPS] and len(self.starts):
-                polishing.estimate_multipliers(self.loss, self.polisher)
             status, steps = polishing.converge(self.loss, self.polisher, plan, self.is_slow[0] > 0)
             report[STEPS] += steps
             affordable = self.loss.objective() + repair_share / self.loss.slope()
@@ -318,7 +309,7 @@ class Search(NamedTuple):
             point[found.layout.coordinates[i] - found.machine.tape.first_varying] = lane(state.y[i], 0)
         found.measure(found.by_constraint)
         for j in range(count):
-            sides[j], sides[count + j] = lane(found.sides(j)[0], 0), lane(found.sides(j)[1], 0)
+            sides[j], sides[count + j] = lane(found.written_sides(j)[0], 0), lane(found.written_sides(j)[1], 0)
             answer.multipliers[j] = lane(state.multipliers[j] * abs(found.on_sides[0, j]), 0) / slope
         for kink in range(len(weights)):
             weights[kink] = lane(found.centres()[kink], 0)

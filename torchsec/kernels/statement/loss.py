@@ -127,9 +127,16 @@ class Loss(NamedTuple):
         """To be minimised."""
         return self.layout.sign * self.machine.values[self.layout.objective]
 
-    def sides(self, j: int) -> tuple[Lanes, Lanes]:
+    def written_sides(self, j: int) -> tuple[Lanes, Lanes]:
         constraints = self.layout.constraints
         return self.machine.values[constraints.used[j]], self.machine.values[constraints.limit[j]]
+
+    def sides(self, j: int) -> tuple[Lanes, Lanes]:
+        """An entry that an infinite side always meets gets finite ones, with room between them."""
+        used, limit = self.written_sides(j)
+        sense = self.layout.constraints.sense[j]
+        is_idle = (limit * sense == math.inf) | (used * sense == -math.inf)
+        return where(is_idle, -1.0 * sense, used), where(is_idle, 1.0 * sense, limit)
 
     def has_varying_limit(self, j: int) -> bool:
         return self.layout.constraints.limit[j] >= self.machine.tape.first_varying

@@ -15,10 +15,10 @@ from torchsec.kernels.numbers import WIDTH, exp, lane, lane_numbers, lane_sum, l
 from torchsec.kernels.plan import Plan
 from torchsec.kernels.statement import hessian, preconditioner
 from torchsec.kernels.statement.layout import MOST_DENSE, Layout
-from torchsec.kernels.statement.loss import GAP, GAP_WEIGHT, IGNORES_OBJECTIVE, IS_CURRENT, IS_FINAL, SHARPNESS, Loss
+from torchsec.kernels.statement.loss import GAP, GAP_WEIGHT, IS_CURRENT, IS_FINAL, SHARPNESS, Loss
 from torchsec.kernels.statement.preconditioner import Preconditioner
 from torchsec.kernels.tape import Tape
-from torchsec.kernels.views import View, as_lanes, clear, copy, new_integers, new_reals, part
+from torchsec.kernels.views import View, as_lanes, copy, new_integers, new_reals, part
 
 _MEMORY = 24
 # Balances rounding against the third derivative, in a Hessian that only preconditions.
@@ -30,8 +30,6 @@ _ALWAYS_DENSE = 128
 _LEAST_DAMPING = 1e-5
 # A gradient that is this steep can look small only beside a high curvature, so the Hessian must then be a fresh one.
 _STEEP = 0.03
-# A start that is this near to a limit counts as on it.
-_BINDING = 1e-2
 # The multipliers are updated after this many steps, even if the point has not settled.
 _MOST_INNER_STEPS = 200
 # Newton's steps bear larger penalties than the screening's do. One that is too slow grows by this factor.
@@ -208,28 +206,6 @@ def _prepare(loss: Loss, work: Polisher, damping: float) -> None:
         _renew_hessian(loss, work, min(max(damping, _LEAST_DAMPING), 1.0))
     else:
         preconditioner.renew(work.blocks, loss)
-
-
-@compiled
-def estimate_multipliers(loss: Loss, work: Polisher) -> None:
-    """For a given start: each constraint that binds there takes up what it can of the objective's gradient, in turn."""
-    state, weights, scales = loss.state, loss.state.slopes, work.blocks.scales
-    rest, normal, on_constraints = state.vectors[0], state.vectors[1], part(weights, 1, len(state.multipliers))
-    loss.evaluate(state.y, state.values[0], part(state.values[0], 1, len(on_constraints)), 1)
-    clear(weights)
-    loss.differentiate(state.y, weights, on_constraints, rest)
-    loss.settings[IGNORES_OBJECTIVE] = 1.0
-    for j in range(len(on_constraints)):
-        if abs(lane(state.values[0, 1 + j], 0)) < _BINDING:
-            on_constraints[j], along, square = 1.0, lanes(0.0), lanes(TINY)
-            loss.differentiate(state.y, weights, on_constraints, normal)
-            for v in range(len(scales)):
-                own = loss.of_variable(normal, v)
-                along += scales[v] * scales[v] * inner(own, loss.of_variable(rest, v))
-                square += scales[v] * scales[v] * inner(own, own)
-            on_constraints[j], state.multipliers[j] = 0.0, where(along < 0, -along / square, 0.0)
-            add_scaled(rest, state.multipliers[j], normal)
-    loss.settings[IGNORES_OBJECTIVE] = 0.0
 
 
 @compiled

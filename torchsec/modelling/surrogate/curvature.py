@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsec.modelling.graph import Node, Value, call
+from torchsec.modelling.instance import VARIABLE, tracing
 from torchsec.modelling.recording import as_real_pairs
-from torchsec.modelling.statement import VARIABLE, tracing
 from torchsec.modelling.surrogate.decomposition import PROBES_AT_ONCE, Decomposition, as_reals
 from torchsec.modelling.surrogate.replay import Replayed
 from torchsec.modelling.surrogate.sparsity import parts_of

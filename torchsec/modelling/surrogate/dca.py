@@ -11,8 +11,6 @@ from torchsec.core.loop import Progress
 from torchsec.core.method import Outcome
 from torchsec.core.status import Status
 from torchsec.core.tree import detach, put, rows_of, take
-from torchsec.modelling import diagnosis
-from torchsec.modelling.formulation import Formulation, full_ranks
 from torchsec.modelling.projection import projected_where_missed
 from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.surrogate import newton
@@ -72,17 +70,6 @@ def _growth(data: Instances, before: Tensor, after: Tensor) -> Tensor:
     return torch.cat(found, 1).amax(1)
 
 
-@torch.no_grad()
-def _runs_away(traced: Traced, problem: Any, solution: Any) -> Tensor | bool:
-    """Ever larger points may gain ever less, which is no convergence."""
-    if not diagnosis.may_run_away(Formulation.of(traced.statement, problem), problem):
-        return False
-    formulation = Formulation.of(traced.statement, problem, full_ranks(problem))
-    runaways = diagnosis.runs_away(formulation, traced, problem, formulation.encode(problem, solution._asdict()))
-    diagnosis.refuse_unbounded(runaways, problem)
-    return torch.stack(list(runaways.values())).any(0)
-
-
 class StatementDCA(DCA):
     """`tol` is on the gain that a step promises, relative to the value, and times any ρ that is above 1."""
 
@@ -119,11 +106,10 @@ class StatementDCA(DCA):
                 data, _start(traced, part, data, self.seed) if given is None else data.encode(given)
             )
             solution = projected_where_missed(part, outcome.solution)
-            # Where nothing responds, or phases were only rounded, a step of zero proves nothing.
-            is_unproven = (part._value(detach(solution)) == 0) & (not part.minimise)
-            is_unproven |= any(x.levels for x in data.form.variables.values())
-            is_unproven |= self.steps is None and _runs_away(traced, part, detach(solution))
-            status = outcome.status.masked_fill(is_unproven & (outcome.status == Status.CONVERGED), Status.FEASIBLE)
+            status = outcome.status
+            if any(x.levels for x in data.form.variables.values()):
+                # Phases that were only rounded prove nothing.
+                status = status.masked_fill(status == Status.CONVERGED, Status.FEASIBLE)
             history = outcome.history
             history = history._replace(value=-history.value) if history and not part.minimise else history
             return outcome._replace(solution=solution, status=status, history=history)

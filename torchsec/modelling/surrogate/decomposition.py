@@ -16,8 +16,10 @@ from torchsec.core.linalg import diagonal, outer, safe_sqrt
 from torchsec.core.tree import spread
 from torchsec.modelling.budgets import budgets_of, has_only_budgets, is_written_as_zero, shares_within, totals_of
 from torchsec.modelling.graph import Graph, Node, Value, call, sources_of
-from torchsec.modelling.recording import as_real_pairs, in_double
-from torchsec.modelling.statement import VARIABLE, Traced, example, examples, trace, tracing
+from torchsec.modelling.instance import VARIABLE, example, examples, tracing
+from torchsec.modelling.precision import in_double
+from torchsec.modelling.recording import as_real_pairs
+from torchsec.modelling.statement import Traced, trace
 from torchsec.modelling.surrogate.replay import Replayed, as_complex
 from torchsec.modelling.surrogate.rewriting import rewritten
 from torchsec.modelling.surrogate.terms import Cut

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsec.modelling.graph import Node, Value
-from torchsec.modelling.statement import VARIABLE
+from torchsec.modelling.instance import VARIABLE
 from torchsec.modelling.surrogate.curvature import blocks_of
 from torchsec.modelling.surrogate.decomposition import Decomposition, real_count
 from torchsec.modelling.surrogate.instances import Instances

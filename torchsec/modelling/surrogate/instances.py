@@ -12,8 +12,9 @@ from torchsec.core.errors import InputError
 from torchsec.core.linalg import safe_divide
 from torchsec.core.spectral import matrix_function
 from torchsec.core.tree import select, spread
-from torchsec.modelling.recording import in_double
-from torchsec.modelling.statement import VARIABLE, Traced
+from torchsec.modelling.instance import VARIABLE
+from torchsec.modelling.precision import in_double
+from torchsec.modelling.statement import Traced
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.first_point import first_point
 from torchsec.modelling.surrogate.rows import Tangent, reach_of, worst_miss

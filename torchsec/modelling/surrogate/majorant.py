@@ -20,7 +20,7 @@ from torchsec.convex.quadratic import Quadratics
 from torchsec.core.linalg import add_diagonal, cholesky, diagonal, safe_divide, solve_lower, trace
 from torchsec.core.spectral import positive_part
 from torchsec.core.tree import rows_of, spread
-from torchsec.modelling.statement import tracing
+from torchsec.modelling.instance import tracing
 from torchsec.modelling.surrogate.curvature import Block
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.instances import Instances

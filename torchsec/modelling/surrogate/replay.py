@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchsec.core.errors import InputError
 from torchsec.modelling.graph import Graph, Node, Value, call, mapped
+from torchsec.modelling.instance import example, tracing
 from torchsec.modelling.recording import Recorder
-from torchsec.modelling.statement import example, tracing
 
 # Where these leave the entries in their order, they are a change of shape and no more.
 _RESHAPING = ("alias", "clone", "detach", "expand", "reshape", "select", "slice", "squeeze", "sum", "unsqueeze")
@@ -30,18 +30,9 @@ def _conjugate(x: Tensor) -> Tensor:
     return x.conj().clone()
 
 
-def _lu_solve(factors: Tensor, pivots: Tensor, right: Tensor, **options: bool) -> Tensor:
-    """Under `vmap`, torch gives wrong numbers where the factors broadcast against the right side."""
-    shape = torch.broadcast_shapes(factors.shape[:-2], right.shape[:-2])
-    given = (x.expand(shape + x.shape[-rank:]) for x, rank in ((factors, 2), (pivots, 1), (right, 2)))
-    return torch.linalg.lu_solve(*given, **options)
-
-
 _REPLACED: dict[str, Any] = {
     "view_as_complex": as_complex,
-    "linalg_lu_solve": _lu_solve,
     "_conj": _conjugate,
-    "_neg_view": torch.neg,
 }
 
 

@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from torchsec.core.linalg import outer
+from torchsec.modelling.call_log import CAPTURED
 from torchsec.modelling.graph import Graph, Node, as_outputs, call, found_in, mapped
+from torchsec.modelling.instance import VARIABLE
 from torchsec.modelling.primitives import Rewriter, along_last, log_abs_determinant, squares
 from torchsec.modelling.recording import Recorder
-from torchsec.modelling.statement import VARIABLE, Statement
+from torchsec.modelling.statement import Statement
 from torchsec.modelling.variables import Real, Variable
 
 # These only choose and arrange entries, so they can be applied to a quotient's two sides.
@@ -24,6 +26,8 @@ _ARRANGING = frozenset(
 )
 # Keeps the slope of a norm finite at zero.
 _LEAST_SQUARE = 1e-200
+# It stands for infinity in masks and limits, since a convex step needs finite rows.
+BEYOND_REACH = 1e100
 
 
 def largest(x: Tensor) -> Tensor:
@@ -67,6 +71,7 @@ class _Splitter(Rewriter):
         # By a tensor's id, with the tensor: what else it can be written as.
         self.forms: dict[int, tuple[Tensor, _Quotient | _Root]] = {}
         self.determinants: list[tuple[Tensor, Tensor]] = []
+        self.signs: list[Tensor] = []
         self.inverses: list[tuple[Tensor, Tensor]] = []
         # Matrices N and B of each product of N⁻¹ and B.
         self.whitened: list[tuple[Tensor, Tensor]] = []
@@ -152,17 +157,13 @@ class _Splitter(Rewriter):
     def on_minimum(self, a: Tensor, b: Tensor) -> Tensor:
         return -self.on_maximum(-a, -b)
 
-    on_fmax, on_fmin = on_maximum, on_minimum
+    def _without_nan(self, a: Tensor, b: Tensor, losing: float) -> tuple[Tensor, Tensor]:
+        """The split keeps to where the variables give numbers."""
+        a, b = self._constant_last(a, b)
+        return a, b if self._varies(b) else b.nan_to_num(math.copysign(BEYOND_REACH, losing))
 
-    def on_clamp(self, x: Tensor, low: Any = None, high: Any = None) -> Tensor | None:
-        if not x.is_floating_point():
-            return None
-        for pair, bound in ((self.on_maximum, low), (self.on_minimum, high)):
-            if isinstance(bound, Tensor) or (bound is not None and math.isfinite(bound)):
-                x = pair(x, torch.as_tensor(bound, dtype=x.dtype))
-        return x
-
-    on_hardtanh = on_clamp
+    def _unless_undefined(self, a: Tensor, b: Tensor) -> Tensor:
+        return a
 
     def on_linalg_det(self, x: Tensor) -> tuple[Tensor, ...]:
         results = super().on_linalg_det(x)
@@ -171,6 +172,7 @@ class _Splitter(Rewriter):
 
     def on_linalg_slogdet(self, x: Tensor) -> tuple[Tensor, ...]:
         results: Any = super().on_linalg_slogdet(x)
+        self.signs.append(results[0])
         rate = self._as_rate(results[1])
         return results if rate is None else (results[0], rate, x, x)
 
@@ -209,6 +211,8 @@ class _Splitter(Rewriter):
         return None
 
     def _logarithm(self, x: Tensor) -> Tensor:
+        if any(x is sign for sign in self.signs):
+            return torch.zeros_like(x)
         value = self.recorder.whole(logarithm, x)
         for determinant, matrix in self.determinants:
             if _agree(x, determinant):
@@ -233,6 +237,20 @@ class _Splitter(Rewriter):
         return None if (natural := self.on_log(x)) is None else natural / math.log(10)
 
 
+def _finite(x: Any) -> Any:
+    if isinstance(x, Tensor):
+        return x.clamp(-BEYOND_REACH, BEYOND_REACH) if x.is_floating_point() else x
+    return math.copysign(BEYOND_REACH, x) if math.isinf(x) else x
+
+
+def _with_finite_constants(graph: Graph) -> Graph:
+    def changed(node: Node) -> Node:
+        has_own_meaning = "norm" in node.name or "clamp" in node.name
+        return node if has_own_meaning else node._replace(arguments=mapped(node.arguments, Tensor | float, _finite))
+
+    return Graph(graph.inputs, list(map(changed, graph.nodes)), mapped(graph.outputs, Tensor, _finite))
+
+
 def _bounds(variable: Variable, x: Tensor) -> list[tuple[Tensor, Tensor]]:
     if not isinstance(variable, Real):
         return []
@@ -251,8 +269,9 @@ def rewritten(statement: Statement, problem: Any, examples: Mapping[str, Tensor]
     with (recorder := Recorder.again(examples, free)):
         splitter, one = _Splitter(recorder, splits_quotients), problem.as_instance(examples)
         free = {name: x.resolved(one) for name, x in free.items()}
-        inputs = {**examples, **{name: outer(examples[name]) for name, x in free.items() if x.rank}}
-        objective, *sides = statement.written.run(inputs, splitter)
+        inputs = {name: _finite(x) if name.startswith(CAPTURED) else x for name, x in examples.items()}
+        inputs |= {name: outer(examples[name]) for name, x in free.items() if x.rank}
+        objective, *sides = _with_finite_constants(statement.written).run(inputs, splitter)
         pairs = []
         for used, limit, sense in zip(sides[::2], sides[1::2], statement.layout.senses, strict=True):
             # The square of a norm is smooth at zero, and needs no bound.

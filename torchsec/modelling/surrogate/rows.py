@@ -12,6 +12,10 @@ from torch.nn.functional import pad
 
 from torchsec.core.linalg import safe_divide
 from torchsec.modelling.surrogate.decomposition import Decomposition
+from torchsec.modelling.surrogate.rewriting import BEYOND_REACH
+
+# An entry this large comes from an infinite mask.
+_MASKED = BEYOND_REACH**0.6
 
 
 class Tangent(NamedTuple):
@@ -68,8 +72,8 @@ def rows_of_tangent(form: Decomposition, tangent: Tangent, weights: Tensor, foll
         below = pad(importance.repeat_interleave(kink.sides, 1).diag_embed(), (known, 0))
         mixing = torch.cat([torch.cat([mixing, replaced], 2), below], 1)
         gaps = (sides - tangent.maxima[:, own, None]) * importance[..., None]
-        # The rows of a variable that nothing uses always hold.
-        constants.append(gaps.where(importance[..., None] > 0, -1.0).flatten(1))
+        # The rows of a variable that nothing uses always hold, and so does that of a masked side.
+        constants.append(gaps.where((importance[..., None] > 0) & (gaps > -_MASKED), -1.0).flatten(1))
         bounding = -(importance > 0).double().diag_embed().repeat_interleave(kink.sides, 1)
         column = torch.cat([safe_divide(rising, importance[:, None]), bounding], 1)
         columns, first = [*columns, pad(column, (0, 0, 0, form.row_count - known - added))], own.stop
@@ -84,7 +88,8 @@ def harmful(form: Decomposition, weights: Tensor) -> Tensor:
 
 def extents(form: Decomposition, tangent: Tangent) -> Tensor:
     """By about how much each term [B, terms] changes with a move of length 1."""
-    return tangent.terms[:, : form.term_count].abs().masked_fill(form.is_logarithm, 1.0)
+    sizes = tangent.terms[:, : form.term_count].abs()
+    return sizes.masked_fill(form.is_logarithm, 1.0).masked_fill(sizes > _MASKED, 0.0)
 
 
 def reach_of(form: Decomposition, tangent: Tangent) -> Tensor:

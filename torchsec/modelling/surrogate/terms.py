@@ -13,7 +13,7 @@ from torchsec.modelling.lowering import MOVES
 
 KINKS, LOGARITHMS, PRODUCTS = ("largest", "clipped"), ("logarithm", "log_abs_determinant"), ("mul", "mm", "bmm")
 _LINEAR = MOVES | frozenset(
-    "add as_real_pairs complex conj conj_physical converted neg neg_view rsub sub sum view_as_complex".split()  # noqa: SIM905
+    "add as_real_pairs complex conj conj_physical converted neg rsub sub sum view_as_complex".split()  # noqa: SIM905
 )
 # They are linear while this operand is constant.
 _LINEAR_BUT_FOR = {"div": 1, "where": 0, "masked_fill": 1}

@@ -42,10 +42,7 @@ def _averaging(kind: type[Program], uncertain: tuple[str, ...]) -> type[Program]
 
 
 def has_statement(problem: ImperfectCSI) -> bool:
-    """A finite alphabet's sums would not fit in memory for each draw, and a statement's covariance is complex."""
-    kind, inner = problem.wrapped, problem.problem
-    is_plain = getattr(inner, "symbols", None) is None and not getattr(inner, "real_signalling", False)
-    return issubclass(kind, Program) and kind.follows_statement() and is_plain
+    return isinstance(inner := problem.problem, Program) and inner.has_statement()
 
 
 def averaged(problem: ImperfectCSI, count: int, seed: int) -> Program:

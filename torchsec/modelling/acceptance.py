@@ -1,0 +1,90 @@
+"""What a search's answer must pass, and the further searches for one that fails."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
+from torchsec.core.tree import put, rows_of, select, take
+from torchsec.modelling import diagnosis
+from torchsec.modelling.budgets import within_budgets
+from torchsec.modelling.compiling import Optimum
+from torchsec.modelling.constraints import relative_excess
+from torchsec.modelling.evaluation import InTorch, OnTape, on_kernel
+from torchsec.modelling.formulation import Formulation
+from torchsec.modelling.optimality import Examination, Verdict, allowance
+from torchsec.modelling.statement import Traced
+
+# A point that is not stationary gets up to so many further searches, each with this share of the steps and of `tol`.
+_FURTHER_SEARCHES, _STEPS_SHARE, _TOL_SHARE = 3, 0.25, 1e-2
+
+
+def misses_zero(used: Any, limit: Any) -> Any:
+    """A limit of zero is only approached. If it is a budget, scaling meets it."""
+    return (limit == 0) & (used > 0) & (used < FEASIBILITY_TOLERANCE)
+
+
+def is_no_worse(problem: Any, new: Any, old: Any, share: Tensor | float) -> Tensor:
+    loss = (new.value - old.value) * (1 if problem.minimise else -1)
+    return (new.status <= Status.STALLED) & (loss <= share * old.value.abs())
+
+
+def _valued_at(formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, solution: Any) -> Optimum:
+    value, used, limit, _ = formulation.run_at(traced, problem, solution._asdict())
+    return optimum._replace(value=value.where(optimum.value.isfinite(), optimum.value), used=used, limit=limit)
+
+
+def _or_silence(formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum) -> Optimum:
+    """A search only approaches an optimum at zero, and on its own scale it stays as far from it as ever."""
+    fades = optimum.coordinates.new_tensor([x.can_shrink for x in formulation.variables(problem).values()])
+    y = optimum.coordinates * (1 - formulation.by_coordinate(fades))
+    silent = _valued_at(formulation, traced, problem, optimum._replace(coordinates=y), formulation.decode(problem, y))
+    is_feasible = ~(relative_excess(silent.used, silent.limit, y.new_tensor(formulation.senses)) > 0).any(1)
+    return select(is_feasible & is_no_worse(problem, silent, optimum, 0.0), silent, optimum)
+
+
+def examined(
+    search: Any, formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, solution: Any
+) -> Examination:
+    """Holds the answers to the user's code, and then to the conditions of an optimum."""
+    is_compiled = search.compilation(formulation, problem) is not None
+    outputs, copy = (optimum.value, optimum.used, optimum.limit), on_kernel if is_compiled else None
+    traced.statement.checks.at_answers(problem, solution, traced.captured, outputs, copy, is_solved=True)
+    evaluator = (OnTape if is_compiled else InTorch)(formulation, traced, problem)
+    examination = Examination(formulation, evaluator, problem, solution, optimum, search.tol)
+    if search.steps is None and search.sees_whole_batch:
+        diagnosis.refuse_unbounded(formulation, problem, examination.runaways)
+    return examination
+
+
+def accepted(
+    search: Any, formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, searched: int = 0
+) -> tuple[Optimum, Any]:
+    """The optimum with the status that it has earned, and its solution. `searched` counts the further searches."""
+    solution = formulation.decode(problem, optimum.coordinates)
+    if search.compilation(formulation, problem) is None or misses_zero(optimum.used, optimum.limit).any():
+        solution = within_budgets(traced, problem, solution)
+        optimum = _valued_at(formulation, traced, problem, optimum, solution)
+    examination = examined(search, formulation, traced, problem, optimum, solution)
+    verdicts = torch.from_numpy(examination.verdicts).to(problem.device) * (optimum.status == Status.CONVERGED)
+    is_open = verdicts == Verdict.NOT_STATIONARY
+    status = optimum.status.masked_fill(verdicts != Verdict.OPTIMAL, Status.FEASIBLE)
+    optimum = optimum._replace(status=status.masked_fill(is_open, Status.STALLED))
+    if searched == _FURTHER_SEARCHES or search.steps is not None or search.history or not is_open.any():
+        return optimum, solution
+
+    further = search.resumed(tol=_TOL_SHARE * search.tol, max_steps=int(_STEPS_SHARE * search.max_steps))
+    is_open &= optimum.iterations + further.max_steps <= search.max_steps
+    # Where a covariance may need a higher rank, that comes first.
+    is_full = formulation.uses_all_columns(*(x.numpy(force=True) for x in (optimum.coordinates, optimum.scales)))
+    if not len(rows := rows_of(is_open & ~torch.from_numpy(is_full.any(0)).to(problem.device))):
+        return optimum, solution
+    part, before = problem[rows], take(optimum, rows)
+    start = {name: x.to(rows.device)[rows] for name, x in zip(formulation.names, examination.downhill(), strict=True)}
+    rest = further.searched(formulation, traced, part, formulation.encode(part, start)[:, None], True)[0]
+    rest = rest._replace(iterations=rest.iterations + before.iterations, screening_steps=before.screening_steps)
+    rest = _or_silence(formulation, traced, part, rest)
+    rest, moved = accepted(search.resumed(), formulation, traced, part, rest, searched + 1)
+    better = rows_of(is_no_worse(problem, rest, before, allowance(search.tol) * (rest.status == Status.CONVERGED)))
+    return put((optimum, solution), rows[better], take((rest, moved), better))

@@ -1,0 +1,199 @@
+"""A statement's outputs and their gradient at given points, in the user's own variables, on a tape or in torch.
+
+A point is a list with an array for each free variable. Outputs are vectors as in `differences.py`.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec.kernels import batch
+from torchsec.kernels.tape import Inputs, Tape
+from torchsec.modelling.formulation import Formulation, Kink
+from torchsec.modelling.graph import Graph, Value
+from torchsec.modelling.instance import VARIABLE, tracing
+from torchsec.modelling.lowering import Lowering
+from torchsec.modelling.precision import in_double
+from torchsec.modelling.statement import Traced, run_batch
+
+Point = list[np.ndarray]
+
+
+class InputSlots(NamedTuple):
+    """On a tape: the slots of each input, and of each value that torch computes beforehand."""
+
+    named: dict[str, np.ndarray]
+    hosted: Graph
+    hosted_slots: list[np.ndarray]
+
+    @classmethod
+    def of(cls, graph: Graph, lowering: Lowering, named: dict[str, np.ndarray], renumbered: np.ndarray) -> "InputSlots":
+        hosted = graph.giving([value for value, _ in lowering.hosted])
+        return cls({k: renumbered[x] for k, x in named.items()}, hosted, [renumbered[x] for _, x in lowering.hosted])
+
+    def filled(self, traced: Traced, problem: Any) -> Inputs:
+        given = problem.stated_fields() | {VARIABLE + k: problem.typed(k, x) for k, x in problem.held().items()}
+        tensors = [(slots, given[k], len(problem.batch_shape)) for k, slots in self.named.items() if k in given]
+        tensors += [(self.named[name], x, 0) for name, x in traced.captured.items() if name in self.named]
+        if self.hosted_slots:
+            flat = problem.flatten().in_double()
+            with torch.no_grad():
+                hosted = run_batch(self.hosted.run, flat.graph_inputs(flat.held()), traced.captured)
+            tensors += [(slots, x, 1) for slots, x in zip(self.hosted_slots, hosted, strict=True)]
+        return _as_inputs(tensors)
+
+
+def _as_inputs(tensors: Sequence[tuple[np.ndarray, Tensor, int]]) -> Inputs:
+    """From each input's slots, its values, and the number of their batch axes."""
+    groups: list[tuple[list[np.ndarray], list[np.ndarray]]] = [([np.zeros(0, np.int64)], []) for _ in range(2)]
+    for slots, tensor, rank in tensors:
+        is_complex = len(slots) > tensor.shape[rank:].numel()
+        rows = batch.field_rows(in_double(tensor), tensor.ndim - rank, complex if is_complex else float)
+        groups[len(rows) > 1][0].append(slots)
+        groups[len(rows) > 1][1].append(rows.reshape(len(rows), -1).view(float))
+    joined = ((np.concatenate(x)[None], np.concatenate(values or [np.zeros((1, 0))], 1)) for x, values in groups)
+    return Inputs(*(x for pair in joined for x in pair))
+
+
+class Lowered(NamedTuple):
+    """A graph on a tape. Each array of slots has a leading axis of length 1."""
+
+    tape: Tape
+    inputs: InputSlots
+    point_slots: np.ndarray
+    output_slots: np.ndarray
+    kinks: np.ndarray  # the given number of each kink on the tape
+
+    def read(self, inputs: Inputs, points: np.ndarray, weights: tuple[np.ndarray, np.ndarray] | None = None) -> Any:
+        """At points [B, P, n]. With the weights [B, ·] of the kinks and of the outputs, it gives a gradient too."""
+        from torchsec.kernels.evaluation import Evaluation, Readings
+
+        (count, many, size), width, has_gradient = points.shape, self.output_slots.size, weights is not None
+        on_kinks, on_outputs = weights or (np.zeros((1, 0)),) * 2
+        answer = Readings(
+            np.empty((count, many, width)),
+            np.empty((count, width * has_gradient)),
+            np.empty((count, size * has_gradient)),
+        )
+        batch.run(
+            Evaluation(self.tape, inputs, self.point_slots, self.output_slots, points, on_kinks, on_outputs),
+            answer,
+            count,
+        )
+        return answer
+
+
+def lowered(graph: Graph, varying: Sequence[str], kinks: Mapping[Value, np.ndarray]) -> Lowered:
+    """A complex output takes two slots."""
+    lowering, values, slots = Lowering(frozenset(varying), kinks), {}, {}
+    for name in dict.fromkeys([*varying, *graph.inputs]):
+        value = graph.inputs[name]
+        values[name], slots[name] = lowering.new_input(value.shape, value.dtype.is_complex, name in varying)
+    results = map(lowering.slots, lowering.lower(graph, values))
+    outputs = np.concatenate([(lowering.arithmetic.pairs(x) if x.is_complex else x.array).ravel() for x in results])
+    builder, none = lowering.arithmetic.builder, np.zeros(0, np.int64)
+    inputs = np.concatenate([none, *slots.values(), *(x for _, x in lowering.hosted)])
+    tape, renumbered, numbers = builder.finish(inputs, outputs, none)
+    point = np.concatenate([none, *(slots.pop(name) for name in varying)])
+    placed = InputSlots.of(graph, lowering, slots, renumbered)
+    return Lowered(tape, placed, renumbered[point][None], renumbered[outputs][None], numbers)
+
+
+def on_kernel(graph: Graph, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+    """The one output of a graph, for finding the operation at which the kernel differs from it."""
+    varying = [name for name in graph.inputs if name.startswith(VARIABLE)]
+    found = lowered(graph, varying, {})
+    tensors = [(slots, inputs[name], 0) for name, slots in found.inputs.named.items()]
+    tensors += [(x, y, 0) for x, y in zip(found.inputs.hosted_slots, found.inputs.hosted.run(inputs), strict=True)]
+    point = _packed([[inputs[name].numpy(force=True) for name in varying] or [np.zeros(0)]], 1)
+    outputs = torch.from_numpy(found.read(_as_inputs(tensors), point).outputs.ravel())
+    return [
+        (outputs.view(torch.complex128) if graph.outputs[0].dtype.is_complex else outputs).view(graph.outputs[0].shape)
+    ]
+
+
+def _packed(points: Sequence[Point], count: int) -> np.ndarray:
+    """As real numbers [B, P, n]."""
+    parts = [np.ascontiguousarray(x).reshape(count, -1).view(float) for point in points for x in point]
+    return np.concatenate(parts, 1).reshape(count, len(points), -1)
+
+
+class Evaluator(Protocol):
+    """For a flat batch of B instances."""
+
+    def at(self, points: Sequence[Point]) -> np.ndarray:
+        """The outputs [B, P, m]."""
+
+    def linearised(
+        self, points: Sequence[Point], on_kinks: np.ndarray, on_outputs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Point]:
+        """The same; and at the first point, with these weights for the kinks, the outputs and their sum's gradient.
+
+        A complex gradient is ∂/∂Re + j·∂/∂Im.
+        """
+
+
+class OnTape:
+    def __init__(self, formulation: Formulation, traced: Traced, problem: Any) -> None:
+        if "lowered" not in formulation.derived:
+            graph, varying = formulation.statement.graph, [VARIABLE + name for name in formulation.names]
+            reordered = graph._replace(outputs=(graph.outputs[0], *graph.outputs[1::2], *graph.outputs[2::2]))
+            with tracing(torch.device("cpu")):
+                formulation.derived["lowered"] = lowered(reordered, varying, formulation.kinks)
+        self.lowered, self.count = formulation.derived["lowered"], problem.batch_shape.numel()
+        self.inputs = self.lowered.inputs.filled(traced, problem)
+
+    def at(self, points: Sequence[Point]) -> np.ndarray:
+        return self.lowered.read(self.inputs, _packed(points, self.count)).outputs
+
+    def linearised(
+        self, points: Sequence[Point], on_kinks: np.ndarray, on_outputs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Point]:
+        weights = on_kinks.take(self.lowered.kinks, 1), on_outputs
+        outputs, weighted, rest = self.lowered.read(self.inputs, _packed(points, self.count), weights)
+        gradient = []
+        for x in points[0]:
+            width = x.nbytes // (8 * self.count)
+            gradient.append(np.ascontiguousarray(rest[:, :width]).view(x.dtype).reshape(x.shape))
+            rest = rest[:, width:]
+        return outputs, weighted, gradient
+
+
+def _with_weights(kink: Kink, weights: Tensor) -> tuple[Tensor, Tensor]:
+    allowed = kink.nearest_weights(weights.nan_to_num(0.0), weights.new_ones(()))
+    return kink.value(allowed).where(~weights[..., 0].isnan(), kink.exact), allowed
+
+
+class InTorch:
+    def __init__(self, formulation: Formulation, traced: Traced, problem: Any) -> None:
+        self.formulation, self.traced, self.problem = (
+            formulation,
+            traced,
+            problem.map_fields(lambda _, x: x.detach().clone()),
+        )
+
+    def _tensor(self, x: np.ndarray) -> Tensor:
+        return torch.tensor(x, device=self.problem.device)
+
+    def _outputs(self, parts: Sequence[Tensor], *rule: Any) -> Tensor:
+        solution = self.problem.held() | dict(zip(self.formulation.names, parts, strict=True))
+        objective, used, limit, _ = self.formulation.run_at(self.traced, self.problem, solution, *rule)
+        return torch.cat([objective[:, None], used, limit], 1)
+
+    @torch.no_grad()
+    def at(self, points: Sequence[Point]) -> np.ndarray:
+        return np.stack([self._outputs(list(map(self._tensor, point))).numpy(force=True) for point in points], 1)
+
+    @torch.enable_grad()
+    def linearised(
+        self, points: Sequence[Point], on_kinks: np.ndarray, on_outputs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Point]:
+        parts = [self._tensor(x).requires_grad_() for x in points[0]]
+        outputs = self._outputs(parts, _with_weights, self._tensor(on_kinks))
+        gradient = torch.autograd.grad(outputs, parts, self._tensor(on_outputs), materialize_grads=True)
+        # As in the kernel, a root has no slope at zero.
+        slopes = [x.nan_to_num(0.0, 0.0, 0.0).numpy(force=True) for x in gradient]
+        return self.at(points), outputs.numpy(force=True), slopes
