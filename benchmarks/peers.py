@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 from slsqp import PEERS
 from threadpoolctl import threadpool_limits
-from timing import SEED, draw, fastest, row, shown
+from timing import SEED, draw, fastest, row, shown, warm_up
 
 import torchsec as ts
 
@@ -77,7 +77,7 @@ def main() -> int:
     # On one instance a second thread only slows both down.
     with threadpool_limits(1):
         for config in arguments.configs:
-            ts.solve(draw(config, 1))
+            warm_up(draw(config, 8))
             ours, theirs, share = race(config)
             times[config] = ours, theirs
             row(f"`{config}`", shown(ours), shown(theirs), f"{theirs / ours:.1f}×", f"{share:.2%}")

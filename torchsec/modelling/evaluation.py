@@ -1,6 +1,6 @@
 """A statement's outputs and their gradient at given points, in the user's own variables, on a tape or in torch.
 
-A point is a list with an array for each free variable. Outputs are vectors as in `differences.py`.
+A point is the n real numbers in the free variables' entries. Outputs are vectors as in `differences.py`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,8 +18,7 @@ from torchsec.modelling.instance import VARIABLE, tracing
 from torchsec.modelling.lowering import Lowering
 from torchsec.modelling.precision import in_double
 from torchsec.modelling.statement import Traced, run_batch
-
-Point = list[np.ndarray]
+from torchsec.modelling.variables import Variable
 
 
 class InputSlots(NamedTuple):
@@ -108,32 +107,32 @@ def on_kernel(graph: Graph, inputs: Mapping[str, Tensor]) -> list[Tensor]:
     found = lowered(graph, varying, {})
     tensors = [(slots, inputs[name], 0) for name, slots in found.inputs.named.items()]
     tensors += [(x, y, 0) for x, y in zip(found.inputs.hosted_slots, found.inputs.hosted.run(inputs), strict=True)]
-    point = _packed([[inputs[name].numpy(force=True) for name in varying] or [np.zeros(0)]], 1)
+    point = packed([inputs[name].numpy(force=True) for name in varying] or [np.zeros(0)], 1)[None]
     outputs = torch.from_numpy(found.read(_as_inputs(tensors), point).outputs.ravel())
     return [
         (outputs.view(torch.complex128) if graph.outputs[0].dtype.is_complex else outputs).view(graph.outputs[0].shape)
     ]
 
 
-def _packed(points: Sequence[Point], count: int) -> np.ndarray:
-    """As real numbers [B, P, n]."""
-    parts = [np.ascontiguousarray(x).reshape(count, -1).view(float) for point in points for x in point]
-    return np.concatenate(parts, 1).reshape(count, len(points), -1)
+def packed(parts: Sequence[np.ndarray], count: int) -> np.ndarray:
+    """The points [B, n] that these variables make."""
+    return np.concatenate([np.ascontiguousarray(x).reshape(count, -1).view(float) for x in parts], 1)
+
+
+def unpacked(points: np.ndarray, variables: Sequence[Variable]) -> list[np.ndarray]:
+    ends = np.cumsum([x.real_size for x in variables])
+    parts = zip(np.split(points, ends[:-1], 1), variables, strict=True)
+    return [part.copy().view(complex if x.is_complex else float).reshape(-1, *x.shape) for part, x in parts]
 
 
 class Evaluator(Protocol):
     """For a flat batch of B instances."""
 
-    def at(self, points: Sequence[Point]) -> np.ndarray:
-        """The outputs [B, P, m]."""
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The outputs [B, P, m] at the points [B, P, n]."""
 
-    def linearised(
-        self, points: Sequence[Point], on_kinks: np.ndarray, on_outputs: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Point]:
-        """The same; and at the first point, with these weights for the kinks, the outputs and their sum's gradient.
-
-        A complex gradient is ∂/∂Re + j·∂/∂Im.
-        """
+    def linearised(self, points: np.ndarray, on_kinks: np.ndarray, on_outputs: np.ndarray) -> Sequence[np.ndarray]:
+        """The same; and at the first point, with these weights for the kinks, the outputs and their sum's gradient."""
 
 
 class OnTape:
@@ -143,23 +142,14 @@ class OnTape:
             reordered = graph._replace(outputs=(graph.outputs[0], *graph.outputs[1::2], *graph.outputs[2::2]))
             with tracing(torch.device("cpu")):
                 formulation.derived["lowered"] = lowered(reordered, varying, formulation.kinks)
-        self.lowered, self.count = formulation.derived["lowered"], problem.batch_shape.numel()
+        self.lowered = formulation.derived["lowered"]
         self.inputs = self.lowered.inputs.filled(traced, problem)
 
-    def at(self, points: Sequence[Point]) -> np.ndarray:
-        return self.lowered.read(self.inputs, _packed(points, self.count)).outputs
+    def at(self, points: np.ndarray) -> np.ndarray:
+        return self.lowered.read(self.inputs, points).outputs
 
-    def linearised(
-        self, points: Sequence[Point], on_kinks: np.ndarray, on_outputs: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Point]:
-        weights = on_kinks.take(self.lowered.kinks, 1), on_outputs
-        outputs, weighted, rest = self.lowered.read(self.inputs, _packed(points, self.count), weights)
-        gradient = []
-        for x in points[0]:
-            width = x.nbytes // (8 * self.count)
-            gradient.append(np.ascontiguousarray(rest[:, :width]).view(x.dtype).reshape(x.shape))
-            rest = rest[:, width:]
-        return outputs, weighted, gradient
+    def linearised(self, points: np.ndarray, on_kinks: np.ndarray, on_outputs: np.ndarray) -> Sequence[np.ndarray]:
+        return self.lowered.read(self.inputs, points, (on_kinks.take(self.lowered.kinks, 1), on_outputs))
 
 
 def _with_weights(kink: Kink, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -169,14 +159,15 @@ def _with_weights(kink: Kink, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 class InTorch:
     def __init__(self, formulation: Formulation, traced: Traced, problem: Any) -> None:
-        self.formulation, self.traced, self.problem = (
-            formulation,
-            traced,
-            problem.map_fields(lambda _, x: x.detach().clone()),
-        )
+        self.formulation, self.traced = formulation, traced
+        self.problem = problem.map_fields(lambda _, x: x.detach().clone())
+        self.variables = list(formulation.variables(problem).values())
 
     def _tensor(self, x: np.ndarray) -> Tensor:
         return torch.tensor(x, device=self.problem.device)
+
+    def _parts(self, point: np.ndarray) -> list[Tensor]:
+        return list(map(self._tensor, unpacked(point, self.variables)))
 
     def _outputs(self, parts: Sequence[Tensor], *rule: Any) -> Tensor:
         solution = self.problem.held() | dict(zip(self.formulation.names, parts, strict=True))
@@ -184,16 +175,14 @@ class InTorch:
         return torch.cat([objective[:, None], used, limit], 1)
 
     @torch.no_grad()
-    def at(self, points: Sequence[Point]) -> np.ndarray:
-        return np.stack([self._outputs(list(map(self._tensor, point))).numpy(force=True) for point in points], 1)
+    def at(self, points: np.ndarray) -> np.ndarray:
+        return torch.stack([self._outputs(self._parts(x)) for x in points.swapaxes(0, 1)], 1).numpy(force=True)
 
     @torch.enable_grad()
-    def linearised(
-        self, points: Sequence[Point], on_kinks: np.ndarray, on_outputs: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Point]:
-        parts = [self._tensor(x).requires_grad_() for x in points[0]]
+    def linearised(self, points: np.ndarray, on_kinks: np.ndarray, on_outputs: np.ndarray) -> Sequence[np.ndarray]:
+        parts = [x.requires_grad_() for x in self._parts(points[:, 0])]
         outputs = self._outputs(parts, _with_weights, self._tensor(on_kinks))
         gradient = torch.autograd.grad(outputs, parts, self._tensor(on_outputs), materialize_grads=True)
         # As in the kernel, a root has no slope at zero.
-        slopes = [x.nan_to_num(0.0, 0.0, 0.0).numpy(force=True) for x in gradient]
+        slopes = packed([x.nan_to_num(0.0, 0.0, 0.0).numpy(force=True) for x in gradient], len(points))
         return self.at(points), outputs.numpy(force=True), slopes

@@ -113,7 +113,7 @@ class Formulation:
         return resolved
 
     def pieces(self, problem: Any, y: Tensor) -> list[tuple[str, Variable, Tensor]]:
-        pairs = zip(self.variables(problem).items(), y.split(self.widths, -1), strict=True)
+        pairs = zip(self.variables(problem).items(), y.split_with_sizes(self.widths, -1), strict=True)
         return [(name, x, piece.reshape(y.shape[:-1] + x.coordinate_shape)) for (name, x), piece in pairs]
 
     def decode(self, problem: Any, y: Tensor) -> Any:

@@ -14,16 +14,16 @@ user's own variables. With the Lagrangian L and the objective f:
 import math
 from collections.abc import Sequence
 from enum import IntEnum
-from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from torchsec.core.status import FEASIBILITY_TOLERANCE
-from torchsec.kernels.statement.layout import TOTAL
-from torchsec.modelling.evaluation import Evaluator, Point
+from torchsec.kernels.statement.layout import PHASES, TOTAL
+from torchsec.modelling.evaluation import Evaluator, packed, unpacked
 from torchsec.modelling.formulation import Formulation
+from torchsec.modelling.variables import Variable
 
 # The allowance is this share of the value, and so many times the solver's tolerance.
 _LEAST_ALLOWANCE, _TOLERANCES = 1e-5, 100.0
@@ -47,18 +47,56 @@ def allowance(tol: float) -> float:
     return _LEAST_ALLOWANCE + _TOLERANCES * tol
 
 
-@lru_cache(maxsize=64)
-def _nudges(shape: tuple[int, ...]) -> np.ndarray:
-    return _NUDGE * np.random.default_rng(0).uniform(-1, 1, shape)
+class _Probes(NamedTuple):
+    """Where to look around a point of a formulation."""
+
+    space: Any
+    # The names of each variable that no budget holds, and of all of those together.
+    groups: list[tuple[str, ...]]
+    # On the point [P, n]: ones, a nudge, and for each group those that grow it and fade it.
+    factors: np.ndarray
+
+    @classmethod
+    def of(cls, formulation: Formulation, problem: Any) -> "_Probes":
+        variables = formulation.variables(problem)
+        if (probes := formulation.derived.get("probes")) is None:
+            probes = formulation.derived["probes"] = cls._without_fields(formulation, variables)
+        if not any(x.has_tensors for x in variables.values()):
+            return probes
+        low, high = _bounds(list(variables.values()), problem.batch_shape)
+        return probes._replace(space=probes.space._replace(low=low, high=high))
+
+    @classmethod
+    def _without_fields(cls, formulation: Formulation, named: dict[str, Variable]) -> "_Probes":
+        from torchsec.kernels.conditions import Space
+
+        is_held, variables = (formulation.bearing == TOTAL).any(1), list(named.values())
+        free = [name for (name, x), held in zip(named.items(), is_held, strict=True) if not (x.is_bounded or held)]
+        groups = [(name,) for name in free] + [tuple(free)] * (len(free) > 1)
+
+        def scaling(group: Sequence[str], factor: float) -> list[Any]:
+            return [np.full(x.shape, factor ** (1 + x.is_power) if name in group else 1.0) for name, x in named.items()]
+
+        nudge = [x.nudge(_NUDGE * np.random.default_rng(0).uniform(-1, 1, x.shape)) for x in variables]
+        factors = [scaling((), 1.0), nudge, *(scaling(x, factor) for x in groups for factor in (_GROWN, _FADED))]
+        typed = [[f + 0j if x.is_complex else f for f, x in zip(row, variables, strict=True)] for row in factors]
+        kinds = np.array([(x.is_complex, x.behaviour == PHASES, x.shape[-1] if x.rank else 0) for x in variables])
+        firsts = np.cumsum([0, *(x.real_size for x in variables)])
+        bounds = (np.zeros((1, 0)),) * 2 if any(x.has_tensors for x in variables) else _bounds(variables, torch.Size())
+        space = Space(firsts, *np.ascontiguousarray(kinds.T), *bounds)
+        return cls(space, groups, np.concatenate([packed(row, 1) for row in typed]))
 
 
-class _Outputs(NamedTuple):
-    """At P points."""
+def _bounds(variables: Sequence[Variable], batch: torch.Size) -> tuple[np.ndarray, np.ndarray]:
+    """On each real number of a point, [B, n]."""
 
-    loss: np.ndarray  # [B, P]
-    lagrangian: np.ndarray
-    excess: np.ndarray  # [B, P, C], in each constraint's own units
-    balance: np.ndarray  # the same, over the sum of its sides' sizes
+    def filled(x: Variable, bound: Any, otherwise: float) -> np.ndarray:
+        if bound is None:
+            return np.full((*batch, x.real_size), otherwise)
+        return np.full(batch + x.shape, bound.numpy(force=True) if isinstance(bound, torch.Tensor) else bound, float)
+
+    low = packed([filled(x, getattr(x, "low", None), -math.inf) for x in variables], batch.numel())
+    return low, packed([filled(x, getattr(x, "high", None), math.inf) for x in variables], batch.numel())
 
 
 class Examination:
@@ -73,85 +111,47 @@ class Examination:
     def __init__(
         self, formulation: Formulation, evaluator: Evaluator, problem: Any, solution: Any, optimum: Any, tol: float
     ) -> None:
-        count, variables = problem.batch_shape.numel(), formulation.variables(problem)
-        self._evaluator, self._variables, self._share = evaluator, list(variables.values()), allowance(tol)
-        self._point = [getattr(solution, k).numpy(force=True).reshape(count, *x.shape) for k, x in variables.items()]
-        self._sign, self._senses = 1.0 if problem.minimise else -1.0, formulation.senses
-        self._multipliers = np.fmax(optimum.multipliers.numpy(force=True).reshape(count, -1), 0.0)
+        from torchsec.kernels import conditions
 
-        groups = _growing_groups(formulation, self._variables)
-        scaled = [self._scaled(group, factor) for group in groups for factor in (_GROWN, _FADED)]
-        nudged = [v.nudged(x, _nudges(v.shape)) for v, x in zip(self._variables, self._point, strict=True)]
-        on_sides = self._multipliers * self._senses
-        outputs, weighted, self._gradient = evaluator.linearised(
-            [self._point, nudged, *scaled],
+        count, (space, groups, factors) = problem.batch_shape.numel(), _Probes.of(formulation, problem)
+        sign, share = 1.0 if problem.minimise else -1.0, allowance(tol)
+        x = packed([getattr(solution, name).numpy(force=True) for name in formulation.names], count)
+        multipliers = np.fmax(optimum.multipliers.numpy(force=True).reshape(count, -1), 0.0, order="C")
+        lagrangian = conditions.Lagrangian(sign, formulation.senses, multipliers)
+        on_sides = multipliers * formulation.senses
+        outputs, weighted, gradient = evaluator.linearised(
+            conditions.multiplied(space, x, factors),
             optimum.weights.numpy(force=True).reshape(count, -1),
-            np.concatenate([np.full((count, 1), self._sign), on_sides, -on_sides], 1),
+            np.concatenate([np.full((count, 1), sign), on_sides, -on_sides], 1),
         )
-        self._here = here = self._read(np.concatenate([outputs, weighted[:, None]], 1))
-        loss, lagrangian = here.loss[:, 0], here.lagrangian[:, 0]
-        size = np.fmax(abs(loss), abs(here.loss[:, 1] - loss))
-        self._allowed = allowed = self._share * size + 1e-200
-
-        gap = (self._multipliers * abs(here.excess[:, 0])).sum(1) + abs(here.lagrangian[:, -1] - lagrangian)
-        slopes, steps = self._descents(2 * allowed)
-        moved = self._read(evaluator.at([[*self._point[:k], x, *self._point[k + 1 :]] for k, x in enumerate(steps)]))
-        self._persists = abs(lagrangian[:, None] - moved.lagrangian - 2 * allowed[:, None]) < allowed[:, None]
-        self._persists &= self._keeps_constraints(moved)
-        is_stationary = (gap <= allowed) & (slopes <= math.sqrt(self._share) * size) & ~self._persists.any(1)
+        slopes, steps = conditions.descents(space, x, gradient, outputs, share)
+        gained = conditions.falls(lagrangian, outputs, evaluator.at(steps), share)
+        is_stationary, self._persists = conditions.stationarity(lagrangian, outputs, weighted, slopes, gained, share)
 
         self.verdicts, self.runaways = np.where(is_stationary, 0, int(Verdict.NOT_STATIONARY)), {}
-        for number, group in enumerate(groups, 1):
-            is_no_worse = here.loss[:, 2 * number] <= loss + 1e-7 * size
-            is_feasible = ~(here.balance[:, 2 * number] > FEASIBILITY_TOLERANCE).any(1)
-            runs_away = is_no_worse & is_feasible & ~(here.loss[:, 2 * number + 1] <= loss + 1e-3 * size)
-            self.runaways[tuple(formulation.names[k] for k in group)] = runs_away
-            self.verdicts[runs_away] = Verdict.RUNS_AWAY
+        if groups:
+            runs_away = conditions.runaways(lagrangian, outputs, FEASIBILITY_TOLERANCE)
+            self.verdicts[runs_away.any(0)], self.runaways = (
+                Verdict.RUNS_AWAY,
+                dict(zip(groups, runs_away, strict=True)),
+            )
         if not slopes.all():
-            self.verdicts[(here.loss[:, 1] == loss) & self._has_no_slope()] = Verdict.FLAT
-
-    def _read(self, outputs: np.ndarray) -> _Outputs:
-        ends = 1 + len(self._senses)
-        loss, used, limit = self._sign * outputs[..., 0], outputs[..., 1:ends], outputs[..., ends:]
-        excess = np.maximum(self._senses * (used - limit), -1e300)
-        balance = excess / np.maximum(abs(used) + abs(limit), 1e-300)
-        return _Outputs(loss, loss + (excess * self._multipliers[:, None]).sum(2), excess, balance)
-
-    def _scaled(self, group: Sequence[int], factor: float) -> Point:
-        pairs = enumerate(zip(self._variables, self._point, strict=True))
-        return [v.grown(x, factor ** (1 + v.is_power)) if k in group else x for k, (v, x) in pairs]
-
-    def _descents(self, gain: np.ndarray) -> tuple[np.ndarray, Point]:
-        found = [v.descent(x, g, gain) for v, x, g in zip(self._variables, self._point, self._gradient, strict=True)]
-        return reduce(np.add, (slopes for slopes, _ in found)), [step for _, step in found]
-
-    def _keeps_constraints(self, moved: _Outputs) -> np.ndarray:
-        """The Lagrangian tells nothing where a constraint that binds has been left, or another has been broken."""
-        shift = np.where(self._multipliers[:, None] > 0, abs(moved.balance - self._here.balance[:, :1]), moved.balance)
-        return np.logical_not((shift > math.sqrt(self._share)).any(2))
-
-    def _has_no_slope(self) -> np.ndarray:
-        """A variable that is zero as a whole, as under a budget of zero, has no surroundings on its own scale."""
-        triples = zip(self._variables, self._point, self._gradient, strict=True)
-        return np.all([v.rows(x).any(1) & ~v.rows(g).any(1) for v, x, g in triples], 0)
+            # A variable that is zero as a whole, as under a budget of zero, has no surroundings on its own scale.
+            is_sent = np.logical_or.reduceat(x != 0, space.firsts[:-1], 1).all(1)
+            self.verdicts[(outputs[:, 1, 0] == outputs[:, 0, 0]) & is_sent & ~gradient.any(1)] = Verdict.FLAT
+        self._evaluator, self._lagrangian, self._share = evaluator, lagrangian, share
+        self._space, self._x, self._gradient, self._outputs = space, x, gradient, outputs
 
     @np.errstate(all="ignore")
-    def downhill(self) -> list[torch.Tensor]:
+    def downhill(self, variables: Sequence[Variable]) -> list[torch.Tensor]:
         """Each free variable, moved down any slope that persists for as long as that gains."""
-        points = [self._point]
+        from torchsec.kernels import conditions
+
+        owners, path = np.repeat(np.arange(len(variables)), np.diff(self._space.firsts)), [self._x]
         for number in range(_LONGER_STEPS if self._persists.any() else 0):
-            steps = zip(self._persists.T, self._descents(2 * 4**number * self._allowed)[1], self._point, strict=True)
-            points.append(
-                [np.where(v.per_instance(x), a, b) for v, (x, a, b) in zip(self._variables, steps, strict=True)]
-            )
-        moved = self._read(self._evaluator.at(points))
-        is_gaining = (np.diff(moved.lagrangian) < 0) & self._keeps_constraints(moved)[:, 1:]
-        last = is_gaining.cumprod(1).sum(1)
-        return [torch.from_numpy(np.stack(x)[last, np.arange(len(last))]) for x in zip(*points, strict=True)]
-
-
-def _growing_groups(formulation: Formulation, variables: Sequence[Any]) -> list[list[int]]:
-    """Each variable that no budget holds, and all of those together."""
-    is_held = (formulation.bearing == TOTAL).any(1)
-    free = [k for k, x in enumerate(variables) if not (x.is_bounded or is_held[k])]
-    return [[k] for k in free] + [free] * (len(free) > 1)
+            steps = conditions.descents(self._space, self._x, self._gradient, self._outputs, 4**number * self._share)[1]
+            path.append(np.where(self._persists[:, owners], steps[:, owners, np.arange(len(owners))], self._x))
+        points = np.ascontiguousarray(np.stack(path, 1))
+        gained = conditions.falls(self._lagrangian, self._outputs, self._evaluator.at(points), self._share)
+        last = (np.diff(gained) > 0).cumprod(1).sum(1)
+        return [torch.from_numpy(x) for x in unpacked(points[np.arange(len(last)), last], variables)]

@@ -1,7 +1,6 @@
 """The kinds of variable. Each holds its set: free coordinates for it, its projection and its violation.
 
 The methods take tensors with any batch axes, from a variable whose names `resolved` has replaced by their values.
-Those that serve the test in `optimality.py` take NumPy arrays with one batch axis, which cost less for one instance.
 """
 
 import copy
@@ -87,6 +86,11 @@ class Variable:
         """The number of real coordinates."""
         return math.prod(self.coordinate_shape)
 
+    @property
+    def real_size(self) -> int:
+        """The number of real numbers in its entries."""
+        return math.prod(self.shape) * (1 + self.is_complex)
+
     def decode(self, coordinates: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -126,28 +130,9 @@ class Variable:
     def rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return with_precision(x, dtype)
 
-    @staticmethod
-    def rows(x: np.ndarray) -> np.ndarray:
-        return x.reshape(len(x), -1)
-
-    def per_instance(self, numbers: np.ndarray) -> np.ndarray:
-        return numbers.reshape(-1, *[1] * len(self.shape))
-
-    def nudged(self, x: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """A point of the set in which each entry has moved by about its share of its own size."""
-        return x * (1 + shares)
-
-    def grown(self, x: np.ndarray, factor: float) -> np.ndarray:
-        return factor * x
-
-    def descent(self, x: np.ndarray, gradient: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What moves of each entry's own size could gain to first order [B], and a point that so gains `gain` [B]."""
-        return self.rows(abs(x * gradient)).sum(1), x - self._step(gradient, gain)
-
-    def _step(self, direction: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        """Along a projection of the gradient."""
-        slope = self.rows(direction * direction.conj()).real.sum(1)
-        return self.per_instance(gain / (slope + 1e-300)) * direction
+    def nudge(self, shares: np.ndarray) -> np.ndarray:
+        """Factors on its entries that move each by about its share, and keep it in its set."""
+        return 1 + shares
 
 
 class Complex(Variable):
@@ -268,28 +253,6 @@ class Real(Variable):
             return self.low + (self.high - self.low) * raw.real.sigmoid()
         return self.decode(raw.real * amplitude)
 
-    def _limits(self, x: np.ndarray) -> tuple[Any, Any]:
-        def flat(bound: Any) -> Any:
-            is_field = isinstance(bound, Tensor)
-            return (
-                bound.numpy(force=True).reshape(len(x), *bound.shape[bound.ndim + 1 - x.ndim :]) if is_field else bound
-            )
-
-        return -math.inf if self.low is None else flat(self.low), math.inf if self.high is None else flat(self.high)
-
-    def nudged(self, x: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return np.clip(x * (1 + shares), *self._limits(x))
-
-    def grown(self, x: np.ndarray, factor: float) -> np.ndarray:
-        return np.clip(factor * x, *self._limits(x))
-
-    def descent(self, x: np.ndarray, gradient: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        low, high = self._limits(x)
-        room, slopes = np.where(gradient > 0, x - low, high - x).clip(0), abs(gradient)
-        is_free = slopes * room > self.per_instance(gain)
-        moved = np.clip(x - self._step(gradient * is_free, gain), low, high)
-        return self.rows(slopes * np.minimum(room, abs(x))).sum(1), moved
-
 
 class Phases(Variable):
     """Complex numbers of modulus 1, such as a surface's reflection.
@@ -344,12 +307,8 @@ class Phases(Variable):
     def from_unconstrained(self, raw: Tensor, amplitude: Tensor) -> Tensor:
         return raw
 
-    def nudged(self, x: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return x * np.exp(1j * shares)
-
-    def descent(self, x: np.ndarray, gradient: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        in_angles = (gradient * x.conj()).imag
-        return self.rows(abs(in_angles)).sum(1), x * np.exp(-1j * self._step(in_angles, gain))
+    def nudge(self, shares: np.ndarray) -> np.ndarray:
+        return np.exp(1j * shares)
 
 
 class Covariance(Variable):
@@ -420,13 +379,6 @@ class Covariance(Variable):
     def rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return rounded_covariance(x.reshape(-1, *x.shape[-2:]), dtype).view(x.shape)
 
-    def nudged(self, x: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    def nudge(self, shares: np.ndarray) -> np.ndarray:
         factors = 1 + shares[..., :1]
-        return x * (factors * factors.swapaxes(-1, -2))
-
-    def descent(self, x: np.ndarray, gradient: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At an optimum the gradient G is positive semidefinite, and G·Q = 0. The step is along G's negative part."""
-        hermitian = (gradient + gradient.conj().swapaxes(-1, -2)) / 2
-        values, vectors = np.linalg.eigh(np.where(np.isfinite(hermitian), hermitian, 0))
-        negative = (vectors * np.minimum(values, 0)[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
-        return np.linalg.norm(self.rows(hermitian @ x), axis=1), x - self._step(negative, gain)
+        return factors * factors.swapaxes(-1, -2)

@@ -50,7 +50,9 @@ class Checks:
 
     def __init__(self, graph: Graph, written: Graph, layout: ConstraintLayout, pinned: frozenset[str]) -> None:
         self.graph, self.written, self.layout, self.pinned = graph, written, layout, pinned
-        self._credit, self._turn, self._last_outputs = float(_FIRST_CHECKS), 0, b""
+        # Solves have checks of their own, which no number of evaluations can use up.
+        self._credits = dict.fromkeys((False, True), float(_FIRST_CHECKS))
+        self._turn, self._last_outputs = 0, b""
 
     def still_hold(self, run: Run) -> bool:
         """For a run with the same calls, which may yet have read something else out of sight."""
@@ -98,11 +100,11 @@ class Checks:
     ) -> None:
         """For a sample of the instances. `outputs` are the objective, what is used and the limits, where known."""
         count, entries = problem.batch_shape.numel(), len(self.layout.entry_senses)
-        self._credit += _FOR_A_CALL + _FOR_AN_INSTANCE * count * is_solved
-        if min(count, self._credit) < 1 or in_transform() or is_traced():
+        self._credits[is_solved] += _FOR_A_CALL + _FOR_AN_INSTANCE * count * is_solved
+        if min(count, credit := self._credits[is_solved]) < 1 or in_transform() or is_traced():
             return
-        rows = self._rows(outputs[0], count, min(count, int(self._credit), _MOST_AT_ONCE))
-        self._credit = min(self._credit, _FIRST_CHECKS) - len(rows)
+        rows = self._rows(outputs[0], count, min(count, int(credit), _MOST_AT_ONCE))
+        self._credits[is_solved] = min(credit, _FIRST_CHECKS) - len(rows)
         is_known = np.repeat([outputs[0] is not None, outputs[1] is not None], [1, entries])
         with tracing(problem.device):
             for index in (np.unravel_index(row, problem.batch_shape) for row in rows):

@@ -58,11 +58,11 @@ class Compiled(Iterative):
             return "the problem's class is your own"
         return None if can_compile() else "NUMBA_DISABLE_JIT is set"
 
-    def _kernel(self, problem: Problem, start: Any = None) -> Any:
+    def _kernel(self, problem: Problem, start: Any = None, method: Method | None = None) -> Any:
         """The method, if its kernel is to run."""
         if self.backend == "torch":
             return None
-        method = self.method_for(problem)
+        method = method or self.method_for(problem)
         obstacle = self._obstacle(method, problem, start)
         # A program's search has the statement's kernel to fall back on.
         if obstacle and self.backend == "kernel" and not isinstance(method, ProgramSearch):
@@ -84,9 +84,9 @@ class Compiled(Iterative):
 
     def _run_plainly(self, problem: Problem, progress: Callable[[int], None] | None) -> Outcome | None:
         """The kernel's answer in the problem's batch shape, if it can run. NaN leaves an instance to `run`."""
-        if (method := self._kernel(problem)) is None:
-            if isinstance(search := self.method_for(problem), ProgramSearch) and not self.chunk_size:
-                return search.run_plainly(problem, progress)
+        if self._kernel(problem, None, method := cast(Any, self.method_for(problem))) is None:
+            if isinstance(method, ProgramSearch) and not self.chunk_size:
+                return method.run_plainly(problem, progress)
             return None
         if not is_small(problem, method.kernel_bytes(problem) + problem.value_bytes()):
             check_memory(self, problem)
