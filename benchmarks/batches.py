@@ -5,7 +5,7 @@ import sys
 import time
 
 from peak import own_peak_gigabytes
-from timing import draw, fastest, row, shown
+from timing import draw, fastest, row, shown, warm_up
 
 import torchsec as ts
 
@@ -30,7 +30,7 @@ def backward_seconds(problem: ts.Problem) -> float:
 
 def measure(config: str, count: str, constellation: str) -> None:
     problem = draw(config, int(count), **({"constellation": constellation} if constellation else {}))
-    ts.solve(draw(config, 1))
+    warm_up(draw(config, 1) if constellation else problem)
     forward, both = fastest(lambda: ts.solve(problem), 1.0, 4)[0], ""
     if not constellation:
         backward_seconds(problem[:1])

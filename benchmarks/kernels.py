@@ -9,7 +9,7 @@ import time
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
-from timing import SEED, draw, fastest, row, shown
+from timing import SEED, draw, fastest, row, shown, warm_up
 
 import torchsec as ts
 from torchsec.modelling.search import ProgramSearch
@@ -41,7 +41,9 @@ def against_wmmse() -> bool:
     row("antennas", "users", "starts", "ours", "WMMSE", "lead", "its share of our value")
     for antennas, users, starts in ((16, 4, None), (32, 8, None), (64, 16, None), (16, 16, None), (16, 16, 1)):
         totals = np.zeros(4)
-        for h in ts.channels.Rayleigh((users, 1, antennas)).sample(16, seed=SEED).numpy():
+        channels = ts.channels.Rayleigh((users, 1, antennas)).sample(16, seed=SEED).numpy()
+        warm_up(ts.problems.Broadcast(channels, 100.0, streams=1))
+        for h in channels:
             ours, result = fastest(
                 lambda h=h, n=starts: ts.solve(ts.problems.Broadcast(h, 100.0, streams=1), starts=n), most=4
             )

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from statement_peers import PEERS
 from threadpoolctl import threadpool_limits
-from timing import SEED, draw, fastest, row, shown
+from timing import SEED, draw, fastest, row, shown, warm_up
 
 import torchsec as ts
 from torchsec.modelling.compiling import compiled
@@ -73,6 +73,7 @@ def race(config: str) -> bool:
     """Where the default misses a lead but beats SLSQP's value, a second row stops after the first starts."""
     problem = draw(config, INSTANCES)
     first, _ = fastest(from_numpy(problem[0]), most=1)
+    warm_up(problem)
     values, peers = ts.solve(problem).value, [PEERS[config](problem[index]) for index in range(INSTANCES)]
     starts = [peer.start(np.random.default_rng(SEED + index)) for index, peer in enumerate(peers)]
     with threadpool_limits(1):
