@@ -9,6 +9,7 @@ import warnings
 
 from peak import own_peak_gigabytes
 from sca_loops import CognitiveLoop, JammingLoop
+from timing import warm_up
 
 import torchsec as ts
 
@@ -28,6 +29,7 @@ def grow(users: int, seed: int) -> None:
 
 def race(config: str, loop, arguments: argparse.Namespace) -> bool:
     problem, times = ts.configs.load(config).scenario().sample(arguments.peer_channels, seed=arguments.seed), []
+    warm_up(problem)
     for _ in range(3):
         began = time.perf_counter()
         value = ts.solve(problem).value

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.linalg
 import torch
-from timing import SEED, draw, fastest, row, shown
+from timing import SEED, draw, fastest, row, shown, warm_up
 
 import torchsec as ts
 
@@ -102,7 +102,7 @@ def main() -> int:
         ("artificial-noise", NoiseLoop, 8),
         ("secure-downlink", NoiseLoop, 8),
     ):
-        problem = draw(config, 1024)
+        warm_up(problem := draw(config, 1024))
         batched, result = fastest(lambda problem=problem: ts.solve(problem), 3)
         few, loop = fastest(lambda x=problem[:count]: ts.solve(x))[0], kind(problem[0])
         loop.solve(problem[0])

@@ -23,9 +23,10 @@ from torchsec.modelling import diagnosis, torch_search
 from torchsec.modelling.acceptance import accepted, examined, is_no_worse, misses_zero
 from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of
 from torchsec.modelling.constraints import relative_excess
+from torchsec.modelling.evaluation import OnTape
 from torchsec.modelling.formulation import Formulation, offered_starts, offers_starts
 from torchsec.modelling.gradient import with_gradients
-from torchsec.modelling.optimality import Verdict, allowance
+from torchsec.modelling.optimality import Examination, Verdict, allowance
 from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.torch_search import TorchSearch, calibrated
 
@@ -87,8 +88,14 @@ class ProgramSearch(Method):
 
     def load_statement_kernel(self, problem: Any) -> None:
         formulation = Formulation.of((traced := trace(problem)).statement, problem)
-        if (compilation := self.compilation(formulation, problem)) is not None:
-            batch.load(*kernel_arguments(self, compilation, traced, problem, None, False))
+        if (compilation := self.compilation(formulation, problem)) is None:
+            return
+        given, answer = kernel_arguments(self, compilation, traced, problem, None, False)
+        batch.load(given, answer)
+        # The test of an answer has compiled loops too.
+        blank = optimum_of(formulation, compilation, answer, problem.batch_shape)
+        solution = formulation.decode(problem, blank.coordinates)
+        Examination(formulation, OnTape(formulation, traced, problem), problem, solution, blank, self.tol)
 
     def footprint(self, problem: Any) -> int:
         formulation = Formulation.of(trace(problem).statement, problem)
