@@ -11,7 +11,7 @@ import operations
 import torchsec as ts
 from helpers import close, randn
 from torchsec.modelling import Complex, Program, Real
-from torchsec.modelling.evaluation import OnTape
+from torchsec.modelling.evaluation import OnTape, packed, unpacked
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.lowering import MOVES, Lowering
 from torchsec.modelling.primitives import Rewriter
@@ -64,8 +64,9 @@ def compare(texts, on_kernel, has_gradient=True):
         one = problem[k : k + 1]
         formulation = Formulation.of(trace(one).statement, one)
         weights = np.full((1, formulation.kink_count), np.nan), np.ones((1, 1))
-        own = [x[k : k + 1].detach().numpy() for x in point]
-        outputs, _, gradient = OnTape(formulation, trace(one), one).linearised([own], *weights)
+        own = packed([x[k].detach().numpy() for x in point], 1)
+        outputs, _, gradient = OnTape(formulation, trace(one), one).linearised(own[None], *weights)
+        gradient = unpacked(gradient, list(formulation.variables(one).values()))
         close(torch.tensor(outputs[0, 0, 0]), plain[k], 1e-9)
         for found, wanted in zip(gradient, expected, strict=True) if has_gradient else ():
             is_known = wanted[k].isfinite()
