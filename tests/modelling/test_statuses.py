@@ -175,3 +175,30 @@ def test_a_miss_that_no_constraint_shows_is_still_explained():
     kind = stated({"t": Real(low=0, high=1)}, lambda s, x: x.t, lambda s, x: {"tiny": at_most(s.c * x.t.exp(), 0)})
     with pytest.warns(SearchWarning, match="no feasible solution was found: the last point misses a limit of zero"):
         ts.solve(kind(c=[1e-12]))
+
+
+class MixedScales(Program):
+    fields, variables, minimise = {"target": ts.Field("data", ("N",))}, {"q": Real("N")}, True
+
+    def objective(self, x):
+        return 1 + (x.q / self.target - 1).square().sum()
+
+
+@pytest.mark.parametrize("solver", ["quasi-newton", "generic"])
+def test_a_stiff_entry_hides_no_slope_in_another(solver):
+    start = torch.tensor([1.00000001e-6, 1.00001, 4.75], dtype=torch.float64)
+    result = ts.solve(MixedScales(target=[1e-6, 1.0, 1e6]), solver, init=start)
+    assert result.status != ts.Status.CONVERGED or result.value < 1.001
+
+
+class Valley(Program):
+    fields, variables, minimise = {"stiffness": ts.Field("number")}, {"q": Real(2)}, True
+
+    def objective(self, x):
+        return 1 + self.stiffness * (x.q[1] - x.q[0] ** 2) ** 2 + (1 - x.q[0]) ** 2
+
+
+def test_steep_walls_excuse_no_gain_along_a_valley():
+    result = ts.solve(Valley(stiffness=[1e2, 1e6]), "generic")
+    assert result.status[0] == ts.Status.CONVERGED
+    assert result.status[1] != ts.Status.CONVERGED or result.value[1] < 1.002

@@ -13,7 +13,7 @@ from torchsec.kernels.compiler import callable_from_python
 
 
 class Space(NamedTuple):
-    """The V variables."""
+    """The V variables. A single entry may count as one."""
 
     firsts: np.ndarray  # [V + 1], where each begins in a point
     is_complex: np.ndarray
@@ -147,6 +147,19 @@ def _value(lagrangian: Lagrangian, row: int, outputs: np.ndarray) -> float:
 
 
 @callable_from_python
+def _shift(lagrangian: Lagrangian, row: int, j: int, here: np.ndarray, moved: np.ndarray) -> float:
+    """By what share a move has left a constraint that binds, or broken any other."""
+    senses, multiplier = lagrangian.senses, lagrangian.multipliers[row, j]
+    excess, balance = _excess(senses, moved, j)
+    if multiplier <= 0:
+        return balance
+    excess_before, balance_before = _excess(senses, here[0], j)
+    # Where both sides vanish their balance cannot change any further, but their worth can.
+    sides = abs(here[0, 1 + j]) + abs(here[0, 1 + len(senses) + j]) + _size(here) / multiplier
+    return max(abs(balance - balance_before), abs(excess - excess_before) / sides)
+
+
+@callable_from_python
 def falls(lagrangian: Lagrangian, here: np.ndarray, moved: np.ndarray, share: float) -> np.ndarray:
     """How far the Lagrangian [B, P] is below its value at the point, from the outputs there and at P others.
 
@@ -157,10 +170,7 @@ def falls(lagrangian: Lagrangian, here: np.ndarray, moved: np.ndarray, share: fl
         for k in range(moved.shape[1]):
             found[row, k] = _value(lagrangian, row, here[row, 0]) - _value(lagrangian, row, moved[row, k])
             for j in range(len(lagrangian.senses)):
-                shift = _excess(lagrangian.senses, moved[row, k], j)[1]
-                if lagrangian.multipliers[row, j] > 0:
-                    shift = abs(shift - _excess(lagrangian.senses, here[row, 0], j)[1])
-                if shift > math.sqrt(share):
+                if _shift(lagrangian, row, j, here[row], moved[row, k]) > math.sqrt(share):
                     found[row, k] = math.nan
     return found
 

@@ -18,8 +18,9 @@ from torchsec.modelling.statement import trace
 
 # Such methods stop on a step's gain or length, and end about as near to an optimum as a search with this tolerance.
 _LEAST_TOL = 1e-5
-# An objective near zero is measured against its change when the solution shrinks by this share.
-_SHRINKING = 0.03
+# An optimum of zero is measured against its change when the solution shrinks by the first share. It counts as zero if
+# it is below the search's gain, or below the second share of that change.
+_SHRINKING, _ROUNDING = 0.03, 1e-9
 
 
 def confirmed(problem: Any, solution: Any, status: Tensor, tol: float, is_finished: bool) -> Tensor:
@@ -36,9 +37,10 @@ def confirmed(problem: Any, solution: Any, status: Tensor, tol: float, is_finish
         part, given = problem[rows].map_fields(lambda _, x: x.detach()), take(detach(solution), rows)
         value, optimum = part._value(given), ProgramSearch(sees_whole_batch=may_run_away).run(part, given)
         assert optimum.value is not None and optimum.status is not None and optimum.constraints is not None
-        change = part._value(tree_map(lambda x: (1 - _SHRINKING) * x, given)) - value
-        size = optimum.value.abs().fmax(change.abs().nan_to_num(0.0, 0.0))
-        is_near = (optimum.value - value).abs() <= allowance(max(tol, _LEAST_TOL)) * size
+        change = (part._value(tree_map(lambda x: (1 - _SHRINKING) * x, given)) - value).abs().nan_to_num(0.0, 0.0)
+        gain, size = (optimum.value - value).abs(), optimum.value.abs()
+        is_zero = size <= gain.fmax(_ROUNDING * change)
+        is_near = gain <= allowance(max(tol, _LEAST_TOL)) * size.fmax(change * is_zero)
         earned = optimum.status.where(is_near & (optimum.status <= Status.FEASIBLE), Status.STALLED)
         # A search that ends just past a limit of zero may owe its gain to that, so it shows nothing either way.
         is_past = misses_zero(optimum.constraints.used, optimum.constraints.limit).any(1)

@@ -33,6 +33,8 @@ _NUDGE = 1e-3
 _GROWN, _FADED = 1e3, 1e-12
 # A slope that persists is followed for so many steps, each of which should gain four times as much as the last.
 _LONGER_STEPS = 24
+# A real variable's entries may differ in scale, and a stiff one would hide the others. Up to so many step each alone.
+_MOST_APART = 16
 
 
 class Verdict(IntEnum):
@@ -80,11 +82,16 @@ class _Probes(NamedTuple):
         nudge = [x.nudge(_NUDGE * np.random.default_rng(0).uniform(-1, 1, x.shape)) for x in variables]
         factors = [scaling((), 1.0), nudge, *(scaling(x, factor) for x in groups for factor in (_GROWN, _FADED))]
         typed = [[f + 0j if x.is_complex else f for f, x in zip(row, variables, strict=True)] for row in factors]
-        kinds = np.array([(x.is_complex, x.behaviour == PHASES, x.shape[-1] if x.rank else 0) for x in variables])
-        firsts = np.cumsum([0, *(x.real_size for x in variables)])
+        parts = [(x, size) for x in variables for size in _part_sizes(x)]
+        kinds = np.array([(x.is_complex, x.behaviour == PHASES, x.shape[-1] if x.rank else 0) for x, _ in parts])
+        firsts = np.cumsum([0, *(size for _, size in parts)])
         bounds = (np.zeros((1, 0)),) * 2 if any(x.has_tensors for x in variables) else _bounds(variables, torch.Size())
         space = Space(firsts, *np.ascontiguousarray(kinds.T), *bounds)
         return cls(space, groups, np.concatenate([packed(row, 1) for row in typed]))
+
+
+def _part_sizes(x: Variable) -> list[int]:
+    return [x.real_size] if x.is_complex or x.real_size > _MOST_APART else [1] * x.real_size
 
 
 def _bounds(variables: Sequence[Variable], batch: torch.Size) -> tuple[np.ndarray, np.ndarray]:
@@ -137,7 +144,8 @@ class Examination:
             )
         if not slopes.all():
             # A variable that is zero as a whole, as under a budget of zero, has no surroundings on its own scale.
-            is_sent = np.logical_or.reduceat(x != 0, space.firsts[:-1], 1).all(1)
+            parts = unpacked(x, list(formulation.variables(problem).values()))
+            is_sent = np.all([part.reshape(count, -1).any(1) for part in parts], 0)
             self.verdicts[(outputs[:, 1, 0] == outputs[:, 0, 0]) & is_sent & ~gradient.any(1)] = Verdict.FLAT
         self._evaluator, self._lagrangian, self._share = evaluator, lagrangian, share
         self._space, self._x, self._gradient, self._outputs = space, x, gradient, outputs
@@ -147,7 +155,7 @@ class Examination:
         """Each free variable, moved down any slope that persists for as long as that gains."""
         from torchsec.kernels import conditions
 
-        owners, path = np.repeat(np.arange(len(variables)), np.diff(self._space.firsts)), [self._x]
+        owners, path = np.repeat(np.arange(self._persists.shape[1]), np.diff(self._space.firsts)), [self._x]
         for number in range(_LONGER_STEPS if self._persists.any() else 0):
             steps = conditions.descents(self._space, self._x, self._gradient, self._outputs, 4**number * self._share)[1]
             path.append(np.where(self._persists[:, owners], steps[:, owners, np.arange(len(owners))], self._x))
