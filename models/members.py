@@ -12,13 +12,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsec.core.linalg import safe_divide
+from torchsec.modelling.caching import cached
 from torchsec.modelling.instance import tracing
 from torchsec.modelling.surrogate.decomposition import Decomposition, real_count
 from torchsec.modelling.surrogate.instances import Instances
 from torchsec.modelling.surrogate.measures import Measures
 from torchsec.modelling.surrogate.newton import State
 from torchsec.modelling.surrogate.rows import extents, kink_sides
-from torchsec.modelling.variables import Phases
 from torchsec.models.layers import soft_log
 
 # Variables, constraints, axes and terms each have so many learned descriptions. Any further ones share them.
@@ -42,12 +42,11 @@ class Members(NamedTuple):
     neighbourhood_kinds: Tensor
     overall: Tensor  # [members]: weights that give each tensor an equal say
 
-    @classmethod
-    def of(cls, form: Decomposition) -> "Members":
-        if cls not in form.derived:
-            with tracing(form.device):
-                form.derived[cls] = _members(form)
-        return form.derived[cls]
+    @staticmethod
+    @cached(lambda form: (form,))
+    def of(form: Decomposition) -> "Members":
+        with tracing(form.device):
+            return _members(form)
 
 
 def _members(form: Decomposition) -> Members:
@@ -71,7 +70,7 @@ def _members(form: Decomposition) -> Members:
         kinds[owners],
         np.arange(sum(sizes)).repeat(np.repeat([x.parts for x in variables], sizes)),
         np.repeat(sizes, sizes) * 1.0,
-        np.repeat([not isinstance(x, Phases) for x in variables], form.widths) * 1.0,
+        np.repeat([not x.has_angles for x in variables], form.widths) * 1.0,
         weights / weights.sum(1, keepdims=True),
         (weights.T > 0) * 1.0,
         np.array([_TENSOR] * len(lengths) + [_AXIS + axes.index(axis) % _PLACES for axis, _ in along]),

@@ -13,8 +13,7 @@ from helpers import close, randn
 from torchsec.modelling import Complex, Program, Real
 from torchsec.modelling.evaluation import OnTape, packed, unpacked
 from torchsec.modelling.formulation import Formulation
-from torchsec.modelling.lowering import MOVES, Lowering
-from torchsec.modelling.primitives import Rewriter
+from torchsec.modelling.operations import OPERATIONS
 from torchsec.modelling.statement import trace
 
 COUNT, MIXING = 3, randn(9, 81) / 3
@@ -91,9 +90,9 @@ def test_statements_drawn_from_all_operations(seed):
 @pytest.mark.slow
 def test_every_rule_is_met():
     statements = [trace(stated([text])).statement for text in operations.ON_KERNEL]
-    met = {node.name.strip("_") for x in statements for node in (*x.written.nodes, *x.graph.nodes)}
-    rules = {name[3:] for kind in (Rewriter, Lowering) for name in vars(kind) if name.startswith("on_")}
-    assert (rules | MOVES) - met <= {"detach", "lift_fresh"}
+    met = {node.name for x in statements for node in (*x.written.nodes, *x.graph.nodes)}
+    rules = {name for name, x in OPERATIONS.items() if x.rewrite or x.lower or x.moves}
+    assert rules - met <= {"detach", "lift_fresh", "largest", "clipped", "logarithm", "root"}
 
 
 def test_a_result_written_to_out():

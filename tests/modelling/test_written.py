@@ -11,8 +11,7 @@ import torch
 import torchsec as ts
 from helpers import close, randn
 from torchsec.modelling import Complex, Program, Real, at_least, at_most
-from torchsec.modelling.lowering import Lowering
-from torchsec.modelling.primitives import Rewriter
+from torchsec.modelling.operations import OPERATIONS, Operation
 
 GAINS = [[2.0, 1.0, 0.25], [1.0, 1.0, 1.0]]
 
@@ -74,26 +73,26 @@ def test_a_tensor_that_changes_out_of_sight_is_recorded_again():
 
 
 @pytest.mark.parametrize(
-    ("owner", "rule", "wrong", "remedy"),
+    ("rule", "wrong", "remedy"),
     [
-        (Rewriter, "on_hypot", lambda self, a, b: a + b, "another way$"),
-        (Lowering, "on_atan", lambda self, x: x, "backend='torch'"),
+        ("hypot", Operation(rewrite=lambda r, a, b: a + b), "another way$"),
+        ("atan", Operation(lower=lambda t, x: x), "backend='torch'"),
     ],
     ids=["graph", "kernel"],
 )
-def test_a_wrong_rule_is_found_with_its_operation(owner, rule, wrong, remedy, monkeypatch):
+def test_a_wrong_rule_is_found_with_its_operation(rule, wrong, remedy, monkeypatch):
     def objective(self, x):
         return torch.hypot(x.p, self.gains).atan().sum() + len(rule)
 
-    monkeypatch.setattr(owner, rule, wrong)
+    monkeypatch.setitem(OPERATIONS, rule, wrong)
     line = objective.__code__.co_firstlineno + 1
-    with pytest.raises(ts.InputError, match=f"line {line}: the objective .* computes {rule[3:]} differently.*{remedy}"):
+    with pytest.raises(ts.InputError, match=f"line {line}: the objective .* computes {rule} differently.*{remedy}"):
         ts.solve(changed(objective=objective)())
 
 
 @pytest.mark.parametrize("use", [ts.solve, lambda x: x.value(torch.full((3,), 1e5))], ids=["solve", "value"])
 def test_a_fault_that_shows_only_at_the_answer_is_found_there(use, monkeypatch):
-    monkeypatch.setattr(Rewriter, "on_hypot", lambda self, a, b: (a * a + b * b).sqrt().clamp(max=1e4))
+    monkeypatch.setitem(OPERATIONS, "hypot", Operation(rewrite=lambda r, a, b: (a * a + b * b).sqrt().clamp(max=1e4)))
     kind = changed(objective=lambda s, x: torch.hypot(x.p, s.gains).log().sum())
     with pytest.raises(ts.InputError, match="computes hypot differently"):
         use(kind(power=1e6))

@@ -37,6 +37,7 @@ class Field:
         error_of: for the variance or the squared radius of a channel's error, that channel's name.
         passive: whether a channel ends at something that has no receiver noise, such as a surface.
         decibels: whether a target may be written in dB, as an SINR may and a rate may not.
+        signed: whether a `number` may be negative.
 
     Example:
         >>> import torchsec as ts
@@ -54,6 +55,7 @@ class Field:
     error_of: str | None = None
     passive: bool = False
     decibels: bool = True
+    signed: bool = True
 
     def __post_init__(self) -> None:
         check_choice("kind of field", self.kind, get_args(Kind))
@@ -72,6 +74,10 @@ class Field:
     @property
     def is_power(self) -> bool:
         return self.kind in ("budget", "noise")
+
+    @property
+    def may_be_negative(self) -> bool:
+        return self.kind in ("channel", "data") or (self.kind == "number" and self.signed)
 
     @property
     def takes_decibels(self) -> bool:
@@ -161,7 +167,7 @@ def convert(name: str, field: Field, value: Any) -> Tensor:
         return tensor
     if field.kind == "noise":
         _refuse(name, tensor, tensor <= 0, "must be positive (it is linear: write decibels like '-90dB')")
-    elif field.kind != "number":
+    elif not field.may_be_negative:
         hint = " (it is linear: write decibels like '-10dB')" if field.takes_decibels else ""
         _refuse(name, tensor, tensor < 0, f"must not be negative{hint}")
     return tensor

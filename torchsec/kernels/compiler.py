@@ -4,15 +4,15 @@ import gc
 import sys
 import threading
 import types as python_types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import cgutils, event
 from numba.core.compiler import Compiler
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
-from numba.extending import lower_builtin
+from numba.extending import intrinsic, lower_builtin
 
 from torchsec.kernels.cache import KernelCache, source_digest
 from torchsec.kernels.numbers import WIDTH
@@ -51,6 +51,31 @@ def callable_from_python(function: Callable[..., Any]) -> Callable[..., Any]:
     with suppress(RuntimeError):
         dispatcher._cache = KernelCache(function, source_digest(function.__module__))
     return dispatcher
+
+
+def switch(functions: Sequence[Any]) -> Callable[[int, tuple[Any, ...]], None]:
+    """For compiled code, `call(k, arguments)`, which calls the k-th of these compiled functions unless that is None."""
+
+    @intrinsic
+    def call(typing: Any, number: Any, arguments: Any) -> Any:
+        signatures = {x: numba.typeof(x).get_call_type(typing, tuple(arguments), {}) for x in functions if x}
+
+        def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            cases = builder.switch(values[0], end := builder.append_basic_block())
+            for function, signature in signatures.items():
+                builder.position_at_end(block := builder.append_basic_block())
+                for k in (k for k, x in enumerate(functions) if x is function):
+                    cases.add_case(k, block)
+                context.get_function(numba.typeof(function), signature)(
+                    builder, cgutils.unpack_tuple(builder, values[1])
+                )
+                builder.branch(end)
+            builder.position_at_end(end)
+            return context.get_dummy_value()
+
+        return numba.types.none(numba.types.intp, arguments), lower
+
+    return call
 
 
 def with_compiled_methods(kind: C) -> C:

@@ -13,12 +13,10 @@ from torchsec.kernels.compiler import callable_from_python
 
 
 class Space(NamedTuple):
-    """The V variables. A single entry may count as one."""
+    """The V variables."""
 
     firsts: np.ndarray  # [V + 1], where each begins in a point
     is_complex: np.ndarray
-    is_phase: np.ndarray
-    sides: np.ndarray  # of a covariance's matrices, and otherwise 0
     low: np.ndarray  # [1 or B, n]
     high: np.ndarray
 
@@ -41,7 +39,7 @@ def multiplied(space: Space, x: np.ndarray, factors: np.ndarray) -> np.ndarray:
     points = np.empty((len(x), len(factors), x.shape[1]))
     for row in range(len(x)):
         for k in range(len(factors)):
-            for v in range(len(space.sides)):
+            for v in range(len(space.is_complex)):
                 for i in range(space.firsts[v], space.firsts[v + 1], 1 + space.is_complex[v]):
                     if space.is_complex[v]:
                         z = complex(x[row, i], x[row, i + 1]) * complex(factors[k, i], factors[k, i + 1])
@@ -59,74 +57,12 @@ def _size(outputs: np.ndarray) -> float:
 
 
 @callable_from_python
-def _negative_part(x: np.ndarray, gradient: np.ndarray, first: int, side: int, direction: np.ndarray) -> float:
-    """At an optimum the gradient G of a covariance Q is positive semidefinite, and G·Q = 0. Returns ‖G·Q‖²."""
-    hermitian, square = np.empty((side, side), np.complex128), 0.0
-    for i in range(side):
-        for j in range(side):
-            here, across = first + 2 * (i * side + j), first + 2 * (j * side + i)
-            hermitian[i, j] = complex(gradient[here] + gradient[across], gradient[here + 1] - gradient[across + 1]) / 2
-            if not abs(hermitian[i, j]) < math.inf:
-                return math.nan
-    values, vectors = np.linalg.eigh(hermitian)
-    for i in range(side):
-        for j in range(side):
-            product, negative = 0j, 0j
-            for k in range(side):
-                product += hermitian[i, k] * complex(x[first + 2 * (k * side + j)], x[first + 2 * (k * side + j) + 1])
-                negative += min(values[k], 0.0) * vectors[i, k] * vectors[j, k].conjugate()
-            here, square = first + 2 * (i * side + j), square + product.real**2 + product.imag**2
-            direction[here], direction[here + 1] = negative.real, negative.imag
-    return square
-
-
-@callable_from_python
-def _slope(
-    space: Space, row: int, v: int, x: np.ndarray, gradient: np.ndarray, gain: float, direction: np.ndarray
-) -> float:
-    """What moves of each entry's own size could gain to first order. `direction` gets the gradient's free part."""
-    first, last, side, total = space.firsts[v], space.firsts[v + 1], space.sides[v], 0.0
-    if side:
-        for i in range(first, last, 2 * side * side):
-            total += _negative_part(x, gradient, i, side, direction)
-        return math.sqrt(total)
-    for i in range(first, last, 1 + space.is_complex[v]):
-        if space.is_phase[v]:
-            direction[i] = gradient[i + 1] * x[i] - gradient[i] * x[i + 1]
-            total += abs(direction[i])
-        elif space.is_complex[v]:
-            direction[i], direction[i + 1] = gradient[i], gradient[i + 1]
-            total += math.hypot(x[i], x[i + 1]) * math.hypot(gradient[i], gradient[i + 1])
-        else:
-            room = abs(_clipped(space, row, i, -math.inf if gradient[i] > 0 else math.inf) - x[i])
-            direction[i] = gradient[i] if abs(gradient[i]) * room > gain else 0.0
-            total += abs(gradient[i]) * min(room, abs(x[i]))
-    return total
-
-
-@callable_from_python
-def descents(
-    space: Space, x: np.ndarray, gradient: np.ndarray, outputs: np.ndarray, share: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The slopes [B], and for each variable a point [B, V, n] where it has moved so as to gain twice this share."""
-    slopes, points = np.zeros(len(x)), np.empty((len(x), len(space.sides), x.shape[1]))
-    for row in range(len(x)):
-        gain, direction = 2 * (share * _size(outputs[row]) + 1e-200), np.zeros(x.shape[1])
-        for v in range(len(space.sides)):
-            slopes[row] += _slope(space, row, v, x[row], gradient[row], gain, direction)
-            moved, square = points[row, v], 1e-300
-            for i in range(len(moved)):
-                moved[i] = x[row, i]
-            for i in range(space.firsts[v], space.firsts[v + 1]):
-                square += direction[i] ** 2
-            for i in range(space.firsts[v], space.firsts[v + 1], 1 + space.is_phase[v]):
-                step = gain / square * direction[i]
-                if space.is_phase[v]:
-                    z = complex(moved[i], moved[i + 1]) * complex(np.cos(step), -np.sin(step))
-                    moved[i], moved[i + 1] = z.real, z.imag
-                else:
-                    moved[i] = _clipped(space, row, i, moved[i] - step)
-    return slopes, points
+def gains(outputs: np.ndarray, share: float) -> np.ndarray:
+    """Twice this share of the objective, [B]."""
+    found = np.empty(len(outputs))
+    for row in range(len(outputs)):
+        found[row] = 2 * (share * _size(outputs[row]) + 1e-200)
+    return found
 
 
 @callable_from_python

@@ -7,7 +7,8 @@ from torchsec.kernels import tape_kernel
 from torchsec.kernels.compiler import with_compiled_methods
 from torchsec.kernels.numbers import WIDTH, lane, lane_numbers, lanes, where
 from torchsec.kernels.tape import Inputs, Tape
-from torchsec.kernels.tape_kernel import EVERYTHING, EXACT, GRADIENT, WEIGHTED, Machine
+from torchsec.kernels.tape_kernel import EVERYTHING, Machine
+from torchsec.kernels.tape_operations import EXACT, GRADIENT, WEIGHTED
 from torchsec.kernels.views import View, new_lanes
 
 _VARYING = op.CONSTRAINTS | op.OBJECTIVE

@@ -1,7 +1,8 @@
 """A tape of arithmetic on numbered slots, and building one. `tape_kernel.py` runs it forwards and backwards.
 
 A slot holds one real number. A complex number takes two in a row, and goes by the first. An instruction applies one
-operation to many elements, and each element is a row of four integers: its output, and up to three operands.
+primitive to many elements, and each element is a row of four integers: its output, and up to three operands. An
+operand is a slot, or the start of a list of slots. The last place of a kink holds its number.
 """
 
 from collections.abc import Sequence
@@ -10,21 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsec.core.device import require_memory
-
-# Elements: (out, a, b). The flag of the first three says that b is constant.
-ADD, SUBTRACT, MULTIPLY, DIVIDE, COPY, LOG, LOG1P, EXP, SQRT, PHASOR, ANGLE, SIGMOID, LOG_ADD_EXP = range(13)
-# `UNLESS_NAN` is a, or b where a is NaN.
-EXPM1, TANH, POWER, UNLESS_NAN, COMPLEX_MULTIPLY = range(13, 18)
-# Elements: (out, a, b, condition) and (out, a, b, kink).
-SELECT, EXTREMUM = 18, 19
-# Elements: (out, where a's list starts, where b's does, kink).
-# In a `FIXED_DOT`, a is constant and is held outside the lanes. The flag of a `COMPLEX_DOT` is −1 to conjugate b, and
-# that of a `DOT` says that a is constant.
-SUM, SQUARES, NORM, DOT, COMPLEX_DOT, FIXED_DOT = range(20, 26)
-# From a complex matrix: ln|det|, the determinant, and the inverse. The flag says that more than the first is used.
-INVERT = 26
-# From a complex matrix A, whose number of rows is the flag: A·Aᴴ.
-GRAM = 27
+from torchsec.kernels.primitives import PRIMITIVES, Primitive
 
 # What finding a tape's blocks takes at its peak, for each slot that an element reads.
 _BYTES_FOR_A_READ = 100
@@ -32,7 +19,10 @@ _BYTES_FOR_A_READ = 100
 ZERO, ONE = 0, 2
 # The columns of an instruction. `PARTS` holds a bit for each part of the tape that it belongs to, and `CURVED` one for
 # each variable in which it is a power or a phasor.
-OPERATION, FIRST_ROW, LAST_ROW, LENGTH, FLAG, PARTS, CURVED = range(7)
+OPCODE, FIRST_ROW, LAST_ROW, LENGTH, FLAG, TRAITS, PARTS, CURVED = range(8)
+# The bits of `TRAITS`. An operand is fixed if it is constant in all elements. A kink that was given no number, as in a
+# variable's own decoding, stays exact, so the search does not count it as one.
+FIRST_IS_FIXED, SECOND_IS_FIXED, ONLY_FIRST_OUTPUT, IS_KINK, IS_RATE, IS_LOGARITHM = (1 << k for k in range(6))
 # What depends on no variable, what the constraints need, and the rest; the kinks and all that follows them; and what
 # follows a power or a phasor. Each further bit is the part that leads from one variable to their amplitudes.
 CONSTANTS, CONSTRAINTS, OBJECTIVE, FROM_KINKS, AFTER_POWERS, FIRST_VARIABLE = (1 << k for k in range(6))
@@ -46,7 +36,7 @@ class Tape(NamedTuple):
     code: np.ndarray
     rows: np.ndarray
     lists: np.ndarray
-    fixed: np.ndarray  # the slots that `FIXED_DOT` reads
+    fixed: np.ndarray  # the slots of the constants that are held outside the lanes
     literal_slots: np.ndarray
     literals: np.ndarray
     slots: int
@@ -76,9 +66,13 @@ class Operand(NamedTuple):
     width: int = 1
     picks: np.ndarray | None = None
 
+    def read(self, elements: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The first slot of each entry that these elements read, [elements, length]."""
+        return self.slots[elements, None] if self.picks is None else self.slots[self.picks[elements]]
+
 
 class Instruction(NamedTuple):
-    operation: int
+    primitive: Primitive
     out: np.ndarray
     width: int
     operands: tuple[Operand, ...]
@@ -112,15 +106,17 @@ class Builder:
     def literal(self, values: np.ndarray) -> np.ndarray:
         """The slots of these numbers, each of which also serves as a complex one."""
         distinct, places = np.unique(values, return_inverse=True)
-        new = [x for x in distinct.tolist() if x not in self.literals]
+        # One list, since NaN is found only as the same object.
+        numbers = distinct.tolist()
+        new = [x for x in numbers if x not in self.literals]
         self.literals.update(zip(new, self.allocate(2 * len(new), False)[::2].tolist(), strict=True))
-        return np.array([self.literals[x] for x in distinct.tolist()], np.int64)[places].reshape(np.shape(values))
+        return np.array([self.literals[x] for x in numbers], np.int64)[places].reshape(np.shape(values))
 
     def emit(
         self,
-        operation: int,
+        primitive: Primitive,
         *operands: Operand,
-        width: int = 1,
+        width: int | None = None,
         flag: int = 0,
         kinks: np.ndarray | None = None,
         is_paired: bool = False,
@@ -138,8 +134,9 @@ class Builder:
         varying = np.logical_or.reduce(varies)
         if is_paired:
             varying = np.repeat(varying.reshape(-1, 2).any(1), 2)
+        width = width or primitive.width
         out = self.allocate(width * len(varying), np.repeat(varying, width))[::width]
-        self.instructions.append(Instruction(operation, out, width, operands, flag, kinks))
+        self.instructions.append(Instruction(primitive, out, width, operands, flag, kinks))
         return out
 
     def needed(self, outputs: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -205,35 +202,43 @@ class _Writer:
         self.rows, self.lists, self.fixed, self.kinks = (list[np.ndarray]() for _ in range(4))
 
     def write(self, instruction: Instruction, elements: np.ndarray, parts: int, curved: int) -> None:
-        operation, flag, length, is_constant = instruction.operation, instruction.flag, 0, parts & CONSTANTS
-        # The table of constants is filled only after they have all been computed.
-        operation = COMPLEX_DOT if operation == FIXED_DOT and is_constant else operation
-        rows = np.full((len(elements), 4), -1)
+        primitive, length, is_constant = instruction.primitive, 0, parts & CONSTANTS
+        if is_constant:
+            primitive = primitive.without_table or primitive
+        rows, reads = np.full((len(elements), 4), -1), []
         rows[:, 0] = self.renumbered[instruction.out[elements]]
         for column, operand in enumerate(instruction.operands, 1):
             if operand.picks is None:
                 rows[:, column] = self.renumbered[operand.slots[elements]]
+                reads.append(rows[:, column])
                 continue
-            table = self.fixed if operation == FIXED_DOT and column == 1 else self.lists
+            table = self.fixed if primitive.without_table and column == 1 else self.lists
             (used, places), length = np.unique(operand.picks[elements], return_inverse=True), operand.slots.shape[1]
             rows[:, column] = sum(map(len, table)) + length * places
             table.append(self.renumbered[operand.slots[used]].ravel())
+            reads.append(table[-1])
+        is_kink = False
         if instruction.kinks is not None and not is_constant:
             numbers = instruction.kinks[elements].reshape(len(elements), -1)
             rows[:, 3] = sum(map(len, self.kinks)) + numbers.shape[1] * np.arange(len(elements))
             self.kinks.append(numbers.ravel())
-        if operation == INVERT:
-            length = round(length**0.5)
-            flag = int(self.is_read[instruction.outputs[elements, 1:]].any())
-            self.largest_matrix = max(self.largest_matrix, length)
-        if operation in (ADD, MULTIPLY):
+            is_kink = bool((numbers >= 0).all())
+        if primitive.commutes:
+            # Constants have the lowest numbers, so they come second.
             rows[:, 1:3] = -np.sort(-rows[:, 1:3], 1)
-        if operation <= MULTIPLY:
-            flag = int((rows[:, 2] < self.first_varying).all())
-        if operation == DOT:
-            flag = int((self.lists[-2] < self.first_varying).all())
-        if operation == FIXED_DOT:
+        is_fixed = [(x < self.first_varying).all() for x in reads]
+        traits = {
+            FIRST_IS_FIXED: is_fixed[0],
+            SECOND_IS_FIXED: is_fixed[-1],
+            ONLY_FIRST_OUTPUT: not self.is_read[instruction.outputs[elements, 1:]].any(),
+            IS_KINK: is_kink,
+            IS_RATE: primitive.is_rate,
+            IS_LOGARITHM: primitive.is_logarithm or primitive.inverts,
+        }
+        if primitive.without_table:
             rows = rows[np.argsort(rows[:, 2], kind="stable")]
-        first = sum(map(len, self.rows))
-        self.code.append((operation, first, first + len(rows), length, flag, parts, curved))
+        self.largest_matrix = max(self.largest_matrix, instruction.flag * primitive.inverts)
+        first, bits = sum(map(len, self.rows)), sum(bit for bit, holds in traits.items() if holds)
+        opcode = PRIMITIVES.index(primitive)
+        self.code.append((opcode, first, first + len(rows), length, instruction.flag, bits, parts, curved))
         self.rows.append(rows)

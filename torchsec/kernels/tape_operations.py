@@ -1,103 +1,86 @@
-"""A tape's smooth operations, forwards on its values `v` and backwards on its adjoints `g`."""
+"""The loops of a tape's primitives: forwards on its values `v`, and backwards on its adjoints `g`.
 
-import math
+A kink, which is the larger of two numbers or a norm, is the largest μ·z over a set of weights μ. It is smoothed to
+the largest μ·z − width·|μ − centre|²/2, which is exact once the centre has reached the optimum's multiplier.
 
-from torchsec.kernels import tape as op
+A curved primitive also has a `gauss_newton` loop. That adds to its arguments' adjoints its curvature at a base point,
+times their move from there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torchsec.kernels import elementary, primitives
 from torchsec.kernels.angles import phasor
-from torchsec.kernels.compiler import compiled
-from torchsec.kernels.elementary import expm1, exponential, log1p, log_add_exp, logarithm, power, tanh
-from torchsec.kernels.linalg import TINY
+from torchsec.kernels.compiler import C, compiled, switch
+from torchsec.kernels.linalg import inner
 from torchsec.kernels.numbers import (
-    WIDTH,
     Lanes,
     abs2,
     add_product,
     any_lane,
     conj,
     join,
-    lane,
-    lane_numbers,
     lanes,
+    larger,
     log,
+    smaller,
     sqrt,
     where,
 )
+from torchsec.kernels.primitives import Primitive
+from torchsec.kernels.tape import FIRST_IS_FIXED, ONLY_FIRST_OUTPUT, SECOND_IS_FIXED
 from torchsec.kernels.views import View, as_complex, part
 
-# `LOG1P` adds its second slot to x. Where that is negative, x also counts only up to about this much.
-_CEILING = 100.0
+# A forward pass takes each kink as it is, smoothed, or as μ·z with its centre for μ, unless that centre is NaN.
+EXACT, SMOOTH, WEIGHTED = range(3)
+# A backward pass gives the gradient. It can also pass each extremum's adjoint to both sides, whichever is the larger,
+# or drop the sign at each logarithm, quotient and inverse, so that wanted and unwanted powers do not cancel.
+GRADIENT, BOTH_SIDES, MAGNITUDES = range(3)
+# The widths at which a kink is exact, and at which it is the straight line that its centre gives.
+SHARP, STRAIGHT = 1e-280, 1e280
+# Where the offset of ln(1 + offset + x) is negative, x also counts only up to about this much.
+_SATURATION = 100.0
 
 
-@compiled
-def invert_two_by_two(rows: View, lists: View, v: View) -> None:
-    for e in range(len(rows)):
-        out, entries = rows[e, 0], part(lists, rows[e, 1], 4)
-        a, b = complex_at(v, entries[0]), complex_at(v, entries[1])
-        c, d = complex_at(v, entries[2]), complex_at(v, entries[3])
-        determinant, result = add_product(a * d, -b, c), as_complex(part(v, out + 1, 10), 5)
-        v[out], result[0] = 0.5 * log(abs2(determinant)), determinant
-        inverse = conj(determinant) / abs2(determinant)
-        result[1], result[2], result[3], result[4] = d * inverse, -b * inverse, -c * inverse, a * inverse
+class Step(NamedTuple):
+    """One instruction, with the mode of the pass and the machine's arrays."""
+
+    opcode: int
+    rows: View
+    length: int
+    flag: int
+    traits: int
+    mode: int
+    lists: View
+    fixed: View
+    scratch: View
+    # For each kink.
+    widths: View
+    weights: View
+    centres: View
 
 
-@compiled
-def log_determinant_two_by_two_backward(rows: View, lists: View, v: View, g: View) -> None:
-    """Where nothing else of the inversion is used."""
-    for e in range(len(rows)):
-        out, entries = rows[e, 0], part(lists, rows[e, 1], 4)
-        adjoint, inverse = g[out], as_complex(part(v, out + 3, 8), 4)
-        add_complex(g, entries[0], adjoint * conj(inverse[0]))
-        add_complex(g, entries[1], adjoint * conj(inverse[2]))
-        add_complex(g, entries[2], adjoint * conj(inverse[1]))
-        add_complex(g, entries[3], adjoint * conj(inverse[3]))
+class Base(NamedTuple):
+    """The varying slots, from number `first` on, at the point where a Gauss-Newton matrix is taken."""
+
+    values: View
+    adjoints: View
+    first: int
 
 
-@compiled
-def gram_of_two(rows: View, lists: View, length: int, v: View) -> None:
-    for e in range(len(rows)):
-        out, a = as_complex(part(v, rows[e, 0], 8), 4), rows[e, 1]
-        upper, lower, shared = lanes(0.0), lanes(0.0), 0.0
-        for k in range(length):
-            first, second = complex_at(v, lists[a + k]), complex_at(v, lists[a + length + k])
-            upper, lower, shared = upper + abs2(first), lower + abs2(second), add_product(shared, first, conj(second))
-        out[0], out[1], out[2], out[3] = upper, shared, conj(shared), lower
+_LOOPS: dict[Primitive, type] = {}
 
 
-@compiled
-def gram_of_two_backward(rows: View, lists: View, length: int, v: View, g: View) -> None:
-    for e in range(len(rows)):
-        out, a = as_complex(part(g, rows[e, 0], 8), 4), rows[e, 1]
-        upper, lower, shared = 2.0 * out[0].real, 2.0 * out[3].real, out[1] + conj(out[2])
-        for k in range(length):
-            top, bottom = lists[a + k], lists[a + length + k]
-            first, second = complex_at(v, top), complex_at(v, bottom)
-            set_complex(g, top, add_product(complex_at(g, top) + upper * first, shared, second))
-            set_complex(g, bottom, add_product(complex_at(g, bottom) + lower * second, conj(shared), first))
+def _loops_of(*served: Primitive) -> Callable[[C], C]:
+    def register(loops: C) -> C:
+        for name, loop in list(vars(loops).items()):
+            if isinstance(loop, staticmethod):
+                setattr(loops, name, compiled(loop.__func__))
+        _LOOPS.update(dict.fromkeys(served, loops))
+        return loops
 
-
-@compiled
-def gram(rows: View, lists: View, size: int, length: int, v: View) -> None:
-    for e in range(len(rows)):
-        out, a = as_complex(part(v, rows[e, 0], 2 * size * size), (size, size)), rows[e, 1]
-        for i in range(size):
-            for j in range(i + 1):
-                total = 0.0
-                for k in range(length):
-                    first, second = lists[a + i * length + k], lists[a + j * length + k]
-                    total = add_product(total, complex_at(v, first), conj(complex_at(v, second)))
-                out[j, i], out[i, j] = conj(total), total
-
-
-@compiled
-def gram_backward(rows: View, lists: View, size: int, length: int, v: View, g: View) -> None:
-    for e in range(len(rows)):
-        out, a = as_complex(part(g, rows[e, 0], 2 * size * size), (size, size)), rows[e, 1]
-        for i in range(size):
-            for j in range(size):
-                weight = out[i, j] + conj(out[j, i])
-                for k in range(length):
-                    slot, other = lists[a + i * length + k], lists[a + j * length + k]
-                    set_complex(g, slot, add_product(complex_at(g, slot), weight, complex_at(v, other)))
+    return register
 
 
 @compiled
@@ -106,107 +89,24 @@ def complex_at(v: View, slot: int) -> Lanes:
 
 
 @compiled
-def set_complex(v: View, slot: int, value: Lanes) -> None:
+def _set_complex(v: View, slot: int, value: Lanes) -> None:
     v[slot], v[slot + 1] = value.real, value.imag
 
 
 @compiled
-def add_complex(g: View, slot: int, amount: Lanes) -> None:
+def _add_complex(g: View, slot: int, amount: Lanes) -> None:
     g[slot] += amount.real
     g[slot + 1] += amount.imag
 
 
 @compiled
-def arithmetic(kind: int, rows: View, v: View) -> None:
-    if kind == op.ADD:
-        for e in range(len(rows)):
-            v[rows[e, 0]] = v[rows[e, 1]] + v[rows[e, 2]]
-    elif kind == op.SUBTRACT:
-        for e in range(len(rows)):
-            v[rows[e, 0]] = v[rows[e, 1]] - v[rows[e, 2]]
-    elif kind == op.MULTIPLY:
-        for e in range(len(rows)):
-            v[rows[e, 0]] = v[rows[e, 1]] * v[rows[e, 2]]
-    elif kind == op.DIVIDE:
-        for e in range(len(rows)):
-            v[rows[e, 0]] = v[rows[e, 1]] / v[rows[e, 2]]
-    else:
-        for e in range(len(rows)):
-            v[rows[e, 0]] = v[rows[e, 1]]
+def _change(base: Base, v: View, slot: int) -> Lanes:
+    return v[slot] - base.values[slot - base.first] if slot >= base.first else lanes(0.0)
 
 
 @compiled
-def arithmetic_backward(kind: int, rows: View, v: View, g: View, is_fixed: int) -> None:
-    """`is_fixed` says that every second operand is a constant."""
-    if is_fixed and kind == op.MULTIPLY:
-        for e in range(len(rows)):
-            g[rows[e, 1]] += g[rows[e, 0]] * v[rows[e, 2]]
-    elif kind <= op.SUBTRACT and not is_fixed:
-        sign = 1.0 if kind == op.ADD else -1.0
-        for e in range(len(rows)):
-            adjoint = g[rows[e, 0]]
-            g[rows[e, 1]] += adjoint
-            g[rows[e, 2]] += sign * adjoint
-    elif kind == op.MULTIPLY:
-        for e in range(len(rows)):
-            adjoint, a, b = g[rows[e, 0]], rows[e, 1], rows[e, 2]
-            g[a] += adjoint * v[b]
-            g[b] += adjoint * v[a]
-    elif kind == op.DIVIDE:
-        for e in range(len(rows)):
-            share, a, b = g[rows[e, 0]] / v[rows[e, 2]], rows[e, 1], rows[e, 2]
-            g[a] += share
-            g[b] -= share * v[rows[e, 0]]
-    else:
-        for e in range(len(rows)):
-            g[rows[e, 1]] += g[rows[e, 0]]
-
-
-@compiled
-def functions(kind: int, rows: View, v: View, sign: int) -> None:
-    if kind == op.COMPLEX_MULTIPLY:
-        for e in range(len(rows)):
-            out, b = rows[e, 0], rows[e, 2]
-            product = complex_at(v, rows[e, 1]) * join(v[b], v[b + 1] * sign)
-            v[out], v[out + 1] = product.real, product.imag
-    elif kind == op.PHASOR:
-        for e in range(len(rows)):
-            out, turned = rows[e, 0], phasor(v[rows[e, 1]])
-            v[out], v[out + 1] = turned.real, turned.imag
-    else:
-        for e in range(len(rows)):
-            a = v[rows[e, 1]]
-            if kind == op.LOG:
-                result = logarithm(a)
-            elif kind == op.LOG1P:
-                offset = v[rows[e, 0] + 1]
-                a += offset
-                if any_lane(offset < 0):
-                    a = where(offset < 0, (1.0 + a) / (1.0 + (a - offset) * (1 / _CEILING)) - 1.0, a)
-                result = log1p(a)
-            elif kind == op.EXP:
-                result = exponential(a)
-            elif kind == op.SQRT:
-                result = sqrt(a)
-            elif kind == op.SIGMOID:
-                result = 1.0 / (1.0 + exponential(-a))
-            elif kind == op.LOG_ADD_EXP:
-                result = log_add_exp(a, v[rows[e, 2]])
-            elif kind == op.EXPM1:
-                result = expm1(a)
-            elif kind == op.TANH:
-                result = tanh(a)
-            elif kind == op.POWER:
-                result = power(a, v[rows[e, 2]])
-            elif kind == op.UNLESS_NAN:
-                result = where(a == a, a, v[rows[e, 2]])
-            elif kind == op.SELECT:
-                result = where(v[rows[e, 3]] == 0.0, v[rows[e, 2]], a)
-            else:
-                result = a
-                for k in range(WIDTH):
-                    result = where(lane_numbers() == k, math.atan2(lane(a, k), lane(v[rows[e, 2]], k)), result)
-            v[rows[e, 0]] = result
+def _complex_change(base: Base, v: View, slot: int) -> Lanes:
+    return join(_change(base, v, slot), _change(base, v, slot + 1))
 
 
 @compiled
@@ -215,142 +115,559 @@ def _pass_on(g: View, out: int, operand: int, slope: Lanes) -> None:
     g[operand] += where(g[out] == 0.0, 0.0, g[out] * slope)
 
 
-@compiled
-def functions_backward(kind: int, rows: View, v: View, g: View, sign: int) -> None:
-    if kind == op.COMPLEX_MULTIPLY:
-        for e in range(len(rows)):
-            adjoint, a, b = complex_at(g, rows[e, 0]), rows[e, 1], rows[e, 2]
-            add_complex(g, a, adjoint * join(v[b], v[b + 1] * -sign))
-            on_b = adjoint * conj(complex_at(v, a))
-            add_complex(g, b, join(on_b.real, on_b.imag * sign))
-        return
-    for e in range(len(rows)):
-        out, a, b = rows[e, 0], rows[e, 1], rows[e, 2]
-        if kind == op.PHASOR:
-            g[a] += g[out + 1] * v[out] - g[out] * v[out + 1]
-        elif kind == op.LOG:
-            _pass_on(g, out, a, where(v[a] == 0.0, 0.0, 1.0 / v[a]))
-        elif kind == op.LOG1P:
+def _elementary(function: Any) -> None:
+    value, derivative = compiled(function.value), compiled(function.derivative)
+
+    class Unary:
+        @staticmethod
+        def forward(s: Step, v: View) -> None:
+            for e in range(len(s.rows)):
+                v[s.rows[e, 0]] = value(elementary, v[s.rows[e, 1]])
+
+        @staticmethod
+        def backward(s: Step, v: View, g: View) -> None:
+            for e in range(len(s.rows)):
+                out, a = s.rows[e, 0], s.rows[e, 1]
+                _pass_on(g, out, a, derivative(elementary, v[a], v[out])[0])
+
+    class Binary:
+        @staticmethod
+        def forward(s: Step, v: View) -> None:
+            for e in range(len(s.rows)):
+                v[s.rows[e, 0]] = value(elementary, v[s.rows[e, 1]], v[s.rows[e, 2]])
+
+        @staticmethod
+        def backward(s: Step, v: View, g: View) -> None:
+            for e in range(len(s.rows)):
+                out, a, b = s.rows[e, 0], s.rows[e, 1], s.rows[e, 2]
+                slopes = derivative(elementary, v[a], v[b], v[out])
+                _pass_on(g, out, a, slopes[0])
+                _pass_on(g, out, b, slopes[1])
+
+    _loops_of(function)(Unary if function.value.__code__.co_argcount == 2 else Binary)
+
+
+for _function in (x for x in primitives.PRIMITIVES if x.value):
+    _elementary(_function)
+
+
+@_loops_of(primitives.COPY)
+class _Copy:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            v[s.rows[e, 0]] = v[s.rows[e, 1]]
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            g[s.rows[e, 1]] += g[s.rows[e, 0]]
+
+
+@_loops_of(primitives.ADD)
+class _Add:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            v[s.rows[e, 0]] = v[s.rows[e, 1]] + v[s.rows[e, 2]]
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            adjoint = g[s.rows[e, 0]]
+            g[s.rows[e, 1]] += adjoint
+            if not s.traits & SECOND_IS_FIXED:
+                g[s.rows[e, 2]] += adjoint
+
+
+@_loops_of(primitives.SUBTRACT)
+class _Subtract:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            v[s.rows[e, 0]] = v[s.rows[e, 1]] - v[s.rows[e, 2]]
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            adjoint = g[s.rows[e, 0]]
+            g[s.rows[e, 1]] += adjoint
+            g[s.rows[e, 2]] -= adjoint
+
+
+@_loops_of(primitives.MULTIPLY)
+class _Multiply:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            v[s.rows[e, 0]] = v[s.rows[e, 1]] * v[s.rows[e, 2]]
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            adjoint, a, b = g[s.rows[e, 0]], s.rows[e, 1], s.rows[e, 2]
+            g[a] += adjoint * v[b]
+            if not s.traits & SECOND_IS_FIXED:
+                g[b] += adjoint * v[a]
+
+
+@_loops_of(primitives.DIVIDE)
+class _Divide:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            v[s.rows[e, 0]] = v[s.rows[e, 1]] / v[s.rows[e, 2]]
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            out, a, b = s.rows[e, 0], s.rows[e, 1], s.rows[e, 2]
+            share, on_denominator = g[out] / v[b], -v[out]
+            if s.mode == MAGNITUDES:
+                share, on_denominator = abs(share), abs(on_denominator)
+            g[a] += share
+            g[b] += share * on_denominator
+
+
+@_loops_of(primitives.SELECT)
+class _Select:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            v[s.rows[e, 0]] = where(v[s.rows[e, 3]] == 0.0, v[s.rows[e, 2]], v[s.rows[e, 1]])
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            adjoint, is_second = g[s.rows[e, 0]], v[s.rows[e, 3]] == 0.0
+            g[s.rows[e, 1]] += where(is_second, 0.0, adjoint)
+            g[s.rows[e, 2]] += where(is_second, adjoint, 0.0)
+
+
+@_loops_of(primitives.LOG1P)
+class _Log1p:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            offset = v[s.rows[e, 0] + 1]
+            a = v[s.rows[e, 1]] + offset
+            if any_lane(offset < 0):
+                a = where(offset < 0, (1.0 + a) / (1.0 + (a - offset) * (1 / _SATURATION)) - 1.0, a)
+            v[s.rows[e, 0]] = elementary.log1p(a)
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            out, a = s.rows[e, 0], s.rows[e, 1]
             g[a] += g[out] / (1.0 + v[a] + v[out + 1])
             if any_lane(v[out + 1] < 0):
-                g[a] -= where(v[out + 1] < 0, g[out] / (_CEILING + v[a]), 0.0)
-        elif kind == op.EXP:
-            _pass_on(g, out, a, v[out])
-        elif kind == op.SQRT:
-            _pass_on(g, out, a, where(v[out] == 0.0, 0.0, 0.5 / v[out]))
-        elif kind == op.SIGMOID:
-            g[a] += g[out] * v[out] * (1.0 - v[out])
-        elif kind == op.LOG_ADD_EXP:
-            _pass_on(g, out, a, exponential(v[a] - v[out]))
-            _pass_on(g, out, b, exponential(v[b] - v[out]))
-        elif kind == op.EXPM1:
-            _pass_on(g, out, a, exponential(v[a]))
-        elif kind == op.TANH:
-            g[a] += g[out] * (1.0 - v[out] * v[out])
-        elif kind == op.POWER:
-            slope = v[b] * power(v[a], v[b] - 1.0)
-            _pass_on(g, out, a, where((v[a] == 0.0) & (v[b] < 1.0), 0.0, slope))
-            _pass_on(g, out, b, where(v[a] == 0.0, 0.0, v[out] * log(v[a])))
-        elif kind == op.UNLESS_NAN:
-            g[a] += where(v[a] == v[a], g[out], 0.0)
-            g[b] += where(v[a] == v[a], 0.0, g[out])
-        elif kind == op.SELECT:
-            g[a] += where(v[rows[e, 3]] == 0.0, 0.0, g[out])
-            g[b] += where(v[rows[e, 3]] == 0.0, g[out], 0.0)
-        else:
-            share = g[out] / (v[a] * v[a] + v[b] * v[b] + TINY)
-            g[a] += share * v[b]
-            g[b] -= share * v[a]
+                g[a] -= where(v[out + 1] < 0, g[out] / (_SATURATION + v[a]), 0.0)
+
+
+@_loops_of(primitives.PHASOR)
+class _Phasor:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            _set_complex(v, s.rows[e, 0], phasor(v[s.rows[e, 1]]))
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            out = s.rows[e, 0]
+            g[s.rows[e, 1]] += g[out + 1] * v[out] - g[out] * v[out + 1]
+
+    @staticmethod
+    def gauss_newton(s: Step, v: View, g: View, base: Base) -> None:
+        for e in range(len(s.rows)):
+            weight = sqrt(abs2(complex_at(base.adjoints, s.rows[e, 0] - base.first)))
+            g[s.rows[e, 1]] += weight * _change(base, v, s.rows[e, 1])
+
+
+@_loops_of(primitives.SUM)
+class _Sum:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            entries, total = part(s.lists, s.rows[e, 1], s.length), lanes(0.0)
+            for k in range(s.length):
+                total += v[entries[k]]
+            v[s.rows[e, 0]] = total
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            entries, adjoint = part(s.lists, s.rows[e, 1], s.length), g[s.rows[e, 0]]
+            for k in range(s.length):
+                g[entries[k]] += adjoint
+
+
+@_loops_of(primitives.SQUARES)
+class _Squares:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            entries, total = part(s.lists, s.rows[e, 1], s.length), lanes(0.0)
+            if s.length == 2:
+                total = v[entries[0]] * v[entries[0]] + v[entries[1]] * v[entries[1]]
+            else:
+                for k in range(s.length):
+                    total += v[entries[k]] * v[entries[k]]
+            v[s.rows[e, 0]] = total
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            entries, twice = part(s.lists, s.rows[e, 1], s.length), 2.0 * g[s.rows[e, 0]]
+            for k in range(s.length):
+                g[entries[k]] += twice * v[entries[k]]
+
+    @staticmethod
+    def gauss_newton(s: Step, v: View, g: View, base: Base) -> None:
+        for e in range(len(s.rows)):
+            entries, weight = part(s.lists, s.rows[e, 1], s.length), 2.0 * abs(base.adjoints[s.rows[e, 0] - base.first])
+            for k in range(s.length):
+                g[entries[k]] += weight * _change(base, v, entries[k])
+
+
+@_loops_of(primitives.DOT)
+class _Dot:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            a, b, total = part(s.lists, s.rows[e, 1], s.length), part(s.lists, s.rows[e, 2], s.length), lanes(0.0)
+            for k in range(s.length):
+                total += v[a[k]] * v[b[k]]
+            v[s.rows[e, 0]] = total
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            a, b, adjoint = (
+                part(s.lists, s.rows[e, 1], s.length),
+                part(s.lists, s.rows[e, 2], s.length),
+                g[s.rows[e, 0]],
+            )
+            for k in range(s.length):
+                g[b[k]] += adjoint * v[a[k]]
+            for k in range(0 if s.traits & FIRST_IS_FIXED else s.length):
+                g[a[k]] += adjoint * v[b[k]]
 
 
 @compiled
-def fixed_dots(rows: View, lists: View, length: int, v: View, fixed: View) -> None:
-    """Two rows with one list share its loads. A lone row stands in for its own partner."""
-    e = 0
-    while e < len(rows):
-        entries = part(lists, rows[e, 2], length)
-        other = e + (e + 1 < len(rows) and rows[e + 1, 2] == rows[e, 2])
-        upper, lower = part(fixed, rows[e, 1], length), part(fixed, rows[other, 1], length)
-        first, second = 0.0, 0.0
-        for k in range(length):
-            entry = complex_at(v, entries[k])
-            first, second = add_product(first, upper[k], entry), add_product(second, lower[k], entry)
-        set_complex(v, rows[e, 0], first)
-        set_complex(v, rows[other, 0], second)
-        e = other + 1
+def _product_backward(v: View, g: View, adjoint: Lanes, a: int, b: int, sign: int) -> None:
+    _add_complex(g, a, adjoint * join(v[b], v[b + 1] * -sign))
+    on_b = adjoint * conj(complex_at(v, a))
+    _add_complex(g, b, join(on_b.real, on_b.imag * sign))
 
 
-@compiled
-def fixed_dots_backward(rows: View, lists: View, length: int, g: View, fixed: View) -> None:
-    e = 0
-    while e < len(rows):
-        entries, upper, first = (
-            part(lists, rows[e, 2], length),
-            part(fixed, rows[e, 1], length),
-            complex_at(g, rows[e, 0]),
-        )
-        if e + 1 < len(rows) and rows[e + 1, 2] == rows[e, 2]:
-            lower, second, e = part(fixed, rows[e + 1, 1], length), complex_at(g, rows[e + 1, 0]), e + 1
-            for k in range(length):
-                total = add_product(complex_at(g, entries[k]), conj(upper[k]), first)
-                set_complex(g, entries[k], add_product(total, conj(lower[k]), second))
-        else:
-            for k in range(length):
-                set_complex(g, entries[k], add_product(complex_at(g, entries[k]), conj(upper[k]), first))
-        e += 1
+@_loops_of(primitives.COMPLEX_MULTIPLY)
+class _ComplexMultiply:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            b = s.rows[e, 2]
+            _set_complex(v, s.rows[e, 0], complex_at(v, s.rows[e, 1]) * join(v[b], v[b + 1] * s.flag))
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            _product_backward(v, g, complex_at(g, s.rows[e, 0]), s.rows[e, 1], s.rows[e, 2], s.flag)
 
 
-@compiled
-def sums(kind: int, rows: View, lists: View, length: int, sign: int, v: View) -> None:
-    if kind == op.COMPLEX_DOT:
-        for e in range(len(rows)):
-            out, a, b = rows[e, 0], rows[e, 1], rows[e, 2]
+@_loops_of(primitives.COMPLEX_DOT, primitives.INNER_PRODUCT)
+class _ComplexDot:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            out, a, b = s.rows[e, 0], s.rows[e, 1], s.rows[e, 2]
             # Four sums apart, so that no addition waits for the last.
             rr = ii = ri = ir = lanes(0.0)
-            for k in range(length):
-                p, q, slot = v[lists[a + k]], v[lists[a + k] + 1], lists[b + k]
+            for k in range(s.length):
+                p, q, slot = v[s.lists[a + k]], v[s.lists[a + k] + 1], s.lists[b + k]
                 rr, ii, ri, ir = rr + p * v[slot], ii + q * v[slot + 1], ri + p * v[slot + 1], ir + q * v[slot]
-            v[out], v[out + 1] = rr - ii * sign, ir + ri * sign
-    elif kind == op.SQUARES and length == 2:
-        for e in range(len(rows)):
-            a, b = v[lists[rows[e, 1]]], v[lists[rows[e, 1] + 1]]
-            v[rows[e, 0]] = a * a + b * b
-    else:
-        for e in range(len(rows)):
-            entries, total = part(lists, rows[e, 1], length), lanes(0.0)
-            for k in range(length * (kind == op.SQUARES)):
-                total += v[entries[k]] * v[entries[k]]
-            for k in range(length * (kind == op.SUM)):
-                total += v[entries[k]]
-            for k in range(length * (kind == op.DOT)):
-                total += v[entries[k]] * v[lists[rows[e, 2] + k]]
-            v[rows[e, 0]] = total
+            v[out], v[out + 1] = rr - ii * s.flag, ir + ri * s.flag
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            adjoint = complex_at(g, s.rows[e, 0])
+            for k in range(s.length):
+                _product_backward(v, g, adjoint, s.lists[s.rows[e, 1] + k], s.lists[s.rows[e, 2] + k], s.flag)
+
+    @staticmethod
+    def gauss_newton(s: Step, v: View, g: View, base: Base) -> None:
+        for e in range(len(s.rows)):
+            weight = complex_at(base.adjoints, s.rows[e, 0] - base.first)
+            for k in range(s.length):
+                a, b = s.lists[s.rows[e, 1] + k], s.lists[s.rows[e, 2] + k]
+                _add_complex(g, a, weight * _complex_change(base, v, b))
+                _add_complex(g, b, conj(weight) * _complex_change(base, v, a))
+
+
+@_loops_of(primitives.FIXED_DOT)
+class _FixedDot:
+    """Two rows with one list share its loads."""
+
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        rows, e = s.rows, 0
+        while e < len(rows):
+            entries = part(s.lists, rows[e, 2], s.length)
+            # A lone row stands in for its own partner.
+            other = e + (e + 1 < len(rows) and rows[e + 1, 2] == rows[e, 2])
+            upper, lower = part(s.fixed, rows[e, 1], s.length), part(s.fixed, rows[other, 1], s.length)
+            first, second = 0.0, 0.0
+            for k in range(s.length):
+                entry = complex_at(v, entries[k])
+                first, second = add_product(first, upper[k], entry), add_product(second, lower[k], entry)
+            _set_complex(v, rows[e, 0], first)
+            _set_complex(v, rows[other, 0], second)
+            e = other + 1
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        rows, e = s.rows, 0
+        while e < len(rows):
+            entries, upper = part(s.lists, rows[e, 2], s.length), part(s.fixed, rows[e, 1], s.length)
+            first = complex_at(g, rows[e, 0])
+            if e + 1 < len(rows) and rows[e + 1, 2] == rows[e, 2]:
+                lower, second, e = part(s.fixed, rows[e + 1, 1], s.length), complex_at(g, rows[e + 1, 0]), e + 1
+                for k in range(s.length):
+                    total = add_product(complex_at(g, entries[k]), conj(upper[k]), first)
+                    _set_complex(g, entries[k], add_product(total, conj(lower[k]), second))
+            else:
+                for k in range(s.length):
+                    _set_complex(g, entries[k], add_product(complex_at(g, entries[k]), conj(upper[k]), first))
+            e += 1
 
 
 @compiled
-def sums_backward(kind: int, rows: View, lists: View, length: int, flag: int, v: View, g: View) -> None:
-    if kind == op.COMPLEX_DOT:
-        for e in range(len(rows)):
-            adjoint = complex_at(g, rows[e, 0])
-            for k in range(length):
-                first, second = lists[rows[e, 1] + k], lists[rows[e, 2] + k]
-                add_complex(g, first, adjoint * join(v[second], v[second + 1] * -flag))
-                on_second = adjoint * conj(complex_at(v, first))
-                add_complex(g, second, join(on_second.real, on_second.imag * flag))
-    elif kind == op.SQUARES:
-        for e in range(len(rows)):
-            entries, twice = part(lists, rows[e, 1], length), 2.0 * g[rows[e, 0]]
-            for k in range(length):
-                g[entries[k]] += twice * v[entries[k]]
-    elif kind == op.SUM:
-        for e in range(len(rows)):
-            entries, adjoint = part(lists, rows[e, 1], length), g[rows[e, 0]]
-            for k in range(length):
-                g[entries[k]] += adjoint
-    else:
-        for e in range(len(rows)):
-            first, second, adjoint = part(lists, rows[e, 1], length), part(lists, rows[e, 2], length), g[rows[e, 0]]
-            for k in range(length):
-                g[second[k]] += adjoint * v[first[k]]
-            for k in range(length * (not flag)):
-                g[first[k]] += adjoint * v[second[k]]
+def _gram_of_two(entries: View, length: int, v: View, out: View) -> None:
+    upper, lower, shared = lanes(0.0), lanes(0.0), 0.0
+    for k in range(length):
+        first, second = complex_at(v, entries[k]), complex_at(v, entries[length + k])
+        upper, lower, shared = upper + abs2(first), lower + abs2(second), add_product(shared, first, conj(second))
+    out[0, 0], out[0, 1], out[1, 0], out[1, 1] = upper, shared, conj(shared), lower
+
+
+@compiled
+def _gram_of_two_backward(entries: View, length: int, v: View, g: View, out: View) -> None:
+    upper, lower, shared = 2.0 * out[0, 0].real, 2.0 * out[1, 1].real, out[0, 1] + conj(out[1, 0])
+    for k in range(length):
+        top, bottom = entries[k], entries[length + k]
+        first, second = complex_at(v, top), complex_at(v, bottom)
+        _set_complex(g, top, add_product(complex_at(g, top) + upper * first, shared, second))
+        _set_complex(g, bottom, add_product(complex_at(g, bottom) + lower * second, conj(shared), first))
+
+
+@compiled
+def _matrix(v: View, first: int, size: int) -> View:
+    return as_complex(part(v, first, 2 * size * size), (size, size))
+
+
+@_loops_of(primitives.GRAM)
+class _Gram:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        size, length = s.flag, s.length // s.flag
+        for e in range(len(s.rows)):
+            a = part(s.lists, s.rows[e, 1], s.length)
+            if size == 2:
+                _gram_of_two(a, length, v, _matrix(v, s.rows[e, 0], 2))
+                continue
+            out = _matrix(v, s.rows[e, 0], size)
+            for i in range(size):
+                for j in range(i + 1):
+                    total = 0.0
+                    for k in range(length):
+                        first, second = a[i * length + k], a[j * length + k]
+                        total = add_product(total, complex_at(v, first), conj(complex_at(v, second)))
+                    out[j, i], out[i, j] = conj(total), total
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        size, length = s.flag, s.length // s.flag
+        for e in range(len(s.rows)):
+            a = part(s.lists, s.rows[e, 1], s.length)
+            if size == 2:
+                _gram_of_two_backward(a, length, v, g, _matrix(g, s.rows[e, 0], 2))
+                continue
+            out = _matrix(g, s.rows[e, 0], size)
+            for i in range(size):
+                for j in range(size):
+                    weight = out[i, j] + conj(out[j, i])
+                    for k in range(length):
+                        slot, other = a[i * length + k], a[j * length + k]
+                        _set_complex(g, slot, add_product(complex_at(g, slot), weight, complex_at(v, other)))
+
+    @staticmethod
+    def gauss_newton(s: Step, v: View, g: View, base: Base) -> None:
+        size, length = s.flag, s.length // s.flag
+        for e in range(len(s.rows)):
+            a, trace = part(s.lists, s.rows[e, 1], s.length), lanes(0.0)
+            weights = _matrix(base.adjoints, s.rows[e, 0] - base.first, size)
+            for i in range(size):
+                trace += weights[i, i].real
+            for i in range(size):
+                for j in range(size):
+                    weight = (weights[i, j] + conj(weights[j, i])) * where(trace < 0, -1.0, 1.0)
+                    for k in range(length):
+                        _add_complex(g, a[i * length + k], weight * _complex_change(base, v, a[j * length + k]))
+
+
+@compiled
+def _invert_two_by_two(out: int, entries: View, v: View) -> None:
+    a, b = complex_at(v, entries[0]), complex_at(v, entries[1])
+    c, d = complex_at(v, entries[2]), complex_at(v, entries[3])
+    determinant, result = add_product(a * d, -b, c), as_complex(part(v, out + 1, 10), 5)
+    v[out], result[0] = 0.5 * log(abs2(determinant)), determinant
+    inverse = conj(determinant) / abs2(determinant)
+    result[1], result[2], result[3], result[4] = d * inverse, -b * inverse, -c * inverse, a * inverse
+
+
+@compiled
+def _invert(out: int, entries: View, size: int, v: View, work: View) -> None:
+    """Gauss-Jordan elimination. A lane swaps rows only for a much larger pivot."""
+    determinant, logarithm, squares = join(lanes(1.0), lanes(0.0)), lanes(0.0), lanes(1.0)
+    for i in range(size):
+        for j in range(size):
+            work[i, j], work[i, size + j] = complex_at(v, entries[i * size + j]), 1.0 * (i == j)
+    for k in range(size):
+        for i in range(k + 1, size):
+            swaps = abs2(work[i, k]) > 64.0 * abs2(work[k, k])
+            if any_lane(swaps):
+                determinant = where(swaps, -determinant, determinant)
+                for j in range(k, 2 * size):
+                    upper, lower = work[k, j], work[i, j]
+                    work[k, j], work[i, j] = where(swaps, lower, upper), where(swaps, upper, lower)
+        square = abs2(work[k, k])
+        determinant, squares, inverse = determinant * work[k, k], squares * square, conj(work[k, k]) / square
+        if k % 3 == 2 or k == size - 1:
+            logarithm, squares = logarithm + log(squares), lanes(1.0)
+        for j in range(k + 1, 2 * size):
+            work[k, j] *= inverse
+        for i in range(size):
+            factor = -work[i, k]
+            for j in range(k + 1, 2 * size * (i != k)):
+                work[i, j] = add_product(work[i, j], factor, work[k, j])
+    v[out], v[out + 1], v[out + 2] = 0.5 * logarithm, determinant.real, determinant.imag
+    result = _matrix(v, out + 3, size)
+    for i in range(size):
+        for j in range(size):
+            result[i, j] = work[i, size + j]
+
+
+@_loops_of(primitives.INVERT)
+class _Invert:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        for e in range(len(s.rows)):
+            if s.flag == 2:
+                _invert_two_by_two(s.rows[e, 0], part(s.lists, s.rows[e, 1], 4), v)
+            else:
+                _invert(s.rows[e, 0], part(s.lists, s.rows[e, 1], s.length), s.flag, v, s.scratch)
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        size, work, sign = s.flag, s.scratch, 1.0 if s.mode == MAGNITUDES else -1.0
+        inverted = 0 if s.traits & ONLY_FIRST_OUTPUT else size
+        for e in range(len(s.rows)):
+            out, entries = s.rows[e, 0], part(s.lists, s.rows[e, 1], s.length)
+            if size == 2 and not inverted:
+                adjoint, flat = g[out], as_complex(part(v, out + 3, 8), 4)
+                _add_complex(g, entries[0], adjoint * conj(flat[0]))
+                _add_complex(g, entries[1], adjoint * conj(flat[2]))
+                _add_complex(g, entries[2], adjoint * conj(flat[1]))
+                _add_complex(g, entries[3], adjoint * conj(flat[3]))
+                continue
+            inverse, on_inverse = _matrix(v, out + 3, size), _matrix(g, out + 3, size)
+            # The determinant may overflow where only its logarithm is used.
+            on_determinant = complex_at(g, out + 1)
+            factor = g[out] + where(abs2(on_determinant) > 0, on_determinant * conj(complex_at(v, out + 1)), 0.0)
+            for i in range(inverted):
+                for j in range(size):
+                    work[i, j] = 0.0
+                    for k in range(size):
+                        work[i, j] = add_product(work[i, j], on_inverse[i, k], conj(inverse[j, k]))
+            for i in range(size):
+                for j in range(size):
+                    total = factor * conj(inverse[j, i])
+                    for k in range(inverted):
+                        total = add_product(total, sign * conj(inverse[k, i]), work[k, j])
+                    _add_complex(g, entries[i * size + j], total)
+
+
+@_loops_of(primitives.MAXIMUM, primitives.MINIMUM)
+class _Extremum:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        centres, sign = s.centres, s.flag
+        for e in range(len(s.rows)):
+            a, b, kink = v[s.rows[e, 1]], v[s.rows[e, 2]], s.rows[e, 3]
+            # A side may be infinite, as where a mask takes it out.
+            lead = where(a == b, 0.0, (a - b) * sign)
+            if s.mode == SMOOTH:
+                weight = smaller(larger(centres[kink] + lead / s.widths[kink], 0.0), 1.0)
+                bias = (weight - centres[kink]) * (weight - centres[kink]) * s.widths[kink] * (0.5 * sign)
+            else:
+                weight, bias = where(lead > 0, 1.0, 0.0), where(lead == lead, 0.0, lead)
+            if s.mode == WEIGHTED:
+                weight = where(centres[kink] == centres[kink], smaller(larger(centres[kink], 0.0), 1.0), weight)
+            v[s.rows[e, 0]] = where(weight == 1.0, a, where(weight == 0.0, b, weight * a + (1.0 - weight) * b)) - bias
+            if kink >= 0:
+                s.weights[kink] = weight
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            adjoint, weight = g[s.rows[e, 0]], s.weights[s.rows[e, 3]]
+            g[s.rows[e, 1]] += adjoint if s.mode == BOTH_SIDES else adjoint * weight
+            g[s.rows[e, 2]] += adjoint if s.mode == BOTH_SIDES else adjoint - adjoint * weight
+
+
+@_loops_of(primitives.NORM)
+class _Norm:
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        centres, is_smooth = s.centres, s.mode == SMOOTH
+        for e in range(len(s.rows)):
+            entries, kink, square = part(s.lists, s.rows[e, 1], s.length), s.rows[e, 3], lanes(0.0)
+            width = s.widths[kink] if is_smooth else lanes(SHARP)
+            for k in range(s.length):
+                moved = v[entries[k]] + width * centres[kink + k] if is_smooth else v[entries[k]]
+                square += moved * moved
+            total, share = lanes(0.0) if is_smooth else sqrt(square), 1.0 / larger(sqrt(square), width)
+            for k in range(s.length * (kink >= 0)):
+                entry = v[entries[k]]
+                s.weights[kink + k] = weight = share * (entry + width * centres[kink + k] if is_smooth else entry)
+                if is_smooth:
+                    total += weight * entry - 0.5 * width * (weight - centres[kink + k]) * (weight - centres[kink + k])
+            if s.mode == WEIGHTED:
+                given, total = part(centres, kink, s.length), lanes(0.0)
+                size = larger(sqrt(inner(given, given)), 1.0)
+                for k in range(s.length):
+                    s.weights[kink + k] = weight = where(size == size, given[k] / size, s.weights[kink + k])
+                    total += weight * v[entries[k]]
+            v[s.rows[e, 0]] = total
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        for e in range(len(s.rows)):
+            for k in range(s.length):
+                g[s.lists[s.rows[e, 1] + k]] += g[s.rows[e, 0]] * s.weights[s.rows[e, 3] + k]
+
+    @staticmethod
+    def gauss_newton(s: Step, v: View, g: View, base: Base) -> None:
+        for e in range(len(s.rows)):
+            entries, out = part(s.lists, s.rows[e, 1], s.length), s.rows[e, 0] - base.first
+            weight = abs(base.adjoints[out]) * (1.0 / larger(abs(base.values[out]), s.widths[s.rows[e, 3]]))
+            for k in range(s.length):
+                g[entries[k]] += weight * _change(base, v, entries[k])
+
+
+# Each takes an opcode, and the arguments of that primitive's loop.
+forward, backward, gauss_newton = (
+    switch([getattr(_LOOPS[x], loop, None) for x in primitives.PRIMITIVES])
+    for loop in ("forward", "backward", "gauss_newton")
+)

@@ -81,7 +81,7 @@ def accepted(
     if not len(rows := rows_of(is_open & ~torch.from_numpy(is_full.any(0)).to(problem.device))):
         return optimum, solution
     part, before = problem[rows], take(optimum, rows)
-    lower = examination.downhill(list(formulation.variables(problem).values()))
+    lower = examination.downhill()
     start = {name: x.to(rows.device)[rows] for name, x in zip(formulation.names, lower, strict=True)}
     rest = further.searched(formulation, traced, part, formulation.encode(part, start)[:, None], True)[0]
     rest = rest._replace(iterations=rest.iterations + before.iterations, screening_steps=before.screening_steps)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsec.kernels import tape as op
+from torchsec.kernels import primitives
+from torchsec.kernels.primitives import Primitive
 from torchsec.kernels.tape import ONE, ZERO, Builder, Operand
 
 
@@ -48,33 +49,33 @@ class Arithmetic:
     def varies(self, slots: np.ndarray) -> bool:
         return bool(self.builder.is_varying[slots].any())
 
-    def each(self, operation: int, *operands: np.ndarray, known: np.ndarray | int = -1, width: int = 1) -> np.ndarray:
+    def each(self, primitive: Primitive, *operands: np.ndarray, known: np.ndarray | int = -1) -> np.ndarray:
         """Entry by entry, except where `known` gives the result already."""
         *arrays, result = (np.array(x) for x in np.broadcast_arrays(*operands, known))
         if (is_open := result < 0).any():
-            result[is_open] = self.builder.emit(operation, *(Operand(x[is_open]) for x in arrays), width=width)
+            result[is_open] = self.builder.emit(primitive, *(Operand(x[is_open]) for x in arrays))
         return result
 
     def plus(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        result = self.each(op.ADD, a, b, known=np.where(a == ZERO, b, np.where(b == ZERO, a, -1)))
+        result = self.each(primitives.ADD, a, b, known=np.where(a == ZERO, b, np.where(b == ZERO, a, -1)))
         other = np.where(a == ONE, b, np.where(b == ONE, a, ZERO))
         self.over_one.note(result[other != ZERO], other[other != ZERO])
         return result
 
     def minus(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        result = self.each(op.SUBTRACT, a, b, known=np.where(b == ZERO, a, -1))
+        result = self.each(primitives.SUBTRACT, a, b, known=np.where(b == ZERO, a, -1))
         is_negative = np.broadcast_to((a == ZERO) & (b != ZERO), result.shape)
         self.negated.note(result[is_negative], np.broadcast_to(b, result.shape)[is_negative])
         return result
 
     def times(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         known = np.where((a == ZERO) | (b == ZERO), ZERO, np.where(a == ONE, b, np.where(b == ONE, a, -1)))
-        return self.each(op.MULTIPLY, a, b, known=known)
+        return self.each(primitives.MULTIPLY, a, b, known=known)
 
     def over(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         if self.varies(a) and not self.varies(b):
-            return self.times(a, self.each(op.DIVIDE, np.array(ONE), b, known=np.where(b == ONE, ONE, -1)))
-        return self.each(op.DIVIDE, a, b, known=np.where(b == ONE, a, -1))
+            return self.times(a, self.each(primitives.DIVIDE, np.array(ONE), b, known=np.where(b == ONE, ONE, -1)))
+        return self.each(primitives.DIVIDE, a, b, known=np.where(b == ONE, a, -1))
 
     def pairs(self, x: Slots) -> np.ndarray:
         """The real and imaginary parts, along a new last axis."""
@@ -97,7 +98,7 @@ class Arithmetic:
         is_apart = ~is_zero & ((imaginary != real + 1) | (varying[real] != varying[imaginary]))
         result = np.array(real)
         if is_apart.any():
-            copies = self.builder.emit(op.COPY, Operand(pairs[is_apart].ravel()), is_paired=True)
+            copies = self.builder.emit(primitives.COPY, Operand(pairs[is_apart].ravel()), is_paired=True)
             self.originals.note(copies, pairs[is_apart].ravel())
             result[is_apart] = copies[::2]
         return Slots(result, True)
@@ -115,9 +116,9 @@ class Arithmetic:
         is_new = ((first != ZERO) & (second != ZERO)).any(-1)
         result = np.array(first)
         operands = (Operand(x[is_new].ravel()) for x in (first, second))
-        result[is_new] = self.builder.emit(op.ADD if sign > 0 else op.SUBTRACT, *operands, is_paired=True).reshape(
-            -1, 2
-        )
+        result[is_new] = self.builder.emit(
+            primitives.ADD if sign > 0 else primitives.SUBTRACT, *operands, is_paired=True
+        ).reshape(-1, 2)
         result[~is_new] = combine(first[~is_new], second[~is_new])
         return self.packed(result)
 
@@ -131,33 +132,33 @@ class Arithmetic:
             return scaled._replace(is_conjugated=z.is_conjugated)
         first, second = np.broadcast_arrays(a.array, b.array)
         if a.is_conjugated != b.is_conjugated and (first == second).all():
-            return self.plain(Slots(self.squares(Slots(first[..., None], True))))
+            return self.plain(self.squared_modulus(Slots(first, True)))
         operands, sign = (Operand(x.ravel(), 2) for x in (first, second)), 1 - 2 * (a.is_conjugated != b.is_conjugated)
-        result = self.builder.emit(op.COMPLEX_MULTIPLY, *operands, width=2, flag=sign).reshape(first.shape)
+        result = self.builder.emit(primitives.COMPLEX_MULTIPLY, *operands, flag=sign).reshape(first.shape)
         return Slots(np.where((first == ZERO) | (second == ZERO), ZERO, result), True, a.is_conjugated)
 
     def divide(self, a: Slots, b: Slots) -> Slots:
         if b.is_complex:
-            a, b = self.multiply(a, b.conjugate()), Slots(self.squares(b._replace(array=b.array[..., None])))
+            a, b = self.multiply(a, b.conjugate()), self.squared_modulus(b)
         return (
             self.packed(self.over(self.pairs(a), b.array[..., None]))
             if a.is_complex
             else Slots(self.over(a.array, b.array))
         )
 
-    def reduced(self, operation: int, entries: np.ndarray, kinks: np.ndarray | None = None) -> np.ndarray:
+    def reduced(self, primitive: Primitive, entries: np.ndarray, kinks: np.ndarray | None = None) -> np.ndarray:
         """Along the last axis."""
         lists = entries.reshape(int(np.prod(entries.shape[:-1])), entries.shape[-1])
         if not lists.size:
             return np.full(entries.shape[:-1], ZERO)
-        result = self.builder.emit(operation, Operand(lists, 1, np.arange(len(lists))), kinks=kinks)
+        result = self.builder.emit(primitive, Operand(lists, 1, np.arange(len(lists))), kinks=kinks)
         return result.reshape(entries.shape[:-1])
 
     def total(self, entries: np.ndarray) -> np.ndarray:
         """The sum along the last axis. Zeros go last, and are left out as far as all sums have them."""
         order = np.argsort(entries == ZERO, -1, kind="stable")
         entries = np.take_along_axis(entries, order, -1)[..., : (entries != ZERO).sum(-1).max(initial=0)]
-        return entries[..., 0] if entries.shape[-1] == 1 else self.reduced(op.SUM, entries)
+        return entries[..., 0] if entries.shape[-1] == 1 else self.reduced(primitives.SUM, entries)
 
     def real_entries(self, x: Slots) -> np.ndarray:
         """Along the last axis, each complex number as two."""
@@ -167,37 +168,39 @@ class Arithmetic:
         entries = self.real_entries(x._replace(is_conjugated=False))
         if ((known := self.squares_of.of(entries, -1)) >= 0).all():
             return self.total(known)
-        return self.reduced(op.SQUARES, self.negated.of(entries, entries))
+        return self.reduced(primitives.SQUARES, self.negated.of(entries, entries))
+
+    def squared_modulus(self, x: Slots) -> Slots:
+        return Slots(self.squares(x._replace(array=x.array[..., None])))
 
     def norm(self, x: Slots, kinks: np.ndarray) -> np.ndarray:
         entries = self.real_entries(x)
-        result = self.reduced(op.NORM, entries, kinks.reshape(-1, max(entries.shape[-1], 1)))
+        result = self.reduced(primitives.NORM, entries, kinks.reshape(-1, max(entries.shape[-1], 1)))
         self.squares_of.note(result, self.squares(x))
         return result
 
     def extremum(self, a: np.ndarray, b: np.ndarray, sign: int, kinks: np.ndarray) -> np.ndarray:
         a, b = np.broadcast_arrays(a, b)
-        return self.builder.emit(op.EXTREMUM, Operand(a.ravel()), Operand(b.ravel()), flag=sign, kinks=kinks).reshape(
-            a.shape
+        primitive, operands = (
+            primitives.MAXIMUM if sign > 0 else primitives.MINIMUM,
+            (Operand(x.ravel()) for x in (a, b)),
         )
-
-    def phasor(self, angles: np.ndarray) -> Slots:
-        return Slots(self.each(op.PHASOR, angles, width=2), True)
+        return self.builder.emit(primitive, *operands, flag=sign, kinks=kinks).reshape(a.shape)
 
     def exp(self, x: Slots) -> Slots:
         real, imaginary = np.moveaxis(self.pairs(x), -1, 0)
-        size = Slots(self.each(op.EXP, real, known=np.where(real == ZERO, ONE, -1)))
-        return self.multiply(self.phasor(imaginary), size) if x.is_complex else size
+        size = Slots(self.each(primitives.EXP, real, known=np.where(real == ZERO, ONE, -1)))
+        return self.multiply(Slots(self.each(primitives.PHASOR, imaginary), True), size) if x.is_complex else size
 
     def angle(self, x: Slots) -> np.ndarray:
-        return self.each(op.ANGLE, *np.moveaxis(self.pairs(x), -1, 0)[::-1])
+        return self.each(primitives.ANGLE, *np.moveaxis(self.pairs(x), -1, 0)[::-1])
 
     def log(self, x: Slots) -> Slots:
         if not x.is_complex and ((excess := self.over_one.of(x.array, -1)) >= 0).all():
-            return Slots(self.each(op.LOG1P, excess, width=2))
+            return Slots(self.each(primitives.LOG1P, excess))
         if not x.is_complex:
-            return Slots(self.each(op.LOG, x.array))
-        size = self.times(self.each(op.LOG, self.squares(x._replace(array=x.array[..., None]))), self.number(0.5).array)
+            return Slots(self.each(primitives.LOG, x.array))
+        size = self.times(self.each(primitives.LOG, self.squared_modulus(x).array), self.number(0.5).array)
         return self.packed(np.stack([size, self.angle(x)], -1))
 
     def whole_power(self, x: Slots, exponent: int) -> Slots:

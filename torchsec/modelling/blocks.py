@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from torchsec.kernels import tape as op
-from torchsec.kernels.tape import Builder, Instruction, Operand
+from torchsec.kernels.tape import Builder, Instruction
 
 # A block of up to so many entries is always kept whole.
 _SMALL = 8
@@ -21,11 +21,6 @@ class Blocks(NamedTuple):
     order: np.ndarray  # the variable's coordinates, block by block
     entries: int
     directions: int
-
-
-def _read(operand: Operand, elements: np.ndarray) -> np.ndarray:
-    """The first slot of each entry that these elements read, [elements, length]."""
-    return operand.slots[elements, None] if operand.picks is None else operand.slots[operand.picks[elements]]
 
 
 class Structure:
@@ -44,7 +39,7 @@ class Structure:
         self.is_amplitude = np.zeros(len(self.sources), bool)
         for instruction, bits in zip(self.instructions, curved, strict=True):
             for operand in instruction.operands:
-                self.is_amplitude[_read(operand, bits > 0)[..., None] + np.arange(operand.width)] = True
+                self.is_amplitude[operand.read(bits > 0)[..., None] + np.arange(operand.width)] = True
         leading = builder.needed(np.flatnonzero(self.is_amplitude))[1]
         self.marks = [
             np.stack([self.sources[instruction.out] & np.where(is_leading, -1, op.FIRST_VARIABLE - 1), bits], 1)
@@ -65,9 +60,7 @@ class Structure:
             bits = self.sources[slots] | self.sources[slots + (width - 1)]
             read.append(bits if picks is None else np.bitwise_or.reduce(bits, 1)[picks])
         own = np.bitwise_or.reduce(read)
-        is_form = instruction.operation == op.COMPLEX_DOT and instruction.flag < 0
-        is_curved = is_form or instruction.operation in (op.SQUARES, op.NORM, op.GRAM, op.PHASOR)
-        is_kink = instruction.kinks is not None
+        is_curved, is_kink = instruction.primitive.is_curved, instruction.kinks is not None
         own |= (own > 0) * (
             op.FROM_KINKS * is_kink + op.AFTER_POWERS * is_curved + _SQUARED * (is_curved and not is_kink)
         )
@@ -80,14 +73,12 @@ class Structure:
             is_leading, is_curved = (marks.T & bit) > 0
             yield instruction.out[is_leading, None], instruction.outputs[is_leading]
             for operand in instruction.operands:
-                read = _read(operand, is_leading | is_curved)
+                read = operand.read(is_leading | is_curved)
                 yield read, read + (operand.width - 1)
-                yield instruction.out[is_leading, None], _read(operand, is_leading)
-            if instruction.operation == op.COMPLEX_DOT:
-                yield _read(instruction.operands[0], is_curved), _read(instruction.operands[1], is_curved)
-            if instruction.operation == op.GRAM and is_curved.any():
-                rows = _read(instruction.operands[0], is_curved).reshape(is_curved.sum(), instruction.flag, -1)
-                yield rows[:, :1], rows
+                yield instruction.out[is_leading, None], operand.read(is_leading)
+            if (products := instruction.primitive.products) and is_curved.any():
+                terms = products(*(x.read(is_curved) for x in instruction.operands), instruction.flag)[0]
+                yield terms[0][1:]
 
     def blocks(self, variable: int, parts: int) -> Blocks:
         """Blocks of several sizes are taken as one."""

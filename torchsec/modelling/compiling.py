@@ -11,18 +11,19 @@ from torchsec.core.errors import KernelWarning, warn
 from torchsec.kernels.batch import field_rows
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
 from torchsec.kernels.plan import make_plan
-from torchsec.kernels.statement.layout import BOXED, CHOICES, SCALED, Constraints, Layout, Variables
+from torchsec.kernels.statement.layout import BOXED, CHOICES, PHASES, SCALED, Constraints, Layout, Variables
 from torchsec.modelling.blocks import Blocks, Structure
+from torchsec.modelling.caching import cached
 from torchsec.modelling.evaluation import InputSlots, Lowered, on_kernel
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.graph import Graph
 from torchsec.modelling.instance import VARIABLE, example, tracing
 from torchsec.modelling.lowering import Lowering, Unsupported
-from torchsec.modelling.primitives import with_primitives
 from torchsec.modelling.recording import Recorder
+from torchsec.modelling.rewriting import with_primitives
 from torchsec.modelling.schedule import most_generations, patience, rounds
-from torchsec.modelling.statement import Traced, trace
-from torchsec.modelling.variables import Phases, Variable
+from torchsec.modelling.statement import Statement, Traced, trace
+from torchsec.modelling.variable import Variable
 from torchsec.modelling.verification import Sample
 
 
@@ -75,7 +76,7 @@ def _slices(variables: Sequence[Variable], blocks: Sequence[Blocks]) -> tuple[np
         own = [grid[0], grid[max(len(variable.shape) - 1, 0)]]
         if by_block[-1] or variable.parts > 1:
             own = [x if (np.diff(x) == 0)[np.diff(by_block) == 0].all() else by_block for x in own]
-        if isinstance(variable, Phases) and len(variable.shape) == 1:
+        if variable.has_angles and len(variable.shape) == 1:
             numbers.append(np.zeros((2, variable.width), np.int64))
             continue
         is_one = np.array_equal(*own)
@@ -85,13 +86,25 @@ def _slices(variables: Sequence[Variable], blocks: Sequence[Blocks]) -> tuple[np
 
 
 def _described(variables: Sequence[Variable], blocks: Sequence[Blocks], oscillates: bool) -> Variables:
-    rows, first, scaled = [], 0, sum(x.behaviour == SCALED for x in variables)
+    rows, first, scaled = [], 0, sum(not x.is_bounded for x in variables)
     for x, found in zip(variables, blocks, strict=True):
         has_columns = x.parts > 1 and (x.rank or len(x.shape) > 2) and found.entries == x.shape[-2]
         columns = x.coordinate_shape[-2] if has_columns else 1
-        switches = x.behaviour == SCALED or (x.behaviour == BOXED and not oscillates)
+        switches = x.can_vanish and not (x.is_bounded and oscillates)
         is_minor = bool(x.rank) and len(x.shape) == 2 and scaled > 1
-        rows.append((first, x.width, x.behaviour, x.levels, x.parts, *found[1:], columns, switches, is_minor))
+        rows.append(
+            (
+                first,
+                x.width,
+                SCALED if not x.is_bounded else BOXED if x.can_vanish else PHASES,
+                x.levels,
+                x.parts,
+                *found[1:],
+                columns,
+                switches,
+                is_minor,
+            )
+        )
         first += x.width
     return Variables(*(np.array([column], np.int64) for column in zip(*rows, strict=True)))
 
@@ -141,25 +154,21 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
     )
 
 
-def compiled(formulation: Formulation, problem: Any, is_wanted: bool = True) -> Compilation | str:
-    """The compilation, or why there is none. That is warned of once, if the kernel was wanted."""
-    key = "compilation", problem.minimise
-    if key not in formulation.derived:
-        try:
-            with tracing(torch.device("cpu")):
-                compilation = _compile(formulation, problem)
-                _check_at_unlike_points(compilation.lowered, formulation, problem)
-            formulation.derived[key] = compilation
-        except Unsupported as error:
-            formulation.derived[key] = f"it has no operation {error}"
-    if (
-        is_wanted
-        and isinstance(found := formulation.derived[key], str)
-        and "warned" not in formulation.statement.derived
-    ):
-        formulation.statement.derived["warned"] = True
-        warn(f"the kernel cannot run, because {found}. The torch path takes over, and is far slower", KernelWarning)
-    return formulation.derived[key]
+@cached(lambda formulation, problem: (formulation, problem.minimise))
+def compiled(formulation: Formulation, problem: Any) -> Compilation | str:
+    """The compilation, or why there is none."""
+    try:
+        with tracing(torch.device("cpu")):
+            compilation = _compile(formulation, problem)
+            _check_at_unlike_points(compilation.lowered, formulation, problem)
+    except Unsupported as error:
+        return f"it has no operation {error}"
+    return compilation
+
+
+@cached(lambda statement, reason: (statement,))
+def warn_once(statement: Statement, reason: str) -> None:
+    warn(f"the kernel cannot run, because {reason}. The torch path takes over, and is far slower", KernelWarning)
 
 
 def _check_at_unlike_points(lowered: Lowered, formulation: Formulation, problem: Any) -> None:
@@ -174,7 +183,7 @@ def _check_at_unlike_points(lowered: Lowered, formulation: Formulation, problem:
 def kernel_arguments(
     method: Any, compilation: Compilation, traced: Traced, problem: Any, starts: Tensor | None, is_resumed: bool
 ) -> tuple[Any, Answer]:
-    from torchsec.kernels.statement.kernel import Statement
+    from torchsec.kernels.statement.kernel import Statement as Given
 
     layout, count = compilation.layout, problem.batch_shape.numel()
     size, constraints = layout.slices.shape[2], layout.constraints.used.size
@@ -189,7 +198,7 @@ def kernel_arguments(
     )
     points = np.zeros((1, 0, size)) if starts is None else np.ascontiguousarray(starts.numpy(force=True))
     usual = patience(compilation.oscillates, compilation.lowered.tape.largest_matrix > 1)
-    given = Statement(
+    given = Given(
         compilation.lowered.tape,
         layout,
         compilation.lowered.inputs.filled(traced, problem),
@@ -208,7 +217,9 @@ def optimum_of(formulation: Formulation, compilation: Compilation, answer: Answe
     """With this batch shape."""
     (point, sides, on_tape, scales), report, half = answer.solution, answer.report, answer.multipliers.shape[1]
     weights = np.full((len(report), formulation.kink_count), np.nan)
-    weights[:, compilation.lowered.kinks] = on_tape
+    # A kink in a variable's own decoding has no number.
+    numbers = compilation.lowered.kinks
+    weights[:, numbers[numbers >= 0]] = on_tape[:, numbers >= 0]
     counts = report[:, [STATUS, STEPS, SCREENING_STEPS]].T.astype(np.int64, order="C")
     arrays = (
         point,

@@ -8,7 +8,7 @@ from typing import Any
 from torchsec.core.errors import InputError
 from torchsec.core.fields import Field
 from torchsec.core.origin import is_ours
-from torchsec.modelling.variables import Variable
+from torchsec.modelling.variable import Variable
 
 REQUIRED = inspect.Parameter.empty
 # What every problem has, and no field or option can be called.
@@ -38,7 +38,7 @@ def _keywords(cls: Any) -> dict[str, Any]:
     given = {axis for field in cls.fields.values() for axis in field.axes}
     for variable in cls.variables.values():
         keywords |= {x: getattr(cls, x, REQUIRED) for x in variable.axes if isinstance(x, str) and x not in given}
-        named = (getattr(variable, option, None) for option in ("low", "high", "bits"))
+        named = variable.options.values()
         keywords |= {x: getattr(cls, x) for x in named if isinstance(x, str) and x not in keywords and hasattr(cls, x)}
     return keywords | dict(cls.defaults)
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchsec.core.errors import InputError
+from torchsec.modelling.caching import cached
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.graph import Node, as_outputs, call, sources_of
 from torchsec.modelling.instance import VARIABLE
@@ -15,18 +16,14 @@ from torchsec.modelling.statement import Traced
 from torchsec.modelling.torch_search import calibrated
 
 
+@cached(lambda formulation, problem: (formulation,))
 def without_ceiling(formulation: Formulation, problem: Any) -> list[str]:
     """The variables of any size that no constraint seems to hold down."""
-    if "without ceiling" not in formulation.derived:
-        graph, senses = formulation.statement.graph, formulation.statement.layout.senses
-        held = frozenset().union(
-            *(sources_of(graph.outputs[2 * k + (1 if x > 0 else 2)]) for k, x in enumerate(senses))
-        )
-        free = formulation.variables(problem).items()
-        formulation.derived["without ceiling"] = [
-            name for name, x in free if not x.is_bounded and VARIABLE + name not in held
-        ]
-    return formulation.derived["without ceiling"]
+    graph, senses = formulation.statement.graph, formulation.statement.layout.senses
+    held = frozenset().union(*(sources_of(graph.outputs[2 * k + (1 if x > 0 else 2)]) for k, x in enumerate(senses)))
+    return [
+        name for name, x in formulation.variables(problem).items() if not x.is_bounded and VARIABLE + name not in held
+    ]
 
 
 def refuse_unbounded(formulation: Formulation, problem: Any, runaways: Mapping[tuple[str, ...], np.ndarray]) -> None:
@@ -50,7 +47,7 @@ def refuse_undefined(formulation: Formulation, traced: Traced, problem: Any) -> 
         first = as_outputs(result := call(node, arguments, options))[0]
         if not first.isfinite().all():
             raise InputError(
-                f"{node.line}: {node.name.strip('_')} gives {'NaN' if first.isnan().any() else 'infinity'} wherever "
+                f"{node.line}: {node.name} gives {'NaN' if first.isnan().any() else 'infinity'} wherever "
                 "the search looked. Keep its argument in range with `low` and `high`, a constraint, or a clamp"
             )
         return result

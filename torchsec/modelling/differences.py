@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsec.modelling.graph import Graph, Node, Value, as_outputs, call, found_in
 from torchsec.modelling.instance import VARIABLE, examples, logged_run, new_recorder
-from torchsec.modelling.primitives import with_primitives
+from torchsec.modelling.rewriting import with_primitives
 
 # Outputs agree to this share of their size, or else to within what this much noise on every operation does to them.
 _TOLERANCE, _NOISE, _NOISY_RUNS = 1e-7, 1e-10, 4

@@ -12,13 +12,14 @@ from torch import Tensor
 
 from torchsec.kernels import batch
 from torchsec.kernels.tape import Inputs, Tape
+from torchsec.modelling.caching import cached
 from torchsec.modelling.formulation import Formulation, Kink
 from torchsec.modelling.graph import Graph, Value
 from torchsec.modelling.instance import VARIABLE, tracing
 from torchsec.modelling.lowering import Lowering
 from torchsec.modelling.precision import in_double
 from torchsec.modelling.statement import Traced, run_batch
-from torchsec.modelling.variables import Variable
+from torchsec.modelling.variable import Variable
 
 
 class InputSlots(NamedTuple):
@@ -91,8 +92,7 @@ def lowered(graph: Graph, varying: Sequence[str], kinks: Mapping[Value, np.ndarr
     for name in dict.fromkeys([*varying, *graph.inputs]):
         value = graph.inputs[name]
         values[name], slots[name] = lowering.new_input(value.shape, value.dtype.is_complex, name in varying)
-    results = map(lowering.slots, lowering.lower(graph, values))
-    outputs = np.concatenate([(lowering.arithmetic.pairs(x) if x.is_complex else x.array).ravel() for x in results])
+    outputs = np.concatenate([lowering.real_slots(x).ravel() for x in lowering.lower(graph, values)])
     builder, none = lowering.arithmetic.builder, np.zeros(0, np.int64)
     inputs = np.concatenate([none, *slots.values(), *(x for _, x in lowering.hosted)])
     tape, renumbered, numbers = builder.finish(inputs, outputs, none)
@@ -135,14 +135,17 @@ class Evaluator(Protocol):
         """The same; and at the first point, with these weights for the kinks, the outputs and their sum's gradient."""
 
 
+@cached(lambda formulation: (formulation,))
+def _in_own_variables(formulation: Formulation) -> Lowered:
+    graph, varying = formulation.statement.graph, [VARIABLE + name for name in formulation.names]
+    reordered = graph._replace(outputs=(graph.outputs[0], *graph.outputs[1::2], *graph.outputs[2::2]))
+    with tracing(torch.device("cpu")):
+        return lowered(reordered, varying, formulation.kinks)
+
+
 class OnTape:
     def __init__(self, formulation: Formulation, traced: Traced, problem: Any) -> None:
-        if "lowered" not in formulation.derived:
-            graph, varying = formulation.statement.graph, [VARIABLE + name for name in formulation.names]
-            reordered = graph._replace(outputs=(graph.outputs[0], *graph.outputs[1::2], *graph.outputs[2::2]))
-            with tracing(torch.device("cpu")):
-                formulation.derived["lowered"] = lowered(reordered, varying, formulation.kinks)
-        self.lowered = formulation.derived["lowered"]
+        self.lowered = _in_own_variables(formulation)
         self.inputs = self.lowered.inputs.filled(traced, problem)
 
     def at(self, points: np.ndarray) -> np.ndarray:

@@ -11,14 +11,13 @@ from torch import Tensor
 from torchsec.core.errors import InputError
 from torchsec.core.linalg import safe_sqrt
 from torchsec.kernels.statement.layout import DIRECT, INDIRECT, TOTAL, UNRELATED
+from torchsec.modelling import operations
 from torchsec.modelling.budgets import totals_of
+from torchsec.modelling.caching import cached
 from torchsec.modelling.graph import Node, Value, call, sources_of
 from torchsec.modelling.instance import VARIABLE
-from torchsec.modelling.lowering import is_known
-from torchsec.modelling.primitives import KINKS
-from torchsec.modelling.recording import as_real_pairs
 from torchsec.modelling.statement import Statement, Traced, joined_sides, run_batch, trace
-from torchsec.modelling.variables import Variable
+from torchsec.modelling.variable import Variable
 
 # A covariance starts as the product of factors with this many columns, or with as many as a matrix receiver can use.
 _FIRST_RANK = 2
@@ -33,6 +32,11 @@ class Factor(NamedTuple):
     number: int  # among the free variables
     places: slice
     shape: tuple[int, ...]
+
+
+def _formulation_key(statement: Statement, problem: Any, ranks: Mapping[str, int] | None = None) -> tuple[Any, ...]:
+    declared = repr((problem.variables, problem.sufficient_ranks(), problem.option_values))
+    return statement, declared, tuple((ranks or {}).items()), *problem.fields.items()
 
 
 class Formulation:
@@ -54,26 +58,21 @@ class Formulation:
         ]
         self.kinks: dict[Value, np.ndarray] = {}
         self.kink_count = 0
-        for node in (node for node in statement.graph.nodes if node.name in KINKS and node.sources & self.varying):
-            counted = node.arguments[0] if node.name == "norm" else node.outputs[0]
+        for node in (
+            node for node in statement.graph.nodes if operations.of(node).kink and node.sources & self.varying
+        ):
+            counted = node.arguments[0] if operations.of(node).kink == "norm" else node.outputs[0]
             count = counted.shape.numel() * (1 + counted.dtype.is_complex)
             self.kinks[node.outputs[0]], self.kink_count = self.kink_count + np.arange(count), self.kink_count + count
         self.bearing = self._bearing(problem)
         counts = np.array([math.prod(shape) for shape in statement.layout.shapes], np.int64)
         self.weights = np.repeat(counts, counts) ** -0.5
         self.senses = np.array(statement.layout.entry_senses, float)
-        self.derived: dict[Any, Any] = {}
 
-    @classmethod
-    def of(cls, statement: Statement, problem: Any, ranks: Mapping[str, int] | None = None) -> "Formulation":
-        key = (
-            repr((problem.variables, problem.sufficient_ranks(), problem.option_values)),
-            tuple((ranks or {}).items()),
-            *problem.fields.items(),
-        )
-        if (found := statement.derived.get(key)) is None:
-            found = statement.derived[key] = cls(statement, problem, ranks or _first_ranks(statement, problem))
-        return found
+    @staticmethod
+    @cached(_formulation_key)
+    def of(statement: Statement, problem: Any, ranks: Mapping[str, int] | None = None) -> "Formulation":
+        return Formulation(statement, problem, ranks or _first_ranks(statement, problem))
 
     def _bearing(self, problem: Any) -> np.ndarray:
         """How each entry of the constraints bears on each variable, [V, C]."""
@@ -97,14 +96,13 @@ class Formulation:
         """Whether a real variable turns a phase, as a position does. That makes for many local optima."""
         nodes, inputs = self.statement.graph.nodes, self.statement.graph.inputs
         real = {name for name in self.varying if not inputs[name].dtype.is_complex}
-        turns = (
-            x for x in nodes if x.name in ("sin", "cos", "polar") or (x.name == "exp" and x.outputs[0].dtype.is_complex)
-        )
-        return any(node.sources & real for node in turns)
+        return any(node.sources & real and operations.of(node).is_periodic(node) for node in nodes)
 
     def has_unknown_operations(self) -> bool:
         """Whether a variable meets an operation that the tape lacks. Those that it has are all continuous."""
-        return any(node.sources & self.varying and not is_known(node) for node in self.statement.graph.nodes)
+        return any(
+            node.sources & self.varying and not operations.is_lowered(node) for node in self.statement.graph.nodes
+        )
 
     def variables(self, problem: Any) -> dict[str, Variable]:
         resolved = {name: self._resolved.get(name) or problem.variables[name].resolved(problem) for name in self.names}
@@ -171,7 +169,7 @@ class Formulation:
                 if rule is None or not len(places := self.kinks.get(node.outputs[0], range(0))):
                     return exact
                 is_masked = None
-                if self.statement.may_be_infinite and node.name != "norm":
+                if self.statement.may_be_infinite and operations.of(node).kink != "norm":
                     is_masked = arguments[0].isinf() | arguments[1].isinf()
                     arguments = [x.where(~is_masked, 0.0) for x in arguments]
                 kink = Kink.of(node, arguments, exact, self.varying)
@@ -198,16 +196,10 @@ class Kink(NamedTuple):
 
     @classmethod
     def of(cls, node: Node, arguments: Sequence[Tensor], exact: Tensor, varying: frozenset[str]) -> "Kink":
-        if node.name == "norm":
-            return cls(
-                as_real_pairs(arguments[0]).flatten(-2) if arguments[0].is_complex() else arguments[0],
-                0.0,
-                1,
-                True,
-                False,
-                exact,
-            )
-        sign, (a, b) = 1 if node.name == "maximum" else -1, arguments
+        if (operation := operations.of(node)).kink == "norm":
+            z = operations.as_real_pairs(arguments[0]).flatten(-2) if arguments[0].is_complex() else arguments[0]
+            return cls(z, 0.0, 1, True, False, exact)
+        sign, (a, b) = operation.kink_sign, arguments
         return cls(sign * (a - b)[..., None], b, sign, False, not sources_of(node.arguments[1]) & varying, exact)
 
     def nearest_weights(self, moved: Tensor, width: Tensor) -> Tensor:
@@ -228,7 +220,7 @@ def _first_ranks(statement: Statement, problem: Any) -> dict[str, int]:
     ranks = {}
     for name, variable in problem.free_variables().items():
         if size := variable.resolved(problem).rank:
-            inverted = (node for node in statement.graph.nodes if "determinant" in node.name or node.name == "invert")
+            inverted = (node for node in statement.graph.nodes if operations.of(node).inverts)
             receivers = [node.arguments[0].shape[-1] for node in inverted if VARIABLE + name in node.sources]
             ranks[name] = min(size, problem.sufficient_ranks().get(name) or max([_FIRST_RANK, *receivers]))
     return ranks

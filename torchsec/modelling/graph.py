@@ -28,7 +28,7 @@ class Node(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.operation.__name__.partition(".")[0]
+        return name_of(self.operation)
 
     @property
     def sources(self) -> frozenset[str]:
@@ -36,6 +36,11 @@ class Node(NamedTuple):
 
     def operands(self) -> Iterator[Value]:
         return found_in((*self.arguments, *self.options.values()), Value)
+
+
+def name_of(operation: Any) -> str:
+    """Without its overload. A private or an in-place form has the name of the plain one."""
+    return operation.__name__.partition(".")[0].strip("_")
 
 
 def found_in(nested: Any, kind: Any) -> Iterator[Any]:

@@ -60,7 +60,7 @@ def examples(problem: Any, actual: Collection[str], first_seed: int = 0) -> dict
             inputs[name] = example(tuple(tensor.shape[len(first) :]), is_complex, problem.device, seed).clone()
     for seed, (name, variable) in enumerate(problem.variables.items(), first_seed + 100):
         point = example(tuple(problem.shape_of(variable.axes)), variable.is_complex, problem.device, seed)
-        inputs[VARIABLE + name] = point @ point.mH if variable.axes != variable.declared_axes else point.clone()
+        inputs[VARIABLE + name] = variable.example(point)
     return inputs
 
 

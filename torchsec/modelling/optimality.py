@@ -11,8 +11,7 @@ user's own variables. With the Lagrangian L and the objective f:
 - the objective is not flat around it.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -20,10 +19,12 @@ import numpy as np
 import torch
 
 from torchsec.core.status import FEASIBILITY_TOLERANCE
-from torchsec.kernels.statement.layout import PHASES, TOTAL
+from torchsec.kernels import batch
+from torchsec.kernels.statement.layout import TOTAL
+from torchsec.modelling.caching import cached
 from torchsec.modelling.evaluation import Evaluator, packed, unpacked
 from torchsec.modelling.formulation import Formulation
-from torchsec.modelling.variables import Variable
+from torchsec.modelling.variable import Variable
 
 # The allowance is this share of the value, and so many times the solver's tolerance.
 _LEAST_ALLOWANCE, _TOLERANCES = 1e-5, 100.0
@@ -33,8 +34,6 @@ _NUDGE = 1e-3
 _GROWN, _FADED = 1e3, 1e-12
 # A slope that persists is followed for so many steps, each of which should gain four times as much as the last.
 _LONGER_STEPS = 24
-# A real variable's entries may differ in scale, and a stiff one would hide the others. Up to so many step each alone.
-_MOST_APART = 16
 
 
 class Verdict(IntEnum):
@@ -57,53 +56,32 @@ class _Probes(NamedTuple):
     groups: list[tuple[str, ...]]
     # On the point [P, n]: ones, a nudge, and for each group those that grow it and fade it.
     factors: np.ndarray
-
-    @classmethod
-    def of(cls, formulation: Formulation, problem: Any) -> "_Probes":
-        variables = formulation.variables(problem)
-        if (probes := formulation.derived.get("probes")) is None:
-            probes = formulation.derived["probes"] = cls._without_fields(formulation, variables)
-        if not any(x.has_tensors for x in variables.values()):
-            return probes
-        low, high = _bounds(list(variables.values()), problem.batch_shape)
-        return probes._replace(space=probes.space._replace(low=low, high=high))
-
-    @classmethod
-    def _without_fields(cls, formulation: Formulation, named: dict[str, Variable]) -> "_Probes":
-        from torchsec.kernels.conditions import Space
-
-        is_held, variables = (formulation.bearing == TOTAL).any(1), list(named.values())
-        free = [name for (name, x), held in zip(named.items(), is_held, strict=True) if not (x.is_bounded or held)]
-        groups = [(name,) for name in free] + [tuple(free)] * (len(free) > 1)
-
-        def scaling(group: Sequence[str], factor: float) -> list[Any]:
-            return [np.full(x.shape, factor ** (1 + x.is_power) if name in group else 1.0) for name, x in named.items()]
-
-        nudge = [x.nudge(_NUDGE * np.random.default_rng(0).uniform(-1, 1, x.shape)) for x in variables]
-        factors = [scaling((), 1.0), nudge, *(scaling(x, factor) for x in groups for factor in (_GROWN, _FADED))]
-        typed = [[f + 0j if x.is_complex else f for f, x in zip(row, variables, strict=True)] for row in factors]
-        parts = [(x, size) for x in variables for size in _part_sizes(x)]
-        kinds = np.array([(x.is_complex, x.behaviour == PHASES, x.shape[-1] if x.rank else 0) for x, _ in parts])
-        firsts = np.cumsum([0, *(size for _, size in parts)])
-        bounds = (np.zeros((1, 0)),) * 2 if any(x.has_tensors for x in variables) else _bounds(variables, torch.Size())
-        space = Space(firsts, *np.ascontiguousarray(kinds.T), *bounds)
-        return cls(space, groups, np.concatenate([packed(row, 1) for row in typed]))
+    # [S, n]: the numbers that each step of the descents moves.
+    moved: np.ndarray
 
 
-def _part_sizes(x: Variable) -> list[int]:
-    return [x.real_size] if x.is_complex or x.real_size > _MOST_APART else [1] * x.real_size
+def _bounds(variables: Iterable[Variable], count: int) -> list[np.ndarray]:
+    return [batch.stacked_rows(x, 1) for x in zip(*(x.bounds(count) for x in variables), strict=True)]
 
 
-def _bounds(variables: Sequence[Variable], batch: torch.Size) -> tuple[np.ndarray, np.ndarray]:
-    """On each real number of a point, [B, n]."""
+@cached(lambda formulation, named, count: (formulation,))
+def _probes(formulation: Formulation, named: dict[str, Variable], count: int) -> _Probes:
+    from torchsec.kernels.conditions import Space
 
-    def filled(x: Variable, bound: Any, otherwise: float) -> np.ndarray:
-        if bound is None:
-            return np.full((*batch, x.real_size), otherwise)
-        return np.full(batch + x.shape, bound.numpy(force=True) if isinstance(bound, torch.Tensor) else bound, float)
+    is_held, variables = (formulation.bearing == TOTAL).any(1), list(named.values())
+    free = [name for (name, x), held in zip(named.items(), is_held, strict=True) if not (x.is_bounded or held)]
+    groups = [(name,) for name in free] + [tuple(free)] * (len(free) > 1)
 
-    low = packed([filled(x, getattr(x, "low", None), -math.inf) for x in variables], batch.numel())
-    return low, packed([filled(x, getattr(x, "high", None), math.inf) for x in variables], batch.numel())
+    def scaling(group: Sequence[str], factor: float) -> list[Any]:
+        return [np.full(x.shape, factor ** (1 + x.is_power) if name in group else 1.0) for name, x in named.items()]
+
+    nudge = [x.nudge(_NUDGE * np.random.default_rng(0).uniform(-1, 1, x.shape)) for x in variables]
+    factors = [scaling((), 1.0), nudge, *(scaling(x, factor) for x in groups for factor in (_GROWN, _FADED))]
+    typed = [[f + 0j if x.is_complex else f for f, x in zip(row, variables, strict=True)] for row in factors]
+    firsts, sizes = np.cumsum([0, *(x.real_size for x in variables)]), [k for x in variables for k in x.descent_sizes]
+    space = Space(firsts, np.array([x.is_complex for x in variables], np.int64), *_bounds(variables, count))
+    moved = np.eye(len(sizes), dtype=bool).repeat(sizes, 1)
+    return _Probes(space, groups, np.concatenate([packed(row, 1) for row in typed]), moved)
 
 
 class Examination:
@@ -120,7 +98,10 @@ class Examination:
     ) -> None:
         from torchsec.kernels import conditions
 
-        count, (space, groups, factors) = problem.batch_shape.numel(), _Probes.of(formulation, problem)
+        count, variables = problem.batch_shape.numel(), formulation.variables(problem)
+        space, groups, factors, self._moved = _probes(formulation, variables, count)
+        if any(x.has_tensors for x in variables.values()):
+            space = space._make([*space[:2], *_bounds(variables.values(), count)])
         sign, share = 1.0 if problem.minimise else -1.0, allowance(tol)
         x = packed([getattr(solution, name).numpy(force=True) for name in formulation.names], count)
         multipliers = np.fmax(optimum.multipliers.numpy(force=True).reshape(count, -1), 0.0, order="C")
@@ -131,8 +112,12 @@ class Examination:
             optimum.weights.numpy(force=True).reshape(count, -1),
             np.concatenate([np.full((count, 1), sign), on_sides, -on_sides], 1),
         )
-        slopes, steps = conditions.descents(space, x, gradient, outputs, share)
-        gained = conditions.falls(lagrangian, outputs, evaluator.at(steps), share)
+        self._variables, self._firsts = list(variables.values()), space.firsts.tolist()
+        self._x, self._gradient, self._outputs = x, gradient, outputs
+        slopes, ends = self._descents(share)
+        gained = conditions.falls(
+            lagrangian, outputs, evaluator.at(np.where(self._moved, ends[:, None], x[:, None])), share
+        )
         is_stationary, self._persists = conditions.stationarity(lagrangian, outputs, weighted, slopes, gained, share)
 
         self.verdicts, self.runaways = np.where(is_stationary, 0, int(Verdict.NOT_STATIONARY)), {}
@@ -144,22 +129,33 @@ class Examination:
             )
         if not slopes.all():
             # A variable that is zero as a whole, as under a budget of zero, has no surroundings on its own scale.
-            parts = unpacked(x, list(formulation.variables(problem).values()))
+            parts = unpacked(x, self._variables)
             is_sent = np.all([part.reshape(count, -1).any(1) for part in parts], 0)
             self.verdicts[(outputs[:, 1, 0] == outputs[:, 0, 0]) & is_sent & ~gradient.any(1)] = Verdict.FLAT
         self._evaluator, self._lagrangian, self._share = evaluator, lagrangian, share
-        self._space, self._x, self._gradient, self._outputs = space, x, gradient, outputs
+
+    def _descents(self, share: float) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes [B], and the point [B, n] where each part has moved so as to gain twice this share."""
+        from torchsec.kernels import conditions
+
+        gain, slopes, ends = conditions.gains(self._outputs, share), 0.0, np.empty_like(self._x)
+        for variable, first, last in zip(self._variables, self._firsts, self._firsts[1:], strict=False):
+            own, gradient = (np.ascontiguousarray(x[:, first:last]) for x in (self._x, self._gradient))
+            slope, ends[:, first:last] = variable.descend(own, gradient, gain)
+            slopes = slopes + slope
+        return slopes, ends
 
     @np.errstate(all="ignore")
-    def downhill(self, variables: Sequence[Variable]) -> list[torch.Tensor]:
+    def downhill(self) -> list[torch.Tensor]:
         """Each free variable, moved down any slope that persists for as long as that gains."""
         from torchsec.kernels import conditions
 
-        owners, path = np.repeat(np.arange(self._persists.shape[1]), np.diff(self._space.firsts)), [self._x]
-        for number in range(_LONGER_STEPS if self._persists.any() else 0):
-            steps = conditions.descents(self._space, self._x, self._gradient, self._outputs, 4**number * self._share)[1]
-            path.append(np.where(self._persists[:, owners], steps[:, owners, np.arange(len(owners))], self._x))
+        moves, shares = (
+            self._persists @ self._moved,
+            self._share * 4.0 ** np.arange(_LONGER_STEPS * self._persists.any()),
+        )
+        path = [self._x, *(np.where(moves, self._descents(share)[1], self._x) for share in shares)]
         points = np.ascontiguousarray(np.stack(path, 1))
         gained = conditions.falls(self._lagrangian, self._outputs, self._evaluator.at(points), self._share)
         last = (np.diff(gained) > 0).cumprod(1).sum(1)
-        return [torch.from_numpy(x) for x in unpacked(points[np.arange(len(last)), last], variables)]
+        return [torch.from_numpy(x) for x in unpacked(points[np.arange(len(last)), last], self._variables)]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsec.kernels import tape as op
+from torchsec.kernels.primitives import COMPLEX_DOT, DOT, FIXED_DOT, GRAM, INNER_PRODUCT
 from torchsec.kernels.tape import ZERO, Operand
 from torchsec.modelling.arithmetic import Arithmetic, Slots
 
@@ -76,7 +76,9 @@ class Multiplier:
     def factors(self, x: Slots | Product) -> tuple[Factor, ...]:
         """Of matrices [b, m, n]."""
         if isinstance(x, Product):
-            if (factors := x.submatrices()) is not None:
+            # A single entry is its own transpose. Its conjugate is taken as an adjoint, so that A·Aᴴ shows.
+            is_adjoint = x.array.shape[1:] == (1, 1) and x.factors[0].slots.is_conjugated
+            if not is_adjoint and (factors := x.submatrices()) is not None:
                 return factors
             if (factors := x._replace(array=x.array.swapaxes(1, 2)).submatrices()) is not None:
                 return tuple(factor.transposed() for factor in reversed(factors))
@@ -163,8 +165,8 @@ class Multiplier:
     def _grams(self, a: Slots) -> np.ndarray:
         size, lists = a.array.shape[1], a.array.reshape(len(a.array), -1)
         firsts = self._once(
-            [(op.GRAM, size, number) for number in self._numbers(lists).tolist()],
-            lambda new: self.arithmetic.builder.emit(op.GRAM, Operand(lists, 2, new), width=2 * size**2, flag=size),
+            [(GRAM, size, number) for number in self._numbers(lists).tolist()],
+            lambda new: self.arithmetic.builder.emit(GRAM, Operand(lists, 2, new), width=2 * size**2, flag=size),
         )
         return firsts[:, None, None] + 2 * np.arange(size**2).reshape(size, size)
 
@@ -186,7 +188,7 @@ class Multiplier:
         lists = [x.array.reshape(-1, x.array.shape[2]) for x in (a, b)]
         picks = batch * a.array.shape[1] + row, batch * b.array.shape[1] + column
         first, second = (self._numbers(x)[chosen] for x, chosen in zip(lists, picks, strict=True))
-        operation = op.DOT if not a.is_complex else op.FIXED_DOT if is_fixed else op.COMPLEX_DOT
+        primitive = DOT if not a.is_complex else FIXED_DOT if is_fixed else COMPLEX_DOT if sign > 0 else INNER_PRODUCT
 
         def compute(new: np.ndarray) -> np.ndarray:
             slots, width = np.zeros_like(new), 1 + a.is_complex
@@ -195,7 +197,7 @@ class Multiplier:
                 slots[is_square] = (arithmetic.plain(squares) if a.is_complex else squares).array
             if not is_square.all():
                 operands = (Operand(x, width, chosen[new[~is_square]]) for x, chosen in zip(lists, picks, strict=True))
-                slots[~is_square] = arithmetic.builder.emit(operation, *operands, width=width, flag=sign)
+                slots[~is_square] = arithmetic.builder.emit(primitive, *operands, flag=sign)
             return slots
 
         keys = [(a.is_complex, sign, *pair) for pair in zip(first.tolist(), second.tolist(), strict=True)]

@@ -22,7 +22,7 @@ from torchsec.modelling.constraints import Constraint, relative_excess
 from torchsec.modelling.instance import VARIABLE, example
 from torchsec.modelling.projection import restored
 from torchsec.modelling.statement import Traced, by_statement, joined_sides, run_batch, trace
-from torchsec.modelling.variables import Real, Variable
+from torchsec.modelling.variable import Variable
 
 # The prefix of the field that keeps a held variable's value.
 HELD = "held_"
@@ -155,13 +155,7 @@ class Program(Problem[Any]):
                 if axis not in self.option_values:
                     raise InputError(f"{name}: its axis {axis} has no length, since the fields that have it are None")
                 self.sizes[axis] = check_count(axis, self.option_values[axis], 1)
-            own: Any = variable.resolved(self)
-            if (
-                isinstance(variable, Real)
-                and own.is_bounded
-                and torch.as_tensor(own.low > own.high, device=self.device).any()
-            ):
-                raise InputError(f"{name}: its bound {variable.low!r} lies above {variable.high!r}")
+            variable.check(name, self)
 
     def check(self) -> None:
         """Raise `InputError` for fields or options that make no sense. They still have their batch axes here."""
@@ -401,5 +395,5 @@ def _drawn(problem: Program, name: str, seed: int) -> Tensor:
     variable = problem.variables[name].resolved(problem)
     if not variable.is_bounded:
         raise InputError(f"{name}: only phases and variables with two bounds can be held at random values")
-    point = variable.decode(100 * example(variable.shape, False, problem.device, seed))
+    point = variable.decode(100 * example(variable.coordinate_shape, False, problem.device, seed))
     return variable.project(point)

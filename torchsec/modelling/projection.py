@@ -41,13 +41,13 @@ def _all(problem: Any) -> Tensor:
 
 def _step(traced: Traced, problem: Any, solution: Any) -> tuple[Any, Tensor]:
     variables = {name: x.resolved(problem) for name, x in problem.free_variables().items()}
-    widths = [math.prod(x.move_shape) for x in variables.values()]
+    widths = [math.prod(x.step_shape) for x in variables.values()]
     keeps_graph = needs_gradient((*problem.field_tensors().values(), *traced.captured.values(), solution))
 
     def moved(move: Tensor) -> Any:
         pieces = zip(variables.items(), move.split(widths, 1), strict=True)
         return solution._replace(
-            **{k: x.moved(getattr(solution, k), p.view(len(p), *x.move_shape)) for (k, x), p in pieces}
+            **{k: x.retract(getattr(solution, k), p.view(len(p), *x.step_shape)) for (k, x), p in pieces}
         )
 
     with torch.enable_grad():

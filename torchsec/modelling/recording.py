@@ -2,7 +2,8 @@
 
 import sys
 import traceback
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,24 +14,14 @@ from torch._C._functorch import is_batchedtensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchsec.core.errors import InputError
-from torchsec.core.fields import broadcast
-from torchsec.modelling.graph import Graph, Node, Value, as_outputs, call, found_in, mapped
+from torchsec.modelling import operations
+from torchsec.modelling.graph import Graph, Node, Value, as_outputs, call, found_in, mapped, name_of
+from torchsec.modelling.operations import converted, gathered
 from torchsec.modelling.precision import doubled, in_double
 
 aten = torch.ops.aten
 
 _LIBRARIES = (str(Path(torch.__file__).parent), str(Path(__file__).parent), str(Path(np.__file__).parent))
-# The shape or the truth of their result depends on the numbers.
-_READS = ("_local_scalar_dense", "nonzero", "masked_select", "equal", "allclose", "is_nonzero", "_unique2")
-_INDEXED = ("index", "index_select", "gather", "index_put", "scatter", "scatter_add", "index_add", "take")
-# Their result takes only its shape from the argument.
-_LIKE = ("zeros_like", "ones_like", "empty_like", "full_like", "new_zeros", "new_ones", "new_full", "new_empty")
-# On a batch these need to copy, or are not for calling directly.
-_REPLAYED: dict[Any, Any] = {
-    aten.view.default: aten.reshape.default,
-    aten._unsafe_view.default: aten.reshape.default,
-    aten._neg_view.default: aten.neg.default,
-}
 
 
 def _stack() -> list[Any]:
@@ -44,27 +35,14 @@ def users_line(frames: Any = None) -> str:
     return next((f"{Path(file).name}, line {number}" for file, number in places if not file.startswith(_LIBRARIES)), "")
 
 
-def converted(x: Tensor, dtype: torch.dtype) -> Tensor:
-    return x != 0 if dtype == torch.bool else (x.real if x.is_complex() and not dtype.is_complex else x).to(dtype)
+def _reads_numbers(operation: Any) -> bool:
+    """Whether the truth or the shape of its result depends on them."""
+    is_dynamic = torch.Tag.dynamic_output_shape in operation.tags and not operations.named(operation).has_static_shape
+    return is_dynamic or torch.Tag.data_dependent_output in operation.tags
 
 
-def as_real_pairs(x: Tensor) -> Tensor:
-    return torch.stack([x.real, x.imag], -1)
-
-
-def gathered(places: Tensor, *parts: Tensor) -> Tensor:
-    """Entries of the parts, counted through all of them."""
-    return torch.cat([part.reshape(-1) for part in parts])[places]
-
-
-def _lu_solve(factors: Tensor, pivots: Tensor, right: Tensor, left: bool = True, adjoint: bool = False) -> Tensor:
-    """Under `vmap`, torch gives wrong numbers unless its operands have the same leading axes."""
-    shape = broadcast(factors.shape[:-2], right.shape[:-2])
-    # Adding it gives each operand any batch axis that another has.
-    zero = 0 * (factors.sum() + right.sum()).isnan()
-    ranks = (factors, 2), (pivots, 1), (right, 2)
-    given = ((x + zero).expand(shape + x.shape[-rank:]).to(x.dtype) for x, rank in ranks)
-    return torch.linalg.lu_solve(*given, left=left, adjoint=adjoint)
+def _is_indexed(operation: Any) -> bool:
+    return any(x.name in ("index", "indices") for x in operation._schema.arguments)
 
 
 def _functional(operation: Any) -> Any:
@@ -73,7 +51,7 @@ def _functional(operation: Any) -> Any:
     def argument_types(overload: Any) -> list[str]:
         return [str(x.type) for x in overload._schema.arguments if not x.is_out]
 
-    packet = getattr(aten, operation.__name__.partition(".")[0].strip("_"), None)
+    packet = getattr(aten, name_of(operation), None)
     packet = packet or getattr(aten, operation.__name__.partition(".")[0].replace("__i", "__"), None)
     overloads = (getattr(packet, name) for name in (packet.overloads() if packet else ()))
     wanted = argument_types(operation)
@@ -167,14 +145,19 @@ class Recorder(TorchDispatchMode):
 
     def whole(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Calls the function, and records it as one node."""
-        self._is_paused = True
-        try:
+        with self.paused():
             result = function(*arguments)
             if any(map(self.value_of, found_in(arguments, Tensor))):
                 values = self._add(function, mapped(arguments, Tensor, self.operand), {}, as_outputs(result))
                 for tensor, value in zip(as_outputs(result), values, strict=True):
                     self._bind(tensor, value)
-            return result
+        return result
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        self._is_paused = True
+        try:
+            yield
         finally:
             self._is_paused = False
 
@@ -193,10 +176,11 @@ class Recorder(TorchDispatchMode):
         self.read |= sources
 
     def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        options, name = options or {}, operation.__name__.partition(".")[0]
+        options, schema = options or {}, operation._schema
         if self._is_paused:
             return operation(*arguments, **options)
-        if name == "_linalg_check_errors":
+        if not (schema.returns or schema.is_mutable):
+            # It only raises, as for a singular matrix.
             return None
         if torch.Tag.nondeterministic_seeded in operation.tags and options.get("generator") is None:
             raise InputError(f"{users_line()}: draws random numbers; draw them once, and give them as a field")
@@ -206,23 +190,23 @@ class Recorder(TorchDispatchMode):
         if operation._can_decompose():
             with self:
                 return operation.decompose(*arguments, **options)
-        if not any(map(self.value_of, tensors)) or name in _LIKE:
+        if not any(map(self.value_of, tensors)) or operations.named(operation).reads_only_shape:
             return self._noting_views(operation, arguments, operation(*arguments, **options))
-        if name in _READS:
+        if _reads_numbers(operation):
             self.note_reading(*tensors)
             return operation(*arguments, **options)
-        for index in (x for x in tensors[1:] if name.rstrip("_") in _INDEXED and not x.is_floating_point()):
+        for index in (x for x in tensors[1:] if _is_indexed(operation) and not x.is_floating_point()):
             if index.dtype == torch.bool or not (index.is_complex() or self.is_varying(index)):
                 self.note_reading(index)
         operands, settings = mapped((arguments, options), Tensor, self.operand)
-        if not operation._schema.is_mutable:
+        if not schema.is_mutable:
             result = self._noting_views(operation, arguments, operation(*arguments, **options))
             for tensor, value in zip(
                 as_outputs(result), self._pure(operation, operands, settings, result), strict=True
             ):
                 self._bind(tensor, value)
             return result
-        if not (name.endswith("_") or "out" in options):
+        if not (schema.name.endswith("_") or "out" in options):
             raise InputError(f"{users_line()}: writes to several tensors; use the function's result instead")
         result = operation(*arguments, **options)
         settings.pop("out", None)
@@ -240,24 +224,21 @@ class Recorder(TorchDispatchMode):
         return result
 
     def _pure(self, operation: Any, operands: Any, settings: dict[str, Any], result: Any) -> tuple[Value, ...]:
-        if operation == aten._to_copy.default:
-            operation, operands, settings = converted, (operands[0], doubled(result.dtype)), {}
-        operation = as_real_pairs if operation == aten.view_as_real.default else _REPLAYED.get(operation, operation)
-        if operation == aten.linalg_lu_solve.default:
-            flags = settings.get("left", True), settings.get("adjoint", False)
-            operation, operands, settings = _lu_solve, (*operands, *flags), {}
+        if (rule := operations.named(operation).record) and (
+            other := rule(doubled(result.dtype), *operands, **settings)
+        ):
+            (operation, *operands), settings = other, {}
         return self._add(operation, operands, settings, as_outputs(result))
 
     def _change(self, operation: Any, target: Tensor, operands: Any, settings: dict[str, Any]) -> None:
-        name = operation.__name__.partition(".")[0]
-        if name in ("copy_", "fill_", "zero_"):
-            source = operands[1] if name != "zero_" and isinstance(operands[1], Value) else in_double(target.clone())
+        if operations.named(operation).overwrites:
+            source = next(found_in(operands[1:], Value), None) or in_double(target.clone())
             cast = self._add(
                 converted, (source, doubled(target.dtype)), {}, [Value(source.shape, target.dtype, frozenset())]
             )
             (new,) = self._add(aten.expand.default, (*cast, list(target.shape)), {}, [target])
         elif (functional := _functional(operation)) is None:
-            raise InputError(f"{users_line()}: {name} works in place in a way that cannot be recorded")
+            raise InputError(f"{users_line()}: {name_of(operation)} works in place in a way that cannot be recorded")
         else:
             (new,) = self._add(functional, operands, settings, [target])
         if torch.Tag.inplace_view in operation.tags:

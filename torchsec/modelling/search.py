@@ -21,7 +21,7 @@ from torchsec.kernels.method import STATUS
 from torchsec.kernels.statement.layout import MOST_DENSE, REPAIR_COST, REPAIR_TOLERANCES
 from torchsec.modelling import diagnosis, torch_search
 from torchsec.modelling.acceptance import accepted, examined, is_no_worse, misses_zero
-from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of
+from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of, warn_once
 from torchsec.modelling.constraints import relative_excess
 from torchsec.modelling.evaluation import OnTape
 from torchsec.modelling.formulation import Formulation, offered_starts, offers_starts
@@ -80,8 +80,9 @@ class ProgramSearch(Method):
         elif self.steps is not None or self.history:
             found = "`steps` and `history` need the torch path"
         else:
-            is_wanted = is_wanted and self.backend is None
-            found = compiled(formulation, problem, is_wanted) if batch.can_compile() else "NUMBA_DISABLE_JIT is set"
+            found = compiled(formulation, problem) if batch.can_compile() else "NUMBA_DISABLE_JIT is set"
+            if isinstance(found, str) and is_wanted and self.backend is None and batch.can_compile():
+                warn_once(formulation.statement, found)
         if isinstance(found, str) and self.backend == "kernel":
             raise InputError(f"backend: the kernel cannot run, because {found}")
         return None if isinstance(found, str) else found

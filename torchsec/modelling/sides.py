@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsec.modelling import operations
 from torchsec.modelling.graph import Graph, Value, found_in
 from torchsec.modelling.recording import Recorder
 
@@ -25,15 +26,17 @@ def _difference(graph: Graph, used: Any, limit: Any, variables: Collection[str])
         return None
     makers = {x: node for node in graph.nodes for x in node.outputs}
     node = makers.get(used)
-    while node is not None and node.name in ("reshape", "expand", "clone"):
+    while node is not None and operations.only_reshapes(node):
         node = makers.get(node.arguments[0])
-    if node is None or node.options or len(node.arguments) != 2 or node.outputs[0].shape.numel() != used.shape.numel():
+    if node is None or node.options or len(node.arguments) != 2 or not (signs := operations.of(node).summands):
         return None
     (a, b), shape = node.arguments, node.outputs[0].shape
     a_varies, b_varies = (isinstance(x, Value) and not x.sources.isdisjoint(variables) for x in (a, b))
-    if node.name == "add" and a_varies != b_varies:
-        return _Difference(a, b, -1, shape) if a_varies else _Difference(b, a, -1, shape)
-    return {"sub": _Difference(a, b, 1, shape), "rsub": _Difference(b, a, 1, shape)}.get(node.name)
+    if min(signs) < 0:
+        return _Difference(a, b, 1, shape) if signs[0] > 0 else _Difference(b, a, 1, shape)
+    if a_varies == b_varies:
+        return None
+    return _Difference(a, b, -1, shape) if a_varies else _Difference(b, a, -1, shape)
 
 
 def two_sided(graph: Graph, examples: Mapping[str, Tensor], variables: Collection[str]) -> Graph:

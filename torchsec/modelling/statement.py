@@ -18,16 +18,20 @@ from torchsec.core.errors import InputError
 from torchsec.core.origin import is_ours
 from torchsec.core.result import ConstraintLayout
 from torchsec.core.tree import concatenate, needs_gradient, rows_of, take
+from torchsec.modelling import operations
 from torchsec.modelling.call_log import CAPTURED
 from torchsec.modelling.graph import Graph, found_in, sources_of
 from torchsec.modelling.instance import VARIABLE, Run, examples, logged_run, new_recorder, tracing
 from torchsec.modelling.precision import in_double
-from torchsec.modelling.primitives import with_primitives
 from torchsec.modelling.recording import Recorder, users_line
+from torchsec.modelling.rewriting import with_primitives
 from torchsec.modelling.sides import two_sided
 from torchsec.modelling.verification import Checks
 
 _MOST_KEPT = 128
+# What makes a statement's graph of its recording, in order. Each takes a graph, its example inputs and its variables.
+# All that follows reads the result and is `cached`: `budgets.py`, `formulation.py`, `compiling.py` and `surrogate/`.
+PASSES = (two_sided, with_primitives)
 
 
 class Statement:
@@ -37,13 +41,11 @@ class Statement:
         written: the graph as the code wrote it, before `with_primitives`.
         pinned: the inputs whose numbers the code read, so that the graph holds for those numbers alone.
         checks: what holds the graph to the code.
-        derived: what has been built from the graph.
     """
 
     def __init__(self, graph: Graph, written: Graph, layout: ConstraintLayout, pinned: frozenset[str]) -> None:
         self.graph, self.written, self.layout, self.pinned = graph, written, layout, pinned
         self.checks = Checks(graph, written, layout, pinned)
-        self.derived: dict[Any, Any] = {}
 
     @cached_property
     def may_be_infinite(self) -> bool:
@@ -139,8 +141,10 @@ def _traced(problem: Any) -> Traced:
             break
         pinned |= recorder.read
     given = {name: in_double(x.detach()) for name, x in (run.inputs | run.captured).items()}
-    written = two_sided(recorder.graph(run.outputs), given, recorder.variables)
-    statement = Statement(with_primitives(written, given, recorder.variables), written, run.layout, pinned)
+    graphs = [recorder.graph(run.outputs)]
+    for apply in PASSES:
+        graphs.append(apply(graphs[-1], given, recorder.variables))
+    statement = Statement(graphs[-1], graphs[-2], run.layout, pinned)
     statement.checks.at_unlike_points(problem, run.captured)
     _refuse_hidden_variables(statement.graph, problem)
     _PINNED.put(first_key, pinned)
@@ -154,7 +158,9 @@ def _refuse_hidden_variables(graph: Graph, problem: Any) -> None:
             f"variables: neither the objective nor any constraint of {type(problem).__name__} uses {name!r}"
         )
     for node in (
-        node for node in graph.nodes if node.name == "detach" and any(x.startswith(VARIABLE) for x in node.sources)
+        node
+        for node in graph.nodes
+        if operations.of(node).detaches and any(x.startswith(VARIABLE) for x in node.sources)
     ):
         raise InputError(f"{node.line}: detaches something that depends on a variable, which hides it from the solver")
 

@@ -87,8 +87,7 @@ class Instances(NamedTuple):
         variables = self.formulation.variables(self.problem).values()
         for variable, piece in zip(variables, drawn.split(self.formulation.widths, 1), strict=True):
             share = shared.FACTOR_SHARE if variable.rank and len(variables) > 1 else 0.9
-            norm = piece.norm(dim=1, keepdim=True)
-            pieces.append(10 * piece / math.sqrt(variable.width) if variable.is_bounded else share * piece / norm)
+            pieces.append(variable.random_coordinates(piece, share))
         return torch.cat(pieces, 1)
 
 
@@ -262,8 +261,8 @@ def _without_negligible(data: Instances, y: Tensor, tolerance: float) -> Tensor:
     """Where both sides of a constraint fade away, only exact zeros meet it."""
     miss = _misses(data, y)[1]
     variables = data.formulation.variables(data.problem).values()
-    kinds = data.formulation.by_coordinate(y.new_tensor([[x.behaviour for x in variables]]))
-    sizes = y.where(kinds == shared.SCALED, data.coordinates(y).sin()).abs().masked_fill(kinds == shared.PHASES, 1.0)
+    pieces = zip(variables, data.coordinates(y).split(data.formulation.widths, 1), data.sizes.split(1, 1), strict=True)
+    sizes = torch.cat([x.amplitudes(own, size) for x, own, size in pieces], 1)
     for share in shared.NEGLIGIBLE_SHARES:
         if not (miss > tolerance).any():
             break

@@ -1,11 +1,7 @@
-"""The kinds of variable. Each holds its set: free coordinates for it, its projection and its violation.
+"""The kinds of variable."""
 
-The methods take tensors with any batch axes, from a variable whose names `resolved` has replaced by their values.
-"""
-
-import copy
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,126 +9,29 @@ from torch import Tensor
 
 from torchsec.convex.covariance_cone import cone_violation, into_cone, rounded_covariance
 from torchsec.core.errors import InputError, check_count, check_number, unknown
-from torchsec.core.linalg import abs2, hermitian_part, identity, outer, phase_of, safe_divide, safe_sqrt
-from torchsec.core.problem import Problem, with_precision
-from torchsec.core.spectral import square_factor
-from torchsec.kernels.statement.layout import BOXED, PHASES, SCALED
-
-Axis = str | int
+from torchsec.core.linalg import hermitian_part, identity, outer, phase_of, safe_divide, safe_sqrt
+from torchsec.core.problem import Problem
+from torchsec.core.spectral import matrix_function, square_factor
+from torchsec.core.tree import spread
+from torchsec.modelling.operations import as_complex
+from torchsec.modelling.variable import Axis, Variable
 
 _MOST_BITS = 16
+# A real variable's entries may differ in scale, and a stiff one would hide the others. Up to so many step each alone.
+_MOST_APART = 16
+# Coordinates that are angles are drawn with this deviation, which makes them all but uniform.
+_ANGLE_SPREAD = 10.0
+# For DCA, artificial noise starts with this share of the amplitude beside other variables. Its first steps all but
+# silence that, so it gets the second share of the identity back.
+_FACTOR_SHARE, _FULL_RANK = 0.3, 0.05
+# A factor's column of zeros could never grow, so a given covariance gets this share of its size in every direction.
+_RIDGE = 1e-12
 
 
-class Variable:
-    is_complex: ClassVar[bool] = True
-    # For a variable that is a product of two factors: how many columns each has.
-    rank = 0
-    levels = 0
-    # The real coordinates of one entry.
-    parts: ClassVar[int] = 1
+def _loops() -> Any:
+    from torchsec.kernels import descents
 
-    def __init__(self, *axes: Axis) -> None:
-        self.axes = tuple(axis if isinstance(axis, str) else check_count("axis", axis, 1) for axis in axes)
-        self.shape: tuple[int, ...] = ()
-
-    def __repr__(self) -> str:
-        options = [
-            f"{name}={x!r}" for name, x in vars(self).items() if name in ("low", "high", "bits") and x is not None
-        ]
-        return f"{type(self).__name__}({', '.join([*map(repr, self.declared_axes), *options])})"
-
-    @property
-    def declared_axes(self) -> tuple[Axis, ...]:
-        return self.axes
-
-    @property
-    def behaviour(self) -> int:
-        return SCALED
-
-    @property
-    def is_bounded(self) -> bool:
-        return self.behaviour != SCALED
-
-    @property
-    def can_shrink(self) -> bool:
-        """Whether it stays in its set when it is scaled down."""
-        return True
-
-    @property
-    def is_power(self) -> bool:
-        """Whether it is a power, and not an amplitude."""
-        return False
-
-    @property
-    def scaled_shape(self) -> tuple[int, ...]:
-        """Of its parts that can be scaled each by itself."""
-        return self.shape
-
-    @property
-    def has_tensors(self) -> bool:
-        return any(isinstance(x, Tensor) for x in vars(self).values())
-
-    def resolved(self, problem: Problem) -> Self:
-        changed = copy.copy(self)
-        changed.shape = tuple(problem.shape_of(self.axes))
-        return changed
-
-    @property
-    def coordinate_shape(self) -> tuple[int, ...]:
-        return self.shape
-
-    @property
-    def width(self) -> int:
-        """The number of real coordinates."""
-        return math.prod(self.coordinate_shape)
-
-    @property
-    def real_size(self) -> int:
-        """The number of real numbers in its entries."""
-        return math.prod(self.shape) * (1 + self.is_complex)
-
-    def decode(self, coordinates: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def encode(self, x: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def project(self, x: Tensor) -> Tensor:
-        return x
-
-    def violation(self, x: Tensor, sent: Tensor | None = None) -> Tensor:
-        """For x with one batch axis. `sent` is all the power [B] under the budget that x shares, if there is one."""
-        return self.flat((x - self.project(x)).abs()).amax(1)
-
-    @staticmethod
-    def flat(x: Tensor) -> Tensor:
-        return x.reshape(len(x), math.prod(x.shape[1:]))
-
-    def norm(self, x: Tensor) -> Tensor:
-        """Of each batch entry, in a shape that broadcasts against x."""
-        return safe_sqrt(self.flat(abs2(x)).sum(1)).view(-1, *[1] * len(self.shape))
-
-    @property
-    def move_shape(self) -> tuple[int, ...]:
-        return self.coordinate_shape
-
-    def moved(self, x: Tensor, move: Tensor) -> Tensor:
-        """A point of the set near x [B, ...]. A move of length 1 changes it by about its own size."""
-        raise NotImplementedError
-
-    def from_unconstrained(self, raw: Tensor, amplitude: Tensor) -> Tensor:
-        """From complex numbers of size 1, for a budget with this root."""
-        raise NotImplementedError
-
-    def invariant(self, x: Tensor) -> Tensor:
-        return x
-
-    def rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        return with_precision(x, dtype)
-
-    def nudge(self, shares: np.ndarray) -> np.ndarray:
-        """Factors on its entries that move each by about its share, and keep it in its set."""
-        return 1 + shares
+    return descents
 
 
 class Complex(Variable):
@@ -146,11 +45,8 @@ class Complex(Variable):
         Complex('I', 'Nt')
     """
 
-    parts = 2
-
-    @property
-    def coordinate_shape(self) -> tuple[int, ...]:
-        return (*self.shape, 2)
+    is_bounded = False
+    can_vanish = can_shrink = has_linear_chart = True
 
     def decode(self, coordinates: Tensor) -> Tensor:
         return torch.complex(*coordinates.unbind(-1))
@@ -158,8 +54,11 @@ class Complex(Variable):
     def encode(self, x: Tensor) -> Tensor:
         return torch.stack([x.real, x.imag], -1)
 
-    def moved(self, x: Tensor, move: Tensor) -> Tensor:
-        return x + self.norm(x) * self.decode(move)
+    def project(self, x: Tensor) -> Tensor:
+        return x
+
+    def retract(self, x: Tensor, step: Tensor) -> Tensor:
+        return x + self.norm(x) * self.decode(step)
 
     def from_unconstrained(self, raw: Tensor, amplitude: Tensor) -> Tensor:
         return raw * amplitude
@@ -167,6 +66,15 @@ class Complex(Variable):
     def invariant(self, x: Tensor) -> Tensor:
         """A common phase along the last axis seldom matters."""
         return outer(x[..., None]) if self.shape else x
+
+    def descend(self, x: np.ndarray, gradient: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _loops().in_plane(x, gradient, gain)
+
+    def factor(self, z: Tensor) -> Tensor:
+        return as_complex(z)
+
+    def beam_norms(self, z: Tensor) -> Tensor:
+        return self.flat(z.flatten(max(len(self.shape), 1)).norm(dim=-1))
 
 
 class Real(Variable):
@@ -181,13 +89,14 @@ class Real(Variable):
         Real('K', low=0.0, high='power')
     """
 
-    is_complex = False
+    is_complex, parts, spread = False, 1, _ANGLE_SPREAD
+    can_vanish = has_linear_chart = True
 
     def __init__(self, *axes: Axis, low: float | str | None = None, high: float | str | None = None) -> None:
         super().__init__(*axes)
         low, high = None if low == -math.inf else low, None if high == math.inf else high
-        self.low: Any = low if low is None or isinstance(low, str) else check_number("low", low)
-        self.high: Any = high if high is None or isinstance(high, str) else check_number("high", high)
+        self.low = low if low is None or isinstance(low, str) else check_number("low", low)
+        self.high = high if high is None or isinstance(high, str) else check_number("high", high)
 
     def resolved(self, problem: Problem) -> Self:
         changed = super().resolved(problem)
@@ -207,27 +116,32 @@ class Real(Variable):
         own = problem.shape_of(tuple(axis if axis in axes else 1 for axis in self.axes))
         return value.reshape((*problem.batch_shape, *own))
 
-    @property
-    def behaviour(self) -> int:
-        return SCALED if self.low is None or self.high is None else BOXED
+    def check(self, name: str, problem: Problem) -> None:
+        own = self.resolved(problem)
+        if own.is_bounded and torch.as_tensor(own.low > own.high, device=problem.device).any():
+            raise InputError(f"{name}: its bound {self.low!r} lies above {self.high!r}")
 
     @property
-    def can_shrink(self) -> bool:
+    def is_bounded(self) -> bool:  # type: ignore[override]
+        return self.low is not None and self.high is not None
+
+    @property
+    def can_shrink(self) -> bool:  # type: ignore[override]
         return self.is_power or (self.low is None and self.high is None)
 
     @property
-    def is_power(self) -> bool:
+    def is_power(self) -> bool:  # type: ignore[override]
         return isinstance(self.low, float) and self.low == 0
 
     def decode(self, coordinates: Tensor) -> Tensor:
-        if self.behaviour == BOXED:
+        if self.is_bounded:
             return self.low + (self.high - self.low) * coordinates.sin().square()
         if self.low is not None:
             return self.low + coordinates.square()
         return coordinates if self.high is None else self.high - coordinates.square()
 
     def encode(self, x: Tensor) -> Tensor:
-        if self.behaviour == BOXED:
+        if self.is_bounded:
             return safe_divide(x - self.low, self.high - self.low + 0 * x).clamp(0, 1).sqrt().asin()
         if self.low is not None:
             return safe_sqrt(x - self.low)
@@ -238,20 +152,53 @@ class Real(Variable):
         return x if self.high is None else x.clamp(max=self.high)
 
     def _extent(self, x: Tensor) -> Tensor:
-        return self.high - self.low + 0 * x.real if self.behaviour == BOXED else self.norm(x)
+        return self.high - self.low + 0 * x.real if self.is_bounded else self.norm(x)
 
     def violation(self, x: Tensor, sent: Tensor | None = None) -> Tensor:
         miss, extent = (x - self.project(x)).abs(), self._extent(x)
         return self.flat(miss / torch.where(extent == 0, 1.0, extent.abs())).amax(1)
 
-    def moved(self, x: Tensor, move: Tensor) -> Tensor:
+    def retract(self, x: Tensor, step: Tensor) -> Tensor:
         extent = self._extent(x)
-        return self.project(x + torch.where((extent == 0) & (self.behaviour != BOXED), 1.0, extent) * move)
+        return self.project(x + torch.where((extent == 0) & (not self.is_bounded), 1.0, extent) * step)
 
     def from_unconstrained(self, raw: Tensor, amplitude: Tensor) -> Tensor:
-        if self.behaviour == BOXED:
+        if self.is_bounded:
             return self.low + (self.high - self.low) * raw.real.sigmoid()
         return self.decode(raw.real * amplitude)
+
+    @property
+    def descent_sizes(self) -> list[int]:
+        return [self.real_size] if self.real_size > _MOST_APART else [1] * self.real_size
+
+    def descend(self, x: np.ndarray, gradient: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _loops().in_box(x, gradient, gain, *self.bounds(len(x)), self.descent_sizes[0])
+
+    def factor(self, z: Tensor) -> Tensor:
+        return z
+
+    def to_chart(self, x: Tensor, size: Tensor) -> Tensor:
+        return x
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.low if isinstance(self.low, float) else -math.inf, self.high if isinstance(
+            self.high, float
+        ) else math.inf
+
+    @property
+    def chart_degree(self) -> int:
+        return 1 + self.is_power
+
+    def chart_frame(self) -> tuple[Any, Any]:
+        if self.is_bounded:
+            return self.low, math.sqrt(self.width) * ((self.high - self.low) / 2)
+        return (self.high, -1.0) if self.high is not None else (0.0 if self.low is None else self.low, 1.0)
+
+    def metric(self, y: Tensor) -> Tensor:
+        """A small power takes shorter steps."""
+        metric = super().metric(y)
+        return metric / (y * (self.width * metric).sqrt() + 0.02) if self.is_power else metric
 
 
 class Phases(Variable):
@@ -265,6 +212,9 @@ class Phases(Variable):
         >>> Phases("N", bits=2)
         Phases('N', bits=2)
     """
+
+    parts, spread, has_angles = 1, _ANGLE_SPREAD, True
+    chart_name, set_name = "angles", "circle"
 
     def __init__(self, *axes: Axis, bits: int | str | None = None) -> None:
         super().__init__(*axes)
@@ -281,14 +231,6 @@ class Phases(Variable):
         changed.levels = 0 if bits is None else 2 ** int(bits)
         return changed
 
-    @property
-    def behaviour(self) -> int:
-        return PHASES
-
-    @property
-    def can_shrink(self) -> bool:
-        return False
-
     def decode(self, coordinates: Tensor) -> Tensor:
         return torch.exp(1j * coordinates)
 
@@ -301,14 +243,20 @@ class Phases(Variable):
         step = 2 * math.pi / self.levels
         return torch.exp(1j * step * (x.detach().angle() / step).round()) + 0 * x
 
-    def moved(self, x: Tensor, move: Tensor) -> Tensor:
-        return x * torch.exp(1j * move * (0 if self.levels else 1))
-
-    def from_unconstrained(self, raw: Tensor, amplitude: Tensor) -> Tensor:
-        return raw
+    def retract(self, x: Tensor, step: Tensor) -> Tensor:
+        return x * torch.exp(1j * step * (0 if self.levels else 1))
 
     def nudge(self, shares: np.ndarray) -> np.ndarray:
         return np.exp(1j * shares)
+
+    def descend(self, x: np.ndarray, gradient: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _loops().on_circles(x, gradient, gain)
+
+    def factor(self, z: Tensor) -> Tensor:
+        return torch.complex(z.cos(), z.sin())
+
+    def first_point(self, turns: Tensor, is_alone: bool) -> Tensor:
+        return turns
 
 
 class Covariance(Variable):
@@ -322,7 +270,8 @@ class Covariance(Variable):
         ('F', 'Nt', 'Nt')
     """
 
-    parts = 2
+    is_bounded, chart_name = False, "F·Fᴴ"
+    can_vanish = can_shrink = is_power = has_linear_chart = True
 
     def __init__(self, *axes: Axis) -> None:
         if not axes:
@@ -332,10 +281,6 @@ class Covariance(Variable):
     @property
     def declared_axes(self) -> tuple[Axis, ...]:
         return self.axes[:-1]
-
-    @property
-    def is_power(self) -> bool:
-        return True
 
     @property
     def scaled_shape(self) -> tuple[int, ...]:
@@ -366,11 +311,11 @@ class Covariance(Variable):
         return self.flat(cone_violation(x.reshape(-1, *x.shape[-2:]), beside).view(x.shape[:-2])).amax(1)
 
     @property
-    def move_shape(self) -> tuple[int, ...]:
+    def step_shape(self) -> tuple[int, ...]:
         return (*self.shape, 2)
 
-    def moved(self, x: Tensor, move: Tensor) -> Tensor:
-        change = identity(x) + torch.complex(*move.unbind(-1))
+    def retract(self, x: Tensor, step: Tensor) -> Tensor:
+        change = identity(x) + torch.complex(*step.unbind(-1))
         return hermitian_part(change @ x @ change.mH)
 
     def from_unconstrained(self, raw: Tensor, amplitude: Tensor) -> Tensor:
@@ -382,3 +327,33 @@ class Covariance(Variable):
     def nudge(self, shares: np.ndarray) -> np.ndarray:
         factors = 1 + shares[..., :1]
         return factors * factors.swapaxes(-1, -2)
+
+    def example(self, entries: Tensor) -> Tensor:
+        return entries @ entries.mH
+
+    def descend(self, x: np.ndarray, gradient: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _loops().in_cone(x, gradient, gain, self.shape[-1])
+
+    def factor(self, z: Tensor) -> Tensor:
+        return as_complex(z)
+
+    def from_factor(self, factor: Tensor) -> Tensor:
+        return outer(factor)
+
+    def to_chart(self, x: Tensor, size: Tensor) -> Tensor:
+        relative = safe_divide(x, spread(size, x).square()).flatten(0, -3)
+        root = matrix_function(
+            relative, lambda x: (x.relu() + _RIDGE).sqrt(), lambda x: (x.relu() + _RIDGE).rsqrt() / 2
+        )
+        factor = spread(size, x) * root[0].view(x.shape)
+        return torch.stack([factor.real, factor.imag], -1)
+
+    def first_point(self, turns: Tensor, is_alone: bool) -> Tensor:
+        eye = torch.eye(self.rank, dtype=turns.dtype, device=turns.device).expand_as(turns)
+        return torch.stack([eye, 0 * eye], -1) * math.sqrt(self.rank) * (1.0 if is_alone else _FACTOR_SHARE)
+
+    def beam_norms(self, z: Tensor) -> Tensor:
+        return self.flat(z.flatten(-3).norm(dim=-1))
+
+    def with_full_rank(self, y: Tensor, first: Tensor) -> Tensor:
+        return y.addcdiv(first, first.norm(dim=1, keepdim=True), value=_FULL_RANK)

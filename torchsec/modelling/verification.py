@@ -177,4 +177,4 @@ class Checks:
                 self.graph if in_kernel else self.written, sample.all_inputs, in_kernel or rewritten
             )
         remedy = "write that in another way" + ", or solve with backend='torch'" * bool(in_kernel)
-        return node, f"It computes {node.name.strip('_') if node else 'an operation'} differently; {remedy}"
+        return node, f"It computes {node.name if node else 'an operation'} differently; {remedy}"

@@ -43,7 +43,7 @@ from torchsec.kernels.statement.loss import (
     Loss,
     asinh,
 )
-from torchsec.kernels.tape_kernel import EXACT
+from torchsec.kernels.tape_operations import EXACT
 from torchsec.kernels.views import View, clear
 
 _SILENT = 10.0 ** (-2 * DECADES)

@@ -45,7 +45,7 @@ from torchsec.kernels.statement.loss import (
 )
 from torchsec.kernels.statement.polishing import Polisher
 from torchsec.kernels.tape import Inputs, Tape
-from torchsec.kernels.tape_kernel import EXACT
+from torchsec.kernels.tape_operations import EXACT
 from torchsec.kernels.views import Scalar, View, as_lanes, clear, copy, new_integers, new_lanes
 
 _FEASIBLE, _NOT_FOUND = int(Status.FEASIBLE), int(Status.NOT_FOUND)

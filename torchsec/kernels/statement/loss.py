@@ -17,7 +17,8 @@ from torchsec.kernels.numbers import Lanes, any_lane, lanes, larger, log, smalle
 from torchsec.kernels.plan import Plan
 from torchsec.kernels.statement.layout import LEAST_UNIT, ON_LEVELS, SCALED, Layout
 from torchsec.kernels.tape import Tape
-from torchsec.kernels.tape_kernel import EVERYTHING, EXACT, SHARP, SMOOTH, STRAIGHT, Machine, instruction
+from torchsec.kernels.tape_kernel import EVERYTHING, Machine
+from torchsec.kernels.tape_operations import BOTH_SIDES, EXACT, GRADIENT, MAGNITUDES, SHARP, SMOOTH, STRAIGHT
 from torchsec.kernels.views import View, clear, copy, new_lanes, new_reals, part
 
 # The places in `Loss.settings`. `IS_CURRENT` says that the tape holds the next point already.
@@ -206,7 +207,7 @@ class Loss(NamedTuple):
         machine.backward(self.parts(), within, mode)
 
     def differentiate(self, y: View, on_losses: View, on_constraints: View, gradient: View) -> None:
-        self.propagate(on_constraints, EVERYTHING, tape_kernel.GRADIENT)
+        self.propagate(on_constraints, EVERYTHING, GRADIENT)
         for i in range(len(y)):
             gradient[i] = self.machine.adjoints[self.layout.coordinates[i]]
         for v in range(len(self.sizes) * (self.settings[LEVEL_PENALTY] > 0)):
@@ -246,7 +247,7 @@ class Loss(NamedTuple):
         is_high = outer_steps < state.carried[HIGH_SNR_OUTER_STEPS]
         if any_lane(is_high) and not settings[IGNORES_OBJECTIVE] + settings[IS_FINAL]:
             clear(self.by_constraint)
-            self.propagate(self.by_constraint, op.AFTER_POWERS, tape_kernel.BOTH_SIDES)
+            self.propagate(self.by_constraint, op.AFTER_POWERS, BOTH_SIDES)
             self.offset_rates(is_high)
             self.machine.forward(op.OBJECTIVE, op.AFTER_POWERS, SMOOTH, self.centres())
             state.carried[UNIT] = where(
@@ -258,23 +259,23 @@ class Loss(NamedTuple):
         """In these lanes, by the sign of each rate's adjoint. The others get the statement as it is."""
         machine, tape = self.machine, self.machine.tape
         for number in range(len(tape.code)):
-            kind, rows, _, _ = instruction(tape, number)
-            parts = tape.code[number, op.PARTS]
-            is_rate = kind == op.LOG1P and parts & op.OBJECTIVE and parts & op.AFTER_POWERS
+            step = machine.step(number, SMOOTH, self.centres())
+            rows, is_rate = (
+                step.rows,
+                step.traits & op.IS_RATE and machine.belongs(number, op.OBJECTIVE, op.AFTER_POWERS),
+            )
             for e in range(len(rows) if is_rate else 0):
                 offset = where(machine.adjoints[rows[e, 0]] < 0, _WANTED_OFFSET, _UNWANTED_OFFSET)
                 machine.values[rows[e, 0] + 1] = where(mask & (machine.values[rows[e, 1]] >= 0), offset - 1.0, 0.0)
 
-    def kinks(self, number: int) -> tuple[int, View, int, int]:
-        """As `instruction`, but with no rows unless it is a kink that varies."""
-        kind, rows, length, sign = instruction(self.machine.tape, number)
-        is_kink = (kind == op.EXTREMUM or kind == op.NORM) and not self.machine.tape.code[
-            number, op.PARTS
-        ] & op.CONSTANTS
-        return kind, part(rows, 0, len(rows) * is_kink), max(length, 1), sign if kind == op.EXTREMUM else 1
+    def kinks(self, number: int) -> tuple[bool, View, int, int]:
+        """Whether it is a norm, its rows, the weights of each, and its sign. It has no rows unless it is a kink."""
+        step = self.machine.step(number, SMOOTH, self.centres())
+        rows, is_norm = part(step.rows, 0, len(step.rows) if step.traits & op.IS_KINK else 0), step.length > 0
+        return is_norm, rows, max(step.length, 1), 1 if is_norm else step.flag
 
-    def is_clip(self, kind: int, row: View) -> bool:
-        return kind == op.EXTREMUM and row[2] < self.machine.tape.first_varying
+    def is_clip(self, is_norm: bool, row: View) -> bool:
+        return not is_norm and row[2] < self.machine.tape.first_varying
 
     def smooth_kinks(self, outer_steps: Lanes) -> None:
         """Gives each kink the same curvature in the loss. One whose larger side is wanted stays exact."""
@@ -282,29 +283,29 @@ class Loss(NamedTuple):
         for j in range(len(self.by_constraint)):
             # Unequal, so that no two cancel.
             self.by_constraint[j] = 1.0 + 0.001 * (j * 7 % 19)
-        self.propagate(self.by_constraint, op.FROM_KINKS, tape_kernel.BOTH_SIDES)
+        self.propagate(self.by_constraint, op.FROM_KINKS, BOTH_SIDES)
         for number in range(len(machine.tape.code)):
-            kind, rows, _, sign = self.kinks(number)
+            is_norm, rows, _, sign = self.kinks(number)
             for e in range(len(rows)):
-                if self.is_clip(kind, rows[e]):
+                if self.is_clip(is_norm, rows[e]):
                     is_flat = is_flat & ~((machine.adjoints[rows[e, 0]] * sign < 0) & (machine.weights[rows[e, 3]] > 0))
         is_fresh = (outer_steps == 0) | (lanes(self.settings[IGNORES_OBJECTIVE]) > 0)
         is_unclipped = (is_flat | (outer_steps < carried[UNCLIPPED_OUTER_STEPS])) & (
             lanes(self.settings[IS_FINAL]) < 1.0
         )
         for number in range(len(machine.tape.code)):
-            kind, rows, count, sign = self.kinks(number)
+            is_norm, rows, count, sign = self.kinks(number)
             for e in range(len(rows)):
                 slope, first, square = machine.adjoints[rows[e, 0]] * sign, rows[e, 3], lanes(0.0)
                 width = where(slope > 1e-200, 1.0 / (carried[SHARPNESS] * self.settings[KINK_SCALE] * slope), SHARP)
-                is_straight = is_unclipped & (slope < (0.0 if self.is_clip(kind, rows[e]) else -math.inf))
+                is_straight = is_unclipped & (slope < (0.0 if self.is_clip(is_norm, rows[e]) else -math.inf))
                 for kink in range(first, first + count):
                     centre = where(is_fresh, machine.weights[kink], centres[kink])
                     centres[kink], square = where(is_straight, 1.0, centre), square + centre * centre
-                if kind == op.NORM:
+                if is_norm:
                     # A norm that is later squared has hardly any slope near zero, and would be smoothed out of sight.
                     width = where(square > 0.999, smaller(width, larger(machine.values[rows[e, 0]], SHARP)), width)
-                elif self.settings[IS_FINAL] and not self.is_clip(kind, rows[e]):
+                elif self.settings[IS_FINAL] and not self.is_clip(is_norm, rows[e]):
                     lesser = smaller(centres[first], 1.0 - centres[first])
                     width /= where((lesser > 0) & (slope > 1e-200), smaller(larger(20.0 * lesser, 1e-3), 1.0), 1.0)
                 for kink in range(first, first + count):
@@ -318,11 +319,11 @@ class Loss(NamedTuple):
             spare = _SPARE_MULTIPLIER * state.penalty[0] * self.layout.constraints.weight[j]
             slopes[j] = larger(state.multipliers[j] + state.penalty[0] * slopes[j], 0.0) + spare
         for number in range(len(self.machine.tape.code)):
-            kind, rows, _, _ = self.kinks(number)
-            for e in range(len(rows) * (kind == op.EXTREMUM)):
-                if not self.is_clip(kind, rows[e]):
+            is_norm, rows, _, _ = self.kinks(number)
+            for e in range(len(rows) * (not is_norm)):
+                if not self.is_clip(is_norm, rows[e]):
                     weights[rows[e, 3]] += _LEAST_SIDE * (1.0 - 2.0 * weights[rows[e, 3]])
-        self.propagate(slopes, op.AFTER_POWERS, tape_kernel.MAGNITUDES)
+        self.propagate(slopes, op.AFTER_POWERS, MAGNITUDES)
 
     def update(self, mask: Any) -> bool:
         """The multipliers of these lanes, from the point that was last evaluated. Returns whether it has any."""

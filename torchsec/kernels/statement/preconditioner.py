@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 from torchsec.kernels.compiler import compiled
 from torchsec.kernels.linalg import TINY, fixed_sign, inner, overlap, scale, solve_lower, solve_upper
 from torchsec.kernels.numbers import abs2, add_product, conj, larger, sqrt, where
-from torchsec.kernels.statement import curvature
 from torchsec.kernels.statement.layout import Variables
 from torchsec.kernels.statement.loss import Loss
 from torchsec.kernels.tape import Tape
+from torchsec.kernels.tape_kernel import allocate_base
+from torchsec.kernels.tape_operations import Base
 from torchsec.kernels.views import View, as_complex, clear, copy, new_lanes, part, shaped
 
 _DIFFERENCE = 1e-6
@@ -31,7 +32,7 @@ class Preconditioner(NamedTuple):
     # For each variable in turn: the blocks' factors, their directions, and what multiplies all other directions.
     store: View
     scratch: View
-    base: curvature.Base
+    base: Base
 
 
 @compiled
@@ -54,7 +55,7 @@ def allocate(space: View, tape: Tape, variables: Variables) -> Preconditioner:
         stored, largest = stored + _stored(variables, v), max(largest, variables.directions[v])
     scales = new_lanes(space, len(variables.width))
     store, scratch = new_lanes(space, stored), new_lanes(space, 4 * largest)
-    return Preconditioner(variables, scales, store, scratch, curvature.allocate(space, tape))
+    return Preconditioner(variables, scales, store, scratch, allocate_base(space, tape))
 
 
 @compiled
@@ -126,7 +127,7 @@ def renew(work: Preconditioner, loss: Loss) -> None:
     machine, slots, room = loss.machine, loss.layout.coordinates, loss.state.vectors
     variables, stored = work.variables, 0
     loss.weigh_powers()
-    curvature.remember(work.base, machine)
+    machine.remember(work.base)
     for v in range(len(work.scales)):
         count, lengths, step = variables.width[v], _lengths(variables, v), _DIFFERENCE * work.scales[v]
         own, direction, product = part(slots, variables.first[v], count), part(room[0], 0, count), room[1]
@@ -139,7 +140,7 @@ def renew(work: Preconditioner, loss: Loss) -> None:
         ):
             for i in range(count):
                 machine.values[own[i]] = work.base.values[own[i] - machine.tape.first_varying] + step * direction[i]
-            curvature.multiply(work.base, machine, v, loss.centres())
+            machine.gauss_newton(work.base, v, loss.centres())
             for i in range(count):
                 product[i] = machine.adjoints[own[i]] * (work.scales[v] / _DIFFERENCE)
             number += 1

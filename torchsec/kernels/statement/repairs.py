@@ -8,7 +8,7 @@ from torchsec.kernels.linalg import scale
 from torchsec.kernels.numbers import WIDTH, exp, lane, lane_numbers, lanes, larger, where
 from torchsec.kernels.statement.layout import BOXED, NEGLIGIBLE_SHARES, SCALED
 from torchsec.kernels.statement.loss import Loss
-from torchsec.kernels.tape_kernel import EXACT
+from torchsec.kernels.tape_operations import EXACT
 from torchsec.kernels.views import View, copy
 
 # A larger miss is left to the search for a feasible point, which may cost less of the value.

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsec.modelling import operations
+from torchsec.modelling.analysis import chart_graphs, joined
+from torchsec.modelling.caching import cached
 from torchsec.modelling.graph import Node, Value, call
 from torchsec.modelling.instance import VARIABLE, tracing
-from torchsec.modelling.recording import as_real_pairs
-from torchsec.modelling.surrogate.decomposition import PROBES_AT_ONCE, Decomposition, as_reals
+from torchsec.modelling.operations import as_real_pairs
+from torchsec.modelling.surrogate.decomposition import Decomposition, as_reals
 from torchsec.modelling.surrogate.replay import Replayed
 from torchsec.modelling.surrogate.sparsity import parts_of
-from torchsec.modelling.variables import Phases
 
 # An amplitude is linear in each coordinate, so a difference is its slope. Phases and positions need a short one.
 _DIFFERENCE = 1e-5
@@ -24,10 +26,18 @@ def _flat(x: Tensor, leading: int) -> Tensor:
     return (as_real_pairs(x) if x.is_complex() else x[..., None]).flatten(leading)
 
 
+def _is_square(node: Node) -> bool:
+    return operations.of(node).multiplies == "itself"
+
+
+def _is_entrywise(node: Node) -> bool:
+    return operations.of(node).multiplies == "entries"
+
+
 def _cells(node: Node, first: int) -> list[np.ndarray]:
     """For each operand, the cell of each entry. The entries of one cell multiply each other."""
-    shape = node.arguments[0].shape if node.name == "squares" else node.outputs[0].shape
-    if node.name in ("squares", "mul"):
+    shape = node.arguments[0].shape if _is_square(node) else node.outputs[0].shape
+    if _is_square(node) or _is_entrywise(node):
         return [first + np.arange(shape.numel()).reshape(shape)] * len(node.arguments)
     left, right = (x.shape for x in node.arguments)
     inner = first + np.arange(left[:-2].numel() * left[-1]).reshape(*left[:-2], left[-1])
@@ -61,18 +71,19 @@ class Block:
         own = {VARIABLE + name for name in names}
         self.groups = _groups([(node, shared & own) for node, shared in form.cut.squaring if shared & own])
         self.nodes = [node for nodes in self.groups.values() for node in nodes]
-        self.phases = [name for name in names if isinstance(form.variables[name], Phases)]
-        self.is_exact = not self.phases and own.isdisjoint(form.cut.inexact)
+        self.phases = [name for name in names if form.variables[name].has_angles]
+        self.is_exact = all(form.variables[name].has_linear_chart for name in names) and own.isdisjoint(
+            form.cut.inexact
+        )
         self.is_exact &= not any(pair <= own for pair in form.cut.multiplied)
         self._find_parts()
         self._replayed = [Replayed(x) for x in (self._gradients, self._derivatives, self._amplitudes)]
 
-    @classmethod
-    def of(cls, form: Decomposition, names: Sequence[str]) -> "Block":
-        if (key := (cls, *names)) not in form.derived:
-            with tracing(form.device, uses_transforms=True):
-                form.derived[key] = cls(form, names)
-        return form.derived[key]
+    @staticmethod
+    @cached(lambda form, names: (form, *names))
+    def of(form: Decomposition, names: Sequence[str]) -> "Block":
+        with tracing(form.device, uses_transforms=True):
+            return Block(form, names)
 
     def footprint(self, gradients: int, hessians: int) -> int:
         """The bytes for so many of each, and for a convex step on them. The factors are rough."""
@@ -98,39 +109,42 @@ class Block:
         change, is_square = self._replayed[2](z, end, *fields)
         return 4 * _DIFFERENCE * (local.weighted.mT @ ((change[..., None] - predicted) * is_square[..., None]))[..., 0]
 
-    def _changes(self, z: Tensor, moves: Tensor, fields: Sequence[Tensor], apply: Any = call) -> Iterator[list[Tensor]]:
+    def _changes(self, z: Tensor, moves: Tensor, fields: Sequence[Tensor]) -> Iterator[list[Tensor]]:
         """For each node, how its operands change with each of the moves [s, n]."""
         still, points = self.form.inputs(z, fields), z + torch.cat([moves, 0 * moves[:1]])
         moved = {VARIABLE + name: x for name, x in self.form.factors(points).items()}
         for names, nodes in self.groups.items():
             operands = self.form.graph.giving([x for node in nodes for x in node.arguments])
-            run = torch.vmap(lambda own, graph=operands: graph.run(still | own, apply))
+            run = torch.vmap(lambda own, graph=operands: graph.run(still | own))
             values = iter(run({name: moved[name] for name in sorted(names)}))
             for node in nodes:
                 changes = [(x := next(values))[:-1] - x[-1] for _ in node.arguments]
-                if node.name == "mul":
+                if _is_entrywise(node):
                     shape, dtype = node.outputs[0].shape, node.outputs[0].dtype
                     changes = [x.reshape(len(x), *[1] * (len(shape) + 1 - x.ndim), *x.shape[1:]) for x in changes]
                     changes = [x.expand(len(x), *shape).to(dtype) for x in changes]
                 yield changes
 
     def _find_parts(self) -> None:
-        def both_branches(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
-            result = call(node, arguments, options)
-            return result + arguments[1] + arguments[2] if node.name == "where" else result
-
         form, moving = self.form, self.form.coordinates_of(self.names)
-        cells, entries, links = list[Any](), [np.zeros(0, int)], [np.zeros((2, 0), int)]
+        cells, entries = dict[Value, list[np.ndarray]](), [np.zeros(0, int)]
         for node in self.nodes:
-            cells.append(_cells(node, max((x[0].max(initial=0) + 1 for x in cells), default=0)))
-            is_complex = (node.arguments[0] if node.name == "squares" else node.outputs[0]).dtype.is_complex
-            entries.append(cells[-1][0].flatten().repeat(1 + is_complex))
-        for first in range(0, len(moving) if self.nodes else 0, PROBES_AT_ONCE):
-            moves = 0.1 * (torch.as_tensor(moving[first : first + PROBES_AT_ONCE])[:, None] == torch.arange(form.width))
-            changes = self._changes(form.example(), moves.double(), form.example_fields, both_branches)
-            for change, own in (pair for x in zip(changes, cells, strict=True) for pair in zip(*x, strict=True)):
-                probe, entry = np.nonzero(~(change.abs() < 1e-9).reshape(len(change), -1).numpy(force=True))
-                links.append(np.stack([first + probe, own.flatten()[entry]]))
+            cells[node.outputs[0]] = own = _cells(node, max(x.max(initial=-1) + 1 for x in entries))
+            is_complex = (node.arguments[0] if _is_square(node) else node.outputs[0]).dtype.is_complex
+            entries.append(own[0].flatten().repeat(1 + is_complex))
+        # The vertices are the moving coordinates, then the cells, and then the slots that lie between, for each group.
+        first, links = len(moving) + max(x.max(initial=-1) + 1 for x in entries), [np.zeros((2, 0), int)]
+        decoders = chart_graphs(form.variables, lambda x, z: x.factor(z))
+        for names, nodes in self.groups.items():
+            analysis = form.analysis([x for node in nodes for x in node.arguments], None, decoders)
+            moves, edges = analysis.dependence(names, joined(analysis.outputs))
+            for name in names:
+                places = np.searchsorted(moving, form.coordinates_of([name.removeprefix(VARIABLE)]))
+                links.append(np.stack([places, first + analysis.inputs[name].ravel()]))
+            for slots, own in zip(analysis.outputs, (x for node in nodes for x in cells[node.outputs[0]]), strict=True):
+                pairs = np.stack(np.broadcast_arrays(len(moving) + own[..., None], slots)).reshape(2, -1)
+                links.append(pairs[:, moves[pairs[1]]] + [[0], [first]])
+            links, first = [*links, first + edges], first + analysis.size
         self._entry_counts = [len(x) for x in entries[1:]]
         self.parts = parts = parts_of(
             moving, form.width, np.concatenate(links, 1), np.concatenate(entries), form.device
@@ -174,13 +188,13 @@ class Block:
         for node, adjoint, (left, *right) in zip(self.nodes, in_nodes, changes, strict=True):
             adjoint = adjoint[count:] / (2 * _DIFFERENCE**2)
             lefts.append(_flat(left, 1).T)
-            if node.name == "squares":
+            if _is_square(node):
                 # Of a difference of powers, the concave side is left out.
                 weights = (adjoint.relu() if self.form.has_differences else adjoint).reshape(len(adjoint), -1).T
                 rights.append(
                     (lefts[-1].reshape(len(weights), -1, 1, len(left)) * weights[:, None, :, None]).flatten(0, 1)
                 )
-            elif node.name == "mul":
+            elif _is_entrywise(node):
                 rights.append(_flat(adjoint[:, None] * right[0].conj(), 2).movedim(2, 0))
             else:
                 rights.append(_flat(torch.einsum("k...pq,s...rq->ks...pr", adjoint, right[0].conj()), 2).movedim(2, 0))
@@ -191,13 +205,13 @@ class Block:
 
     def _amplitudes(self, z: Tensor, end: Tensor, *fields: Tensor) -> tuple[Tensor, Tensor]:
         """How what is squared changes from z to `end`, [C, E], and which of those entries belong to a plain square."""
-        squares = [node for node in self.nodes if node.name == "squares"]
+        squares = [node for node in self.nodes if _is_square(node)]
         graph = self.form.graph.giving([node.arguments[0] for node in squares])
         ends = torch.vmap(lambda x: (x[:0], *graph.run(self.form.inputs(x, fields))))(torch.stack([z, end]))[1:]
         changes = {node.outputs[0]: _flat(x[1] - x[0], 0) for node, x in zip(squares, ends, strict=True)}
         pieces, marks = [z[:0]], [z[:0]]
         for node, count in zip(self.nodes, self._entry_counts, strict=True):
-            marks.append(torch.full((count,), float(node.name == "squares"), dtype=z.dtype))
+            marks.append(torch.full((count,), float(_is_square(node)), dtype=z.dtype))
             pieces.append(changes.get(node.outputs[0], marks[-1]))
         return self.parts.by_entry(pieces), self.parts.by_entry(marks)
 

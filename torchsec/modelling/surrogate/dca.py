@@ -19,15 +19,12 @@ from torchsec.modelling.surrogate.curvature import blocks_of
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.description import described
 from torchsec.modelling.surrogate.instances import Instances, check_is_stated, instances_of, starting_point
-from torchsec.modelling.surrogate.majorant import curved_terms
 
 _PENALTY_GROWTH = 4.0
 # The progress of each Gauss-Newton step towards the start. All are early ones, which lead to about zero forcing.
 _START = (0.3,) * 8
 # Discrete phases stay where the start has rounded them, so it goes on to near an optimum.
 _BEFORE_ROUNDING = (0.3, 0.5, 0.7, *(1.0,) * 9)
-# Those steps all but silence the artificial noise, so each factor gets this much of the identity back.
-_FULL_RANK = 0.05
 # No step is the last while it makes a beam or a factor grow by this share. Below the second size, growth is rounding.
 _STILL_GROWING, _SILENT = 0.02, 1e-7
 # The curvature may fall while a step delivers this share of what it promised.
@@ -49,13 +46,7 @@ def _start(traced: Traced, problem: Any, data: Instances, seed: int) -> Tensor:
         _START + _BEFORE_ROUNDING * any(x.levels for x in variables),
     )
     pieces = (x.split(data.form.widths, 1) for x in (newton.plain_steps(plain, first, progresses), first))
-    y = torch.cat(
-        [
-            own.addcdiv(eye, eye.norm(dim=1, keepdim=True), value=_FULL_RANK) if x.rank else own
-            for x, own, eye in zip(variables, *pieces, strict=True)
-        ],
-        1,
-    )
+    y = torch.cat([x.with_full_rank(*own) for x, *own in zip(variables, *pieces, strict=True)], 1)
     return newton.on_levels(data, data.coordinates(plain.point(y)))[0]
 
 
@@ -63,10 +54,8 @@ def _growth(data: Instances, before: Tensor, after: Tensor) -> Tensor:
     """The largest share by which a beam or a factor has grown. Near silence, such growth gains next to nothing."""
     found = [torch.zeros_like(before[:, :1])]
     for (name, old), new in zip(data.form.pieces(before).items(), data.form.pieces(after).values(), strict=True):
-        if (variable := data.form.variables[name]).parts == 2:
-            first = max(len(variable.shape) - bool(variable.rank), 1)
-            old, new = (x.flatten(first).norm(dim=-1).reshape(len(x), -1) for x in (old, new))
-            found.append((new - old) / (old + _SILENT))
+        old, new = (data.form.variables[name].beam_norms(x) for x in (old, new))
+        found.append((new - old) / (old + _SILENT))
     return torch.cat(found, 1).amax(1)
 
 
@@ -87,7 +76,7 @@ class StatementDCA(DCA):
 
     def footprint(self, problem: Any) -> int:
         def of_a_step(form: Decomposition) -> int:
-            gradients = form.row_count + int(curved_terms(form).sum())
+            gradients = form.row_count + int(form.is_curved.sum())
             return max([newton.footprint(form), *(x.footprint(gradients, form.row_count) for x in blocks_of(form))])
 
         return Decomposition.footprint(problem, True, of_a_step)

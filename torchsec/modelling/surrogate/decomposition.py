@@ -1,10 +1,11 @@
 """A statement as an outer function of terms, which are functions of one real vector z of all free variables.
 
-z holds a complex entry's two parts, a covariance's square factor, a phase's angle and a real number as it is.
+z holds each variable's chart, such as a covariance's square factor or a phase's angle.
 """
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,20 +13,26 @@ import torch
 from torch import Tensor
 
 from torchsec.core.device import has_room
-from torchsec.core.linalg import diagonal, outer, safe_sqrt
+from torchsec.core.linalg import diagonal, safe_sqrt
 from torchsec.core.tree import spread
+from torchsec.kernels.primitives import AFFINE
+from torchsec.modelling import operations
+from torchsec.modelling.analysis import Analysis, field_ranges, joined, joint_curvature
 from torchsec.modelling.budgets import budgets_of, has_only_budgets, is_written_as_zero, shares_within, totals_of
+from torchsec.modelling.caching import cached
 from torchsec.modelling.graph import Graph, Node, Value, call, sources_of
 from torchsec.modelling.instance import VARIABLE, example, examples, tracing
+from torchsec.modelling.operations import as_complex, as_real_pairs
 from torchsec.modelling.precision import in_double
-from torchsec.modelling.recording import as_real_pairs
+from torchsec.modelling.rewriting import with_primitives
 from torchsec.modelling.statement import Traced, trace
-from torchsec.modelling.surrogate.replay import Replayed, as_complex
-from torchsec.modelling.surrogate.rewriting import rewritten
+from torchsec.modelling.surrogate.distributing import Distributor
+from torchsec.modelling.surrogate.replay import Replayed
+from torchsec.modelling.surrogate.splitting import rewritten
 from torchsec.modelling.surrogate.terms import Cut
-from torchsec.modelling.variables import Phases
 
-_DIRECTIONS, PROBES_AT_ONCE = 16, 128
+# The analysis of a statement takes about so many times the memory of its values.
+_ANALYSIS_COPIES = 128
 
 
 def as_reals(tensors: Iterable[Tensor], like: Tensor) -> Tensor:
@@ -51,7 +58,7 @@ class Kink(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    """The Hermitian arguments of some log-determinants."""
+    """The arguments of some log-determinants."""
 
     logarithms: slice  # among the terms
     entries: slice
@@ -64,11 +71,21 @@ class Matrices(NamedTuple):
         return own.unflatten(-1, (-1, self.size, self.size))
 
 
+def _decomposition_key(traced: Traced, problem: Any, splits_quotients: bool) -> tuple[Any, ...]:
+    options = repr((problem.free_variables(), problem.option_values, problem.minimise))
+    return traced.statement, problem.solution_type, options, splits_quotients, problem.device, *problem.fields.items()
+
+
 class Decomposition:
     """Its `Replayed` functions take a batch of z, of their other arguments, and last of each of the `fields`.
 
     The *functions* are the loss and the constraints' excesses. The *rows* are those, and then the sides of each kink.
     The vector of terms has `term_count` entries, which the entries of the `matrices` follow.
+
+    Attributes:
+        convexity: of each term, or of its logarithm's argument, in each variable by itself: 1 if convex or affine, −1
+            if concave, and 0 if unknown. For the last, a step takes the convex part of the instance's own Hessian.
+        is_curved: the terms and entries along whose gradients a row may need curvature.
     """
 
     def __init__(self, traced: Traced, problem: Any, splits_quotients: bool) -> None:
@@ -82,46 +99,43 @@ class Decomposition:
         self.cut = cut = Cut(self.graph, (VARIABLE + name for name in self.variables))
         self.budgets, self.has_only_budgets = budgets_of(traced, problem), has_only_budgets(traced, problem)
         self.fields = [name for name in given if name not in cut.varying]
-        self.example_fields = [given[name] for name in self.fields]
+        self._examples = given
         self._classify_functions(traced, problem)
         # Each kink comes before those that it is made of.
         self.kink_nodes = cut.kinks[::-1]
         self.kinks = [
-            Kink(x.outputs[0].shape.numel(), x.arguments[0].shape[-1], x.name == "clipped") for x in self.kink_nodes
+            Kink(x.outputs[0].shape.numel(), x.arguments[0].shape[-1], operations.of(x).is_clip)
+            for x in self.kink_nodes
         ]
         self.term_count = sum(map(real_count, cut.terms))
-        below = [x.arguments[x.name == "div"] for x in cut.nonlinear if x.name in ("div", "reciprocal")]
+        below = [x.arguments[k] for x in cut.nonlinear if (k := operations.of(x).denominator) is not None]
         self.is_denominator = self._marks(lambda x: any(x is y for y in below))
         self.is_nonlinear = self._marks(lambda x: x in cut.under_nonlinear)
         self._find_logarithms()
         fixed = {name: x for name, x in self.graph.inputs.items() if name not in cut.varying}
         self._outer = Graph(fixed | {str(k): x for k, x in enumerate(cut.terms)}, cut.outer_nodes, ())
         self._outer = self._outer.giving([*self.graph.outputs, *(x.arguments[0] for x in self.kink_nodes)])
-        self.convexity = self._convexity()
+        self._analyse(problem)
         self.has_differences = bool((self.convexity == 0).any())
         self.functions, self.levels = Replayed(self._functions), Replayed(self._levels)
         self.outer_rows, self.linearised = Replayed(self._outer_rows), Replayed(self._linearised)
         self.within_sets = Replayed(self._within_sets)
-        self.derived: dict[Any, Any] = {}
 
-    @classmethod
-    def of(cls, traced: Traced, problem: Any, splits_quotients: bool) -> "Decomposition":
-        options = repr((problem.free_variables(), problem.option_values, problem.minimise))
-        key = cls, problem.solution_type, options, splits_quotients, problem.device, *problem.fields.items()
-        if key not in traced.statement.derived:
-            with tracing(problem.device, uses_transforms=True):
-                traced.statement.derived[key] = cls(traced, problem, splits_quotients)
-        return traced.statement.derived[key]
+    @staticmethod
+    @cached(_decomposition_key)
+    def of(traced: Traced, problem: Any, splits_quotients: bool) -> "Decomposition":
+        with tracing(problem.device, uses_transforms=True):
+            return Decomposition(traced, problem, splits_quotients)
 
     @classmethod
     def footprint(cls, problem: Any, splits_quotients: bool, of_a_step: Callable[["Decomposition"], int]) -> int:
-        """The bytes for one instance. Finding the structure probes many points at once, so that is checked first."""
+        """The bytes for one instance. The analysis takes more than that once, so it is checked first."""
         traced, variables = trace(problem), [x.resolved(problem) for x in problem.free_variables().values()]
         rows = len(traced.statement.layout.entry_senses) + sum(x.width for x in variables if not x.is_complex)
-        probing = PROBES_AT_ONCE * traced.statement.value_bytes + 64 * rows**2
-        if not has_room(probing, problem.device):
-            return probing
-        return max(probing // PROBES_AT_ONCE, of_a_step(cls.of(traced, problem.in_double(), splits_quotients)))
+        analysis = _ANALYSIS_COPIES * traced.statement.value_bytes + 64 * rows**2
+        if not has_room(analysis, problem.device):
+            return analysis
+        return max(analysis // _ANALYSIS_COPIES, of_a_step(cls.of(traced, problem.in_double(), splits_quotients)))
 
     def _classify_functions(self, traced: Traced, problem: Any) -> None:
         layout, excesses = traced.statement.layout, self.graph.outputs[1::2]
@@ -159,40 +173,41 @@ class Decomposition:
             ends[0] = own.stop
             if term not in logarithms:
                 continue
-            self.is_logarithm[own], self.is_determinant[own] = True, logarithms[term].name != "logarithm"
-            if logarithms[term].name == "logarithm":
-                continue
-            value = logarithms[term].arguments[0]
-            self.orders[own] = value.shape[-1]
-            (matrix,) = self.graph.giving([value]).run(self.inputs(self.example(), self.example_fields))
-            if torch.allclose(matrix, matrix.mH):
-                entries = slice(ends[1], ends[1] + real_count(value))
+            self.is_logarithm[own], self.is_determinant[own] = True, operations.of(logarithms[term]).inverts
+            if operations.of(logarithms[term]).inverts:
+                value = logarithms[term].arguments[0]
+                entries, self.orders[own] = slice(ends[1], ends[1] + real_count(value)), value.shape[-1]
                 self.matrices.append(Matrices(own, entries, value.shape[-1], value.dtype.is_complex))
                 values, ends[1] = [*values, value], entries.stop
         self.inner, self.inner_count = self.graph.giving(values), ends[1]
 
-    def _convexity(self) -> Tensor:
-        """Of each term, or of its logarithm's argument, in each variable: 1 if convex, −1 if concave, and else 0."""
-        logarithms, still = self.cut.logarithms, self.inputs(self.example(), self.example_fields)
-        graph = self.graph.giving([logarithms[x].arguments[0] if x in logarithms else x for x in self.cut.terms])
-        run, centres = torch.vmap(lambda own: graph.run(still | own)), graph.run(still)
-        bends = [[0 * x[None]] for x in centres]
-        for name in sorted(self.cut.varying - self.cut.inexact.keys()):
-            x = still[name]
-            dense = example((_DIRECTIONS, *x.shape), x.is_complex(), self.device, 1) - 0.5
-            # A difference of powers may look convex in every direction that moves many entries.
-            chosen = torch.linspace(0, x.numel() - 1, 4 * _DIRECTIONS).long()[:, None] == torch.arange(x.numel())
-            moves = torch.cat([dense, chosen.view(-1, *x.shape).to(x.dtype)])
-            for own, centre, *sides in zip(bends, centres, run({name: x + moves}), run({name: x - moves}), strict=True):
-                own.append(sides[0] + sides[1] - 2 * centre)
-        signs = []
-        for term, centre, bend in zip(self.cut.terms, centres, map(torch.cat, bends), strict=True):
-            if term in logarithms and logarithms[term].name != "logarithm":
-                bend = bend.diagonal(0, -2, -1).real
-            rounding = 1e-10 * (centre.abs().sum() + bend.abs().sum())
-            is_convex, is_concave = (not bend.is_complex() and (x > -rounding).all() for x in (bend, -bend))
-            is_linear = (bend.abs() <= rounding).all()
-            signs += [1.0 if is_linear or is_convex else -1.0 if is_concave else 0.0] * real_count(term)
+    def analysis(self, outputs: Sequence[Value | Tensor], *options: Any) -> Analysis:
+        with tracing(self.device):
+            rewriter = partial(Distributor, quadratic=self.cut.quadratic)
+            graph = with_primitives(self.graph.giving(outputs), self._examples, self.cut.varying, rewriter)
+            return Analysis(graph, self.cut.varying, *options)
+
+    def _analyse(self, problem: Any) -> None:
+        terms, logarithms, count = self.cut.terms, self.cut.logarithms, len(self.cut.terms)
+        powers = [logarithms[x].arguments[0] if x in logarithms else x for x in terms]
+        functions = self.graph.outputs[0], *self.graph.outputs[1::2]
+        analysis = self.analysis([*terms, *powers, *functions], field_ranges(problem))
+        self.convexity = self._convexity(analysis, analysis.outputs[count : 2 * count])
+        slopes = analysis.slopes(joined(analysis.outputs[2 * count :]))
+        may_harm, may_help = (torch.tensor(x[joined(analysis.outputs[:count])]) for x in slopes)
+        is_curved = (may_help & self.is_logarithm & ~self.is_determinant) | (may_harm | may_help) & self.is_nonlinear
+        self.is_curved = torch.nn.functional.pad(is_curved, (0, self.inner_count - self.term_count))
+        for matrices in self.matrices:
+            self.is_curved[matrices.entries] = may_help[matrices.logarithms].any()
+
+    def _convexity(self, analysis: Analysis, powers: Sequence[np.ndarray]) -> Tensor:
+        curvatures, signs = [analysis.curvatures([name]) for name in self.cut.varying - self.cut.inexact.keys()], []
+        for term, slots in zip(self.cut.terms, powers, strict=True):
+            if term in self.cut.logarithms and operations.of(self.cut.logarithms[term]).inverts:
+                slots = slots[..., 0].diagonal(0, -2, -1)
+            curvature = joint_curvature(np.array([x[slots] for x in curvatures]).ravel())
+            sign = 1.0 if curvature == AFFINE else 0.0 if term.dtype.is_complex else np.nan_to_num(curvature)
+            signs += [sign] * real_count(term)
         return torch.tensor(signs, dtype=torch.float64)
 
     def pieces(self, z: Tensor) -> dict[str, Tensor]:
@@ -202,16 +217,10 @@ class Decomposition:
 
     def factors(self, z: Tensor) -> dict[str, Tensor]:
         """Each variable, or a covariance's factor."""
-        found = self.pieces(z)
-        for name, x in self.variables.items():
-            if isinstance(x, Phases):
-                found[name] = torch.complex(found[name].cos(), found[name].sin())
-            elif x.is_complex:
-                found[name] = as_complex(found[name])
-        return found
+        return {name: self.variables[name].factor(x) for name, x in self.pieces(z).items()}
 
     def decoded(self, z: Tensor) -> dict[str, Tensor]:
-        return {name: outer(x) if self.variables[name].rank else x for name, x in self.factors(z).items()}
+        return {name: self.variables[name].from_factor(x) for name, x in self.factors(z).items()}
 
     def inputs(self, z: Tensor, fields: Sequence[Tensor]) -> dict[str, Tensor]:
         return dict(zip(self.fields, fields, strict=True)) | {VARIABLE + k: x for k, x in self.factors(z).items()}
@@ -223,7 +232,7 @@ class Decomposition:
 
         def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
             result = call(node, arguments, options)
-            if node.name != "clipped" or (slope := given.get(node.outputs[0])) is None:
+            if not operations.of(node).is_clip or (slope := given.get(node.outputs[0])) is None:
                 return result
             return torch.lerp(arguments[0][..., 1], arguments[0][..., 0], slope).where(slope >= 0, result)
 
@@ -239,7 +248,7 @@ class Decomposition:
         def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
             if node.outputs[0] not in self.cut.logarithms:
                 return call(node, arguments, options)
-            return arguments[0] if node.name == "logarithm" else diagonal(arguments[0]).mean(-1)
+            return diagonal(arguments[0]).mean(-1) if operations.of(node).inverts else arguments[0]
 
         inputs = self.inputs(z, fields)
         inputs |= {VARIABLE + k: inputs[VARIABLE + k] * x for k, x in zip(self.variables, moduli, strict=True)}
@@ -282,7 +291,7 @@ class Decomposition:
             sides = budget.sides.run(inputs | {VARIABLE + name: x for name, x in self.decoded(z).items()})
             pieces = self.pieces(z)
             for name, share in shares_within(budget, *sides).items():
-                is_power = self.variables[name].is_power and not self.variables[name].rank
+                is_power = self.variables[name].chart_degree == 2
                 pieces[name] = pieces[name] * spread(share if is_power else safe_sqrt(share), pieces[name])
             z = as_reals(pieces.values(), z)
         return (z,)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torchsec.modelling import operations
 from torchsec.modelling.graph import Node, Value
 from torchsec.modelling.instance import VARIABLE
 from torchsec.modelling.surrogate.curvature import blocks_of
@@ -12,7 +13,6 @@ from torchsec.modelling.surrogate.decomposition import Decomposition, real_count
 from torchsec.modelling.surrogate.instances import Instances
 from torchsec.modelling.surrogate.majorant import even_sides
 from torchsec.modelling.surrogate.rows import rows_of_tangent
-from torchsec.modelling.variables import Phases
 
 # By a term's kind, what becomes of it where it should be small, and where it should be large.
 _TREATMENTS = {
@@ -31,7 +31,7 @@ def _place(node: Node) -> str:
 
 def _kind(form: Decomposition, term: Value, convexity: int) -> str:
     if term in form.cut.logarithms:
-        return "logarithm" if form.cut.logarithms[term].name == "logarithm" else "log-determinant"
+        return "log-determinant" if operations.of(form.cut.logarithms[term]).inverts else "logarithm"
     if form.cut.is_linear(term):
         return "linear term"
     return ("indefinite", "convex", "concave")[convexity] + " quadratic"
@@ -57,7 +57,7 @@ def _blocks(form: Decomposition) -> Iterator[str]:
     blocks = blocks_of(form)
     for number, block in enumerate(blocks[:-1] or blocks, 1):
         forms = {name: form.variables[name] for name in block.names}
-        listed = (name + " as F·Fᴴ" * bool(x.rank) + " as angles" * isinstance(x, Phases) for name, x in forms.items())
+        listed = (f"{name} as {x.chart_name}" if x.chart_name else name for name, x in forms.items())
         yield f"{number}. over {' and '.join(listed)}"
     if len(blocks) > 1:
         yield "and where those stall, over all of them at once, with their products left to ρ"
@@ -65,9 +65,11 @@ def _blocks(form: Decomposition) -> Iterator[str]:
 
 
 def _left_to_rho(form: Decomposition) -> Iterator[str]:
-    yield from (f"{node.name.strip('_')}{_place(node)}" for node in form.cut.nonlinear)
+    yield from (f"{node.name}{_place(node)}" for node in form.cut.nonlinear)
     yield from (f"{name.removeprefix(VARIABLE)} in {x.name}{_place(x)}" for name, x in form.cut.inexact.items())
-    yield from (f"the circle of {name}" for name, x in form.variables.items() if isinstance(x, Phases) and not x.levels)
+    yield from (
+        f"the {x.set_name} of {name}" for name, x in form.variables.items() if not (x.has_linear_chart or x.levels)
+    )
 
 
 @torch.no_grad()

@@ -8,10 +8,8 @@ from torch import Tensor
 
 from torchsec.core.linalg import abs2, safe_divide
 from torchsec.modelling.surrogate.decomposition import Decomposition
-from torchsec.modelling.variables import Phases, Variable
+from torchsec.modelling.variable import Variable
 
-# Artificial noise starts with this share of the amplitude, beside other variables.
-_FACTOR_SHARE = 0.3
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # The levels along an axis differ by some tenths, and should turn a phase by about a whole circle.
 _TURNS = 20.0
@@ -44,16 +42,6 @@ def first_point(form: Decomposition, problem: Any, seed: int, like: Tensor) -> T
     """Each variable has the length 1, and entries of one size. For the seed 0, they are equal where they can be."""
     pieces = []
     for variable in form.variables.values():
-        if variable.rank:
-            eye = torch.eye(variable.rank, dtype=torch.float64, device=like.device).expand(len(like), *variable.shape)
-            piece = torch.stack([eye, 0 * eye], -1) * math.sqrt(variable.rank)
-            piece = piece * (_FACTOR_SHARE if len(form.variables) > 1 else 1.0)
-        elif isinstance(variable, Phases):
-            piece = _turns(problem, variable, seed, like)
-        elif variable.is_complex:
-            turns = _turns(problem, variable, seed, like)
-            piece = torch.stack([turns.cos(), turns.sin()], -1)
-        else:
-            piece = 1 + 0.8 * _turns(problem, variable, seed, like).sin()
+        piece = variable.first_point(_turns(problem, variable, seed, like), len(form.variables) == 1)
         pieces.append(Variable.flat(piece) / math.sqrt(math.prod(variable.shape)))
     return torch.cat(pieces, 1)

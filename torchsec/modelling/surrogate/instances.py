@@ -10,20 +10,17 @@ from torch.nn.functional import pad
 
 from torchsec.core.errors import InputError
 from torchsec.core.linalg import safe_divide
-from torchsec.core.spectral import matrix_function
-from torchsec.core.tree import select, spread
+from torchsec.core.tree import select
 from torchsec.modelling.instance import VARIABLE
 from torchsec.modelling.precision import in_double
 from torchsec.modelling.statement import Traced
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.first_point import first_point
 from torchsec.modelling.surrogate.rows import Tangent, reach_of, worst_miss
-from torchsec.modelling.variables import Real, Variable
+from torchsec.modelling.variable import Variable
 
 # At this size a variable's highest power is all that counts in a term, whatever the units.
 _HUGE = 1e15
-# A factor's column of zeros could never grow, so a given covariance gets this share of its size in every direction.
-_RIDGE = 1e-12
 # Both sides of a constraint may fade. It is measured against at least this multiple of its size at the first point.
 _LEAST_REACH = 3.0
 
@@ -57,16 +54,9 @@ class Instances(NamedTuple):
         return rows[:, 0], worst_miss(self.form, rows, limits, self.least_reach)
 
     def metric(self, y: Tensor) -> Tensor:
-        """For damping [B, n]. A variable that has outgrown its size takes longer steps, and a small power shorter."""
-        found = []
-        for variable, own in zip(self.form.variables.values(), y.split(self.form.widths, 1), strict=True):
-            metric = torch.ones_like(own)
-            if not variable.is_bounded:
-                metric = metric / own.square().sum(1, keepdim=True).clamp(min=1)
-            if variable.is_power and not variable.rank:
-                metric = metric / (own * (variable.width * metric).sqrt() + 0.02)
-            found.append(metric)
-        return torch.cat(found, 1)
+        """For damping, [B, n]."""
+        pieces = zip(self.form.variables.values(), y.split(self.form.widths, 1), strict=True)
+        return torch.cat([variable.metric(own) for variable, own in pieces], 1)
 
     def tangent(self, y: Tensor) -> Tangent:
         return Tangent(*self.form.linearised(self.point(y), *self.fields))
@@ -82,29 +72,18 @@ class Instances(NamedTuple):
 
     def encode(self, solution: Any) -> Tensor:
         pieces = []
-        for name, variable in self.form.variables.items():
+        for (name, variable), size in zip(
+            self.form.variables.items(), self.scale.split(self.form.widths, 1), strict=True
+        ):
             x = getattr(solution, name)
-            x = x.to(torch.complex128) if variable.is_complex else x.real
-            if variable.rank:
-                size = spread(self.form.pieces(self.scale)[name].flatten(1)[:, 0], x)
-                x = size * _root(safe_divide(x, size.square()).flatten(0, -3)).view(x.shape)
-            is_pair = variable.parts == 2
-            pieces.append(torch.stack([x.real, x.imag], -1) if is_pair else x.angle() if x.is_complex() else x)
+            pieces.append(variable.to_chart(x.to(torch.complex128) if variable.is_complex else x.real, size[:, 0]))
         return self.coordinates(torch.cat([Variable.flat(x) for x in pieces], 1))
-
-
-def _root(matrices: Tensor) -> Tensor:
-    return matrix_function(matrices, lambda x: (x.relu() + _RIDGE).sqrt(), lambda x: (x.relu() + _RIDGE).rsqrt() / 2)[0]
 
 
 def _ranges(variable: Variable, like: Tensor) -> list[Tensor]:
     """The offset, the scale unless it is to be found, and the two bounds, each [B, width]."""
-    low, high = (variable.low, variable.high) if isinstance(variable, Real) else (None, None)
-    scale: Any = -1.0 if low is None and high is not None else 1.0
-    if variable.is_bounded:
-        scale = math.sqrt(variable.width) * (1.0 if low is None else (high - low) / 2)
-    offset = next((x for x in (low, high) if x is not None), 0.0)
-    found = offset, scale, -math.inf if low is None else low, math.inf if high is None else high
+    low, high = variable.low, variable.high
+    found = *variable.chart_frame(), -math.inf if low is None else low, math.inf if high is None else high
     return [Variable.flat(like.new_zeros(len(like), *variable.coordinate_shape) + x) for x in found]
 
 

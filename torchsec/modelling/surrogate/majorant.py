@@ -17,14 +17,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsec.convex.quadratic import Quadratics
-from torchsec.core.linalg import add_diagonal, cholesky, diagonal, safe_divide, solve_lower, trace
+from torchsec.core.linalg import add_diagonal, cholesky, diagonal, identity, safe_divide, solve_lower, trace
 from torchsec.core.spectral import positive_part
 from torchsec.core.tree import rows_of, spread
-from torchsec.modelling.instance import tracing
 from torchsec.modelling.surrogate.curvature import Block
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.instances import Instances
-from torchsec.modelling.surrogate.rows import Rows, Tangent, extents, harmful, kink_sides, rows_of_tangent
+from torchsec.modelling.surrogate.rows import Rows, Tangent, extents, harmful, kink_sides
 
 # The loss always has this ρ, so that the step is unique.
 _LEAST_RHO = 1e-4
@@ -35,24 +34,6 @@ _PLAIN_SHARE = 0.01
 def even_sides(form: Decomposition, tangent: Tangent) -> list[Tensor]:
     """Weights under which every side of every kink counts."""
     return [torch.ones_like(x) for x in kink_sides(form, tangent.rows)]
-
-
-def curved_terms(form: Decomposition) -> Tensor:
-    """The terms, and entries of matrices, along whose gradients a row may need curvature. Any others are left to ρ."""
-    if curved_terms not in form.derived:
-        with tracing(form.device, uses_transforms=True):
-            tangent = Tangent(*form.linearised(form.example(1), *(x[None] for x in form.example_fields)))
-            ones = torch.ones_like(tangent.rows[:, : form.function_count])
-            slopes = rows_of_tangent(form, tangent, ones, even_sides(form, tangent)).on_terms[0]
-            is_useful = ~(slopes >= 0).all(0)
-            is_curved = (is_useful & form.is_logarithm & ~form.is_determinant) | (slopes != 0).any(
-                0
-            ) & form.is_nonlinear
-            is_curved = pad(is_curved, (0, form.inner_count - form.term_count))
-            for matrices in form.matrices:
-                is_curved[matrices.entries] = is_useful[matrices.logarithms].any()
-            form.derived[curved_terms] = is_curved
-    return form.derived[curved_terms]
 
 
 def _curvature(noise_share: Tensor) -> Tensor:
@@ -80,7 +61,7 @@ class Majorant(NamedTuple):
     @classmethod
     def at(cls, data: Instances, block: Block, y: Tensor, tangent: Tangent, rows: Rows) -> "Majorant":
         form, count, slopes = data.form, data.form.row_count, rows.on_terms
-        is_curved = curved_terms(form)
+        is_curved = form.is_curved
         units = torch.eye(form.inner_count, dtype=y.dtype, device=y.device)[is_curved].expand(len(y), -1, -1)
         weights = torch.cat([pad(slopes, (0, form.inner_count - form.term_count)), units], 1)
         found = block.derivatives(data.point(y), data.scale, weights, harmful(form, slopes), data.fields)
@@ -95,14 +76,17 @@ class Majorant(NamedTuple):
         for_rho, first = (slopes.abs() * (extent * form.is_nonlinear)[:, None])[..., chosen], len(chosen)
         for matrices in (x for x in form.matrices if is_curved[x.entries].any()):
             own = along[:, first : (first := first + matrices.entries.stop - matrices.entries.start)]
-            root = cholesky(matrices.of(tangent.terms[:, matrices.entries]))
+            # The bound needs a Hermitian matrix, which a field may decide. Any other is left to ρ.
+            matrix = matrices.of(tangent.terms[:, matrices.entries])
+            is_hermitian = ((matrix - matrix.mH).abs() <= 1e-9 * trace(matrix).abs()[..., None, None]).flatten(2).all(2)
+            root = cholesky(matrix.where(is_hermitian[..., None, None], identity(matrix)))
             change = solve_lower(root[:, None], solve_lower(root[:, None], matrices.of(own.mT)).mH)
             directions.append((change.real + change.imag if change.is_complex() else change).flatten(2).mT)
             # The least eigenvalue of Q₀⁻¹·noise is at least 1 / (1 + tr(noise⁻¹·(Q₀ − noise))).
             noise = matrices.of(data.silent_terms[:, matrices.entries])
             ratio = trace(torch.linalg.solve_ex(add_diagonal(noise, 1e-9 * diagonal(root).square()), root @ root.mH)[0])
             kappa = _curvature(1 / (ratio - matrices.size + 1).clamp(min=1))
-            on_logarithms = (-slopes[..., matrices.logarithms]).relu() * kappa[:, None]
+            on_logarithms = (-slopes[..., matrices.logarithms]).relu() * (kappa * is_hermitian)[:, None]
             on_directions.append(on_logarithms.repeat_interleave(matrices.size**2, 2))
         on_all = torch.cat(on_directions, 2)
         proven = Quadratics(

@@ -11,39 +11,10 @@ import torch
 from torch import Tensor
 
 from torchsec.core.errors import InputError
-from torchsec.modelling.graph import Graph, Node, Value, call, mapped
+from torchsec.modelling import operations
+from torchsec.modelling.graph import Graph, Node, Value, mapped
 from torchsec.modelling.instance import example, tracing
 from torchsec.modelling.recording import Recorder
-
-# Where these leave the entries in their order, they are a change of shape and no more.
-_RESHAPING = ("alias", "clone", "detach", "expand", "reshape", "select", "slice", "squeeze", "sum", "unsqueeze")
-_PERMUTING = ("permute", "t", "transpose")
-
-
-def as_complex(pairs: Tensor) -> Tensor:
-    """A view alone fails on a slice that starts at an odd place."""
-    return torch.view_as_complex(pairs.clone(memory_format=torch.contiguous_format))
-
-
-def _conjugate(x: Tensor) -> Tensor:
-    """`vmap` cannot take the imaginary part of a conjugate view."""
-    return x.conj().clone()
-
-
-_REPLACED: dict[str, Any] = {
-    "view_as_complex": as_complex,
-    "_conj": _conjugate,
-}
-
-
-def _only_reshapes(node: Node) -> bool:
-    given, result = node.arguments[0] if node.arguments else None, node.outputs[0]
-    if not isinstance(given, Value) or (given.shape.numel(), given.dtype) != (result.shape.numel(), result.dtype):
-        return False
-    if node.name not in _PERMUTING:
-        return node.name in _RESHAPING
-    order = torch.arange(given.shape.numel(), device="cpu")
-    return call(node, (order.view(given.shape), *node.arguments[1:]), {}).flatten().equal(order)
 
 
 class _Program:
@@ -75,10 +46,10 @@ class _Program:
         return self.done[key]
 
     def _add(self, node: Node) -> None:
-        if _only_reshapes(node):
+        if operations.only_reshapes(node):
             self.known[node.outputs[0]] = self.known[node.arguments[0]]
             return
-        operation = _REPLACED.get(node.name, node.operation)
+        operation = operations.of(node).on_batches or node.operation
         result = self._call(operation, *mapped((node.arguments, node.options), Value | Tensor, self._operand))
         returns = getattr(getattr(operation, "_schema", None), "returns", ())
         is_many = len(node.outputs) > 1 or any(isinstance(x.type, torch.ListType) for x in returns)

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchsec.core.linalg import safe_divide
 from torchsec.modelling.surrogate.decomposition import Decomposition
-from torchsec.modelling.surrogate.rewriting import BEYOND_REACH
+from torchsec.modelling.surrogate.splitting import BEYOND_REACH
 
 # An entry this large comes from an infinite mask.
 _MASKED = BEYOND_REACH**0.6

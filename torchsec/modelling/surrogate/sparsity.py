@@ -47,11 +47,12 @@ def parts_of(moving: np.ndarray, width: int, links: np.ndarray, cells: np.ndarra
 
     Args:
         moving: the coordinates, out of `width`.
-        links: pairs [2, L] of a place in `moving` and a cell that it changes. A cell holds numbers that multiply.
+        links: the edges [2, L] of a graph whose vertices begin with the places in `moving`, and then the cells.
+            A cell holds numbers that multiply each other.
         cells: each entry's cell.
     """
-    size = len(moving) + cells.max(initial=-1) + 1
-    graph = coo_array((np.ones(links.shape[1]), (links[0], len(moving) + links[1])), (size, size))
+    size = max(len(moving) + cells.max(initial=-1), links.max(initial=0)) + 1
+    graph = coo_array((np.ones(links.shape[1]), links), (size, size))
     labels = connected_components(graph, directed=False)[1]
     lengths = np.bincount(labels[: len(moving)], minlength=labels.max() + 1)
     rows, count, room = np.full(len(lengths), -1), 0, 0

@@ -8,17 +8,8 @@ from typing import NamedTuple
 
 import torch
 
+from torchsec.modelling import operations
 from torchsec.modelling.graph import Graph, Node, Value, sources_of
-from torchsec.modelling.lowering import MOVES
-
-KINKS, LOGARITHMS, PRODUCTS = ("largest", "clipped"), ("logarithm", "log_abs_determinant"), ("mul", "mm", "bmm")
-_LINEAR = MOVES | frozenset(
-    "add as_real_pairs complex conj conj_physical converted neg rsub sub sum view_as_complex".split()  # noqa: SIM905
-)
-# They are linear while this operand is constant.
-_LINEAR_BUT_FOR = {"div": 1, "where": 0, "masked_fill": 1}
-# What turns a position or a power into an amplitude. Its curvature is left to ρ.
-_SMOOTH = ("exp", "sin", "cos", "polar", "root", "sigmoid")
 
 
 class _Degrees(NamedTuple):
@@ -40,6 +31,7 @@ class Cut:
         terms: the inner values that the outer part reads.
         logarithms: the nodes that give those terms which are logarithms.
         squaring: the nodes that multiply a variable by itself, each with those variables.
+        quadratic: the inner values that follow from a product such as F·Fᴴ, and from no squared norm.
         multiplied: the pairs of variables that multiply each other.
         inexact: the variables in which some amplitude is not linear, each with a node that makes it so.
         kinks, nonlinear: the outer part's extrema, and its other nodes that are not linear.
@@ -60,14 +52,15 @@ class Cut:
                 self._degrees.update(dict.fromkeys(node.outputs, degrees))
         read = [*(x for node in outer for x in node.operands()), *graph.outputs]
         self.terms: list[Value] = list(dict.fromkeys(x for x in read if isinstance(x, Value) and x in self._degrees))
-        self.logarithms = {node.outputs[0]: node for node in inner if node.name in LOGARITHMS}
-        self.kinks = [node for node in outer if node.name in KINKS]
-        self.nonlinear = [node for node in outer if node.name not in KINKS and not self._is_linear(node)]
+        self.logarithms = {node.outputs[0]: node for node in inner if operations.of(node).is_logarithm}
+        self.kinks = [node for node in outer if operations.of(node).is_largest]
+        self.nonlinear = [node for node in outer if not (operations.of(node).is_largest or self._is_linear(node))]
         self.under_nonlinear: set[Value] = set()
         for node in reversed(outer):
             if any(node is x for x in self.nonlinear) or not self.under_nonlinear.isdisjoint(node.outputs):
                 self.under_nonlinear.update(node.operands())
         self.squaring = self._squaring(inner)
+        self.quadratic = {x for x, own in self._degrees.items() if not (own.is_amplitude or own.is_squared)}
         constant = [node for node in graph.nodes if not node.sources & self.varying]
         self.outer_nodes = constant + outer
 
@@ -79,33 +72,34 @@ class Cut:
         return self._degrees[term].is_amplitude
 
     def _is_linear(self, node: Node) -> bool:
-        name = node.name.strip("_")
-        if name in PRODUCTS:
+        operation = operations.of(node)
+        if operation.multiplies:
             return not all(map(self._varying, node.arguments))
-        if name in _LINEAR_BUT_FOR:
-            return not self._varying(node.arguments[_LINEAR_BUT_FOR[name]]) and not node.options.get("rounding_mode")
+        if operation.constant_operand is not None:
+            return not self._varying(node.arguments[operation.constant_operand]) and not any(node.options.values())
         dtypes = [x.dtype for x in (*node.outputs, *filter(self._varying, node.operands()))]
-        return name in _LINEAR and all(x in (torch.float64, torch.complex128) for x in dtypes)
+        return operation.is_linear and all(x in (torch.float64, torch.complex128) for x in dtypes)
 
     def _degrees_after(self, node: Node) -> _Degrees | None:
         """None for an outer node."""
+        operation = operations.of(node)
         found = [self._degrees.get(x) for x in node.operands() if self._varying(x)]
         operands = [x for x in found if x is not None and not x.is_logarithm]
         if len(operands) < len(found):
             return None
         names, is_squared = self._varying(node.outputs[0]), any(x.is_squared for x in operands)
         each = {name: [x.by_variable.get(name, 0) for x in operands] for name in names}
-        if self._is_linear(node) or node.name in LOGARITHMS:
-            return _Degrees({name: max(x) for name, x in each.items()}, is_squared, node.name in LOGARITHMS)
-        if node.name == "squares" and not is_squared:
+        if self._is_linear(node) or operation.is_logarithm:
+            return _Degrees({name: max(x) for name, x in each.items()}, is_squared, operation.is_logarithm)
+        if operation.multiplies == "itself" and not is_squared:
             self.inexact |= {name: node for name, x in each.items() if max(x) > 1}
             return _Degrees(dict.fromkeys(names, 2), True)
-        if node.name in PRODUCTS and not (is_squared and max(map(sum, each.values())) > 2):
+        if operation.multiplies in ("entries", "matrices") and not (is_squared and max(map(sum, each.values())) > 2):
             left, right = map(self._varying, node.arguments)
             self.multiplied |= {frozenset((a, b)) for a in left for b in right if a != b and left != right}
             self.inexact |= {name: node for name, x in each.items() if sum(x) > 2}
             return _Degrees({name: sum(x) for name, x in each.items()}, is_squared)
-        if node.name in _SMOOTH and all(x.is_amplitude for x in operands):
+        if operation.gives_amplitude and all(x.is_amplitude for x in operands):
             self.inexact |= dict.fromkeys(names, node)
             return _Degrees(dict.fromkeys(names, 1))
         return None
@@ -116,11 +110,11 @@ class Cut:
         for node in reversed(inner):
             if reached.isdisjoint(node.outputs):
                 continue
-            if node.name == "squares":
+            if (multiplies := operations.of(node).multiplies) == "itself":
                 found.append((node, self._varying(node.outputs[0])))
                 continue
             reached.update(node.operands())
-            if node.name in PRODUCTS and (shared := frozenset.intersection(*map(self._varying, node.arguments))):
+            if multiplies and (shared := frozenset.intersection(*map(self._varying, node.arguments))):
                 degrees = self._degrees[node.outputs[0]].by_variable
                 found += [(node, shared)] if all(degrees[name] == 2 for name in shared) else []
         return found[::-1]

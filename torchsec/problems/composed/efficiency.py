@@ -27,7 +27,7 @@ class SecrecyEfficiency(Downlink):
     name = "secrecy-efficiency"
     fields = Downlink.fields | {
         "circuit_power": Field("budget", (), "the power that is consumed whatever is sent", swept=False),
-        "amplifier_efficiency": Field("number", (), "the share of the amplifier's power that is sent"),
+        "amplifier_efficiency": Field("number", (), "the share of the amplifier's power that is sent", signed=False),
         "min_rate": Field(
             "target", ("I",), "each user's least secrecy rate", optional=True, swept=False, decibels=False
         ),

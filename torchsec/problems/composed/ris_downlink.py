@@ -33,7 +33,7 @@ class RisDownlink(Downlink):
     """
 
     name = "ris-downlink"
-    fields = Downlink.fields | LINKS | {"weights": Field("number", ("I",), "each user's weight")}
+    fields = Downlink.fields | LINKS | {"weights": Field("number", ("I",), "each user's weight", signed=False)}
     fields |= {
         "h_eve": replace(fields["h_eve"], optional=True),
         "h_ris_eve": replace(fields["h_ris_eve"], optional=True),
@@ -45,8 +45,6 @@ class RisDownlink(Downlink):
         check_choice("utility", self.utility, ("sum", "min"))
         if (self.h_eve is None) != (self.h_ris_eve is None):
             raise InputError("h_eve, h_ris_eve: give both or neither. A blocked link is zero")
-        if (self.weights < 0).any():
-            raise InputError("weights: must not be negative")
 
     def links(self, x: Any) -> tuple[Tensor, Tensor | None]:
         users = self.h + (self.h_ris_users * x.reflection) @ self.h_ris

@@ -20,7 +20,7 @@ from torchsec.information.gaussian import gaussian_information, log_det_rate
 from torchsec.information.nodes import rule_bytes
 from torchsec.modelling import Complex, Program, at_most
 from torchsec.modelling.constraints import Constraint
-from torchsec.modelling.variables import Variable
+from torchsec.modelling.variable import Variable
 
 NOISE = {"noise": Field("noise", (), "noise variance at every receive antenna")}
 POWER = {"power": Field("budget", (), "total transmit power")}
