@@ -57,7 +57,7 @@ ARITHMETIC = [
     "(z + 3).reciprocal()", "z.conj_physical()", "z.conj().imag", "torch.view_as_real(z)", "torch.complex(a, b)",
     "torch.view_as_complex(torch.stack([a, b], -1))", "torch.polar(positive(a), b)", "z.angle()", "z.sgn()",
     "torch.addcmul(c, a, b, value=2)", "torch.addcmul(c, a, a)", "torch.hypot(a, c)", "a.abs()", "z.abs()",
-    "torch.where(a > 9, math.nan, a)",
+    "torch.where(c > 9, math.nan, a)",
     "a.square().sqrt()", "z.abs() ** 2", "z.abs() ** 3", "a.to(torch.complex128)", "(a * 1.5).double()",
 ]
 FUNCTIONS = [

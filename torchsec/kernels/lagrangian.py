@@ -3,9 +3,9 @@
 It minimises the sum over groups of each group's worst loss, subject to constraints ≤ 0. A group whose loss is positive
 counts with the weight `leaks[g]`. If groups are optional, that weight falls to zero after the first round.
 
-A model gives these methods. Points and values are in lanes, and only the first `state.live[0]` lanes matter.
+A model gives these methods. Points and values are in lanes, and only the first `state.counts.live` lanes matter.
 
-- `enter(stage, level)`: prepares a round, or returns False to skip it.
+- `enter(stage, level)`: prepares a round of `screen`, or returns False to skip it.
 - `start(state, draws, first)`: sets `state.y` to the starts from number `first` on.
 - `mutate(state, draws, mask)`: changes the points in these lanes at random.
 - `precondition(state)`: chooses a matrix C at `state.y`, for which the loss in C⁻¹y is well conditioned.
@@ -30,12 +30,33 @@ from torchsec.kernels.linalg import TINY
 from torchsec.kernels.multistart import Pool
 from torchsec.kernels.numbers import WIDTH, Lanes, any_lane, exp, lane, lane_numbers, lanes, larger, log, smaller, where
 from torchsec.kernels.plan import FIRST_PENALTY, LEAST_WEIGHT, MOST_PENALTY, PENALTY_GROWTH, SHARPNESS, Plan
-from torchsec.kernels.views import View, as_lanes, clear, copy, flat, new_integers, new_lanes, part, shaped
+from torchsec.kernels.records import record_of, record_size
+from torchsec.kernels.views import View, as_lanes, clear, copy, flat, new_lanes, new_reals, part, shaped
 
 _MEMORY = 5
 # A model may update its multipliers within an outer step, after so many steps.
 _UPDATE_STEPS = 3
 _INNER_STEPS, _SCREENING_TOL = 40, 2e-3
+
+
+class Errors:
+    gradient: Lanes  # its largest entry
+    multipliers: Lanes
+
+
+class Counts:
+    live: int  # the lanes that matter
+    candidates: int  # in the pool
+    packs: int  # of random draws that have been used
+    steps: int
+
+
+_as_errors, _as_counts, _ERRORS, _COUNTS = (
+    record_of(Errors),
+    record_of(Counts),
+    record_size(Errors),
+    record_size(Counts),
+)
 
 
 class State(NamedTuple):
@@ -49,13 +70,21 @@ class State(NamedTuple):
     penalty: View  # [1]
     carried: View  # whatever else a model keeps with a candidate
     spare: View  # room for another candidate
-    values: View  # [2, G·K + C]: the functions at y, and at the trial point
-    slopes: View  # [G·K + C]: the augmented Lagrangian's, in each function
-    vectors: View  # [4, n]: the gradient, the trial point, its gradient, and the step
-    pairs: View  # [2, memory, n]: steps, and the changes of the gradient
-    products: View  # [2, memory]
-    error: View  # [3]: the gradient's largest entry, the multipliers' error, and the share of a step that is taken
-    live: View  # [1]
+    # The G·K + C functions at y and at the trial point, and the augmented Lagrangian's slopes in them.
+    values: View
+    trial_values: View
+    slopes: View
+    gradient: View
+    trial: View
+    trial_gradient: View
+    step: View
+    # The pairs of limited-memory BFGS [memory, n], and for each 1 / (step·change) and room for a number.
+    steps: View
+    changes: View
+    reciprocals: View
+    shares: View
+    errors: Errors
+    counts: Counts
     pool: Pool
 
 
@@ -95,13 +124,19 @@ def allocate(space: View, plan: Plan, shape: tuple[int, int, int, int], is_optio
         part(candidate, size + functions + groups, 1),
         part(candidate, size + functions + groups + 1, carried),
         new_lanes(space, len(candidate)),
-        new_lanes(space, (2, functions)),
         new_lanes(space, functions),
-        new_lanes(space, (4, size)),
-        new_lanes(space, (2, _MEMORY, size)),
-        new_lanes(space, (2, _MEMORY)),
-        new_lanes(space, 3),
-        new_integers(space, 1),
+        new_lanes(space, functions),
+        new_lanes(space, functions),
+        new_lanes(space, size),
+        new_lanes(space, size),
+        new_lanes(space, size),
+        new_lanes(space, size),
+        new_lanes(space, (_MEMORY, size)),
+        new_lanes(space, (_MEMORY, size)),
+        new_lanes(space, _MEMORY),
+        new_lanes(space, _MEMORY),
+        _as_errors(new_lanes(space, _ERRORS)),
+        _as_counts(new_reals(space, _COUNTS)),
         multistart.allocate(space, plan.capacity, len(candidate)),
     )
 
@@ -137,7 +172,7 @@ def augmented(state: State, values: View) -> Lanes:
 @compiled
 def expand(model: Any, state: State, y: View, values: View, gradient: View) -> Lanes:
     count, rest = len(flat(state.weights)), len(state.multipliers)
-    model.evaluate(y, part(values, 0, count), part(values, count, rest), state.live[0])
+    model.evaluate(y, part(values, 0, count), part(values, count, rest), state.counts.live)
     loss = augmented(state, values)
     model.differentiate(y, part(state.slopes, 0, count), part(state.slopes, count, rest), gradient)
     return loss
@@ -155,8 +190,8 @@ def _add_and_project(vector: View, factor: Lanes, added: View, gain: Lanes, onto
 @compiled
 def _direction(state: State, count: int, scale: Lanes) -> None:
     """The two loops of limited-memory BFGS, with one pass over the vectors for each pair."""
-    steps, changes, reciprocals, shares = state.pairs[0], state.pairs[1], state.products[0], state.products[1]
-    direction, added, factor, one = state.vectors[3], state.vectors[0], lanes(-1.0), lanes(1.0)
+    steps, changes, reciprocals, shares = state.steps, state.changes, state.reciprocals, state.shares
+    direction, added, factor, one = state.step, state.gradient, lanes(-1.0), lanes(1.0)
     oldest = max(count - _MEMORY, 0)
     clear(direction)
     for number in range(count - 1, oldest - 1, -1):
@@ -172,13 +207,7 @@ def _direction(state: State, count: int, scale: Lanes) -> None:
 @compiled
 def descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> int:
     """Steps until the `watched` lanes are done. A refused step still teaches its curvature, and shortens the next."""
-    y, gradient, trial, trial_gradient, step = (
-        state.y,
-        state.vectors[0],
-        state.vectors[1],
-        state.vectors[2],
-        state.vectors[3],
-    )
+    y, gradient, trial, trial_gradient, step = state.y, state.gradient, state.trial, state.trial_gradient, state.step
     loss, length, scale, norm, count = lanes(0.0), lanes(1.0), lanes(1.0), lanes(0.0), 0
     copy(trial, y)
     for count in range(steps + 1):
@@ -189,7 +218,7 @@ def descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> i
             share = smaller(length, 1.0 / model.step_length(step, trial))
             for i in range(len(y)):
                 step[i], trial[i] = share * step[i], y[i] + share * trial[i]
-        reached = expand(model, state, trial, state.values[1], trial_gradient)
+        reached = expand(model, state, trial, state.trial_values, trial_gradient)
         model.apply_preconditioner(trial_gradient, True)
         accepted = lanes(0.0) < 1.0
         if count:
@@ -203,14 +232,14 @@ def descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> i
             is_defined = abs(reached) < math.inf
             for i in range(len(y)):
                 change = where(is_defined, trial_gradient[i] - gradient[i], 0.0)
-                state.pairs[0, k, i], state.pairs[1, k, i] = step[i], change
+                state.steps[k, i], state.changes[k, i] = step[i], change
                 slope, curvature = slope + step[i] * gradient[i], curvature + step[i] * change
                 change_size, step_size = change_size + change * change, step_size + step[i] * step[i]
             is_useful = (
                 (curvature > 0) & (curvature * curvature > 1e-16 * change_size * step_size) & (step_size > 1e-40)
             )
             accepted = reached <= loss + 1e-4 * slope + 1e-14 * abs(loss)
-            state.products[0, k] = where(is_useful, 1.0 / curvature, 0.0)
+            state.reciprocals[k] = where(is_useful, 1.0 / curvature, 0.0)
             scale = where(is_useful, curvature / change_size, where(accepted, smaller(3.0 * scale, 1e30), scale))
             length = where(accepted, smaller(4.0 * length, 1.0), larger(length / 4, 1e-11))
         loss, norm = where(accepted, reached, loss), lanes(0.0)
@@ -218,12 +247,15 @@ def descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> i
             y[i], gradient[i] = where(accepted, trial[i], y[i]), where(accepted, trial_gradient[i], gradient[i])
             norm = larger(norm, abs(gradient[i]))
         for j in range(len(state.slopes)):
-            state.values[0, j] = where(accepted, state.values[1, j], state.values[0, j])
+            state.values[j] = where(accepted, state.trial_values[j], state.values[j])
         if not count:
             scale = smaller(0.3, 0.1 / (norm + TINY))
         is_done = not any_lane(watched & (norm > tol) & (length > 1e-10))
         if 0 < count < steps - 2 and (count % _UPDATE_STEPS == 0 or is_done) and model.update(accepted):
-            loss, norm = where(accepted, expand(model, state, trial, state.values[1], trial_gradient), loss), lanes(0.0)
+            loss, norm = (
+                where(accepted, expand(model, state, trial, state.trial_values, trial_gradient), loss),
+                lanes(0.0),
+            )
             model.apply_preconditioner(trial_gradient, True)
             for i in range(len(y)):
                 gradient[i] = where(accepted, trial_gradient[i], gradient[i])
@@ -231,14 +263,14 @@ def descend(model: Any, state: State, steps: int, tol: float, watched: Any) -> i
             is_done = not any_lane(watched & (norm > tol) & (length > 1e-10))
         if is_done:
             break
-    state.error[0], state.error[2] = norm + 0.0 * loss, length
+    state.errors.gradient = norm + 0.0 * loss
     return count
 
 
 @compiled
 def renew(state: State) -> Lanes:
     """Updates the multipliers. Returns an estimate of the loss once the point is made feasible."""
-    (groups, members), values, slopes = state.weights.shape, state.values[0], state.slopes
+    (groups, members), values, slopes = state.weights.shape, state.values, state.slopes
     merit, error, best = 0.0 * augmented(state, values), lanes(0.0), lanes(math.inf)
     for g in range(groups):
         worst, group_weight = values[g * members], lanes(0.0)
@@ -256,47 +288,52 @@ def renew(state: State) -> Lanes:
         state.multipliers[j], miss = slopes[groups * members + j], values[groups * members + j]
         merit += state.multipliers[j] * miss
         error = larger(error, larger(miss, -state.multipliers[j] * miss))
-    state.error[1] = error
+    state.errors.multipliers = error
     return merit
+
+
+@compiled
+def run_round(model: Any, state: State, plan: Plan, parents: int, count: int, steps: int) -> None:
+    """As a `Round` describes."""
+    counts, parents = state.counts, min(parents, state.counts.candidates)
+    for first in range(0, count, WIDTH):
+        draws, counts.live = as_lanes(plan.draws[counts.packs], plan.draws.shape[1]), min(WIDTH, count - first)
+        counts.packs += first + counts.live > parents
+        if parents:
+            multistart.load(state.pool, state.candidate, first, parents)
+            if first + counts.live > parents:
+                model.mutate(state, draws, lane_numbers() >= parents - first)
+        else:
+            clear(state.candidate)
+            state.penalty[0] = FIRST_PENALTY
+            for g in range(len(state.leaks)):
+                state.leaks[g] = 1.0
+                for k in range(state.weights.shape[1]):
+                    state.weights[g, k] = 1.0 / state.weights.shape[1]
+            model.start(state, draws, first)
+        model.precondition(state)
+        counts.steps += descend(model, state, steps, _SCREENING_TOL, lane_numbers() < counts.live)
+        multistart.store(state.pool, state.candidate, first, model.renew(state))
+    multistart.rank(state.pool, count)
+    counts.candidates = count
 
 
 @compiled
 def screen(model: Any, state: State, plan: Plan) -> tuple[int, int]:
     """Runs the plan's rounds. Returns the number of candidates left in the pool, and of steps taken."""
-    left, packs, steps = 0, 0, 0
+    state.counts.candidates = state.counts.packs = state.counts.steps = 0
     for number in range(len(plan.rounds)):
         row = plan.rounds[number]
-        parents, count = min(int(row[0]), left), int(row[1])
-        if not count or not model.enter(int(row[3]), row[4]):
-            continue
-        for first in range(0, count, WIDTH):
-            draws, state.live[0] = as_lanes(plan.draws[packs], plan.draws.shape[1]), min(WIDTH, count - first)
-            packs += first + state.live[0] > parents
-            if parents:
-                multistart.load(state.pool, state.candidate, first, parents)
-                if first + state.live[0] > parents:
-                    model.mutate(state, draws, lane_numbers() >= parents - first)
-            else:
-                clear(state.candidate)
-                state.penalty[0] = FIRST_PENALTY
-                for g in range(len(state.leaks)):
-                    state.leaks[g] = 1.0
-                    for k in range(state.weights.shape[1]):
-                        state.weights[g, k] = 1.0 / state.weights.shape[1]
-                model.start(state, draws, first)
-            model.precondition(state)
-            steps += descend(model, state, int(row[2]), _SCREENING_TOL, lane_numbers() < state.live[0])
-            multistart.store(state.pool, state.candidate, first, model.renew(state))
-        multistart.rank(state.pool, count)
-        left = count
-    return left, steps
+        if row[1] and model.enter(int(row[3]), row[4]):
+            run_round(model, state, plan, int(row[0]), int(row[1]), int(row[2]))
+    return state.counts.candidates, state.counts.steps
 
 
 @compiled
 def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int, int]:
     """Runs the pool's best until the leader converges, and puts that in every lane. Returns its status and steps."""
-    state.live[0] = min(finalists, WIDTH)
-    multistart.load(state.pool, state.candidate, 0, state.live[0])
+    state.counts.live = min(finalists, WIDTH)
+    multistart.load(state.pool, state.candidate, 0, state.counts.live)
     leader, steps, status, drift, idle, merit = 0, 0, MAX_STEPS, lanes(1.0), 0, lanes(0.0)
     for _ in range(plan.max_steps + 1):
         model.precondition(state)
@@ -306,17 +343,21 @@ def converge(model: Any, state: State, plan: Plan, finalists: int) -> tuple[int,
         )
         taken = descend(model, state, min(_INNER_STEPS, plan.max_steps - steps), tol, lane_numbers() == leader)
         last, merit, steps = lane(merit, leader), model.renew(state), steps + max(taken, 1)
-        is_falling = plan.drift_tol < lane(state.error[1], leader) < 0.5 * lane(drift, leader)
-        is_slow = (state.error[0] <= 10 * tol) & (state.error[1] > 0.25 * drift) & (state.error[1] > plan.drift_tol)
+        is_falling = plan.drift_tol < lane(state.errors.multipliers, leader) < 0.5 * lane(drift, leader)
+        is_slow = (
+            (state.errors.gradient <= 10 * tol)
+            & (state.errors.multipliers > 0.25 * drift)
+            & (state.errors.multipliers > plan.drift_tol)
+        )
         state.penalty[0], drift = (
             smaller(where(is_slow, PENALTY_GROWTH, 1.0) * state.penalty[0], MOST_PENALTY),
-            state.error[1],
+            state.errors.multipliers,
         )
-        for k in range(state.live[0]):
+        for k in range(state.counts.live):
             lead = lane(merit, leader) - lane(merit, k)
             if lead > 1e-6 * abs(lane(merit, k)) + 10 * lane(drift * drift * state.penalty[0], k) + lane(drift, k):
                 leader = k
-        if lane(state.error[0], leader) <= plan.gradient_tol and lane(drift, leader) <= plan.drift_tol:
+        if lane(state.errors.gradient, leader) <= plan.gradient_tol and lane(drift, leader) <= plan.drift_tol:
             status = CONVERGED
             break
         # Between losses that all but tie, the weights move only once the penalty has grown.

@@ -14,7 +14,7 @@ FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY, SHARPNESS = 10.0, 3.0, 1e4, 5.0
 # A weight of zero could never grow again.
 LEAST_WEIGHT = 1e-6
 
-_LEVEL_PENALTIES = (0.1, 0.3, 1.0, 3.0, 10.0)
+LEVEL_PENALTIES = (0.1, 0.3, 1.0, 3.0, 10.0)
 DISCRETE_CANDIDATES = 4 * WIDTH
 
 
@@ -52,7 +52,7 @@ def thinning(starts: int, steps: int, stage: int = 0) -> list[Round]:
 
 def towards_levels(steps: int, stage: int) -> list[Round]:
     """Rounds in which a growing penalty draws the phases to their levels. Each `level` is its weight."""
-    first, *others = _LEVEL_PENALTIES
+    first, *others = LEVEL_PENALTIES
     return [Round(WIDTH, DISCRETE_CANDIDATES, steps, stage, first)] + [
         Round(DISCRETE_CANDIDATES, DISCRETE_CANDIDATES, steps, stage, penalty) for penalty in others
     ]

@@ -20,6 +20,7 @@ from torchsec.modelling.arithmetic import Slots
 from torchsec.modelling.graph import Graph, Node, Value
 from torchsec.modelling.instance import VARIABLE
 from torchsec.modelling.lowering import Lowering
+from torchsec.modelling.products import Product
 from torchsec.modelling.recording import Recorder
 from torchsec.modelling.rewriting import with_primitives
 from torchsec.modelling.variable import Variable
@@ -45,6 +46,17 @@ class _LenientLowering(Lowering):
     def emit(self, node: Node, known: dict[Value, Any]) -> Sequence[Any]:
         """Chains stay whole for later nodes, so that H·F·Fᴴ·Hᴴ is a sum of squares even where F·Fᴴ is also read."""
         return super().emit(node, {x: known[x] for x in node.operands()})
+
+    def matrix_product(self, a: Any, b: Any) -> Product | None:
+        """A single entry is its own transpose. Its conjugate is taken as an adjoint, for the same reason."""
+
+        def oriented(x: Any) -> Any:
+            if not (isinstance(x, Product) and x.array.size == 1 and x.factors[0].slots.is_conjugated):
+                return x
+            factors = self.multiplier.factors(x._replace(array=x.array.reshape(1, 1, 1)))
+            return Product.of(tuple(factor.transposed() for factor in reversed(factors)))
+
+        return super().matrix_product(oriented(a), oriented(b))
 
     def unsupported(self, node: Node, known: Mapping[Value, Any]) -> Sequence[Slots]:
         read = np.concatenate([self.real_slots(known[x]).ravel() for x in node.operands()])

@@ -10,8 +10,7 @@ from torch import Tensor
 from torchsec.core.errors import KernelWarning, warn
 from torchsec.kernels.batch import field_rows
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
-from torchsec.kernels.plan import make_plan
-from torchsec.kernels.statement.layout import BOXED, CHOICES, PHASES, SCALED, Constraints, Layout, Variables
+from torchsec.kernels.statement.layout import Constraints, Layout, Variables
 from torchsec.modelling.blocks import Blocks, Structure
 from torchsec.modelling.caching import cached
 from torchsec.modelling.evaluation import InputSlots, Lowered, on_kernel
@@ -21,7 +20,7 @@ from torchsec.modelling.instance import VARIABLE, example, tracing
 from torchsec.modelling.lowering import Lowering, Unsupported
 from torchsec.modelling.recording import Recorder
 from torchsec.modelling.rewriting import with_primitives
-from torchsec.modelling.schedule import most_generations, patience, rounds
+from torchsec.modelling.schedule import plan_of, schedule_of, tape_reads
 from torchsec.modelling.statement import Statement, Traced, trace
 from torchsec.modelling.variable import Variable
 from torchsec.modelling.verification import Sample
@@ -50,7 +49,7 @@ class Compilation(NamedTuple):
     layout: Layout
     has_levels: bool
     oscillates: bool
-    generations: int
+    reads: int
 
 
 def _decoder(formulation: Formulation, problem: Any, size: int) -> Graph:
@@ -86,27 +85,19 @@ def _slices(variables: Sequence[Variable], blocks: Sequence[Blocks]) -> tuple[np
 
 
 def _described(variables: Sequence[Variable], blocks: Sequence[Blocks], oscillates: bool) -> Variables:
-    rows, first, scaled = [], 0, sum(not x.is_bounded for x in variables)
+    rows, first, unbounded = [], 0, sum(not x.is_bounded for x in variables)
     for x, found in zip(variables, blocks, strict=True):
-        has_columns = x.parts > 1 and (x.rank or len(x.shape) > 2) and found.entries == x.shape[-2]
-        columns = x.coordinate_shape[-2] if has_columns else 1
         switches = x.can_vanish and not (x.is_bounded and oscillates)
-        is_minor = bool(x.rank) and len(x.shape) == 2 and scaled > 1
-        rows.append(
-            (
-                first,
-                x.width,
-                SCALED if not x.is_bounded else BOXED if x.can_vanish else PHASES,
-                x.levels,
-                x.parts,
-                *found[1:],
-                columns,
-                switches,
-                is_minor,
-            )
+        has_columns = switches and x.parts > 1 and len(x.shape) > 2 - bool(x.rank) and found.entries == x.shape[-2]
+        count, is_secondary = (
+            x.coordinate_shape[-2] if has_columns else 1,
+            x.rank > 0 and len(x.shape) == 2 and unbounded > 1,
         )
+        own = x.is_bounded, x.can_vanish, x.levels, x.parts, x.spread
+        rows.append((first, x.width, *own, *found[1:], count, switches, is_secondary))
         first += x.width
-    return Variables(*(np.array([column], np.int64) for column in zip(*rows, strict=True)))
+    columns = zip(Variables._fields, zip(*rows, strict=True), strict=True)
+    return Variables(*(np.array([x], float if name == "spread" else np.int64) for name, x in columns))
 
 
 def _compile(formulation: Formulation, problem: Any) -> Compilation:
@@ -140,7 +131,7 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
         1.0 if problem.minimise else -1.0,
         _described(variables, blocks, oscillates),
         Constraints._make([*(np.array([x], np.int64) for x in columns), formulation.weights[None]]),
-        np.ascontiguousarray(formulation.bearing[None]),
+        np.ascontiguousarray(formulation.dependence[None]),
         slices[None],
         slice_count,
     )
@@ -150,7 +141,7 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
         layout,
         any(x.levels for x in variables),
         oscillates,
-        most_generations(oscillates, tape),
+        tape_reads(tape),
     )
 
 
@@ -183,29 +174,24 @@ def _check_at_unlike_points(lowered: Lowered, formulation: Formulation, problem:
 def kernel_arguments(
     method: Any, compilation: Compilation, traced: Traced, problem: Any, starts: Tensor | None, is_resumed: bool
 ) -> tuple[Any, Answer]:
-    from torchsec.kernels.statement.kernel import Statement as Given
+    from torchsec.kernels.statement.kernel import StatementTask
 
     layout, count = compilation.layout, problem.batch_shape.numel()
     size, constraints = layout.slices.shape[2], layout.constraints.used.size
-    planned = rounds(method.starts, is_resumed, compilation.has_levels, compilation.oscillates, compilation.generations)
-    tolerances = method.tol**0.5, method.tol
-    plan = make_plan(
-        planned,
-        method.seed,
-        size + layout.slice_count + layout.variables.width.size + CHOICES,
-        tolerances,
-        method.max_steps,
-    )
+    schedule = schedule_of(method.tuning, method.starts, is_resumed, compilation)
     points = np.zeros((1, 0, size)) if starts is None else np.ascontiguousarray(starts.numpy(force=True))
-    usual = patience(compilation.oscillates, compilation.lowered.tape.largest_matrix > 1)
-    given = Given(
+    is_multimodal = compilation.oscillates or compilation.lowered.tape.largest_matrix > 1
+    usual = method.tuning.multimodal_patience if is_multimodal else 1.0
+    given = StatementTask(
         compilation.lowered.tape,
         layout,
         compilation.lowered.inputs.filled(traced, problem),
         points,
         field_rows(known, 0) if isinstance(known := problem._patience(), Tensor) else np.full(1, known or usual, float),
         float(method.draws),
-        plan,
+        schedule,
+        plan_of(method, schedule, layout),
+        method.tuning.array,
     )
     widths = size, 2 * constraints, compilation.lowered.tape.kinks, layout.variables.width.shape[1]
     return given, Answer(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsec.core.errors import InputError
 from torchsec.core.linalg import safe_sqrt
-from torchsec.kernels.statement.layout import DIRECT, INDIRECT, TOTAL, UNRELATED
+from torchsec.kernels.statement.layout import DIRECT, INDEPENDENT, THROUGH_CHANNEL, TOTAL
 from torchsec.modelling import operations
 from torchsec.modelling.budgets import totals_of
 from torchsec.modelling.caching import cached
@@ -64,7 +64,7 @@ class Formulation:
             counted = node.arguments[0] if operations.of(node).kink == "norm" else node.outputs[0]
             count = counted.shape.numel() * (1 + counted.dtype.is_complex)
             self.kinks[node.outputs[0]], self.kink_count = self.kink_count + np.arange(count), self.kink_count + count
-        self.bearing = self._bearing(problem)
+        self.dependence = self._dependence(problem)
         counts = np.array([math.prod(shape) for shape in statement.layout.shapes], np.int64)
         self.weights = np.repeat(counts, counts) ** -0.5
         self.senses = np.array(statement.layout.entry_senses, float)
@@ -74,21 +74,21 @@ class Formulation:
     def of(statement: Statement, problem: Any, ranks: Mapping[str, int] | None = None) -> "Formulation":
         return Formulation(statement, problem, ranks or _first_ranks(statement, problem))
 
-    def _bearing(self, problem: Any) -> np.ndarray:
-        """How each entry of the constraints bears on each variable, [V, C]."""
+    def _dependence(self, problem: Any) -> np.ndarray:
+        """How each entry of the constraints depends on each variable, [V, C]."""
         channels = {name for name, field in problem.fields.items() if field.kind == "channel"}
         layout, columns = self.statement.layout, [np.zeros((len(self.names), 0), np.int64)]
         totals = totals_of(trace(problem), problem)
 
-        def bearing(number: int, sources: frozenset[str], name: str) -> int:
+        def dependence(number: int, sources: frozenset[str], name: str) -> int:
             if VARIABLE + name not in sources:
-                return UNRELATED
+                return INDEPENDENT
             if sources & channels:
-                return INDIRECT
+                return THROUGH_CHANNEL
             return TOTAL if (number, name) in totals else DIRECT
 
         for number, (sources, shape) in enumerate(zip(self.statement.constraint_sources(), layout.shapes, strict=True)):
-            column = [bearing(number, sources, name) for name in self.names]
+            column = [dependence(number, sources, name) for name in self.names]
             columns.append(np.repeat(np.array(column)[:, None], math.prod(shape), 1))
         return np.concatenate(columns, 1)
 

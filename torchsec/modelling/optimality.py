@@ -68,7 +68,7 @@ def _bounds(variables: Iterable[Variable], count: int) -> list[np.ndarray]:
 def _probes(formulation: Formulation, named: dict[str, Variable], count: int) -> _Probes:
     from torchsec.kernels.conditions import Space
 
-    is_held, variables = (formulation.bearing == TOTAL).any(1), list(named.values())
+    is_held, variables = (formulation.dependence == TOTAL).any(1), list(named.values())
     free = [name for (name, x), held in zip(named.items(), is_held, strict=True) if not (x.is_bounded or held)]
     groups = [(name,) for name in free] + [tuple(free)] * (len(free) > 1)
 

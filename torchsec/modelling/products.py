@@ -76,9 +76,7 @@ class Multiplier:
     def factors(self, x: Slots | Product) -> tuple[Factor, ...]:
         """Of matrices [b, m, n]."""
         if isinstance(x, Product):
-            # A single entry is its own transpose. Its conjugate is taken as an adjoint, so that A·Aᴴ shows.
-            is_adjoint = x.array.shape[1:] == (1, 1) and x.factors[0].slots.is_conjugated
-            if not is_adjoint and (factors := x.submatrices()) is not None:
+            if (factors := x.submatrices()) is not None:
                 return factors
             if (factors := x._replace(array=x.array.swapaxes(1, 2)).submatrices()) is not None:
                 return tuple(factor.transposed() for factor in reversed(factors))

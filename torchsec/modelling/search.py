@@ -18,7 +18,7 @@ from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, spread, take
 from torchsec.kernels import batch
 from torchsec.kernels.method import STATUS
-from torchsec.kernels.statement.layout import MOST_DENSE, REPAIR_COST, REPAIR_TOLERANCES
+from torchsec.kernels.statement.tuning import TUNING
 from torchsec.modelling import diagnosis, torch_search
 from torchsec.modelling.acceptance import accepted, examined, is_no_worse, misses_zero
 from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of, warn_once
@@ -57,6 +57,7 @@ class ProgramSearch(Method):
     hold: Mapping[str, Any] | None = None
     # For an objective that is a mean over draws, their number.
     draws = 1
+    tuning = TUNING
     # A statement is refused as unbounded only if all its instances are, and not just those that are searched again.
     sees_whole_batch = True
     calls_autograd = honours_held = True
@@ -107,7 +108,7 @@ class ProgramSearch(Method):
 
     def _torch_bytes(self, formulation: Formulation, problem: Any) -> int:
         size = sum(formulation.widths)
-        return (problem.value_bytes() + 256 * size) * max(self.starts or 0, 200, size * (size <= MOST_DENSE))
+        return (problem.value_bytes() + 256 * size) * max(self.starts or 0, 200, size * (size <= TUNING.most_dense))
 
     def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
         """The kernel's answer in the problem's own batch shape, with the value NaN where `run` has more to do."""
@@ -259,7 +260,9 @@ class ProgramSearch(Method):
             return self._on_levels(formulation, traced, problem, data.coordinates(y)), history
         converged, y = data.run(y)[0], torch_search.made_feasible(data, y, 10 * self.tol)
         objective, used, limit, _ = data.run(y)
-        is_spoilt = objective > converged + (REPAIR_COST + REPAIR_TOLERANCES * search.tol) * loss.unit.hypot(converged)
+        is_spoilt = objective > converged + (
+            TUNING.repair_cost + TUNING.repair_tolerances * search.tol
+        ) * loss.unit.hypot(converged)
         status = status.masked_fill(is_spoilt & (status == Status.CONVERGED), Status.STALLED)
         if formulation.has_unknown_operations() and (is_misled := search.is_misled(data)).any():
             warn("the statement jumps, as where it rounds. The answer may be far from an optimum", SearchWarning)

@@ -20,13 +20,14 @@ from torchsec.core.derivatives import value_and_gradient
 from torchsec.core.linalg import safe_divide
 from torchsec.core.tree import repeat, select
 from torchsec.kernels.plan import MOST_PENALTY, PENALTY_GROWTH
-from torchsec.kernels.statement import layout as shared
+from torchsec.kernels.statement import layout
+from torchsec.kernels.statement.tuning import TUNING
 from torchsec.modelling.constraints import finite_sides, relative_excess
 from torchsec.modelling.formulation import Formulation, Kink
 from torchsec.modelling.statement import Traced
 
 # With no Hessian during its first outer steps, it needs a stiffer start than the kernel does, and gentler constraints.
-_FIRST_PENALTY, _LEAST_VANISHING_LIMIT = 3 * shared.FIRST_PENALTY, 6 * shared.LEAST_VANISHING_LIMIT
+_FIRST_PENALTY, _LEAST_VANISHING_LIMIT = 3 * TUNING.first_penalty, 6 * TUNING.least_vanishing_limit
 _SHARP, _STRAIGHT = 1e-100, 1e100
 _PROBES = 8
 
@@ -86,7 +87,7 @@ class Instances(NamedTuple):
         drawn, pieces = multistart.draw(seed, self.sizes, count, self.width), []
         variables = self.formulation.variables(self.problem).values()
         for variable, piece in zip(variables, drawn.split(self.formulation.widths, 1), strict=True):
-            share = shared.FACTOR_SHARE if variable.rank and len(variables) > 1 else 0.9
+            share = TUNING.secondary_share if variable.rank and len(variables) > 1 else 0.9
             pieces.append(variable.random_coordinates(piece, share))
         return torch.cat(pieces, 1)
 
@@ -101,21 +102,23 @@ def _responses(data: Instances, variable: int, exponents: Tensor) -> tuple[Tenso
     )
 
 
-def _natural_size(data: Instances, variable: int, bearing: int) -> Tensor:
+def _natural_size(data: Instances, variable: int, dependence: int) -> Tensor:
     """The least size at which a constraint binds or has made half of its change, or 0. Failing all, the best one."""
-    grid = torch.arange(-shared.DECADES, shared.DECADES, 0.25, dtype=torch.float64, device=data.rows.device)
+    grid = torch.arange(-TUNING.decades, TUNING.decades, 0.25, dtype=torch.float64, device=data.rows.device)
     grid = torch.cat([2 * grid[:1], grid])
-    bears = torch.from_numpy(data.formulation.bearing[variable].clip(max=shared.DIRECT) == bearing).to(grid.device)
-    if bearing and not bears.any():
+    depends = torch.from_numpy(data.formulation.dependence[variable].clip(max=layout.DIRECT) == dependence).to(
+        grid.device
+    )
+    if dependence and not depends.any():
         return torch.zeros_like(data.typical)
     objective, balance = _responses(data, variable, grid.expand(len(data.rows), -1))
-    if not bearing:
+    if not dependence:
         objective = objective.nan_to_num(torch.inf, torch.inf)
         least = objective.amin(1, keepdim=True)
         best = grid[(objective <= least + 1e-3 * least.abs()).int().argmax(1)]
         return 10 ** best.where(best.abs() < 11, 0.0)
     # Where both sides start at zero, the first trace of rounding would pass for the whole change.
-    change = ((balance - balance[:, :1]) * (balance[:, :1] != 0))[..., bears].abs().nan_to_num(0.0).amax(2)
+    change = ((balance - balance[:, :1]) * (balance[:, :1] != 0))[..., depends].abs().nan_to_num(0.0).amax(2)
     first = (change >= change.amax(1, keepdim=True) / 2).int().argmax(1)
     return 10 ** (grid[first] - 0.125) * ((change.amax(1) > 2e-3) & (first > 1))
 
@@ -124,15 +127,15 @@ def _natural_size(data: Instances, variable: int, bearing: int) -> Tensor:
 def calibrated(formulation: Formulation, traced: Traced, problem: Any) -> Instances:
     """With each variable's size, the floors of the constraints, and the size of the objective."""
     rows, variables = torch.arange(len(problem), device=problem.device), formulation.variables(problem).values()
-    faint, ones = 10 ** (-2 * shared.DECADES), torch.ones_like(rows).double()
+    faint, ones = 10 ** (-2 * TUNING.decades), torch.ones_like(rows).double()
     sizes = torch.stack([ones * (math.sqrt(x.width) if x.is_bounded else faint) for x in variables], 1)
     data = Instances(formulation, [traced], problem, rows, sizes, ones[:, None], ones[:, None], ones)
-    for bearing in (shared.DIRECT, shared.INDIRECT, shared.UNRELATED):
+    for dependence in (layout.DIRECT, layout.THROUGH_CHANNEL, layout.INDEPENDENT):
         for variable, own in enumerate(sizes.unbind(1)):
             if (own == faint).any():
-                own.copy_(_natural_size(data, variable, bearing).clamp(min=faint).where(own == faint, own))
+                own.copy_(_natural_size(data, variable, dependence).clamp(min=faint).where(own == faint, own))
     is_scaled = rows.new_tensor([not x.is_bounded for x in variables]).bool()
-    is_total = torch.from_numpy(formulation.bearing == shared.TOTAL).to(rows.device)
+    is_total = torch.from_numpy(formulation.dependence == layout.TOTAL).to(rows.device)
     sizes *= ~(is_scaled & (is_total & (data.run(data.draws(1, 0).expand(len(rows), -1))[2][:, None] == 0)).any(2))
     # The draws are all of one length, at which a difference of two powers would be zero.
     lengths = (0.1 * multistart.draw(1, sizes, _PROBES, len(variables))).exp()
@@ -142,11 +145,11 @@ def calibrated(formulation: Formulation, traced: Traced, problem: Any) -> Instan
     objective, used, limit = (x.unflatten(0, (-1, _PROBES)).nan_to_num(0.0, 0.0, 0.0) for x in probed[:3])
     typical, size = objective.abs().mean(1), (used.abs() + limit.abs()).mean(1)
     keeps_its_sign, is_varying = (limit > 0).all(1) | (limit < 0).all(1), (limit != limit[:, :1]).any(1)
-    floors = torch.where(keeps_its_sign, shared.LEAST_LIMIT * is_varying, 1.0) * size.where(size > 0, 1.0)
+    floors = torch.where(keeps_its_sign, TUNING.least_limit * is_varying, 1.0) * size.where(size > 0, 1.0)
     can_vanish = keeps_its_sign & (data.run(sizes.new_zeros(len(rows), data.width))[2] == 0)
     floors = floors.where(~can_vanish, _LEAST_VANISHING_LIMIT * limit.abs().mean(1))
     is_ratio = (limit > 0).all(1) & (limit.new_tensor(formulation.statement.layout.entry_senses) < 0)
-    knees = is_ratio * torch.where((used > 0).all(1), size.new_tensor(shared.KNEE_IF_POSITIVE), shared.KNEE_IF_SIGNED)
+    knees = is_ratio * torch.where((used > 0).all(1), size.new_tensor(TUNING.knee), TUNING.signed_knee)
     return data._replace(floors=floors, knees=knees, typical=typical.where(typical > 0, 1.0))
 
 
@@ -197,7 +200,7 @@ class Lagrangian(NamedTuple):
     def for_outer_step(self, y: Tensor, is_first: bool, is_unclipped: bool = False) -> "Lagrangian":
         """With the unit and the kinks' widths that suit this point."""
         objective = self.data.run(y)[0].nan_to_num(0.0, 0.0, 0.0)
-        unit = objective.abs().maximum(shared.LEAST_UNIT * self.data.typical).maximum(0.3 * self.unit)
+        unit = objective.abs().maximum(TUNING.least_unit * self.data.typical).maximum(0.3 * self.unit)
         change = self.unit.hypot(objective) / unit.hypot(objective)
         changed = self._replace(unit=unit, multipliers=self.multipliers * change[:, None])
         if not self.centres.shape[1]:
@@ -208,7 +211,7 @@ class Lagrangian(NamedTuple):
             mixing = 1 + 0.01 * torch.arange(used.shape[1], device=y.device).sin()
             total = changed.loss(objective).sum() + (mixing * self.data.measured(used, limit)).sum()
             slope, is_clip = torch.autograd.grad(total, probe)[0].nan_to_num(0.0, 0.0, 0.0), report > 2
-        widths = (1 / (shared.FIRST_SHARPNESS * self.penalty[:, None] * slope)).where(slope > 1e-80, _SHARP)
+        widths = (1 / (TUNING.first_sharpness * self.penalty[:, None] * slope)).where(slope > 1e-80, _SHARP)
         is_straight, centres = is_clip & (slope < 0) & is_unclipped, report - 4 * is_clip if is_first else self.centres
         return changed._replace(
             centres=centres.masked_fill(is_straight, 1.0), widths=widths.masked_fill(is_straight, _STRAIGHT)
@@ -232,7 +235,7 @@ class _Candidates(NamedTuple):
 
 
 def _refine(steps: int, number: int, candidates: _Candidates) -> tuple[_Candidates, Tensor]:
-    loss = candidates.loss.for_outer_step(candidates.y, number == 0, number < shared.UNCLIPPED_OUTER_STEPS)
+    loss = candidates.loss.for_outer_step(candidates.y, number == 0, number < TUNING.unclipped_steps)
     y, _, taken = minimise(loss, candidates.y, steps, 1e-3)
     loss, _, merit = loss.renewed(y)
     return _Candidates(loss, y, candidates.steps + taken), merit
@@ -263,7 +266,7 @@ def _without_negligible(data: Instances, y: Tensor, tolerance: float) -> Tensor:
     variables = data.formulation.variables(data.problem).values()
     pieces = zip(variables, data.coordinates(y).split(data.formulation.widths, 1), data.sizes.split(1, 1), strict=True)
     sizes = torch.cat([x.amplitudes(own, size) for x, own, size in pieces], 1)
-    for share in shared.NEGLIGIBLE_SHARES:
+    for share in TUNING.negligible_shares:
         if not (miss > tolerance).any():
             break
         objective, left = _misses(data, trial := y.masked_fill(sizes < share, 0.0))
@@ -275,7 +278,7 @@ def made_feasible(data: Instances, y: Tensor, tolerance: float) -> Tensor:
     """As the kernel's `meet_constraints`, for points at which a search has ended."""
     y = _without_negligible(data, y, tolerance)
     limit = data.run(y)[2].abs()
-    exact = data._replace(floors=data.floors.minimum(limit.where(limit > 0, shared.MOST_FINAL_FLOOR)))
+    exact = data._replace(floors=data.floors.minimum(limit.where(limit > 0, TUNING.largest_final_scale)))
     return _without_negligible(data, restored(exact, y, 8, 40, tolerance), tolerance)
 
 
@@ -300,7 +303,7 @@ class TorchSearch(RestartedSearch):
         # Where silence is the better objective but misses a floor, a start would fall into it and never leave.
         is_drawn_to_silence = ((silent < objective) & (many.measured(*sides) > 1e-6).any(1)) | ~objective.isfinite()
         y = select(
-            is_drawn_to_silence, restored(many, y, 6 * bool(is_drawn_to_silence.any()), 12, shared.START_TOLERANCE), y
+            is_drawn_to_silence, restored(many, y, 6 * bool(is_drawn_to_silence.any()), 12, TUNING.start_violation), y
         )
         candidates = _Candidates(Lagrangian.first(many), y, torch.zeros_like(y[:, 0]))
         kept = (count, count, max(count // 4, 1), 1) if count > 1 or not self.is_resumed else ()

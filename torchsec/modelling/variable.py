@@ -76,7 +76,8 @@ class Variable:
         return changed
 
     def check(self, name: str, problem: Problem) -> None:
-        """Raises `InputError` if its set is empty."""
+        """Raises `InputError` for options that make no sense."""
+        self.resolved(problem)
 
     @property
     def scaled_shape(self) -> tuple[int, ...]:

@@ -13,57 +13,72 @@ from torchsec.kernels.interior_point import CONVERGED, MAX_STEPS, STALLED
 from torchsec.kernels.linalg import TINY, add_scaled, inner, scale
 from torchsec.kernels.numbers import WIDTH, exp, lane, lane_numbers, lane_sum, lanes, larger, where
 from torchsec.kernels.plan import Plan
-from torchsec.kernels.statement import hessian, preconditioner
-from torchsec.kernels.statement.layout import MOST_DENSE, Layout
-from torchsec.kernels.statement.loss import GAP, GAP_WEIGHT, IS_CURRENT, IS_FINAL, SHARPNESS, Loss
+from torchsec.kernels.records import record_of, record_size
+from torchsec.kernels.statement import hessian, outer_step, preconditioner
+from torchsec.kernels.statement.loss import Loss
 from torchsec.kernels.statement.preconditioner import Preconditioner
-from torchsec.kernels.tape import Tape
-from torchsec.kernels.views import View, as_lanes, copy, new_integers, new_reals, part
+from torchsec.kernels.views import View, as_lanes, copy, new_reals, part
 
 _MEMORY = 24
 # Balances rounding against the third derivative, in a Hessian that only preconditions.
 _DIFFERENCE = 3e-8
-# The Hessian serves for this many steps for each coordinate. It costs one evaluation for each eight.
-_HESSIAN_AGE = 0.2
-# Up to this many coordinates a Hessian costs less than the steps that it saves, so it is formed at once.
-_ALWAYS_DENSE = 128
-_LEAST_DAMPING = 1e-5
-# A gradient that is this steep can look small only beside a high curvature, so the Hessian must then be a fresh one.
-_STEEP = 0.03
-# The multipliers are updated after this many steps, even if the point has not settled.
-_MOST_INNER_STEPS = 200
-# Newton's steps bear larger penalties than the screening's do. One that is too slow grows by this factor.
-_LEAST_PENALTY, _LEAST_SHARPNESS, _GROWTH, _MOST_PENALTY = 3.0, 30.0, 8.0, 1e5
+# The lanes try from a hundredth of a step to four. Lane 5 tries the whole one, and the logarithms of the shorter and
+# the longer ones are spaced by these.
+_WHOLE_STEP, _SHORT_SPACING, _LONG_SPACING = 5, 0.92, 0.693
+# Where no length gains, the next are shorter by this factor. Below the second share, the search is stuck.
+_SHORTENING, _SHORTEST = 1e-3, 1e-9
+# Losses within this of each other differ by rounding alone.
+_ROUNDING = 1e-13
+
+
+class _Memory:
+    pairs: int  # so far
+    is_dense: bool  # whether the Hessian is in use
+
+
+_as_memory, _MEMORY_SIZE = record_of(_Memory), record_size(_Memory)
 
 
 class Polisher(NamedTuple):
     """Its vectors are padded to whole lanes, and are in coordinates divided by `scales`."""
 
     scales: View
-    vectors: View  # [3, n]: the gradient, the direction, and room for another
-    pairs: View  # [2, memory, n]
-    products: View  # [2, memory]
-    count: View  # [1]: of the pairs so far
-    matrices: View  # [2, n, n]: the Hessian, and its factor
+    gradient: View
+    direction: View
+    scratch: View
+    # The pairs of limited-memory BFGS [memory, n], and for each 1 / (step·change) and room for a number.
+    steps: View
+    changes: View
+    curvatures: View
+    shares: View
+    memory: _Memory
+    # The Hessian, its factor, and the reciprocals of that one's diagonal.
+    matrix: View
+    factor: View
     reciprocals: View
-    is_dense: View  # [1]: whether the Hessian is in use
     blocks: Preconditioner
 
 
 @compiled
-def allocate(space: View, tape: Tape, layout: Layout) -> Polisher:
-    size = len(layout.coordinates)
-    padded, dense = (size + WIDTH - 1) // WIDTH * WIDTH, size * (size <= MOST_DENSE)
+def allocate(space: View, loss: Loss, blocks: Preconditioner) -> Polisher:
+    size = len(loss.layout.coordinates)
+    padded, dense = (size + WIDTH - 1) // WIDTH * WIDTH, size * (size <= loss.tuning.most_dense)
+    vectors, pairs = new_reals(space, (4, padded)), new_reals(space, (2, _MEMORY, padded))
+    products, matrices = new_reals(space, (2, _MEMORY)), new_reals(space, (2, dense, padded))
     return Polisher(
-        new_reals(space, padded),
-        new_reals(space, (3, padded)),
-        new_reals(space, (2, _MEMORY, padded)),
-        new_reals(space, (2, _MEMORY)),
-        new_integers(space, 1),
-        new_reals(space, (2, dense, padded)),
+        vectors[0],
+        vectors[1],
+        vectors[2],
+        vectors[3],
+        pairs[0],
+        pairs[1],
+        products[0],
+        products[1],
+        _as_memory(new_reals(space, _MEMORY_SIZE)),
+        matrices[0],
+        matrices[1],
         new_reals(space, dense),
-        new_integers(space, 1),
-        preconditioner.allocate(space, tape, layout.variables),
+        blocks,
     )
 
 
@@ -80,28 +95,28 @@ def _dot(a: View, b: View) -> float:
 @compiled
 def _renew_hessian(model: Loss, work: Polisher, damping: float) -> None:
     state = model.state
-    y, base, moved, gradient, matrix = state.y, state.vectors[0], state.vectors[1], state.vectors[2], work.matrices[0]
+    y, base, moved, gradient, matrix = state.y, state.gradient, state.trial, state.trial_gradient, work.matrix
     columns = as_lanes(matrix, (len(matrix), matrix.shape[1] // WIDTH))
-    lagrangian.expand(model, state, y, state.values[1], base)
+    lagrangian.expand(model, state, y, state.trial_values, base)
     copy(moved, y)
     for first in range(0, len(y), WIDTH):
         last = min(first + WIDTH, len(y))
         for i in range(first, last):
             moved[i] += where(lane_numbers() + first == i, _DIFFERENCE * work.scales[i], 0.0)
-        lagrangian.expand(model, state, moved, state.values[1], gradient)
+        lagrangian.expand(model, state, moved, state.trial_values, gradient)
         for i in range(len(y)):
             columns[i, first // WIDTH] = (gradient[i] - base[i]) * (work.scales[i] / _DIFFERENCE)
         copy(part(moved, first, last - first), part(y, first, last - first))
-    hessian.factorise(matrix, damping, work.matrices[1], work.reciprocals, work.vectors[2])
+    hessian.factorise(matrix, damping, work.factor, work.reciprocals, work.scratch)
 
 
 @compiled
 def _precondition(work: Polisher, vector: View, room: View, is_whole: bool) -> None:
     """Multiplies by the inverse of the Hessian's first guess, or else by one of its two factors."""
-    if work.is_dense[0]:
-        hessian.solve(work.matrices[1], work.reciprocals, vector, True)
+    if work.memory.is_dense:
+        hessian.solve(work.factor, work.reciprocals, vector, True)
         if is_whole:
-            hessian.solve(work.matrices[1], work.reciprocals, vector, False)
+            hessian.solve(work.factor, work.reciprocals, vector, False)
         return
     for i in range(len(room)):
         room[i] = vector[i] / (work.scales[i] + TINY)
@@ -113,17 +128,17 @@ def _precondition(work: Polisher, vector: View, room: View, is_whole: bool) -> N
 
 @compiled
 def _direction(work: Polisher, room: View) -> None:
-    direction, count = work.vectors[1], work.count[0]
-    steps, changes, reciprocals, shares = work.pairs[0], work.pairs[1], work.products[0], work.products[1]
-    copy(direction, work.vectors[0])
+    direction, count = work.direction, work.memory.pairs
+    steps, changes, reciprocals, shares = work.steps, work.changes, work.curvatures, work.shares
+    copy(direction, work.gradient)
     for number in range(count - 1, max(count - _MEMORY, 0) - 1, -1):
         k = number % _MEMORY
         shares[k] = reciprocals[k] * _dot(steps[k], direction)
         add_scaled(_blocks(direction), -shares[k], _blocks(changes[k]))
     _precondition(work, direction, room, True)
     gain = 1.0
-    if count and not work.is_dense[0]:
-        copy(work.vectors[2], changes[(count - 1) % _MEMORY])
+    if count and not work.memory.is_dense:
+        copy(work.scratch, changes[(count - 1) % _MEMORY])
         gain = 1.0 / (reciprocals[(count - 1) % _MEMORY] * _length(work, room) ** 2)
     scale(_blocks(direction), -gain)
     for number in range(max(count - _MEMORY, 0), count):
@@ -133,38 +148,40 @@ def _direction(work: Polisher, room: View) -> None:
 
 @compiled
 def _length(work: Polisher, room: View) -> float:
-    """Of the third vector, in the metric of the Hessian's first guess."""
-    _precondition(work, work.vectors[2], room, False)
-    return math.sqrt(_dot(work.vectors[2], work.vectors[2]))
+    """Of the scratch vector, in the metric of the Hessian's first guess."""
+    _precondition(work, work.scratch, room, False)
+    return math.sqrt(_dot(work.scratch, work.scratch))
 
 
 @compiled
 def _error(work: Polisher, room: View) -> float:
     """The gradient's length, whose square is twice what is left to gain."""
-    copy(work.vectors[2], work.vectors[0])
+    copy(work.scratch, work.gradient)
     return _length(work, room)
 
 
 @compiled
 def _descend(model: Loss, work: Polisher, steps: int, tol: float) -> tuple[int, float, bool]:
-    """Returns the steps, the error, and whether no length gained anything. `state.values[0]` is then the point's."""
+    """Returns the steps, the error, and whether no length gained anything. `state.values` is then the point's."""
     state = model.state
-    y, trial, found, gradient, direction = state.y, state.vectors[1], state.vectors[2], work.vectors[0], work.vectors[1]
-    # From a hundredth of a step to four, with the whole one among them.
-    numbers = lane_numbers() - 5.0
-    lengths = exp(numbers * where(numbers < -1.5, 0.92, 0.693))
-    loss, reach, count = lane(lagrangian.expand(model, state, y, state.values[0], found), 0), 1.0, 0
+    y, trial, found, gradient, direction = state.y, state.trial, state.trial_gradient, work.gradient, work.direction
+    numbers = lane_numbers() - _WHOLE_STEP
+    lengths = exp(numbers * where(numbers < -1.5, _SHORT_SPACING, _LONG_SPACING))
+    loss, reach, count = lane(lagrangian.expand(model, state, y, state.values, found), 0), 1.0, 0
     for i in range(len(y)):
         gradient[i] = lane(found[i], 0) * work.scales[i]
-    while count < steps and reach > 1e-9:
+    while count < steps and reach > _SHORTEST:
         _direction(work, trial)
         slope = _dot(gradient, direction)
         if not -slope > tol * tol and not _error(work, trial) > tol:
             break
-        tried, count = lengths * min(reach, 0.5 / math.sqrt(_dot(direction, direction) + TINY)), count + 1
+        tried, count = (
+            lengths * min(reach, model.tuning.longest_final_step / math.sqrt(_dot(direction, direction) + TINY)),
+            count + 1,
+        )
         for i in range(len(y)):
             trial[i] = y[i] + tried * (direction[i] * work.scales[i])
-        reached, slopes = lagrangian.expand(model, state, trial, state.values[1], found), lanes(0.0)
+        reached, slopes = lagrangian.expand(model, state, trial, state.trial_values, found), lanes(0.0)
         for i in range(len(y)):
             slopes += found[i] * (direction[i] * work.scales[i])
         # Among losses that rounding cannot tell apart, the slope decides.
@@ -172,84 +189,99 @@ def _descend(model: Loss, work: Polisher, steps: int, tol: float) -> tuple[int, 
         for k in range(WIDTH):
             least = lane(reached, k) if lane(reached, k) < least and abs(lane(slopes, k)) < math.inf else least
         for k in range(WIDTH):
-            if lane(reached, k) <= least + 1e-13 * (1.0 + abs(least)) and abs(lane(slopes, k)) < flattest:
+            if lane(reached, k) <= least + _ROUNDING * (1.0 + abs(least)) and abs(lane(slopes, k)) < flattest:
                 best, flattest = k, abs(lane(slopes, k))
-        if best < 0 or (flattest >= -slope and not least < loss - 1e-13):
-            reach, work.count[0] = 1e-3 * lane(tried, 5), work.count[0] * (reach == 1.0)
+        if best < 0 or (flattest >= -slope and not least < loss - _ROUNDING):
+            reach, work.memory.pairs = _SHORTENING * lane(tried, _WHOLE_STEP), work.memory.pairs * (reach == 1.0)
             continue
-        step, change = work.vectors[1], work.vectors[2]
+        step, change = work.direction, work.scratch
         for i in range(len(y)):
             y[i], fresh = lane(trial[i], best), lane(found[i], best) * work.scales[i]
             step[i], change[i], gradient[i] = direction[i] * lane(tried, best), fresh - gradient[i], fresh
         for j in range(len(state.slopes)):
-            state.values[0, j] = lane(state.values[1, j], best)
-        loss, reach = lane(reached, best), min(1.0, lane(tried, best) * (1e9 if best > 1 else 4.0))
+            state.values[j] = lane(state.trial_values[j], best)
+        loss, reach = lane(reached, best), min(1.0, lane(tried, best) * (1 / _SHORTEST if best > 1 else 4.0))
         curvature = _dot(step, change)
         if curvature > 1e-10 * math.sqrt(_dot(step, step) * _dot(change, change)):
-            k, work.count[0] = work.count[0] % _MEMORY, work.count[0] + 1
-            copy(work.pairs[0, k], step)
-            copy(work.pairs[1, k], change)
-            work.products[0, k] = 1.0 / curvature
-    return count, _error(work, trial) + 0.0 * loss, not reach > 1e-9
+            k, work.memory.pairs = work.memory.pairs % _MEMORY, work.memory.pairs + 1
+            copy(work.steps[k], step)
+            copy(work.changes[k], change)
+            work.curvatures[k] = 1.0 / curvature
+    return count, _error(work, trial) + 0.0 * loss, not reach > _SHORTEST
 
 
 @compiled
 def _prepare(loss: Loss, work: Polisher, damping: float) -> None:
     scales = work.blocks.scales
     loss.round_phases(scales)
-    loss.begin_outer_step()
+    outer_step.begin(loss)
     for v in range(len(scales)):
         for i in range(loss.layout.variables.width[v]):
             loss.of_variable(work.scales, v)[i] = lane(scales[v], 0)
-    work.count[0] = 0
-    if work.is_dense[0]:
-        _renew_hessian(loss, work, min(max(damping, _LEAST_DAMPING), 1.0))
+    work.memory.pairs = 0
+    if work.memory.is_dense:
+        _renew_hessian(loss, work, min(max(damping, loss.tuning.hessian_damping[0]), loss.tuning.hessian_damping[1]))
     else:
         preconditioner.renew(work.blocks, loss)
 
 
 @compiled
-def converge(loss: Loss, work: Polisher, plan: Plan, is_slow: bool) -> tuple[int, int]:
-    """Runs the point that all lanes hold to an optimum, where it leaves the tape. Returns its status and its steps."""
-    state, has_multipliers = loss.state, len(loss.by_constraint) + loss.machine.tape.kinks > 0
-    loss.settings[IS_FINAL], state.carried[SHARPNESS] = 1.0, larger(state.carried[SHARPNESS], _LEAST_SHARPNESS)
-    state.penalty[0] = larger(state.penalty[0], _LEAST_PENALTY)
-    hessian_age = int(max(len(state.y) * _HESSIAN_AGE, WIDTH))
-    # A large Hessian is put off for about as many steps as it costs, unless the screening was slow.
-    first_dense = 0 if is_slow or len(state.y) <= _ALWAYS_DENSE else len(state.y) // WIDTH
-    oldest = hessian_age if len(work.reciprocals) else _MOST_INNER_STEPS // 2
-    steps, age, idle, gradient, gap, miss, merit = 0, oldest, 0, 0.1, 0.03, 0.03, math.inf
+def _raise_penalty(loss: Loss, gap: float, last_gap: float, error: float, last_error: float, tol: float) -> bool:
+    """Whichever kind of multiplier is slow gets a higher curvature, if it may. Returns whether one has."""
+    tuning, candidate, penalty = loss.tuning, loss.candidate, loss.state.penalty
+    is_gap_slow = gap > max(tuning.slow_decrease * last_gap, tuning.gap_priority * error, tol)
+    if is_gap_slow and lane(candidate.sharpness, 0) < 10 * tuning.most_final_penalty:
+        candidate.sharpness *= tuning.final_growth
+    elif error > max(tuning.slow_decrease * last_error, tol) and lane(penalty[0], 0) < tuning.most_final_penalty:
+        penalty[0] *= tuning.final_growth
+    else:
+        return False
+    return True
+
+
+@compiled
+def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
+    """Runs the point that all lanes hold to an optimum, where it leaves the tape. Returns its status and its steps.
+
+    `gap` is the error of the kinks' multipliers, and `error` that of the constraints'.
+    """
+    state, tuning, size = loss.state, loss.tuning, len(loss.state.y)
+    loss.mode.is_polishing, loss.candidate.sharpness = True, larger(loss.candidate.sharpness, tuning.final_sharpness)
+    state.penalty[0] = larger(state.penalty[0], tuning.final_penalty)
+    has_multipliers = len(loss.by_constraint) + loss.machine.tape.kinks > 0
+    # A large Hessian is put off for about as many steps as it costs, unless the first starts were slow.
+    first_dense = 0 if loss.mode.is_slow or size <= tuning.always_dense else size // WIDTH
+    oldest = int(max(size * tuning.hessian_age, WIDTH)) if len(work.reciprocals) else tuning.most_inner_steps // 2
+    gradient, gap, error, merit = tuning.first_errors[0], tuning.first_errors[1], tuning.first_errors[1], math.inf
+    steps, age, idle = 0, oldest, 0
     while True:
-        tol = max(0.04 * max(gap, miss), plan.drift_tol / 3) if has_multipliers else plan.gradient_tol / 10
-        last_step = min(steps + _MOST_INNER_STEPS, plan.max_steps)
+        tol = (
+            max(tuning.inner_tolerance * max(gap, error), plan.drift_tol / 3)
+            if has_multipliers
+            else plan.gradient_tol / 10
+        )
+        last_step = min(steps + tuning.most_inner_steps, plan.max_steps)
         while True:
             if age >= oldest:
-                work.is_dense[0] = len(work.reciprocals) and steps >= first_dense
+                work.memory.is_dense = len(work.reciprocals) > 0 and steps >= first_dense
                 _prepare(loss, work, gradient)
                 age = 0
             taken, gradient, is_stuck = _descend(loss, work, min(oldest - age, last_step - steps), tol)
             steps, age = min(steps + max(taken, 1), plan.max_steps), oldest if is_stuck else age + taken
             if not gradient > tol or is_stuck or steps >= last_step:
                 break
-        last_gap, last_miss, last_merit = gap, miss, merit
-        merit, gap, miss = (
-            lane(loss.end_outer_step(), 0),
-            loss.settings[GAP_WEIGHT] * lane(state.carried[GAP], 0),
-            lane(state.error[1], 0),
-        )
-        if gradient <= plan.gradient_tol and max(gap, miss) <= plan.drift_tol:
-            if not age or _dot(work.vectors[0], work.vectors[0]) < _STEEP**2:
+        last_gap, last_error, last_merit, merit = gap, error, merit, lane(outer_step.end(loss), 0)
+        gap, error = loss.mode.gap_factor * lane(loss.candidate.gap, 0), lane(state.errors.multipliers, 0)
+        if gradient <= plan.gradient_tol and max(gap, error) <= plan.drift_tol:
+            if not age or _dot(work.gradient, work.gradient) < tuning.steep_gradient**2:
                 return CONVERGED, steps
             age = oldest
-        # Whichever kind of multiplier is slow gets a higher curvature.
-        is_gaining = plan.drift_tol < max(gap, miss) < 0.5 * max(last_gap, last_miss)
-        is_settled, can_grow = gradient <= max(10 * tol, plan.gradient_tol), lane(state.penalty[0], 0) < _MOST_PENALTY
-        is_lagging = gap > max(0.25 * last_gap, 0.3 * miss, plan.drift_tol)
-        if is_settled and is_lagging and lane(state.carried[SHARPNESS], 0) < 10 * _MOST_PENALTY:
-            state.carried[SHARPNESS], age, is_gaining = _GROWTH * state.carried[SHARPNESS], oldest, True
-        elif is_settled and miss > max(0.25 * last_miss, plan.drift_tol) and can_grow:
-            state.penalty[0], age, is_gaining = _GROWTH * state.penalty[0], oldest, True
+        is_gaining = plan.drift_tol < max(gap, error) < 0.5 * max(last_gap, last_error)
+        is_hopeless = error > tuning.hopeless_violation and not lane(state.penalty[0], 0) < tuning.most_final_penalty
+        is_settled = gradient <= max(10 * tol, plan.gradient_tol)
+        if is_settled and _raise_penalty(loss, gap, last_gap, error, last_error, plan.drift_tol):
+            age, is_gaining = oldest, True
         idle = 0 if is_gaining or abs(merit - last_merit) > plan.drift_tol * abs(merit) else idle + 1
-        if steps >= plan.max_steps or idle >= 5 or not gradient < math.inf or (miss > 0.01 and not can_grow):
+        if steps >= plan.max_steps or idle >= tuning.idle_outer_steps or not gradient < math.inf or is_hopeless:
             return MAX_STEPS if steps >= plan.max_steps else STALLED, steps
-        loss.settings[IS_CURRENT] = 1.0
+        loss.mode.is_current = True

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from torchsec.kernels.compiler import compiled
 from torchsec.kernels.linalg import TINY, fixed_sign, inner, overlap, scale, solve_lower, solve_upper
 from torchsec.kernels.numbers import abs2, add_product, conj, larger, sqrt, where
+from torchsec.kernels.statement import outer_step
 from torchsec.kernels.statement.layout import Variables
 from torchsec.kernels.statement.loss import Loss
 from torchsec.kernels.tape import Tape
@@ -20,8 +21,6 @@ from torchsec.kernels.tape_operations import Base
 from torchsec.kernels.views import View, as_complex, clear, copy, new_lanes, part, shaped
 
 _DIFFERENCE = 1e-6
-# The curvature that is added in all directions, for a loss and variables of size 1.
-_FLOOR = 0.1
 
 
 class Preconditioner(NamedTuple):
@@ -67,14 +66,14 @@ def _opened(store: View, lengths: tuple[int, int, int, int]) -> tuple[View, View
 
 
 @compiled
-def _factorise(a: View) -> None:
-    """As `linalg.cholesky` for a + floor·I, but with no pivot below the floor, whatever the matrix."""
+def _factorise(a: View, damping: float) -> None:
+    """As `linalg.cholesky` for a + damping·I, but with no pivot below the damping, whatever the matrix."""
     for j in range(len(a)):
-        pivot = a[j, j].real + _FLOOR
+        pivot = a[j, j].real + damping
         for k in range(j):
             pivot -= abs2(a[j, k])
         is_defined = abs(pivot) < 1e30
-        a[j, j] = inverse = 1.0 / sqrt(where(is_defined, larger(abs(pivot), _FLOOR), 1.0))
+        a[j, j] = inverse = 1.0 / sqrt(where(is_defined, larger(abs(pivot), damping), 1.0))
         for i in range(j + 1, len(a)):
             total = a[i, j]
             for k in range(j):
@@ -97,7 +96,7 @@ def _next_direction(direction: View, product: View, earlier: View, number: int) 
 
 
 @compiled
-def _absorb(store: View, lengths: Any, direction: View, product: View, number: int) -> bool:
+def _absorb(store: View, lengths: Any, direction: View, product: View, number: int, damping: float) -> bool:
     """Takes in the product with direction `number`, and sets the next. Returns whether there is one."""
     (blocks, entries, size, _), (matrices, kept, rest) = lengths, _opened(store, lengths)
     for b in range(blocks):
@@ -115,32 +114,36 @@ def _absorb(store: View, lengths: Any, direction: View, product: View, number: i
             _next_direction(own, found, part(kept[b], 0, number + 1), number + 2)
         else:
             along = abs(inner(own, found))
-            rest[b] = 1.0 / sqrt(where(along < 1e30, along + _FLOOR, 1.0))
+            rest[b] = 1.0 / sqrt(where(along < 1e30, along + damping, 1.0))
         if number == size - (size == entries):
-            _factorise(matrices[b])
+            _factorise(matrices[b], damping)
     return number < size - (size == entries)
 
 
 @compiled
 def renew(work: Preconditioner, loss: Loss) -> None:
     """At the start of an outer step."""
-    machine, slots, room = loss.machine, loss.layout.coordinates, loss.state.vectors
+    machine, slots, damping = loss.machine, loss.layout.coordinates, loss.tuning.damping
     variables, stored = work.variables, 0
-    loss.weigh_powers()
+    outer_step.weigh_powers(loss)
     machine.remember(work.base)
     for v in range(len(work.scales)):
         count, lengths, step = variables.width[v], _lengths(variables, v), _DIFFERENCE * work.scales[v]
-        own, direction, product = part(slots, variables.first[v], count), part(room[0], 0, count), room[1]
+        own, direction, product = (
+            part(slots, variables.first[v], count),
+            part(loss.state.gradient, 0, count),
+            loss.state.trial,
+        )
         store, stored, number = part(work.store, stored, _stored(variables, v)), stored + _stored(variables, v), -1
         clear(product)
         while (
-            _absorb(store, lengths, direction, product, number)
+            _absorb(store, lengths, direction, product, number, damping)
             if variables.parts[v] == 1
-            else _absorb(_paired(store), lengths, _paired(direction), _paired(product), number)
+            else _absorb(_paired(store), lengths, _paired(direction), _paired(product), number, damping)
         ):
             for i in range(count):
                 machine.values[own[i]] = work.base.values[own[i] - machine.tape.first_varying] + step * direction[i]
-            machine.gauss_newton(work.base, v, loss.centres())
+            machine.gauss_newton(work.base, v, loss.centres)
             for i in range(count):
                 product[i] = machine.adjoints[own[i]] * (work.scales[v] / _DIFFERENCE)
             number += 1

@@ -2,19 +2,14 @@
 
 import math
 
-from torchsec.kernels.angles import phasor
 from torchsec.kernels.compiler import compiled
 from torchsec.kernels.linalg import scale
 from torchsec.kernels.numbers import WIDTH, exp, lane, lane_numbers, lanes, larger, where
-from torchsec.kernels.statement.layout import BOXED, NEGLIGIBLE_SHARES, SCALED
+from torchsec.kernels.statement.candidates import amplitude
 from torchsec.kernels.statement.loss import Loss
+from torchsec.kernels.statement.model import Model
 from torchsec.kernels.tape_operations import EXACT
 from torchsec.kernels.views import View, copy
-
-# A larger miss is left to the search for a feasible point, which may cost less of the value.
-_SMALL_MISS = 1e-3
-# Each lane keeps this share of the move that the lane before it keeps.
-_SHORTER = 0.125
 
 
 @compiled
@@ -26,53 +21,64 @@ def _adopt(loss: Loss, points: View, number: int) -> None:
 
 
 @compiled
-def shrink(loss: Loss) -> None:
-    """Scales away what is left of a miss, if that removes it. It does where all constraints are budgets."""
-    y, kept, miss = loss.state.y, loss.state.vectors[1], lane(loss.violation(False), 0)
-    if not 0 < miss < _SMALL_MISS:
+def _rescale(loss: Loss) -> None:
+    """Scales a small violation away, if that removes it. It does where all constraints are budgets."""
+    y, kept, violation = loss.state.y, loss.state.trial, lane(loss.violation(False), 0)
+    if not 0 < violation < loss.tuning.small_violation:
         return
     copy(kept, y)
     for v in range(len(loss.sizes)):
-        if loss.layout.variables.behaviour[v] == SCALED:
-            scale(loss.of_variable(y, v), 1.0 / math.sqrt(1.0 + miss))
+        if not loss.layout.variables.is_bounded[v]:
+            scale(loss.of_variable(y, v), 1.0 / math.sqrt(1.0 + violation))
     loss.run(y, EXACT)
-    if not lane(loss.violation(False), 0) < 0.01 * miss:
+    if not lane(loss.violation(False), 0) < loss.tuning.rescaled_share * violation:
         _adopt(loss, kept, 0)
 
 
 @compiled
-def drop_negligible(loss: Loss, scales: View, allowed: float) -> None:
-    """Where both sides of a constraint fade away, only exact zeros meet it. Each lane tries one threshold."""
-    if not lane(loss.violation(True), 0) > _SMALL_MISS:
+def _drop_negligible(loss: Loss, scales: View, allowed: float) -> None:
+    """Where both sides of a constraint tend to zero, only exact zeros meet it. Each lane tries one threshold."""
+    if not lane(loss.violation(True), 0) > loss.tuning.small_violation:
         return
-    trial, shares = loss.state.vectors[1], lanes(0.0)
-    for k in range(len(NEGLIGIBLE_SHARES)):
-        shares = where(lane_numbers() == k, NEGLIGIBLE_SHARES[k], shares)
+    trial, shares, variables = loss.state.trial, lanes(0.0), loss.layout.variables
+    for k in range(len(loss.tuning.negligible_shares)):
+        shares = where(lane_numbers() == k, loss.tuning.negligible_shares[k], shares)
     for v in range(len(scales)):
-        own, out, behaviour = (
-            loss.of_variable(loss.state.y, v),
-            loss.of_variable(trial, v),
-            loss.layout.variables.behaviour[v],
-        )
-        least = shares * (scales[v] if behaviour == SCALED else lanes(1.0 * (behaviour == BOXED)))
+        own, out = loss.of_variable(loss.state.y, v), loss.of_variable(trial, v)
+        least = shares * (lanes(1.0) if variables.is_bounded[v] else scales[v]) * variables.can_vanish[v]
         for i in range(len(own)):
-            out[i] = where(abs(phasor(own[i]).imag if behaviour == BOXED else own[i]) < least, 0.0, own[i])
+            out[i] = where(abs(amplitude(variables, v, own[i])) < least, 0.0, own[i])
     loss.run(trial, EXACT)
-    # The last lane has dropped nothing. Of those that miss much less, the first has dropped the least.
-    misses, best = where(loss.objective() < math.inf, larger(loss.violation(True), allowed), math.inf), WIDTH - 1
+    # The last lane has dropped nothing. Of those with a much smaller violation, the first has dropped the least.
+    violations, best = where(loss.objective() < math.inf, larger(loss.violation(True), allowed), math.inf), WIDTH - 1
     for k in range(WIDTH):
-        best = k if lane(misses, k) < 0.5 * lane(misses, best) else best
+        best = k if lane(violations, k) < 0.5 * lane(violations, best) else best
     _adopt(loss, trial, best)
 
 
 @compiled
-def step_back(loss: Loss, origin: View, allowed: float) -> None:
-    """A search for a feasible point ignores the objective, and overshoots. This keeps the best part of its move."""
-    y, trial, shares = loss.state.y, loss.state.vectors[1], exp(math.log(_SHORTER) * lane_numbers())
+def _backtrack(loss: Loss, origin: View, allowed: float) -> None:
+    """Keeps the best part of the move from the origin that is still feasible."""
+    y, trial, shares = loss.state.y, loss.state.trial, exp(math.log(loss.tuning.backtracking) * lane_numbers())
     for i in range(len(y)):
         trial[i] = where(lane_numbers() == 0.0, y[i], origin[i] + shares * (y[i] - origin[i]))
     loss.run(trial, EXACT)
-    misses, objectives, best = loss.violation(True), loss.objective(), 0
+    violations, objectives, best = loss.violation(True), loss.objective(), 0
     for k in range(1, WIDTH):
-        best = k if lane(misses, k) <= allowed and lane(objectives, k) < lane(objectives, best) else best
+        best = k if lane(violations, k) <= allowed and lane(objectives, k) < lane(objectives, best) else best
     _adopt(loss, trial, best)
+
+
+@compiled
+def make_feasible(model: Model, allowed: float) -> float:
+    """Returns the violation that is left."""
+    loss, scales = model.loss, model.blocks.scales
+    loss.swap_scales()
+    _drop_negligible(loss, scales, allowed)
+    _rescale(loss)
+    if lane(loss.violation(True), 0) > allowed:
+        model.restore(lanes(0.0) < 1, loss.tuning.restoring_steps, allowed)
+        _backtrack(loss, loss.state.spare, allowed)
+        _drop_negligible(loss, scales, allowed)
+    loss.swap_scales()
+    return lane(larger(loss.violation(False), loss.violation(True)), 0)

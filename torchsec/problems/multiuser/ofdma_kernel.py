@@ -123,7 +123,7 @@ class Game(NamedTuple):
             out[rows - 1, j] = -factor * amplitudes[rows - 1, j] * along[j]
 
     def expand(self, state: State) -> None:
-        lagrangian.expand(self, state, state.y, state.values[0], state.vectors[0])
+        lagrangian.expand(self, state, state.y, state.values, state.gradient)
 
     def set_amplitudes(self, y: View) -> None:
         """From the shares on the channels. An amplitude of zero could never grow, so all get the floor at least."""
@@ -193,7 +193,7 @@ class Game(NamedTuple):
                         where(profit > best, level, share),
                         where(profit > best, j, chosen),
                     )
-            is_served, luck = state.values[0, c] < 0, draws[rows * jammers + c]
+            is_served, luck = state.values[c] < 0, draws[rows * jammers + c]
             is_recruited = mask & ~is_served & (luck < where(best > 0, 0.5, -1.2))
             is_dropped = mask & is_served & (luck > 1.3)
             state.leaks[c] = where(is_recruited, 1.0, 0.0)
@@ -226,11 +226,11 @@ class Search(NamedTuple):
         game.expand(state)
         bits = unit / math.log(2)
         report[VALUE], jam = (
-            bits * lagrangian.utility(state, state.values[0]),
+            bits * lagrangian.utility(state, state.values),
             shaped(answer.solution[1], (jammers, channels)),
         )
         for c in range(channels):
-            user, is_served = c // given.subcarriers, lane(state.values[0, c], 0) < 0
+            user, is_served = c // given.subcarriers, lane(state.values[c], 0) < 0
             answer.solution[0][c] = lane(game.by_channel[0, c], 0) * given.power[user] * is_served
             answer.multipliers[user] -= bits * lane(game.by_channel[6, c] * game.by_channel[0, c], 0)
             for j in range(jammers):

@@ -269,10 +269,10 @@ class Precoding(NamedTuple):
                     total[column, r] = 0.0
 
     def precondition(self, state: State) -> None:
-        self.loads(state.y, part(state.values[1], 0, len(state.multipliers)))
+        self.loads(state.y, part(state.trial_values, 0, len(state.multipliers)))
         square = lanes(0.0)
         for j in range(len(state.multipliers)):
-            square += state.values[1, j] + 1.0
+            square += state.trial_values[j] + 1.0
         self.length[0] = sqrt(larger(square, 1e-12))
 
     def apply_preconditioner(self, vector: View, transposed: bool) -> None:
@@ -286,7 +286,7 @@ class Precoding(NamedTuple):
 
     def shrink(self, state: State, least_load: float) -> None:
         """Scales into the budgets. One that has a price is also filled, from as low as `least_load`."""
-        loads, load, is_priced = part(state.values[1], 0, len(state.multipliers)), lanes(TINY), lanes(0.0)
+        loads, load, is_priced = part(state.trial_values, 0, len(state.multipliers)), lanes(TINY), lanes(0.0)
         beams, transmitters = as_complex(state.y, (self.received.shape[1], len(self.root))), self.links.shape[1]
         self.loads(state.y, loads)
         for j in range(len(loads)):
@@ -316,7 +316,7 @@ class Precoding(NamedTuple):
         merits, responses, trial, least, liveliest = (
             self.by_level[0],
             self.by_level[1],
-            state.vectors[1],
+            state.trial,
             lanes(0.0),
             lanes(0.0),
         )
@@ -325,9 +325,9 @@ class Precoding(NamedTuple):
         for level in range(_LEVELS):
             copy(self.by_term[1], self.by_term[0])
             self.evaluate(
-                trial, part(state.values[1], 0, count), part(state.values[1], count, len(state.multipliers)), 1
+                trial, part(state.trial_values, 0, count), part(state.trial_values, count, len(state.multipliers)), 1
             )
-            merits[level], response = lagrangian.augmented(state, state.values[1]), lanes(0.0)
+            merits[level], response = lagrangian.augmented(state, state.trial_values), lanes(0.0)
             for term in range(self.by_term.shape[1] if level else 0):
                 response += abs(self.by_term[1, term] - self.by_term[0, term])
             responses[max(level - 1, 0)], least, liveliest = (
@@ -395,10 +395,8 @@ class Search(NamedTuple):
             model.mode[0] = model.mode[0] if is_last else FINE
         model.shrink(state, 0.99)
         count, bits, model.mode[1] = len(state.slopes) - len(state.multipliers), model.unit[0] / math.log(2), 1
-        model.evaluate(
-            state.y, part(state.values[0], 0, count), part(state.values[0], count, len(state.multipliers)), 1
-        )
-        value = bits * lagrangian.utility(state, state.values[0])
+        model.evaluate(state.y, part(state.values, 0, count), part(state.values, count, len(state.multipliers)), 1)
+        value = bits * lagrangian.utility(state, state.values)
         is_useful, beams = not value <= 64 * EPS, as_complex(state.y, (model.received.shape[1], len(model.root)))
         for column in range(len(beams) * is_useful):
             for i in range(len(model.root)):

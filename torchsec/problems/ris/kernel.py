@@ -291,7 +291,7 @@ class Model(NamedTuple):
         if surface.settings[_STAGE] == SWEEP:
             surface.sweep(y)
         surface.evaluate(y)
-        surface.differentiate(y, state.vectors[2])
+        surface.differentiate(y, state.trial_gradient)
         on_angles = surface.angles(metric.scales)
         for n in range(len(angles)):
             on_angles[n] = sqrt(abs2(surface.by_element[1, n]))
@@ -359,7 +359,7 @@ class Search(NamedTuple):
         status, report[STEPS] = lagrangian.converge(self.model, state, given.plan, left)
         bits = surface.settings[_UNIT] / math.log(2)
         value = -bits * lane(surface.evaluate(state.y), 0)
-        surface.differentiate(state.y, state.vectors[2])
+        surface.differentiate(state.y, state.trial_gradient)
         is_useful = not value <= 64 * EPS
         for i in range(len(answer.solution[0]) * is_useful):
             answer.solution[0][i] = lane(flat(surface.beams)[i], 0) * sqrt(given.power)
