@@ -1,0 +1,138 @@
+"""What each heuristic of the search over a statement gains: it is switched off, on every shipped and tested statement.
+
+Exits with 1 if one gains nothing. Give names of heuristics to run only those.
+"""
+
+import dataclasses
+import math
+import sys
+import time
+import warnings
+from pathlib import Path
+from statistics import fmean, geometric_mean
+
+import torch
+from timing import SEED, draw, row
+
+import torchsec as ts
+from torchsec.kernels.statement.tuning import TUNING
+from torchsec.modelling.search import ProgramSearch
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import statements
+
+INSTANCES = 48
+# On some statement a heuristic must gain this share of the value, or so many statuses, or this share of the steps.
+LEAST_GAIN, LEAST_STATUSES, LEAST_STEPS = 1e-3, 3, 0.15
+CONFIGS = (
+    "wiretap wiretap-min-power af-relay df-relay jamming multicast ofdma-jamming cognitive-mimo ris-wiretap "
+    "artificial-noise secure-downlink ris-downlink active-ris star-ris secure-sensing secrecy-efficiency "
+    "downlink-min-power movable-antennas hybrid-downlink ofdm-wiretap precoded-wiretap broadcast broadcast-min-power "
+    "interference"
+)
+SWITCHED_OFF = {
+    "restarts": {"restarts": False},
+    "mutants": {"mutates": False},
+    "sparse restarts": {"off_thresholds": (-9.0, -9.0)},
+    "reduced starts": {"reduced_starts": 0},
+    "held variables": {"held_share": 0.0},
+    "uneven slices": {"slice_spread": 0.0},
+    "uneven variables": {"variable_spread": 0.0},
+    "weak artificial noise": {"secondary_share": TUNING.start_share},
+    "feasible starts": {"start_violation": math.inf, "floor_start_violation": math.inf},
+    "stiff feasible starts": {"feasible_first_penalty": TUNING.first_penalty},
+    "loose floors at the start": {"floor_start_violation": TUNING.start_violation},
+    "high SNR first": {"high_snr_share": 0.0},
+    "no positive part at first": {"unclipped_steps": 0.0, "unclipped_after_high_snr": -2.0},
+    "revival": {"least_amplitude": 0.0},
+    "growing penalties": {"penalty_growth": 1.0},
+    "discounted floors": {"least_floor_weight": 1.0},
+    "discounted slack floors": {"slack_floor_factor": 1.0},
+    "vanishing limits": {"least_vanishing_limit": TUNING.least_limit},
+    "signed knee": {"signed_knee": TUNING.knee},
+    "narrow norms": {"unit_weights": 2.0},
+    "smoothed ranking": {"smoothed_share": 0.0},
+    "distrusted multipliers": {"trusted_error": 1e9},
+    "spare multipliers": {"spare_multiplier": 0.0},
+    "both sides in the preconditioner": {"least_side": 0.0},
+    "orthogonal streams": {"jacobi_sweeps": 0},
+    "patience for selections": {"selection_patience": 0.0},
+    "patience for new optima": {"patience_per_optimum": 0.0},
+    "patience where multimodal": {"multimodal_patience": 1.0},
+    "no generations if slow": {"slow_outer_steps": math.inf},
+    "dropping hopeless candidates": {"gain_per_gradient": 1e30},
+    "flips": {"flips": 0},
+    "further attempts": {"attempts": 1},
+    "late Hessians": {"always_dense": TUNING.most_dense},
+    "fresh Hessian if steep": {"steep_gradient": math.inf},
+    "sharp weak sides": {"most_weak_side_factor": 1.0},
+    "giving up on violations": {"hopeless_violation": math.inf},
+    "rescaling": {"rescaled_share": 0.0},
+    "exact zeros": {"negligible_shares": (0.0,) * len(TUNING.negligible_shares)},
+    "backtracking": {"backtracking": 1.0},
+    "sharp kinks in a mean": {"sharpness_per_draw": 1e-3},
+    "small gaps in a mean": {"gap_share_in_mean": 1.0},
+}
+
+
+def problems() -> dict[str, ts.Problem]:
+    found = {name: draw(name, INSTANCES) for name in CONFIGS.split()}
+    found = {name: x.replace(constellation="gaussian") if hasattr(x, "symbols") else x for name, x in found.items()}
+    louder = {name: x for name, x in found.items() if getattr(x, "power", None) is not None and not x.minimise}
+    found |= {f"{name} +20 dB": x.replace(power=100 * x.power) for name, x in louder.items()}
+    found["discrete phases"] = found["ris-wiretap"].replace(phase_bits=1)
+    found["floors on the rates"] = found["secrecy-efficiency"].replace(min_rate=0.5)
+    found["unreachable floors"] = found["secrecy-efficiency"][:8].replace(min_rate=20.0)
+    found["256 coordinates"] = ts.configs.load("ris-downlink").scenario().resized({"N": 200}).sample(12, seed=SEED)
+    tested = (*statements.ALL, statements.SubcarriersInEpigraph, statements.BoxedEpigraph)
+    found |= {kind.__name__: kind.draw(INSTANCES) for kind in tested}
+    return {name: x.in_double() for name, x in found.items()} | {"mean over draws": draw("imperfect-csi", 8)}
+
+
+def solved(problem: ts.Problem, tuning) -> tuple[torch.Tensor, torch.Tensor, int, float]:
+    """The values, signed so that more is better, the statuses, the steps and the time."""
+    ProgramSearch.tuning, began = tuning, time.process_time()
+    is_stated = isinstance(problem, ts.modelling.Program)
+    result = ProgramSearch(sees_whole_batch=False).run(problem, None) if is_stated else ts.solve(problem)
+    steps = int((result.iterations + (0 if result.inner_iterations is None else result.inner_iterations)).sum())
+    return result.value * (-1 if problem.minimise else 1), result.status, steps, time.process_time() - began
+
+
+def main() -> int:
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    cases, idle = problems(), []
+    usual = {name: min((solved(x, TUNING) for _ in range(2)), key=lambda y: y[3]) for name, x in cases.items()}
+    row("switched off", "mean value", "worst statement", "converged", "feasible", "time", "steps", "most steps")
+    for heuristic in sys.argv[1:] or SWITCHED_OFF:
+        gains, work, times, converged, feasible = {}, {}, [], 0, 0
+        for name, problem in cases.items():
+            value, status, steps, seconds = solved(problem, dataclasses.replace(TUNING, **SWITCHED_OFF[heuristic]))
+            before, earned, usual_steps, usual_seconds = usual[name]
+            is_found, was_found = status <= ts.Status.STALLED, earned <= ts.Status.STALLED
+            sizes = before.abs().clamp(min=0.1 * before.abs().nanmedian() + 1e-12)
+            gains[name] = float(((value - before) / sizes).clamp(-1, 1).where(is_found & was_found, 0.0).mean())
+            work[name] = steps / usual_steps
+            times.append(seconds / usual_seconds)
+            converged += int((status == ts.Status.CONVERGED).sum() - (earned == ts.Status.CONVERGED).sum())
+            feasible += int(is_found.sum() - was_found.sum())
+        worst, slowest = min(gains, key=gains.get), max(work, key=work.get)
+        row(
+            heuristic,
+            f"{fmean(gains.values()):+.3%}",
+            f"{gains[worst]:+.2%} ({worst})",
+            f"{converged:+}",
+            f"{feasible:+}",
+            f"{geometric_mean(times):.2f}×",
+            f"{geometric_mean(work.values()):.2f}×",
+            f"{work[slowest]:.2f}× ({slowest})",
+        )
+        is_slower = work[slowest] > 1 + LEAST_STEPS
+        if gains[worst] > -LEAST_GAIN and converged > -LEAST_STATUSES and feasible >= 0 and not is_slower:
+            idle.append(heuristic)
+    print(f"{len(cases)} statements. Gains nothing: {', '.join(idle) or 'none'}")
+    return bool(idle)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
