@@ -1,6 +1,6 @@
 """What each heuristic of the search over a statement gains: it is switched off, on every shipped and tested statement.
 
-Exits with 1 if one gains nothing. Give names of heuristics to run only those.
+Exits with 1 if one gains nothing. Give names of heuristics to run only those, joined by + to switch them off together.
 """
 
 import dataclasses
@@ -16,6 +16,7 @@ from timing import SEED, draw, row
 
 import torchsec as ts
 from torchsec.kernels.statement.tuning import TUNING
+from torchsec.modelling import at_most
 from torchsec.modelling.search import ProgramSearch
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -75,6 +76,17 @@ SWITCHED_OFF = {
 }
 
 
+def nulling(form: str) -> ts.Problem:
+    """A norm that ends at its kink."""
+
+    class Nulling(statements.WorstCaseBeam):
+        def constraints(self, x):
+            leaked = (self.h_eve @ x.w).norm() / self.noise.sqrt()
+            return super().constraints(x) | {"null": at_most(leaked if form == "norm" else (leaked + 0) ** 2, 0.0)}
+
+    return Nulling.draw(INSTANCES)
+
+
 def problems() -> dict[str, ts.Problem]:
     found = {name: draw(name, INSTANCES) for name in CONFIGS.split()}
     found = {name: x.replace(constellation="gaussian") if hasattr(x, "symbols") else x for name, x in found.items()}
@@ -86,7 +98,9 @@ def problems() -> dict[str, ts.Problem]:
     found["256 coordinates"] = ts.configs.load("ris-downlink").scenario().resized({"N": 200}).sample(12, seed=SEED)
     tested = (*statements.ALL, statements.SubcarriersInEpigraph, statements.BoxedEpigraph)
     found |= {kind.__name__: kind.draw(INSTANCES) for kind in tested}
-    return {name: x.in_double() for name, x in found.items()} | {"mean over draws": draw("imperfect-csi", 8)}
+    found |= {f"{name} as a null": nulling(name) for name in ("norm", "squared norm")}
+    estimated = ts.problems.ImperfectCSI(draw("secure-downlink", 8), {"h_eve": 0.1})
+    return {name: x.in_double() for name, x in found.items()} | {"mean over draws": estimated}
 
 
 def solved(problem: ts.Problem, tuning) -> tuple[torch.Tensor, torch.Tensor, int, float]:
@@ -105,9 +119,10 @@ def main() -> int:
     usual = {name: min((solved(x, TUNING) for _ in range(2)), key=lambda y: y[3]) for name, x in cases.items()}
     row("switched off", "mean value", "worst statement", "converged", "feasible", "time", "steps", "most steps")
     for heuristic in sys.argv[1:] or SWITCHED_OFF:
+        changes = {field: x for name in heuristic.split("+") for field, x in SWITCHED_OFF[name].items()}
         gains, work, times, converged, feasible = {}, {}, [], 0, 0
         for name, problem in cases.items():
-            value, status, steps, seconds = solved(problem, dataclasses.replace(TUNING, **SWITCHED_OFF[heuristic]))
+            value, status, steps, seconds = solved(problem, dataclasses.replace(TUNING, **changes))
             before, earned, usual_steps, usual_seconds = usual[name]
             is_found, was_found = status <= ts.Status.STALLED, earned <= ts.Status.STALLED
             sizes = before.abs().clamp(min=0.1 * before.abs().nanmedian() + 1e-12)

@@ -39,7 +39,7 @@ def untrained(model: nn.Module, problem: Problem) -> Any:
     """None if it cannot be built again."""
     seed = (getattr(model, "notes", {}).get("config") or {}).get("seed", 0)
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(derive_seed(seed, "model"))
+        torch.default_generator.manual_seed(derive_seed(seed, "model"))
         try:
             is_described = isinstance(model, Model) and (model.notes.get("config") or not isinstance(model, Custom))
             fresh: Any = _rebuilt(model, problem) if is_described else _with_fresh_layers(model)  # type: ignore[arg-type]

@@ -96,7 +96,8 @@ def train(
     checkpoint = read_checkpoint(folder) if resume and (folder / CHECKPOINT).exists() else None
     best_weights = BestWeights(folder, config.resolved(), section.validate_every, progress)
 
-    with torch.random.fork_rng(devices=[]), warnings.catch_warnings(), _without_lightnings_remarks():
+    gpus = range(torch.cuda.device_count() if section.trainer.get("accelerator") != "cpu" else 0)
+    with torch.random.fork_rng(gpus, device_type="cuda"), warnings.catch_warnings(), _without_lightnings_remarks():
         # Batches are drawn in microseconds, so loader processes would only add work. The callback validates.
         warnings.filterwarnings("ignore", ".*(does not have many workers|`IterableDataset` has `__len__`).*")
         warnings.filterwarnings(
@@ -105,7 +106,9 @@ def train(
         warnings.filterwarnings(
             "ignore", ".*(`srun` command is available|GPU available but not used|in eval mode at).*"
         )
-        torch.manual_seed(derive_seed(config.seed, "model"))
+        # `torch.manual_seed` would also seed the generators that are not put back.
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[k] for k in gpus)):
+            generator.manual_seed(derive_seed(config.seed, "model"))
         module, trainer = _module(config, section, data, folder), _trainer(section, folder, best_weights, logger)
         if _is_first_process(section):
             _prepare(folder, best_weights.config, checkpoint)

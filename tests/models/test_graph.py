@@ -76,10 +76,12 @@ def test_it_is_a_programs_default_model_and_training_helps(tmp_path, teacher):
     rayleigh = {"class_path": "Rayleigh", "init_args": {"shape": [2, 2, 2]}}
     written = {"problem": "ofdm-wiretap", "fields": {"h_bob": rayleigh, "h_eve": rayleigh, "power": 30}}
     assert ts.configs.load(written).for_training().train.model == {"class_path": "GraphPredictor"}
-    settings = {"model": {"class_path": "GraphPredictor", "init_args": {"layers": 2}}, "teacher": teacher}
+    settings = {
+        "model": {"class_path": "GraphPredictor", "init_args": {"layers": 8 if teacher else 2}},
+        "teacher": teacher,
+    }
     run = ts.training.train(written | {"train": settings | {"steps": 16, "learning_rate": 0.01}}, tmp_path)
-    # Two layers cannot reach the teacher's answer, and coming near it is not the same as a high value.
-    assert 1 - run.share < (1 - run.untrained_share) * (0.7 if teacher else 0.5)
+    assert 1 - run.share < (1 - run.untrained_share) / 2
     before = untrained(run.model, run.validation)(run.validation).value.mean()
     close(before / ts.solve(run.validation).value.mean(), run.untrained_share, 1e-9)
 

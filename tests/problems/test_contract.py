@@ -88,13 +88,19 @@ def test_answers_are_feasible_true_and_bounded(case, solver):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_default_converges_and_no_other_solver_beats_it(case):
-    problem, best = build(case), converged(case)
+def test_the_default_converges(case):
+    best = converged(case)
     assert (best.status == ts.Status.CONVERGED)[best.value > 0].all()
-    for solver in solvers_of(case):
-        other = plain(case, solver)
-        lead = (best.value - other.value) * (-1 if problem.minimise else 1)
-        assert (lead[other.status != ts.Status.VIOLATED] > -2e-4).all(), solver
+
+
+@EVERY
+@pytest.mark.sampled(8)
+def test_no_other_solver_beats_the_default(case, solver):
+    """Each rival has its own defaults, and so runs until it converges."""
+    problem = build(case)[:2]
+    other = without_range_check(ts.solver(problem, solver))(problem)
+    lead = (converged(case).value[:2] - other.value) * (-1 if problem.minimise else 1)
+    assert (lead[other.status != ts.Status.VIOLATED] > -2e-4).all()
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -219,16 +225,18 @@ def test_order_and_phase_change_nothing(case, solver):
     both = problem.replace(
         **{name: torch.stack([x, getattr(other, name)]) for name, x in problem.field_tensors().items()}
     )
-    before, after = run(both, solver, init=tuple(map(torch.stack, zip(start, turned, strict=True))), **options).value
+    init = tuple(map(torch.stack, zip(start, turned, strict=True)))
+    before, after = run(both, solver, init=init, **options).value
     if solver in ("random-phases", "ignore-eve"):
         # The first draws a phase for each place, and the second visits the elements in their order.
         return
-    # These answers are the best of some random draws.
-    close(
-        after,
-        before,
-        0.1 if (case, solver) in (("af", "subopt"), ("ris", "learned"), ("downlink", "learned")) else 2e-4,
-    )
+    if (case, solver) in (("ris", "learned"), ("downlink", "learned")):
+        # Their further starts are random.
+        model = copy.deepcopy(without_range_check(ts.solver(problem, solver)))
+        model.starts = 1
+        before, after = model(both).value
+    # This relaxation is not tight, so its answer is the best of some random draws.
+    close(after, before, 0.1 if (case, solver) == ("af", "subopt") else 2e-4)
 
 
 @EVERY

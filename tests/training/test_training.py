@@ -84,11 +84,18 @@ def test_every_problem_has_a_config_that_trains(tmp_path, problem):
     ],
     ids=lambda model: model["class_path"],
 )
-def test_each_kind_of_model_is_changed_by_training_and_reloads(tmp_path, model):
-    config = short("demo", model=model, steps=6, batch_size=4, validation_size=4, validate_every=3, learning_rate=1e-3)
+def test_each_kind_of_model_improves_and_reloads(tmp_path, model):
+    config = short("demo", model=model, steps=8, batch_size=8, validation_size=8, validate_every=4, learning_rate=3e-3)
     run, problem = train(config, tmp_path), config.scenario().sample(2)
-    assert len(set(column(tmp_path, "share"))) == 3
+    assert run.share > run.untrained_share
     close(ts.solve(problem, run.weights).value, ts.solve(problem, run.model).value, 1e-12)
+
+
+def test_training_leaves_the_users_generators_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", pytest.fail)
+    before = [torch.get_rng_state(), *torch.cuda.get_rng_state_all()]
+    train(short("demo", steps=2), tmp_path)
+    assert all(map(torch.equal, before, [torch.get_rng_state(), *torch.cuda.get_rng_state_all()]))
 
 
 def test_the_saved_config_repeats_the_run(tmp_path):

@@ -32,6 +32,6 @@ def search(candidates: T, instances: int, stages: Iterable[Stage]) -> T:
     return candidates
 
 
-def best(candidates: T, instances: int, losses: Tensor) -> T:
+def best(candidates: T, instances: int, losses: Tensor, keep: int = 1) -> T:
     """Each instance's best of candidates that are finished already."""
-    return search(candidates, instances, [Stage(lambda finished: (finished, losses))])
+    return search(candidates, instances, [Stage(lambda finished: (finished, losses), keep)])

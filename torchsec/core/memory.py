@@ -1,18 +1,17 @@
 """How many instances to solve at a time, and refusing work that cannot fit."""
 
 import contextlib
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import Protocol
 
 import torch
 
 from torchsec.core.device import MEMORY_VARIABLE, bytes_from_environment, has_room, memory_limit, size_text
 from torchsec.core.errors import InputError, TooLargeError
+from torchsec.core.method import Method
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
 from torchsec.core.tree import needs_gradient
-
-if TYPE_CHECKING:
-    from torchsec.core.solver import Solver
 
 _CPU_CHUNK_BYTES = 256 * 2**20
 # Larger chunks fall out of the CPU's cache and run slower.
@@ -23,6 +22,19 @@ _DEVICE_SHARE = 0.25
 _KEPT_SHARE = 0.25
 
 
+class Budgeted(Protocol):
+    """What a solver tells of its memory."""
+
+    chunk_size: int | None
+    history: bool
+
+    def footprint(self, problem: Problem) -> int: ...
+
+    def method_for(self, problem: Problem) -> Method: ...
+
+    def parameters(self) -> Iterator[torch.Tensor]: ...
+
+
 def fitting_chunk(footprint: int, device: torch.device) -> int:
     if device.type != "cpu":
         return max(1, int(_DEVICE_SHARE * memory_limit(device) // footprint))
@@ -30,7 +42,7 @@ def fitting_chunk(footprint: int, device: torch.device) -> int:
     return max(1, min(int(room // footprint), _CPU_CHUNK))
 
 
-def _needs(solver: "Solver", problem: Problem) -> tuple[int, dict[str, float]]:
+def _needs(solver: Budgeted, problem: Problem) -> tuple[int, dict[str, float]]:
     """One instance's footprint, and the bytes for each purpose."""
     count, rank = problem.batch_shape.numel(), len(problem.batch_shape)
     # A slice keeps its strides, which show the fields that all instances share.
@@ -61,7 +73,7 @@ def is_small(problem: Problem, workspace: int) -> bool:
     return 2 * workspace * problem.batch_shape.numel() <= room
 
 
-def check_memory(solver: "Solver", problem: Problem) -> int:
+def check_memory(solver: Budgeted, problem: Problem) -> int:
     """One instance's footprint, or an `InputError` if the batch cannot be solved within the device's memory."""
     footprint, needs = _needs(solver, problem)
     total = sum(needs.values())

@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
 
-if TYPE_CHECKING:
-    from torchsec.core.solver import Solver
+# A subclass of `Solver`, which itself asks here for the solvers that would fit in memory.
+SolverClass = type[Any]
 
 
 @dataclass(frozen=True)
 class Entry:
     problem: type[Problem]
-    solvers: Mapping[str, type["Solver"]]
+    solvers: Mapping[str, SolverClass]
 
     @property
     def default(self) -> str:
@@ -30,9 +30,7 @@ ENTRIES: dict[str, Entry] = {}
 _BY_CLASS: dict[type, Entry] = {}
 
 
-def register(
-    problem: type[Problem], solvers: Mapping[str, type["Solver"]] | None = None, *, listed: bool = True
-) -> None:
+def register(problem: type[Problem], solvers: Mapping[str, SolverClass] | None = None, *, listed: bool = True) -> None:
     """Give a problem its solvers, the default first, or else `generic`.
 
     If `listed`, configs and the CLI know its name.

@@ -39,6 +39,10 @@ def with_types_of(model: T, tree: Any) -> T:
     return tree_map(lambda like, x: (x if like.is_complex() else x.real).to(like.dtype), model, tree)
 
 
+def moved(tree: T, device: torch.device) -> T:
+    return tree_map(lambda x: x.to(device), tree)
+
+
 def detach(tree: T) -> T:
     return tree_map(Tensor.detach, tree)
 

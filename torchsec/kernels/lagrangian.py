@@ -1,4 +1,4 @@
-"""The method of `algorithms/generic/lagrangian.py` with limited-memory BFGS, compiled, for eight starts at a time.
+"""The method of `algorithms/lagrangian.py` with limited-memory BFGS, compiled, for eight starts at a time.
 
 It minimises the sum over groups of each group's worst loss, subject to constraints ≤ 0. A group whose loss is positive
 counts with the weight `leaks[g]`. If groups are optional, that weight falls to zero after the first round.

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsec.kernels.batch import WIDTH, draws
 
-# The method of multipliers, here and in `algorithms/generic/lagrangian.py`. These suit functions of size 1:
+# The method of multipliers, here and in `algorithms/lagrangian.py`. These suit functions of size 1:
 # larger ones need fewer outer steps, and more steps in each.
 FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY, SHARPNESS = 10.0, 3.0, 1e4, 5.0
 # A weight of zero could never grow again.

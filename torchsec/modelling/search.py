@@ -15,7 +15,7 @@ from torchsec.core.method import Method, Outcome
 from torchsec.core.result import ConstraintReport, History
 from torchsec.core.spectral import eigenvalues
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
-from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, spread, take
+from torchsec.core.tree import concatenate, detach, moved, needs_gradient, put, rows_of, spread, take
 from torchsec.kernels import batch
 from torchsec.kernels.method import STATUS
 from torchsec.kernels.statement.tuning import TUNING
@@ -73,11 +73,25 @@ class ProgramSearch(Method):
         """For going on from the answers to some of the instances."""
         return type(self)(**vars(self) | {"starts": None, "sees_whole_batch": False} | changes)
 
+    def _wants_kernel(self) -> bool:
+        return self.backend != "torch" and self.steps is None and not self.history
+
+    def _on_host(self, problem: Any) -> Any:
+        """The problem on the CPU if the kernel can take it there, and otherwise as it is."""
+        if problem.device.type == "cpu" or not self._wants_kernel():
+            return problem
+        try:
+            statement = trace(host := problem.to("cpu")).statement
+        except InputError:
+            warn_once(trace(problem).statement, f"the statement's code keeps to {problem.device}")
+            return problem
+        return problem if self.compilation(Formulation.of(statement, host), host) is None else host
+
     def compilation(self, formulation: Formulation, problem: Any, is_wanted: bool = True) -> Compilation | None:
         if self.backend == "torch":
             return None
         if problem.device.type != "cpu":
-            found: Compilation | str = f"it runs on the CPU, and the problem is on {problem.device}"
+            found: Compilation | str = f"the statement's code keeps to {problem.device}"
         elif self.steps is not None or self.history:
             found = "`steps` and `history` need the torch path"
         else:
@@ -89,6 +103,7 @@ class ProgramSearch(Method):
         return None if isinstance(found, str) else found
 
     def load_statement_kernel(self, problem: Any) -> None:
+        problem = self._on_host(problem)
         formulation = Formulation.of((traced := trace(problem)).statement, problem)
         if (compilation := self.compilation(formulation, problem)) is None:
             return
@@ -101,7 +116,7 @@ class ProgramSearch(Method):
 
     def footprint(self, problem: Any) -> int:
         formulation = Formulation.of(trace(problem).statement, problem)
-        if self.backend != "torch" and problem.device.type == "cpu" and self.steps is None and not self.history:
+        if self._wants_kernel():
             # Its arrays of slots. The kernel checks its own workspace.
             return 4 * problem.value_bytes()
         return self._torch_bytes(formulation, problem)
@@ -143,7 +158,8 @@ class ProgramSearch(Method):
                     starts = formulation.encode(part, detach(first)._asdict())[:, None]
             return self._outcome(formulation, traced, part, starts, first is not None)
 
-        return by_statement(alike, problem, start)
+        host = self._on_host(problem)
+        return moved(by_statement(alike, host, moved(start, host.device)), problem.device)
 
     def _wide_enough(self, formulation: Formulation, problem: Any, start: Any) -> Formulation:
         """With ranks that can hold the start."""
@@ -254,27 +270,27 @@ class ProgramSearch(Method):
             calibrated(formulation, traced, problem),
         )
         ended, history = search.follow(data, starts)
-        loss, y, status = ended.state.settings[0], ended.state.search.y, ended.status
-        loss = loss.renewed(y)[0]
+        loss, y, status = ended.state.loss, ended.state.search.y, ended.status
+        loss = torch_search.renewed(loss, y)[0]
         if any(x.levels for x in formulation.variables(problem).values()):
             return self._on_levels(formulation, traced, problem, data.coordinates(y)), history
         converged, y = data.run(y)[0], torch_search.made_feasible(data, y, 10 * self.tol)
         objective, used, limit, _ = data.run(y)
         is_spoilt = objective > converged + (
             TUNING.repair_cost + TUNING.repair_tolerances * search.tol
-        ) * loss.unit.hypot(converged)
+        ) * loss.data.unit.hypot(converged)
         status = status.masked_fill(is_spoilt & (status == Status.CONVERGED), Status.STALLED)
         if formulation.has_unknown_operations() and (is_misled := search.is_misled(data)).any():
             warn("the statement jumps, as where it rounds. The answer may be far from an optimum", SearchWarning)
             status = status.masked_fill(is_misled & (status == Status.CONVERGED), Status.FEASIBLE)
         excess = relative_excess(used, limit, used.new_tensor(formulation.statement.layout.entry_senses))
         is_missed = (excess.maximum(data.measured(used, limit)) > FEASIBILITY_TOLERANCE).any(1)
-        multipliers = loss.multipliers * loss.unit.hypot(objective)[:, None] * data.slopes(limit)
+        multipliers = loss.multipliers.constraints * loss.data.unit.hypot(objective)[:, None] * data.slopes(limit)
         optimum = Optimum(
             data.coordinates(y),
             objective if problem.minimise else -objective,
             *formulation.run(traced, problem, data.coordinates(y))[1:3],
-            *(multipliers, loss.centres, data.sizes.maximum(formulation.norms(data.coordinates(y)))),
+            *(multipliers, loss.data.centres, data.sizes.maximum(formulation.norms(data.coordinates(y)))),
             *(status.masked_fill(is_missed, Status.NOT_FOUND), ended.iterations, ended.state.screening_steps.long()),
         )
         return optimum, history

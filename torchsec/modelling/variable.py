@@ -143,7 +143,7 @@ class Variable:
     def rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return with_precision(x, dtype)
 
-    def random_coordinates(self, normal: Tensor, share: float) -> Tensor:
+    def random_coordinates(self, normal: Tensor, share: Tensor) -> Tensor:
         """From normal draws [count, width], in units of its size. An unbounded variable takes this share of that."""
         if self.is_bounded:
             return self.spread * normal / math.sqrt(self.width)
@@ -154,6 +154,12 @@ class Variable:
         if not self.can_vanish:
             return torch.ones_like(coordinates)
         return (coordinates.sin() if self.is_bounded else coordinates / size).abs()
+
+    def revived(self, coordinates: Tensor, least: Tensor) -> Tensor:
+        """Moved away from where the gradient vanishes, so that their norm from there is at least this."""
+        rest = coordinates - (coordinates * (2 / math.pi)).round() * (math.pi / 2) if self.is_bounded else coordinates
+        least = least * self.can_vanish / math.sqrt(self.width)
+        return coordinates + (least.copysign(rest) - rest) * (rest.abs() < least)
 
     # For the test of an optimum. Points and gradients are NumPy arrays [B, real_size].
 
@@ -212,6 +218,10 @@ class Variable:
     def chart_degree(self) -> int:
         """2 if the chart holds powers."""
         return 1
+
+    def coordinate_size(self, size: Tensor) -> Tensor:
+        """Of its coordinates, from that of its chart."""
+        return torch.full_like(size, math.sqrt(self.width)) if self.is_bounded else size
 
     def chart_frame(self) -> tuple[Any, Any]:
         """The offset and the scale that give z from a vector of length 1. An unbounded variable's size comes on top."""

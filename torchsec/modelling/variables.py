@@ -190,6 +190,10 @@ class Real(Variable):
     def chart_degree(self) -> int:
         return 1 + self.is_power
 
+    def coordinate_size(self, size: Tensor) -> Tensor:
+        is_squared = (self.low is None) != (self.high is None)
+        return (size * math.sqrt(self.width)).sqrt() if is_squared else super().coordinate_size(size)
+
     def chart_frame(self) -> tuple[Any, Any]:
         if self.is_bounded:
             return self.low, math.sqrt(self.width) * ((self.high - self.low) / 2)

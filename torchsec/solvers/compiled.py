@@ -17,7 +17,7 @@ from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.status import Status
 from torchsec.core.transforms import in_transform, uncompiled
-from torchsec.core.tree import concatenate, detach, needs_gradient, put, rows_of, take, tree_map
+from torchsec.core.tree import concatenate, detach, moved, needs_gradient, put, rows_of, take, tree_map
 from torchsec.kernels.batch import can_compile
 from torchsec.kernels.method import CompiledMethod
 from torchsec.modelling import Program
@@ -35,8 +35,8 @@ class Compiled(Iterative):
     own_options = ("chunk_size", "backend")
 
     backend: str | None = option(
-        "`kernel` or `torch`. By default the kernel runs, unless the problem is on a GPU or has none, or `steps`, "
-        "`history` or `init` is given.",
+        "`kernel` or `torch`. By default the kernel runs, on the CPU wherever the problem is, unless that has none, "
+        "or `steps`, `history` or `init` is given. `torch` stays on the problem's device.",
         one_of("kernel", "torch"),
     )
 
@@ -45,8 +45,6 @@ class Compiled(Iterative):
 
     def _obstacle(self, method: Method, problem: Problem, start: Any) -> str | None:
         """Why the kernel cannot run."""
-        if problem.device.type != "cpu":
-            return f"it runs on the CPU, and the problem is on {problem.device}"
         if self.steps is not None or self.history or start is not None:
             return "`steps`, `history` and `init` need the torch path"
         if not (isinstance(method, CompiledMethod) and method.has_kernel(problem)):
@@ -74,7 +72,7 @@ class Compiled(Iterative):
             return
         first = self.posed(problem).flatten()[:1].in_double()
         if (method := self._kernel(first)) is not None:
-            method.load_kernel(first)
+            method.load_kernel(first.to("cpu"))
         elif isinstance(method := self.method_for(first), ProgramSearch):
             method.load_statement_kernel(first)
 
@@ -119,6 +117,8 @@ class Compiled(Iterative):
     def run(self, problem: Any, start: Any) -> Outcome:
         if (method := self._kernel(problem, start)) is None:
             return super().run(problem, start)
+        if problem.device.type != "cpu":
+            return moved(self.run(problem.to("cpu"), None), problem.device)
         outcome, multipliers = method.run_kernel(problem, None)
         is_failed = ~outcome.value.isfinite()
         is_left = is_failed.clone()
@@ -166,7 +166,9 @@ def _in_shape(problem: Problem, outcome: Outcome) -> Outcome:
 
 
 def _is_plain(problem: Problem) -> bool:
-    """Whether the answer needs no gradient, no rounding and no stand-in."""
+    """Whether the answer needs no gradient, no rounding, no stand-in and no other device."""
+    if problem.device.type != "cpu":
+        return False
     if problem.dtype != torch.float64 or 0 in problem.batch_shape or in_transform() or forward_ad._current_level >= 0:
         return False
     return not (torch.is_grad_enabled() and any(x.requires_grad for x in problem.field_tensors().values()))

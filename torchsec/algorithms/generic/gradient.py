@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms import newton, optimality
-from torchsec.algorithms.generic.lagrangian import Program
+from torchsec.algorithms.generic.functions import Program
 from torchsec.core.derivatives import value_and_gradient
 from torchsec.core.linalg import add_diagonal, identity
 from torchsec.core.tree import repeat

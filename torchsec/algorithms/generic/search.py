@@ -1,7 +1,6 @@
-"""The generic solver: several starts, then quasi-Newton steps on the augmented Lagrangian."""
+"""The general search on a problem that is known only by its value, its projection and its other hooks."""
 
-from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,17 +8,18 @@ from torch import Tensor
 from torchsec.algorithms import multistart
 from torchsec.algorithms.generic import probes
 from torchsec.algorithms.generic.coordinates import Coordinates, coordinates_for
+from torchsec.algorithms.generic.functions import Program, checked
 from torchsec.algorithms.generic.gradient import envelope, solution_with_gradient
-from torchsec.algorithms.generic.lagrangian import Lagrangian, Multipliers, Program, checked
+from torchsec.algorithms.lagrangian import Lagrangian, Multipliers
 from torchsec.algorithms.limited_memory import minimise
-from torchsec.algorithms.multistart import Stage
-from torchsec.algorithms.restarts import OuterStep, RestartedSearch
+from torchsec.algorithms.multiplier_search import MultiplierSearch, OuterStep
 from torchsec.core.errors import GradientWarning, InputError, SearchWarning, warn
 from torchsec.core.implicit import attach_when_needed
 from torchsec.core.method import Outcome
 from torchsec.core.problem import Problem
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import detach, leaves, needs_gradient, repeat, select, tree_map, with_gradient_of
+from torchsec.kernels.statement.tuning import TUNING
 
 # Starts take turns at these shares of the amplitude at which the budget binds.
 _LEVELS = (0.95, 0.95, 0.5, 0.95, 0.95, 0.2, 0.95, 0.05)
@@ -29,19 +29,6 @@ _SCALE_PROBES = 8
 _CLIMBING_STEPS = 100
 
 
-class _Settings(NamedTuple):
-    multipliers: Multipliers
-    error: Tensor  # of the last outer step's multipliers
-    loss: Tensor  # at the last restart from inside
-    centre: Any  # a solution well inside the feasible set
-
-
-class _Candidates(NamedTuple):
-    loss: Lagrangian
-    y: Tensor
-    steps: Tensor
-
-
 def _merit(program: Program, solution: Any) -> Tensor:
     """Lower is better, and any feasible solution beats any other."""
     problem = program.remaining()
@@ -49,14 +36,12 @@ def _merit(program: Program, solution: Any) -> Tensor:
     return program.as_loss(problem._value(solution)) + 1e6 * violation * (violation > FEASIBILITY_TOLERANCE)
 
 
-class GenericSearch(RestartedSearch):
+class GenericSearch(MultiplierSearch):
     """`tol` bounds the error of the optimality conditions, relative to the value."""
 
     tol = 1e-6
     honours_held = True
     max_steps = 1500
-    default_starts = 16
-    cheap_outer_steps: ClassVar[float] = 8
 
     def footprint(self, problem: Problem) -> int:
         width = 2 * sum(problem.shape_of(axes).numel() for axes in problem.solution_axes.values())
@@ -117,58 +102,36 @@ class GenericSearch(RestartedSearch):
         # One probe may sit on a kink by chance.
         return program._replace(has_positive_part=is_clipped, is_misleading=verdicts.view(-1, _SCALE_PROBES).sum(1) > 1)
 
-    def loss(self, data: Program, settings: _Settings) -> Lagrangian:
-        return Lagrangian(data, settings.multipliers)
+    def merit(self, loss: Lagrangian, y: Tensor) -> Tensor:
+        return _merit(loss.data, loss.data.solution(y))
 
-    def _refine(self, steps: int, candidates: _Candidates) -> tuple[_Candidates, Tensor]:
-        program, multipliers = candidates.loss
-        y, _, taken = minimise(candidates.loss, candidates.y, steps, self.tol)
-        loss = Lagrangian(program, multipliers.updated(*program.functions(y)))
-        return _Candidates(loss, y, candidates.steps + taken), _merit(program, program.solution(y))
-
-    def init(self, data: Program, start: Any) -> OuterStep:
-        count, scattered = self.start_count(start), self.points(data, _SCALE_PROBES, 0).flatten(0, 1)
-        spread_out = repeat(data, _SCALE_PROBES).solution(scattered)
+    def first_points(self, data: Program, count: int, start: Any) -> tuple[Program, Tensor]:
+        spread_out = repeat(data, _SCALE_PROBES).solution(self.points(data, _SCALE_PROBES, 0).flatten(0, 1))
         centre = tree_map(lambda x: x.unflatten(0, (-1, _SCALE_PROBES)).mean(1), spread_out)
         y = self.points(data, count, self.seed)
         if start is not None:
-            # The trace of a random point lets a solution of zero, or of too low a rank, grow.
-            y = torch.cat([data.coordinates.encode(start)[:, None] + 1e-4 * y[:, :1], y[:, 1:]], 1)
-        many, y = repeat(data, count), y.flatten(0, 1)
-        multipliers = Multipliers.first(*many.functions(y))
-        if data.has_positive_part:
-            # It is flat below zero, so the starts first climb without it. Some stay, in case it guards something else.
-            climbed = minimise(Lagrangian(many._replace(is_unclipped=True), multipliers), y, _CLIMBING_STEPS, self.tol)[
-                0
-            ]
-            gains = _merit(many, many.solution(climbed)) <= _merit(many, many.solution(y))
-            y = select(gains & (torch.arange(len(y), device=y.device) % count % 4 < 3), climbed, y)
-        candidates = _Candidates(Lagrangian(many, multipliers), y, torch.zeros_like(y[:, 0]))
-        kept = (count, max(count // 2, 1), max(count // 4, 1), 1) if count > 1 else ()
-        best = multistart.search(candidates, len(data.rows), [Stage(partial(self._refine, 25), k) for k in kept])
-        unknown = torch.full_like(data.unit, 1e9)
-        return self.first_outer_step(
-            data, _Settings(best.loss.multipliers, unknown, unknown, centre), best.y, best.steps
+            y = torch.cat([data.coordinates.encode(start)[:, None] + TUNING.start_noise * y[:, :1], y[:, 1:]], 1)
+        many, y = (
+            repeat(data._replace(centre=centre, last_loss=torch.full_like(data.unit, 1e9)), count),
+            y.flatten(0, 1),
         )
+        if not data.has_positive_part:
+            return many, y
+        # It is flat below zero, so the starts first climb without it. Some stay, in case it guards something else.
+        loss = Lagrangian(many._replace(is_unclipped=True), Multipliers.first(*many.functions(y), self.first_penalty))
+        climbed = minimise(loss, y, _CLIMBING_STEPS, self.tol)[0]
+        gains = _merit(many, many.solution(climbed)) <= _merit(many, many.solution(y))
+        return many, select(gains & (torch.arange(len(y), device=y.device) % count % 4 < 3), climbed, y)
 
-    def renew(self, data: Program, outer_step: OuterStep) -> tuple[_Settings, Tensor, Tensor]:
-        (multipliers, last_error, last_loss, centre), y = outer_step.settings, outer_step.search.y
-        functions = data.functions(y)
-        multipliers = multipliers.updated(*functions)
-        error, is_level = (
-            multipliers.error(*functions),
-            outer_step.search.is_done(10 * self.tol + 0.1 * outer_step.drift),
-        )
-        multipliers = multipliers.tightened(is_level & (error > 0.25 * last_error) & (error > self.tol))
+    def restart(self, loss: Lagrangian, state: OuterStep) -> tuple[Lagrangian, Tensor, Tensor]:
+        data, y = loss.data, state.search.y
         if not data.projects:
-            return _Settings(multipliers, error, last_loss, centre), y, error
-        loss, restarts = functions[0].amax(2).sum(1), outer_step.search.is_done(max(self.tol, 1e-4))
-        inside = data.coordinates.encode(tree_map(lambda x, c: x + _INSIDE * (c - x), data.solution(y), centre))
-        settings = _Settings(
-            multipliers, error, loss.where(restarts & (last_loss - loss > self.tol), last_loss), centre
-        )
-        confirmed = (last_loss - loss).abs() <= self.tol
-        return settings, select(restarts & ~confirmed, inside, y), error.maximum((last_loss - loss).clamp(0, 1))
+            return super().restart(loss, state)
+        reached, restarts = data.functions(y)[0].amax(2).sum(1), state.search.is_done(max(self.tol, 1e-4))
+        inside = data.coordinates.encode(tree_map(lambda x, c: x + _INSIDE * (c - x), data.solution(y), data.centre))
+        gain = data.last_loss - reached
+        data = data._replace(last_loss=reached.where(restarts & (gain > self.tol), data.last_loss))
+        return loss._replace(data=data), select(restarts & ~(gain.abs() <= self.tol), inside, y), gain.clamp(0, 1)
 
     def output(self, data: Program, state: OuterStep) -> Any:
         return data.solution(state.search.y)
@@ -178,7 +141,7 @@ class GenericSearch(RestartedSearch):
             program = self.prepare(problem.map_fields(lambda _, tensor: tensor.detach()))
             trace, history = self.follow(program, detach(start))
             y, functions = trace.state.search.y, program.functions(trace.state.search.y)
-            multipliers = trace.state.settings.multipliers.updated(*functions).flat()
+            multipliers = trace.state.loss.multipliers.updated(*functions).flat()
             solution, status = self._checked(program, trace.state, trace.status, start)
             is_fallback = _merit(program, solution) < _merit(program, program.solution(y))
         outcome = Outcome(solution, status, trace.iterations, None, history, None, trace.state.screening_steps.long())

@@ -122,7 +122,8 @@ def check_is_stated(problem: Any, who: str) -> None:
         )
 
 
-def instances_of(traced: Traced, problem: Any, splits_quotients: bool) -> Instances:
+def with_sizes(traced: Traced, problem: Any, splits_quotients: bool) -> tuple[Instances, Tensor]:
+    """With only its fields, its scales and its bounds; and the first point."""
     form, held = Decomposition.of(traced, problem, splits_quotients), problem.held()
     given = problem.graph_inputs(held)
     count = next(iter(given.values())).shape[0]
@@ -144,7 +145,13 @@ def instances_of(traced: Traced, problem: Any, splits_quotients: bool) -> Instan
         size = _natural_size(data, data.point(y * is_on), direction, form.is_total[name.removeprefix(VARIABLE)])
         data = data._replace(scale=torch.where(own, size[:, None] * scale, data.scale))
         waiting.remove(number)
-    silent = form.levels(data.offset, like.expand(-1, len(form.variables)), *fields)[0]
+    return data, y
+
+
+def instances_of(traced: Traced, problem: Any, splits_quotients: bool) -> Instances:
+    data, y = with_sizes(traced, problem, splits_quotients)
+    form, like = data.form, data.least_reach
+    silent = form.levels(data.offset, like.expand(-1, len(form.variables)), *data.fields)[0]
     return data._replace(silent_terms=silent, least_reach=_least_reach(data, y) if form.has_vanishing_limits else like)
 
 

@@ -1,21 +1,14 @@
-"""Any problem as a smooth loss of free coordinates, by the method of multipliers.
-
-Constraints get the usual quadratic augmentation. The worst of several losses becomes ln Σ λ·exp(ρ·loss) / ρ, whose
-weights λ are updated in the same way, so that it is exact in the limit without ρ growing large.
-"""
+"""Any problem's losses and constraints, as functions of free coordinates."""
 
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchsec.algorithms.generic.coordinates import Coordinates
 from torchsec.algorithms.generic.probes import WithoutPositiveParts
-from torchsec.core.derivatives import value_and_gradient
 from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem
-from torchsec.kernels.plan import FIRST_PENALTY, LEAST_WEIGHT, MOST_PENALTY, PENALTY_GROWTH, SHARPNESS
 
 
 class Program(NamedTuple):
@@ -36,6 +29,9 @@ class Program(NamedTuple):
     is_unclipped: bool = False
     # [B]: whether the gradient misses some of what the value does.
     is_misleading: Tensor | None = None
+    # A solution well inside the feasible set, and the loss at the last restart from inside.
+    centre: Any = None
+    last_loss: Any = None
 
     @property
     def projects(self) -> bool:
@@ -83,50 +79,3 @@ def checked(hook: str, answer: Any, like: Tensor, ranks: tuple[int, ...]) -> Ten
         layout = "[B]" if ranks == (1,) else "[B, count]"
         raise InputError(f"{hook}: must return a real tensor {layout}, with B={len(like)} here, but gave {got}")
     return answer
-
-
-class Multipliers(NamedTuple):
-    weights: Tensor  # [B, G, K], adding up to 1 in each group
-    constraints: Tensor  # [B, C]
-    penalty: Tensor  # [B]
-
-    @classmethod
-    def first(cls, losses: Tensor, constraints: Tensor) -> "Multipliers":
-        weights = torch.ones_like(losses) / losses.shape[2]
-        return cls(weights, torch.zeros_like(constraints), torch.full_like(losses[:, 0, 0], FIRST_PENALTY))
-
-    def flat(self) -> Tensor:
-        return torch.cat([self.weights.flatten(1), self.constraints], 1)
-
-    def exponents(self, losses: Tensor) -> Tensor:
-        return self.weights.clamp(min=LEAST_WEIGHT).log() + SHARPNESS * self.penalty[:, None, None] * losses
-
-    def updated(self, losses: Tensor, constraints: Tensor) -> "Multipliers":
-        raised = (self.constraints + self.penalty[:, None] * constraints).relu()
-        return Multipliers(self.exponents(losses).softmax(2), raised, self.penalty)
-
-    def error(self, losses: Tensor, constraints: Tensor) -> Tensor:
-        """How far the point is from feasible, and from complementary with these multipliers."""
-        gap = (self.weights * (losses.amax(2, keepdim=True) - losses)).sum((1, 2))
-        misses = constraints.maximum(-self.constraints * constraints)
-        return torch.cat([gap[:, None], misses], 1).amax(1)
-
-    def tightened(self, is_slow: Tensor) -> "Multipliers":
-        return self._replace(penalty=(self.penalty * torch.where(is_slow, PENALTY_GROWTH, 1.0)).clamp(max=MOST_PENALTY))
-
-
-class Lagrangian(NamedTuple):
-    program: Program
-    multipliers: Multipliers
-
-    def value(self, y: Tensor) -> Tensor:
-        (losses, constraints), multipliers = self.program.functions(y), self.multipliers
-        if losses.shape[2] == 1:
-            worst = losses.sum((1, 2))
-        else:
-            worst = multipliers.exponents(losses).logsumexp(2).sum(1) / (SHARPNESS * multipliers.penalty)
-        raised = (multipliers.constraints + multipliers.penalty[:, None] * constraints).relu()
-        return worst + raised.square().sum(1) / (2 * multipliers.penalty)
-
-    def expand(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        return value_and_gradient(self.value, y, False)
