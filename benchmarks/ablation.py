@@ -6,10 +6,10 @@ Exits with 1 if one gains nothing. Give names of heuristics to run only those, j
 import dataclasses
 import math
 import sys
-import time
 import warnings
 from pathlib import Path
 from statistics import fmean, geometric_mean
+from typing import NamedTuple
 
 import torch
 from timing import SEED, draw, row
@@ -103,47 +103,59 @@ def problems() -> dict[str, ts.Problem]:
     return {name: x.in_double() for name, x in found.items()} | {"mean over draws": estimated}
 
 
-def solved(problem: ts.Problem, tuning) -> tuple[torch.Tensor, torch.Tensor, int, float]:
-    """The values, signed so that more is better, the statuses, the steps and the time."""
-    ProgramSearch.tuning, began = tuning, time.process_time()
+class Outcome(NamedTuple):
+    gain: torch.Tensor  # the values, signed so that more is better
+    is_found: torch.Tensor
+    converged: int
+    exact: int  # the answers that are feasible to rounding
+    steps: int
+
+
+def solved(problem: ts.Problem, **changes) -> Outcome:
+    ProgramSearch.tuning = dataclasses.replace(TUNING, **changes)
     is_stated = isinstance(problem, ts.modelling.Program)
     result = ProgramSearch(sees_whole_batch=False).run(problem, None) if is_stated else ts.solve(problem)
-    steps = int((result.iterations + (0 if result.inner_iterations is None else result.inner_iterations)).sum())
-    return result.value * (-1 if problem.minimise else 1), result.status, steps, time.process_time() - began
+    is_found, is_exact = result.status <= ts.Status.STALLED, problem._violation(result.solution) < 1e-12
+    steps = result.iterations + (0 if result.inner_iterations is None else result.inner_iterations)
+    counts = (int(x.sum()) for x in (result.status == ts.Status.CONVERGED, is_exact, steps))
+    return Outcome(result.value * (-1 if problem.minimise else 1), is_found, *counts)
+
+
+def mean_change(new: Outcome, old: Outcome) -> float:
+    """Relative to each instance's value, or to a tenth of the median where that is more."""
+    sizes = old.gain.abs().clamp(min=0.1 * old.gain.abs().nanmedian() + 1e-12)
+    return float(((new.gain - old.gain) / sizes).clamp(-1, 1).where(new.is_found & old.is_found, 0.0).mean())
 
 
 def main() -> int:
     warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
     cases, idle = problems(), []
-    usual = {name: min((solved(x, TUNING) for _ in range(2)), key=lambda y: y[3]) for name, x in cases.items()}
-    row("switched off", "mean value", "worst statement", "converged", "feasible", "time", "steps", "most steps")
+    usual = {name: solved(x) for name, x in cases.items()}
+    row("switched off", "mean value", "worst statement", "found", "converged", "exact", "steps", "most steps")
     for heuristic in sys.argv[1:] or SWITCHED_OFF:
         changes = {field: x for name in heuristic.split("+") for field, x in SWITCHED_OFF[name].items()}
-        gains, work, times, converged, feasible = {}, {}, [], 0, 0
-        for name, problem in cases.items():
-            value, status, steps, seconds = solved(problem, dataclasses.replace(TUNING, **changes))
-            before, earned, usual_steps, usual_seconds = usual[name]
-            is_found, was_found = status <= ts.Status.STALLED, earned <= ts.Status.STALLED
-            sizes = before.abs().clamp(min=0.1 * before.abs().nanmedian() + 1e-12)
-            gains[name] = float(((value - before) / sizes).clamp(-1, 1).where(is_found & was_found, 0.0).mean())
-            work[name] = steps / usual_steps
-            times.append(seconds / usual_seconds)
-            converged += int((status == ts.Status.CONVERGED).sum() - (earned == ts.Status.CONVERGED).sum())
-            feasible += int(is_found.sum() - was_found.sum())
-        worst, slowest = min(gains, key=gains.get), max(work, key=work.get)
+        pairs = {name: (solved(x, **changes), usual[name]) for name, x in cases.items()}
+        gains = {name: mean_change(*x) for name, x in pairs.items()}
+        work = {name: new.steps / old.steps for name, (new, old) in pairs.items()}
+        counts = [
+            (new.is_found.sum() - old.is_found.sum(), new.converged - old.converged, new.exact - old.exact)
+            for new, old in pairs.values()
+        ]
+        (found, converged, exact), worst, slowest = (
+            torch.tensor(counts).sum(0).tolist(),
+            min(gains, key=gains.get),
+            max(work, key=work.get),
+        )
         row(
             heuristic,
             f"{fmean(gains.values()):+.3%}",
             f"{gains[worst]:+.2%} ({worst})",
-            f"{converged:+}",
-            f"{feasible:+}",
-            f"{geometric_mean(times):.2f}×",
+            *(f"{x:+}" for x in (found, converged, exact)),
             f"{geometric_mean(work.values()):.2f}×",
             f"{work[slowest]:.2f}× ({slowest})",
         )
-        is_slower = work[slowest] > 1 + LEAST_STEPS
-        if gains[worst] > -LEAST_GAIN and converged > -LEAST_STATUSES and feasible >= 0 and not is_slower:
+        keeps_statuses = found >= 0 and converged > -LEAST_STATUSES and exact > -INSTANCES
+        if gains[worst] > -LEAST_GAIN and keeps_statuses and work[slowest] < 1 + LEAST_STEPS:
             idle.append(heuristic)
     print(f"{len(cases)} statements. Gains nothing: {', '.join(idle) or 'none'}")
     return bool(idle)

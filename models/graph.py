@@ -9,7 +9,7 @@ from torchsec.core.errors import check_count
 from torchsec.core.method import Outcome
 from torchsec.core.tree import repeat
 from torchsec.modelling import Program
-from torchsec.modelling.projection import projected_where_missed
+from torchsec.modelling.projection import projected_where_violated
 from torchsec.modelling.statement import Traced, by_statement
 from torchsec.modelling.surrogate import newton
 from torchsec.modelling.surrogate.decomposition import Decomposition
@@ -142,5 +142,5 @@ class GraphPredictor(Model):
         return by_statement(alike, problem, start)
 
     def run(self, problem: Any, start: Any) -> Outcome:
-        solution = projected_where_missed(problem, self.prediction(problem, start))
+        solution = projected_where_violated(problem, self.prediction(problem, start))
         return Outcome(solution, iterations=torch.full((len(problem),), self.layers, device=problem.device))

@@ -92,21 +92,21 @@ def _of_entries(members: Members, state: State, last_move: Tensor) -> Tensor:
 
 def _of_terms(data: Instances, state: State, local: Measures, last: Measures) -> Tensor:
     form, count = data.form, data.form.term_count
-    terms, extent, silent = local.tangent.terms[:, :count], extents(form, local.tangent), data.silent_terms[:, :count]
-    floors = silent.abs().where(silent != 0, 1.0)
-    above = (terms - form.orders * floors.log()).where(form.is_logarithm, ((terms - silent) / floors).asinh()) * (
-        silent != 0
+    terms, extent, at_zero = local.tangent.terms[:, :count], extents(form, local.tangent), data.terms_at_zero[:, :count]
+    floors = at_zero.abs().where(at_zero != 0, 1.0)
+    above = (terms - form.orders * floors.log()).where(form.is_logarithm, ((terms - at_zero) / floors).asinh()) * (
+        at_zero != 0
     )
     # The excess of a constraint that binds is zero, and no measure of its size.
-    extent = extent.where(form.is_logarithm, extent.maximum((terms - silent).abs()))
+    extent = extent.where(form.is_logarithm, extent.maximum((terms - at_zero).abs()))
     change = safe_divide(terms - last.tangent.terms[:, :count], extent)
     return torch.stack([(10 * state.on_terms * extent).asinh(), above / 3, (2 * change).asinh()], 2)
 
 
 def _of_rows(data: Instances, state: State, local: Measures, measures: Tensor) -> Tensor:
     form, levels, gaps = data.form, [pad(measures[:, 1:], (1, 0))], []
-    for sides, reach in zip(kink_sides(form, local.tangent.rows), kink_sides(form, local.reach), strict=True):
-        scaled = sides / reach.mean((1, 2), keepdim=True)
+    for sides, scales in zip(kink_sides(form, local.tangent.rows), kink_sides(form, local.scales), strict=True):
+        scaled = sides / scales.mean((1, 2), keepdim=True)
         levels.append((scaled - scaled.mean(1, keepdim=True)).flatten(1))
         gaps.append((scaled - scaled.mean(2, keepdim=True)).flatten(1))
     gap = torch.cat([(100 * levels[0]).asinh() / 10, *gaps], 1)
@@ -126,9 +126,9 @@ def features(data: Instances, state: State, last_move: Tensor, local: Measures, 
         [pad(x, (k, FEATURES - _COMMON_FEATURES - k - x.shape[2])) for x, k in zip(own, starts.tolist(), strict=True)],
         1,
     )
-    gain = (last.tangent.rows[:, :1] - local.tangent.rows[:, :1]) / local.reach[:, :1]
-    miss = pad(measures[:, 1:], (1, 0)).amax(1, keepdim=True)
+    gain = (last.tangent.rows[:, :1] - local.tangent.rows[:, :1]) / local.scales[:, :1]
+    violation = pad(measures[:, 1:], (1, 0)).amax(1, keepdim=True)
     common = torch.cat(
-        [(10 * state.damping).log() / 2, state.length.log(), (20 * torch.cat([gain, miss], 1)).asinh() / 2], 1
+        [(10 * state.damping).log() / 2, state.length.log(), (20 * torch.cat([gain, violation], 1)).asinh() / 2], 1
     )
     return torch.cat([joined, common[:, None].expand(-1, joined.shape[1], -1)], 2).nan_to_num(0.0).clamp(-6, 6)

@@ -151,7 +151,7 @@ def test_weights_that_cannot_be_negative_keep_a_form_convex():
 
 
 @pytest.mark.parametrize(
-    ("used", "owners", "silences", "totals"),
+    ("used", "owners", "is_definite", "totals"),
     [
         (lambda s, x: x.w.norm() ** 2 + x.q.trace().real + x.p.mean(), {"w": 0, "q": 0, "p": 0}, True, "pqw"),
         (lambda s, x: x.w.abs() ** 2 + x.p, {"w": [0, 1, 2], "p": [0, 1, 2]}, True, ""),
@@ -165,9 +165,9 @@ def test_weights_that_cannot_be_negative_keep_a_form_convex():
         (lambda s, x: 10 * x.p.sum().log10(), None, False, ""),
     ],
 )
-def test_budgets_follow_from_homogeneity(used, owners, silences, totals):
+def test_budgets_follow_from_homogeneity(used, owners, is_definite, totals):
     budgets = budgets_of(traced := trace(problem := stated(used)), problem)
     assert len(budgets) == (owners is not None) and totals_of(traced, problem) == {(0, name) for name in totals}
     for budget in budgets:
-        assert budget.silences == silences and budget.owners.keys() == owners.keys()
+        assert budget.is_definite == is_definite and budget.owners.keys() == owners.keys()
         assert all((x == torch.tensor(owners[name])).all() for name, x in budget.owners.items())

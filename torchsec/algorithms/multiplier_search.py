@@ -13,10 +13,9 @@ from torchsec.core.tree import by_group, put, rows_of, select, take
 from torchsec.kernels.plan import FIRST_PENALTY
 from torchsec.kernels.statement.tuning import TUNING
 
-_SCREENING_STEPS = 25
 # The generations without a gain that end the search: where the starts agree, where they differ, and where they lie far
 # apart, which is a sign of many local optima.
-_PATIENCE = (1.0, 3.0, 10.0)
+_PATIENCE = (1.0, 6.0, 10.0)
 # Past this many variables, a Hessian by differences costs more than the steps that it saves.
 _MOST_NEWTON_VARIABLES = 512
 
@@ -51,6 +50,7 @@ class MultiplierSearch(IterativeMethod):
     first_penalty: ClassVar[float] = FIRST_PENALTY
     # The shares of the candidates that go on after each of their first outer steps.
     kept_shares: ClassVar[tuple[float, ...]] = (1.0, 0.5, 0.25, 0.0)
+    screening_steps: ClassVar[int] = 25
     inner_steps: ClassVar[int] = 60
     # An early outer step need not be exact, since the loss is still to change.
     first_inner_tol: ClassVar[float] = 1e-2
@@ -91,7 +91,7 @@ class MultiplierSearch(IterativeMethod):
 
     def _refine(self, number: int, candidates: Candidates) -> Candidates:
         loss, y = self.begin(candidates.loss, candidates.y, number)
-        y, _, taken = limited_memory.minimise(loss, y, _SCREENING_STEPS, self.tol)
+        y, _, taken = limited_memory.minimise(loss, y, self.screening_steps, self.tol)
         merit = self.merit(loss := self.end(loss, y)[0], y)
         return Candidates(loss, y, candidates.steps + taken, merit)
 

@@ -51,7 +51,7 @@ def multiplied(space: Space, x: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 @callable_from_python
 def _size(outputs: np.ndarray) -> float:
-    """Of the objective, from the outputs at the point and at the nudged one."""
+    """Of the objective, from the outputs at the point and at the perturbed one."""
     change = abs(outputs[1, 0] - outputs[0, 0])
     return change if change > abs(outputs[0, 0]) else abs(outputs[0, 0])
 
@@ -140,13 +140,13 @@ def stationarity(
 
 @callable_from_python
 def runaways(lagrangian: Lagrangian, outputs: np.ndarray, tolerance: float) -> np.ndarray:
-    """For each group of variables [G, B]. After the first two, the outputs are with each group grown and then faded."""
+    """For each group of variables [G, B]. After the first two, the outputs have each group scaled up and down."""
     runs_away = np.empty((outputs.shape[1] // 2 - 1, len(outputs)), np.bool_)
     for row in range(len(outputs)):
         size, here = _size(outputs[row]), outputs[row, 0, 0]
         for group in range(len(runs_away)):
-            grown, faded = outputs[row, 2 * group + 2], outputs[row, 2 * group + 3]
-            matters = not lagrangian.sign * (faded[0] - here) <= 1e-3 * size
+            grown, shrunk = outputs[row, 2 * group + 2], outputs[row, 2 * group + 3]
+            matters = not lagrangian.sign * (shrunk[0] - here) <= 1e-3 * size
             runs_away[group, row] = matters and lagrangian.sign * (grown[0] - here) <= 1e-7 * size
             for j in range(len(lagrangian.senses)):
                 runs_away[group, row] &= not _excess(lagrangian.senses, grown, j)[1] > tolerance

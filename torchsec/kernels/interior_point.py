@@ -136,10 +136,15 @@ def minimise(model: Any, state: InteriorPoint, tol: float, max_steps: int) -> tu
         length = smaller(share / slack_fall, _LONGEST_MOVE / sqrt(abs(dot(move, move) - move[size] ** 2)))
 
         # The merit is an augmented Lagrangian, which accepts full steps near a solution.
-        ceiling, slope, weighted_miss, worst_miss = 0.1 * mu + 1e-13 * (1 + abs(x[size])), move[size], 0.0, 0.0
+        ceiling, slope, weighted_violation, worst_violation = (
+            0.1 * mu + 1e-13 * (1 + abs(x[size])),
+            move[size],
+            0.0,
+            0.0,
+        )
         for k in range(count):
-            weighted_miss += multipliers[k] * abs(residuals[k])
-            worst_miss = larger(worst_miss, residuals[k] - slack[k])
+            weighted_violation += multipliers[k] * abs(residuals[k])
+            worst_violation = larger(worst_violation, residuals[k] - slack[k])
             multipliers[k] += share / multiplier_fall * multiplier_move[k]
             ceiling += residuals[k] * (multipliers[k] + _PENALTY / 2 * residuals[k])
             slope -= mu * slack_move[k] / slack[k] + residuals[k] * (multipliers[k] + _PENALTY * residuals[k])
@@ -160,7 +165,7 @@ def minimise(model: Any, state: InteriorPoint, tol: float, max_steps: int) -> tu
             length /= 2
 
         copy(x, state.trial)
-        error = decrement + weighted_miss + worst_miss
+        error = decrement + weighted_violation + worst_violation
         if error <= 40 * count * mu and length > 0.3:
             state.barrier[0] = larger(mu * smaller(larger(mu**0.3, 0.005), 0.2), tol / (4 * count))
         for k in range(count):

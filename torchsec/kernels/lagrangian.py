@@ -285,9 +285,9 @@ def renew(state: State) -> Lanes:
         for g in range(groups):
             state.leaks[g] = where(best < 0, 0.0, state.leaks[g])
     for j in range(len(state.multipliers)):
-        state.multipliers[j], miss = slopes[groups * members + j], values[groups * members + j]
-        merit += state.multipliers[j] * miss
-        error = larger(error, larger(miss, -state.multipliers[j] * miss))
+        state.multipliers[j], violation = slopes[groups * members + j], values[groups * members + j]
+        merit += state.multipliers[j] * violation
+        error = larger(error, larger(violation, -state.multipliers[j] * violation))
     state.errors.multipliers = error
     return merit
 

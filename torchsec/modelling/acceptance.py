@@ -20,7 +20,7 @@ from torchsec.modelling.statement import Traced
 _FURTHER_SEARCHES, _STEPS_SHARE, _TOL_SHARE = 3, 0.25, 1e-2
 
 
-def misses_zero(used: Any, limit: Any) -> Any:
+def exceeds_zero_limit(used: Any, limit: Any) -> Any:
     """A limit of zero is only approached. If it is a budget, scaling meets it."""
     return (limit == 0) & (used > 0) & (used < FEASIBILITY_TOLERANCE)
 
@@ -35,13 +35,13 @@ def _valued_at(formulation: Formulation, traced: Traced, problem: Any, optimum: 
     return optimum._replace(value=value.where(optimum.value.isfinite(), optimum.value), used=used, limit=limit)
 
 
-def _or_silence(formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum) -> Optimum:
+def _or_zero(formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum) -> Optimum:
     """A search only approaches an optimum at zero, and on its own scale it stays as far from it as ever."""
-    fades = optimum.coordinates.new_tensor([x.can_shrink for x in formulation.variables(problem).values()])
-    y = optimum.coordinates * (1 - formulation.by_coordinate(fades))
-    silent = _valued_at(formulation, traced, problem, optimum._replace(coordinates=y), formulation.decode(problem, y))
-    is_feasible = ~(relative_excess(silent.used, silent.limit, y.new_tensor(formulation.senses)) > 0).any(1)
-    return select(is_feasible & is_no_worse(problem, silent, optimum, 0.0), silent, optimum)
+    shrinks = optimum.coordinates.new_tensor([x.can_shrink for x in formulation.variables(problem).values()])
+    y = optimum.coordinates * (1 - formulation.by_coordinate(shrinks))
+    at_zero = _valued_at(formulation, traced, problem, optimum._replace(coordinates=y), formulation.decode(problem, y))
+    is_feasible = ~(relative_excess(at_zero.used, at_zero.limit, y.new_tensor(formulation.senses)) > 0).any(1)
+    return select(is_feasible & is_no_worse(problem, at_zero, optimum, 0.0), at_zero, optimum)
 
 
 def examined(
@@ -63,7 +63,7 @@ def accepted(
 ) -> tuple[Optimum, Any]:
     """The optimum with the status that it has earned, and its solution. `searched` counts the further searches."""
     solution = formulation.decode(problem, optimum.coordinates)
-    if search.compilation(formulation, problem) is None or misses_zero(optimum.used, optimum.limit).any():
+    if search.compilation(formulation, problem) is None or exceeds_zero_limit(optimum.used, optimum.limit).any():
         solution = within_budgets(traced, problem, solution)
         optimum = _valued_at(formulation, traced, problem, optimum, solution)
     examination = examined(search, formulation, traced, problem, optimum, solution)
@@ -85,7 +85,7 @@ def accepted(
     start = {name: x.to(rows.device)[rows] for name, x in zip(formulation.names, lower, strict=True)}
     rest = further.searched(formulation, traced, part, formulation.encode(part, start)[:, None], True)[0]
     rest = rest._replace(iterations=rest.iterations + before.iterations, screening_steps=before.screening_steps)
-    rest = _or_silence(formulation, traced, part, rest)
+    rest = _or_zero(formulation, traced, part, rest)
     rest, moved = accepted(search.resumed(), formulation, traced, part, rest, searched + 1)
     better = rows_of(is_no_worse(problem, rest, before, allowance(search.tol) * (rest.status == Status.CONVERGED)))
     return put((optimum, solution), rows[better], take((rest, moved), better))

@@ -17,7 +17,7 @@ from torchsec.modelling.analysis import Analysis, chart_graphs, field_ranges
 from torchsec.modelling.caching import cached
 from torchsec.modelling.graph import Graph, Value, sources_of
 from torchsec.modelling.instance import VARIABLE, tracing
-from torchsec.modelling.statement import Statement, Traced, run_batch
+from torchsec.modelling.statement import Traced, TracedProblem, run_batch
 from torchsec.modelling.variable import Variable
 
 
@@ -28,8 +28,8 @@ class Budget(NamedTuple):
     owners: dict[str, Tensor]
     # Whether some of its entries limit the same part of a variable. All parts are then scaled alike.
     overlaps: bool
-    # Whether a limit of zero leaves nothing to the parts that count towards it, unlike a null or a difference.
-    silences: bool
+    # Whether it is zero only where all the parts that count towards it are, unlike a null or a difference.
+    is_definite: bool
 
 
 class Ceilings(NamedTuple):
@@ -47,7 +47,7 @@ def is_written_as_zero(limit: Value | Tensor) -> bool:
     return isinstance(limit, Tensor) and bool((limit == 0).any())
 
 
-def _fixed_ceilings(statement: Statement, problem: Any) -> Iterator[tuple[int, Any, Any]]:
+def _fixed_ceilings(statement: TracedProblem, problem: Any) -> Iterator[tuple[int, Any, Any]]:
     """The number and the sides of each ceiling whose limit no variable moves, and in which no channel has a part."""
     channels = {name for name, field in problem.fields.items() if field.kind == "channel"}
     for number, (used, limit) in enumerate(zip(*(statement.graph.outputs[k::2] for k in (1, 2)), strict=True)):
@@ -65,9 +65,9 @@ def _as_budget(number: int, sides: Graph, analysis: Analysis, scaled: dict[str, 
     parts = {name: analysis.inputs[VARIABLE + name].reshape(*x.scaled_shape, -1) for name, x in scaled.items()}
     owners = {name: last[x].max(-1) for name, x in parts.items()}
     overlaps = any((first[x].min(-1) < owners[name]).any() for name, x in parts.items())
-    silences = not overlaps and all((vanishes[x].all(-1) | (owners[name] < 0)).all() for name, x in parts.items())
+    is_definite = not overlaps and all((vanishes[x].all(-1) | (owners[name] < 0)).all() for name, x in parts.items())
     tensors = {name: torch.tensor(np.minimum(x, 0) if overlaps else x) for name, x in owners.items()}
-    return Budget(number, sides, tensors, overlaps, silences)
+    return Budget(number, sides, tensors, overlaps, is_definite)
 
 
 @cached(
@@ -83,7 +83,7 @@ def ceilings_of(traced: Traced, problem: Any) -> Ceilings:
             analysis = Analysis(graph.giving([used]), decoders, field_ranges(problem), decoders)
             scaled = {name: x for name, x in variables.items() if named[name].can_shrink}
             budget = _as_budget(number, graph.giving([used, limit]), analysis, scaled)
-            if is_budget := budget is not None and (budget.silences or not is_written_as_zero(limit)):
+            if is_budget := budget is not None and (budget.is_definite or not is_written_as_zero(limit)):
                 found.budgets.append(budget)
             if used.shape.numel() == 1 and (is_budget or not is_written_as_zero(limit)):
                 vanishes = analysis.must_vanish(analysis.outputs[0].ravel())
@@ -107,7 +107,7 @@ def has_only_budgets(traced: Traced, problem: Any) -> bool:
 
 def shares_within(budget: Budget, used: Tensor, limit: Tensor) -> dict[str, Tensor]:
     """The share of its power that each part of each variable may keep. The sides' last axis is the budget's entries."""
-    shares = shrinkage(used, limit) if budget.silences else shrinkage(used, limit).masked_fill(limit == 0, 1.0)
+    shares = shrinkage(used, limit) if budget.is_definite else shrinkage(used, limit).masked_fill(limit == 0, 1.0)
     shares = shares.amin(-1, keepdim=True).expand_as(shares) if budget.overlaps else shares
     shares = torch.nn.functional.pad(shares, (0, 1), value=1.0)
     return {name: shares[..., owners] for name, owners in budget.owners.items()}

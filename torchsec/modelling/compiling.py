@@ -21,7 +21,7 @@ from torchsec.modelling.lowering import Lowering, Unsupported
 from torchsec.modelling.recording import Recorder
 from torchsec.modelling.rewriting import with_primitives
 from torchsec.modelling.schedule import plan_of, schedule_of, tape_reads
-from torchsec.modelling.statement import Statement, Traced, trace
+from torchsec.modelling.statement import Traced, TracedProblem, trace
 from torchsec.modelling.variable import Variable
 from torchsec.modelling.verification import Sample
 
@@ -151,20 +151,20 @@ def compiled(formulation: Formulation, problem: Any) -> Compilation | str:
     try:
         with tracing(torch.device("cpu")):
             compilation = _compile(formulation, problem)
-            _check_at_unlike_points(compilation.lowered, formulation, problem)
+            _check_at_test_points(compilation.lowered, formulation, problem)
     except Unsupported as error:
         return f"it has no operation {error}"
     return compilation
 
 
 @cached(lambda statement, reason: (statement,))
-def warn_once(statement: Statement, reason: str) -> None:
+def warn_once(statement: TracedProblem, reason: str) -> None:
     warn(f"the kernel cannot run, because {reason}. The torch path takes over, and is far slower", KernelWarning)
 
 
-def _check_at_unlike_points(lowered: Lowered, formulation: Formulation, problem: Any) -> None:
+def _check_at_test_points(lowered: Lowered, formulation: Formulation, problem: Any) -> None:
     traced, cpu = trace(problem), torch.device("cpu")
-    for one, size, seed in traced.statement.checks.unlike_instances(problem):
+    for one, size, seed in traced.statement.checks.test_instances(problem):
         y = size * (2 * example((sum(formulation.widths),), False, cpu, seed) - 1)
         found = lowered.read(lowered.inputs.filled(traced, one), y.numpy()[None, None]).outputs[0, 0]
         sample = Sample(one, one.graph_inputs(formulation.decode(one, y)._asdict()), traced.captured)

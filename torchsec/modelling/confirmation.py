@@ -9,7 +9,7 @@ from torchsec.core.errors import collected_warnings
 from torchsec.core.origin import is_ours
 from torchsec.core.status import Status
 from torchsec.core.tree import detach, rows_of, take, tree_map
-from torchsec.modelling.acceptance import misses_zero
+from torchsec.modelling.acceptance import exceeds_zero_limit
 from torchsec.modelling.diagnosis import without_ceiling
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.optimality import allowance
@@ -43,7 +43,7 @@ def confirmed(problem: Any, solution: Any, status: Tensor, tol: float, is_finish
         is_near = gain <= allowance(max(tol, _LEAST_TOL)) * size.fmax(change * is_zero)
         earned = optimum.status.where(is_near & (optimum.status <= Status.FEASIBLE), Status.STALLED)
         # A search that ends just past a limit of zero may owe its gain to that, so it shows nothing either way.
-        is_past = misses_zero(optimum.constraints.used, optimum.constraints.limit).any(1)
+        is_past = exceeds_zero_limit(optimum.constraints.used, optimum.constraints.limit).any(1)
         earned = earned.masked_fill(is_past & (earned == Status.STALLED), Status.FEASIBLE)
     return status.index_copy(0, rows, earned).where(is_claimed, status)
 

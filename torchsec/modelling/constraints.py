@@ -15,12 +15,12 @@ class Constraint(NamedTuple):
 
 
 def at_most(used: Tensor, limit: Tensor | float) -> Constraint:
-    """used ≤ limit, in each entry. A violation counts relative to the limit, or as it is where that is zero."""
+    """used ≤ limit, in each entry. The tolerance is relative to the limit, and absolute where that is zero."""
     return Constraint(used, limit, 1)
 
 
 def at_least(reached: Tensor, floor: Tensor | float) -> Constraint:
-    """reached ≥ floor, in each entry. A violation counts relative to the floor, or as it is where that is zero."""
+    """reached ≥ floor, in each entry. The tolerance is relative to the floor, and absolute where that is zero."""
     return Constraint(reached, floor, -1)
 
 

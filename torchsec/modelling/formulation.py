@@ -16,7 +16,7 @@ from torchsec.modelling.budgets import totals_of
 from torchsec.modelling.caching import cached
 from torchsec.modelling.graph import Node, Value, call, sources_of
 from torchsec.modelling.instance import VARIABLE
-from torchsec.modelling.statement import Statement, Traced, joined_sides, run_batch, trace
+from torchsec.modelling.statement import Traced, TracedProblem, joined_sides, run_batch, trace
 from torchsec.modelling.variable import Variable
 
 # A covariance starts as the product of factors with this many columns, or with as many as a matrix receiver can use.
@@ -34,7 +34,7 @@ class Factor(NamedTuple):
     shape: tuple[int, ...]
 
 
-def _formulation_key(statement: Statement, problem: Any, ranks: Mapping[str, int] | None = None) -> tuple[Any, ...]:
+def _formulation_key(statement: TracedProblem, problem: Any, ranks: Mapping[str, int] | None = None) -> tuple[Any, ...]:
     declared = repr((problem.variables, problem.sufficient_ranks(), problem.option_values))
     return statement, declared, tuple((ranks or {}).items()), *problem.fields.items()
 
@@ -42,7 +42,7 @@ def _formulation_key(statement: Statement, problem: Any, ranks: Mapping[str, int
 class Formulation:
     """`ranks` gives the number of columns in the factor of each covariance."""
 
-    def __init__(self, statement: Statement, problem: Any, ranks: Mapping[str, int]) -> None:
+    def __init__(self, statement: TracedProblem, problem: Any, ranks: Mapping[str, int]) -> None:
         self.statement, self.ranks, self.names = statement, dict(ranks), list(problem.free_variables())
         self.varying = frozenset(VARIABLE + name for name in self.names)
         self._resolved: dict[str, Variable] = {}
@@ -71,7 +71,7 @@ class Formulation:
 
     @staticmethod
     @cached(_formulation_key)
-    def of(statement: Statement, problem: Any, ranks: Mapping[str, int] | None = None) -> "Formulation":
+    def of(statement: TracedProblem, problem: Any, ranks: Mapping[str, int] | None = None) -> "Formulation":
         return Formulation(statement, problem, ranks or _first_ranks(statement, problem))
 
     def _dependence(self, problem: Any) -> np.ndarray:
@@ -216,7 +216,7 @@ def full_ranks(problem: Any) -> dict[str, int]:
     return {name: rank for name, x in problem.free_variables().items() if (rank := x.resolved(problem).rank)}
 
 
-def _first_ranks(statement: Statement, problem: Any) -> dict[str, int]:
+def _first_ranks(statement: TracedProblem, problem: Any) -> dict[str, int]:
     ranks = {}
     for name, variable in problem.free_variables().items():
         if size := variable.resolved(problem).rank:

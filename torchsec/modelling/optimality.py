@@ -29,9 +29,9 @@ from torchsec.modelling.variable import Variable
 # The allowance is this share of the value, and so many times the solver's tolerance.
 _LEAST_ALLOWANCE, _TOLERANCES = 1e-5, 100.0
 # An objective of zero has no size. It counts as at least its change when each entry moves by up to this share.
-_NUDGE = 1e-3
+_PERTURBATION = 1e-3
 # Factors on an amplitude: far larger, and all but gone.
-_GROWN, _FADED = 1e3, 1e-12
+_GROWN, _SHRUNK = 1e3, 1e-12
 # A slope that persists is followed for so many steps, each of which should gain four times as much as the last.
 _LONGER_STEPS = 24
 
@@ -54,7 +54,7 @@ class _Probes(NamedTuple):
     space: Any
     # The names of each variable that no budget holds, and of all of those together.
     groups: list[tuple[str, ...]]
-    # On the point [P, n]: ones, a nudge, and for each group those that grow it and fade it.
+    # On the point [P, n]: ones, a perturbation, and for each group those that scale it up and down.
     factors: np.ndarray
     # [S, n]: the numbers that each step of the descents moves.
     moved: np.ndarray
@@ -75,8 +75,8 @@ def _probes(formulation: Formulation, named: dict[str, Variable], count: int) ->
     def scaling(group: Sequence[str], factor: float) -> list[Any]:
         return [np.full(x.shape, factor ** (1 + x.is_power) if name in group else 1.0) for name, x in named.items()]
 
-    nudge = [x.nudge(_NUDGE * np.random.default_rng(0).uniform(-1, 1, x.shape)) for x in variables]
-    factors = [scaling((), 1.0), nudge, *(scaling(x, factor) for x in groups for factor in (_GROWN, _FADED))]
+    perturbation = [x.perturbation(_PERTURBATION * np.random.default_rng(0).uniform(-1, 1, x.shape)) for x in variables]
+    factors = [scaling((), 1.0), perturbation, *(scaling(x, factor) for x in groups for factor in (_GROWN, _SHRUNK))]
     typed = [[f + 0j if x.is_complex else f for f, x in zip(row, variables, strict=True)] for row in factors]
     firsts, sizes = np.cumsum([0, *(x.real_size for x in variables)]), [k for x in variables for k in x.descent_sizes]
     space = Space(firsts, np.array([x.is_complex for x in variables], np.int64), *_bounds(variables, count))

@@ -366,26 +366,28 @@ class Program(Problem[Any]):
 def _violation(traced: Traced, problem: Program, solution: Any) -> Tensor:
     (used, limit), layout, held = problem.sides(traced, solution), traced.statement.layout, problem.held()
     senses = used.new_tensor(layout.entry_senses)
-    missed = list(layout.by_name(relative_excess(used, limit, senses).relu()).values())
+    violations = list(layout.by_name(relative_excess(used, limit, senses).relu()).values())
     sent: dict[str, Tensor] = {}
     for budget in budgets_of(traced, problem):
         spent, most = (layout.by_name(x)[layout.names[budget.number]] for x in (used, limit))
-        if budget.silences:
-            missed[budget.number] = missed[budget.number].maximum(overspend(spent, most.nan_to_num(posinf=1e300)))
+        if budget.is_definite:
+            violations[budget.number] = violations[budget.number].maximum(
+                overspend(spent, most.nan_to_num(posinf=1e300))
+            )
         sent |= dict.fromkeys(budget.owners if spent.ndim == 1 else (), spent.abs())
     for (name, variable), x in zip(problem.variables.items(), solution, strict=True):
         own = variable.resolved(problem)
         if name in held:
             size = own.norm(held[name])
-            missed.append((x - held[name]).abs() / size.where(size > 0, 1.0))
+            violations.append((x - held[name]).abs() / size.where(size > 0, 1.0))
         else:
-            missed.append(own.violation(x + 0j if own.is_complex else x, sent.get(name)))
-    return torch.cat([Variable.flat(x) for x in missed], 1).amax(1)
+            violations.append(own.violation(x + 0j if own.is_complex else x, sent.get(name)))
+    return torch.cat([Variable.flat(x) for x in violations], 1).amax(1)
 
 
 def _projected(traced: Traced, problem: Program, solution: Any) -> Any:
     solution = within_budgets(traced, problem, solution)
-    if has_only_budgets(traced, problem) and all(x.silences for x in budgets_of(traced, problem)):
+    if has_only_budgets(traced, problem) and all(x.is_definite for x in budgets_of(traced, problem)):
         return solution
     return restored(traced, problem, problem.solution_type(*map(problem.typed, problem.variables, solution)))
 

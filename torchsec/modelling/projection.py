@@ -1,4 +1,4 @@
-"""A feasible point near a given one, by Gauss-Newton steps on the missed constraints. Autograd can follow it."""
+"""A feasible point near a given one, by Gauss-Newton steps on the violated constraints. Autograd can follow it."""
 
 import math
 from typing import Any
@@ -54,11 +54,13 @@ def _step(traced: Traced, problem: Any, solution: Any) -> tuple[Any, Tensor]:
         still = torch.zeros(len(problem), sum(widths), dtype=torch.float64, device=problem.device, requires_grad=True)
         excess = problem.functions(traced, moved(still))[1]
         # In its root, a budget is linear in the amplitudes. A constraint that only just holds must not be broken.
-        missed = 2 * ((1 + excess.clamp(min=-1e-3)).sqrt() - 1)
-        missed = missed.sort(dim=1, descending=True, stable=True)[0]
-        count = min(int((missed > -1e-6).sum(1).max()), _MOST_ROWS)
-        rest = missed[:, count:].relu().square().sum(1, keepdim=True)
-        residual = torch.cat([missed[:, :count] * (missed[:, :count] > -1e-6), rest / (rest + 1e-300).sqrt()], 1)
+        violations = 2 * ((1 + excess.clamp(min=-1e-3)).sqrt() - 1)
+        violations = violations.sort(dim=1, descending=True, stable=True)[0]
+        count = min(int((violations > -1e-6).sum(1).max()), _MOST_ROWS)
+        rest = violations[:, count:].relu().square().sum(1, keepdim=True)
+        residual = torch.cat(
+            [violations[:, :count] * (violations[:, :count] > -1e-6), rest / (rest + 1e-300).sqrt()], 1
+        )
         if not residual.requires_grad:
             return solution, torch.zeros_like(excess[:, 0], dtype=torch.bool)
         options: dict[str, Any] = {"retain_graph": True, "create_graph": keeps_graph, "materialize_grads": True}
@@ -77,7 +79,7 @@ def _step(traced: Traced, problem: Any, solution: Any) -> tuple[Any, Tensor]:
     return moved(move * (longest / length).clamp(max=1)), length[:, 0].detach() > 1e-14
 
 
-def projected_where_missed(problem: Any, solution: Any) -> Any:
+def projected_where_violated(problem: Any, solution: Any) -> Any:
     """For a solution whose parts lie in their own sets. Projecting the others too would only blur their gradients."""
     with torch.no_grad():
         rows = rows_of(problem._violation(solution) > 100 * _TOLERANCE)

@@ -20,7 +20,7 @@ from torchsec.kernels import batch
 from torchsec.kernels.method import STATUS
 from torchsec.kernels.statement.tuning import TUNING
 from torchsec.modelling import diagnosis, torch_search
-from torchsec.modelling.acceptance import accepted, examined, is_no_worse, misses_zero
+from torchsec.modelling.acceptance import accepted, examined, exceeds_zero_limit, is_no_worse
 from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of, warn_once
 from torchsec.modelling.constraints import relative_excess
 from torchsec.modelling.evaluation import OnTape
@@ -138,7 +138,7 @@ class ProgramSearch(Method):
         batch.run(given, answer, len(answer.report), progress)
         points, scales = answer.solution[0], answer.solution[3]
         is_open = (answer.report[:, STATUS] == Status.NOT_FOUND) | formulation.uses_all_columns(points, scales).any(0)
-        is_open |= misses_zero(*answer.solution[1].reshape(len(points), 2, -1).swapaxes(0, 1)).any(1)
+        is_open |= exceeds_zero_limit(*answer.solution[1].reshape(len(points), 2, -1).swapaxes(0, 1)).any(1)
         optimum = optimum_of(formulation, compilation, answer, problem.batch_shape)
         solution = formulation.decode(problem, optimum.coordinates)
         verdicts = examined(self, formulation, traced, problem, optimum, solution).verdicts
@@ -284,14 +284,14 @@ class ProgramSearch(Method):
             warn("the statement jumps, as where it rounds. The answer may be far from an optimum", SearchWarning)
             status = status.masked_fill(is_misled & (status == Status.CONVERGED), Status.FEASIBLE)
         excess = relative_excess(used, limit, used.new_tensor(formulation.statement.layout.entry_senses))
-        is_missed = (excess.maximum(data.measured(used, limit)) > FEASIBILITY_TOLERANCE).any(1)
+        is_violated = (excess.maximum(data.measured(used, limit)) > FEASIBILITY_TOLERANCE).any(1)
         multipliers = loss.multipliers.constraints * loss.data.unit.hypot(objective)[:, None] * data.slopes(limit)
         optimum = Optimum(
             data.coordinates(y),
             objective if problem.minimise else -objective,
             *formulation.run(traced, problem, data.coordinates(y))[1:3],
             *(multipliers, loss.data.centres, data.sizes.maximum(formulation.norms(data.coordinates(y)))),
-            *(status.masked_fill(is_missed, Status.NOT_FOUND), ended.iterations, ended.state.screening_steps.long()),
+            *(status.masked_fill(is_violated, Status.NOT_FOUND), ended.iterations, ended.state.screening_steps.long()),
         )
         return optimum, history
 

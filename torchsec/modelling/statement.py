@@ -34,7 +34,7 @@ _MOST_KEPT = 128
 PASSES = (two_sided, with_primitives)
 
 
-class Statement:
+class TracedProblem:
     """The graph's outputs are the objective, and then the two sides of each constraint.
 
     Attributes:
@@ -75,7 +75,7 @@ class Statement:
 
 
 class Traced(NamedTuple):
-    statement: Statement
+    statement: TracedProblem
     captured: dict[str, Tensor]
 
 
@@ -144,8 +144,8 @@ def _traced(problem: Any) -> Traced:
     graphs = [recorder.graph(run.outputs)]
     for apply in PASSES:
         graphs.append(apply(graphs[-1], given, recorder.variables))
-    statement = Statement(graphs[-1], graphs[-2], run.layout, pinned)
-    statement.checks.at_unlike_points(problem, run.captured)
+    statement = TracedProblem(graphs[-1], graphs[-2], run.layout, pinned)
+    statement.checks.at_test_points(problem, run.captured)
     _refuse_hidden_variables(statement.graph, problem)
     _PINNED.put(first_key, pinned)
     _STATEMENTS.put((run.key, _numbers(pinned, run.inputs | run.captured)), statement)

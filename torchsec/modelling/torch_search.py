@@ -218,22 +218,24 @@ def restored(data: Instances, y: Tensor, outer_steps: int, steps: int, tolerance
     return y
 
 
-def _misses(data: Instances, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The objective, and the worst miss as the problem measures it."""
+def _violations(data: Instances, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The objective, and the worst violation as the problem measures it."""
     objective, used, limit, _ = data.run(y)
     excess = relative_excess(used, limit, used.new_tensor(data.formulation.statement.layout.entry_senses))
     return objective, pad(excess.nan_to_num(torch.inf), (0, 1)).amax(1)
 
 
 def _without_negligible(data: Instances, y: Tensor, tolerance: float) -> Tensor:
-    """Where both sides of a constraint fade away, only exact zeros meet it."""
-    miss = _misses(data, y)[1]
+    """Where both sides of a constraint tend to zero, only exact zeros meet it."""
+    violation = _violations(data, y)[1]
     sizes = torch.cat([x.amplitudes(own, size) for x, own, size in data.pieces(y)], 1)
     for share in TUNING.negligible_shares:
-        if not (miss > tolerance).any():
+        if not (violation > tolerance).any():
             break
-        objective, left = _misses(data, trial := y.masked_fill(sizes < share, 0.0))
-        y, miss = select((miss > tolerance) & (left < miss / 2) & objective.isfinite(), (trial, left), (y, miss))
+        objective, left = _violations(data, trial := y.masked_fill(sizes < share, 0.0))
+        y, violation = select(
+            (violation > tolerance) & (left < violation / 2) & objective.isfinite(), (trial, left), (y, violation)
+        )
     return y
 
 
@@ -250,7 +252,8 @@ class TorchSearch(MultiplierSearch):
 
     first_penalty = TUNING.feasible_first_penalty
     default_starts = 32
-    kept_shares = (1.0, 1.0, 0.25, 0.125, 0.125, 0.0)
+    kept_shares = (1.0, 1.0, 0.25, 0.125, 0.0)
+    screening_steps = 40
     cheap_outer_steps = 1
     is_resumed = False
 
@@ -261,11 +264,11 @@ class TorchSearch(MultiplierSearch):
         return TUNING.most_generations // 2 * (self.start_count(None) > WIDTH)
 
     def _as_starts(self, data: Instances, y: Tensor) -> tuple[Instances, Tensor]:
-        """For points [B, count, n]. A quarter keep their positive parts, below which the powers could fade away."""
+        """For points [B, count, n]. A quarter keep their positive parts, below which the powers could tend to zero."""
         count, y = y.shape[1], y.flatten(0, 1)
         may_unclip = (torch.arange(count, device=y.device) % 4 < 3) & (count > 1)
         many = repeat(data, count)._replace(may_unclip=may_unclip.repeat(len(data.rows)))
-        # Where transmitting nothing is the better objective but misses a floor, a start would fall to zero and stay.
+        # Where transmitting nothing is the better objective but violates a floor, a start would fall to zero and stay.
         (at_zero, *sides, _), objective = many.run(1e-30 * y), many.run(y)[0]
         is_attracted = ((at_zero < objective) & (many.measured(*sides) > 1e-6).any(1)) | ~objective.isfinite()
         return many, select(

@@ -163,7 +163,7 @@ class Variable:
 
     # For the test of an optimum. Points and gradients are NumPy arrays [B, real_size].
 
-    def nudge(self, shares: np.ndarray) -> np.ndarray:
+    def perturbation(self, shares: np.ndarray) -> np.ndarray:
         """Factors on its entries that move each by about its share."""
         return 1 + shares
 

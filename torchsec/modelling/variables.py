@@ -22,7 +22,7 @@ _MOST_APART = 16
 # Coordinates that are angles are drawn with this deviation, which makes them all but uniform.
 _ANGLE_SPREAD = 10.0
 # For DCA, artificial noise starts with this share of the amplitude beside other variables. Its first steps all but
-# silence that, so it gets the second share of the identity back.
+# switch that off, so it gets the second share of the identity back.
 _FACTOR_SHARE, _FULL_RANK = 0.3, 0.05
 # A factor's column of zeros could never grow, so a given covariance gets this share of its size in every direction.
 _RIDGE = 1e-12
@@ -155,8 +155,8 @@ class Real(Variable):
         return self.high - self.low + 0 * x.real if self.is_bounded else self.norm(x)
 
     def violation(self, x: Tensor, sent: Tensor | None = None) -> Tensor:
-        miss, extent = (x - self.project(x)).abs(), self._extent(x)
-        return self.flat(miss / torch.where(extent == 0, 1.0, extent.abs())).amax(1)
+        violation, extent = (x - self.project(x)).abs(), self._extent(x)
+        return self.flat(violation / torch.where(extent == 0, 1.0, extent.abs())).amax(1)
 
     def retract(self, x: Tensor, step: Tensor) -> Tensor:
         extent = self._extent(x)
@@ -250,7 +250,7 @@ class Phases(Variable):
     def retract(self, x: Tensor, step: Tensor) -> Tensor:
         return x * torch.exp(1j * step * (0 if self.levels else 1))
 
-    def nudge(self, shares: np.ndarray) -> np.ndarray:
+    def perturbation(self, shares: np.ndarray) -> np.ndarray:
         return np.exp(1j * shares)
 
     def descend(self, x: np.ndarray, gradient: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -328,7 +328,7 @@ class Covariance(Variable):
     def rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return rounded_covariance(x.reshape(-1, *x.shape[-2:]), dtype).view(x.shape)
 
-    def nudge(self, shares: np.ndarray) -> np.ndarray:
+    def perturbation(self, shares: np.ndarray) -> np.ndarray:
         factors = 1 + shares[..., :1]
         return factors * factors.swapaxes(-1, -2)
 

@@ -26,7 +26,7 @@ from torchsec.modelling.instance import Run, evaluated, example, examples, place
 from torchsec.modelling.precision import InDouble, in_double
 
 # The sizes of the fields and of the variables' coordinates at each point. The last takes the first instance's fields.
-_UNLIKE_SIZES = ((1.0, 1.0), (4.0, 6.0), (0.3, 0.05), (None, 2.0))
+_TEST_SIZES = ((1.0, 1.0), (4.0, 6.0), (0.3, 0.05), (None, 2.0))
 # A check runs the code on one instance. So many come first, and then each call and each solved instance earn a share.
 _FIRST_CHECKS, _MOST_AT_ONCE, _FOR_A_CALL, _FOR_AN_INSTANCE = 64, 8, 1 / 64, 1 / 256
 _RANDOM = "The code draws random numbers, or keeps a state; draw them once, and give them as a field"
@@ -62,10 +62,10 @@ class Checks:
             self._last_outputs = outputs.tobytes()
         return True
 
-    def unlike_instances(self, problem: Any) -> Iterator[tuple[Any, float, int]]:
+    def test_instances(self, problem: Any) -> Iterator[tuple[Any, float, int]]:
         """Problems with no batch axis, each with a size and a seed for its variables."""
         first = {name: x[(0,) * len(problem.batch_shape)] for name, x in problem.field_tensors().items()}
-        for seed, (level, size) in enumerate(_UNLIKE_SIZES, 1):
+        for seed, (level, size) in enumerate(_TEST_SIZES, 1):
             kept = problem.fields if level is None else self.pinned
             drawn, fields = examples(problem, kept, 1000 * seed), dict(first)
             for name in problem.stated_fields():
@@ -74,8 +74,8 @@ class Checks:
                 fields[name] = drawn[name] if name in kept else changed
             yield problem.as_instance(fields).in_double(), size, seed
 
-    def at_unlike_points(self, problem: Any, captured: Mapping[str, Tensor]) -> None:
-        for one, size, seed in self.unlike_instances(problem if problem.batch_shape.numel() else problem.stand_in()):
+    def at_test_points(self, problem: Any, captured: Mapping[str, Tensor]) -> None:
+        for one, size, seed in self.test_instances(problem if problem.batch_shape.numel() else problem.stand_in()):
             variables = {name: x.resolved(one) for name, x in one.variables.items()}
             solution = {
                 name: x.decode(size * (2 * example(x.coordinate_shape, False, one.device, 100 * seed + k) - 1))

@@ -5,7 +5,7 @@ from typing import Any
 
 from torchsec.algorithms.generic.search import GenericSearch
 from torchsec.algorithms.gqmp.problem import MatrixProblem
-from torchsec.algorithms.gqmp.search import Search
+from torchsec.algorithms.gqmp.search import MatrixSearch
 from torchsec.core.errors import InputError, SearchWarning, warn
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
@@ -96,7 +96,7 @@ class QuasiNewton(Compiled):
     """
 
     serves = {
-        MatrixProblem: Search,
+        MatrixProblem: MatrixSearch,
         Precoding: PrecodingSearch,
         KnownChannels: PrecodingSearch,
         OFDMAJamming: JammingSearch,

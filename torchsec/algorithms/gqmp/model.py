@@ -21,7 +21,7 @@ from torchsec.core.tree import needs_gradient, spread
 MOST_CHOICES = 4096
 
 
-class Statement(NamedTuple):
+class MatrixStatement(NamedTuple):
     """Maximise the utility of `groups` subject to each of `constraints` ≥ 0. Every matrix has one batch axis."""
 
     groups: Sequence[Sequence[MatrixFunction]]
@@ -189,7 +189,7 @@ class Model(NamedTuple):
         return self._replace(blocks=tuple(blocks))
 
 
-def stack(statement: Statement, layout: Layout, limits: Tensor, transform: Tensor) -> Model:
+def stack(statement: MatrixStatement, layout: Layout, limits: Tensor, transform: Tensor) -> Model:
     """The model in X = transform⁻¹·(the physical matrix). Terms of one kind become one block."""
     members, ones = max(map(len, statement.groups)), torch.ones_like(transform[:, 0, 0].real)
     if members ** len(statement.groups) > MOST_CHOICES:

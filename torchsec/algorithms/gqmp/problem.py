@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsec.algorithms.gqmp.model import Layout, Model, Statement, stack
+from torchsec.algorithms.gqmp.model import Layout, MatrixStatement, Model, stack
 from torchsec.convex.diagonal_budgets import excess, overspend, shrinkage, within_budget
 from torchsec.core.device import require_memory
 from torchsec.core.linalg import (
@@ -47,7 +47,7 @@ class MatrixProblem(Problem[SolutionT]):
     """A problem in one complex matrix X, stated by GQMP functions of it."""
 
     @abstractmethod
-    def statement(self, layout: Layout) -> Statement: ...
+    def statement(self, layout: Layout) -> MatrixStatement: ...
 
     @abstractmethod
     def budget(self) -> Budget: ...

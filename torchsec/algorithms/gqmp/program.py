@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.gqmp.function import Atom, MatrixFunction
-from torchsec.algorithms.gqmp.model import Layout, Statement
+from torchsec.algorithms.gqmp.model import Layout, MatrixStatement
 from torchsec.algorithms.gqmp.problem import Budget, MatrixProblem
 from torchsec.core.errors import InputError, check_count
 from torchsec.core.fields import Field
@@ -72,7 +72,7 @@ class GQMProgram(MatrixProblem[Matrix]):
         groups = [_functions("objective", group) for group in (objective if nested else [objective])]
         if not all(groups):
             raise InputError("objective: has an empty list")
-        self._given = Statement(groups, nested, _functions("constraints", constraints))
+        self._given = MatrixStatement(groups, nested, _functions("constraints", constraints))
         self._limits, self._names = len(limits), dict[Any, str]()
         self.fields, tensors = {"power": Field("budget")}, {"power": power}
 
@@ -110,7 +110,7 @@ class GQMProgram(MatrixProblem[Matrix]):
     def batch_key(self) -> Any:
         return super().batch_key(), self._names
 
-    def statement(self, layout: Layout) -> Statement:
+    def statement(self, layout: Layout) -> MatrixStatement:
         atoms = {
             atom: replace(atom, matrix=getattr(self, name), extra=getattr(self, f"{name}.extra", None))
             for atom, name in self._names.items()
@@ -122,7 +122,7 @@ class GQMProgram(MatrixProblem[Matrix]):
             return MatrixFunction(summands, getattr(self, self._names[function]))
 
         groups = [list(map(current, group)) for group in self._given.groups]
-        return Statement(groups, self._given.optional, list(map(current, self._given.constraints)))
+        return MatrixStatement(groups, self._given.optional, list(map(current, self._given.constraints)))
 
     def budget(self) -> Budget:
         power = vars(self)["power"][:, None]

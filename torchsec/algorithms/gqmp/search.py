@@ -38,7 +38,7 @@ def _judged(model: Model, z: Tensor) -> tuple[Tensor, Tensor]:
     return z, model.functions(z)
 
 
-class Search(MatrixMethod):
+class MatrixSearch(MatrixMethod):
     """A local optimum from the best of several starts. `tol` bounds the error of the optimality conditions, in bits.
 
     The search for the start is not counted in `steps`. Quasi-Newton steps cannot be unrolled usefully, so in every
@@ -55,7 +55,7 @@ class Search(MatrixMethod):
 
     def run(self, problem: MatrixProblem, start: Any) -> Outcome:
         task, tuned = Task.of(problem, lean=start is None), copy.copy(self)
-        if self.tol == Search.tol and not all(block.terms.measure.exact for block in task.model.blocks):
+        if self.tol == MatrixSearch.tol and not all(block.terms.measure.exact for block in task.model.blocks):
             tuned.tol = QUADRATURE_TOL
         with torch.no_grad():
             trace, history = tuned.follow(task._replace(model=detach(task.model)), detach(start))

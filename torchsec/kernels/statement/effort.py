@@ -40,7 +40,7 @@ def _lags(loss: Loss) -> Lanes:
 def disagreement(loss: Loss) -> float:
     """It is positive unless all starts but one have ended near the best, and about 1 if none has."""
     counted, apart = 1.0 - loss.candidate.is_reduced, smaller(_lags(loss) / loss.tuning.apart, 1.0)
-    return (lane_sum(counted * apart) - loss.tuning.stray_starts) / (lane_sum(counted) - 2.0)
+    return (lane_sum(counted * apart) - loss.tuning.outlying_starts) / (lane_sum(counted) - 2.0)
 
 
 @compiled

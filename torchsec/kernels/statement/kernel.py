@@ -150,8 +150,8 @@ class StatementSearch(NamedTuple):
                 is_discrete = status == CONVERGED and loss.mode.is_on_levels
                 report[STATUS] = _NOT_FOUND if not is_found else _FEASIBLE if is_discrete else status
                 self.write(answer)
-            has_strayed = status == STALLED or least_loss > expected + tuning.strayed * abs(expected)
-            if least_violation <= FEASIBILITY_TOLERANCE and not (has_strayed and status != MAX_STEPS):
+            has_drifted = status == STALLED or least_loss > expected + tuning.drifted * abs(expected)
+            if least_violation <= FEASIBILITY_TOLERANCE and not (has_drifted and status != MAX_STEPS):
                 break
 
     def write(self, answer: Answer) -> None:

@@ -167,16 +167,16 @@ def _descend(model: Loss, work: Polisher, steps: int, tol: float) -> tuple[int, 
     y, trial, found, gradient, direction = state.y, state.trial, state.trial_gradient, work.gradient, work.direction
     numbers = lane_numbers() - _WHOLE_STEP
     lengths = exp(numbers * where(numbers < -1.5, _SHORT_SPACING, _LONG_SPACING))
-    loss, reach, count = lane(lagrangian.expand(model, state, y, state.values, found), 0), 1.0, 0
+    loss, longest, count = lane(lagrangian.expand(model, state, y, state.values, found), 0), 1.0, 0
     for i in range(len(y)):
         gradient[i] = lane(found[i], 0) * work.scales[i]
-    while count < steps and reach > _SHORTEST:
+    while count < steps and longest > _SHORTEST:
         _direction(work, trial)
         slope = _dot(gradient, direction)
         if not -slope > tol * tol and not _error(work, trial) > tol:
             break
         tried, count = (
-            lengths * min(reach, model.tuning.longest_final_step / math.sqrt(_dot(direction, direction) + TINY)),
+            lengths * min(longest, model.tuning.longest_final_step / math.sqrt(_dot(direction, direction) + TINY)),
             count + 1,
         )
         for i in range(len(y)):
@@ -192,7 +192,7 @@ def _descend(model: Loss, work: Polisher, steps: int, tol: float) -> tuple[int, 
             if lane(reached, k) <= least + _ROUNDING * (1.0 + abs(least)) and abs(lane(slopes, k)) < flattest:
                 best, flattest = k, abs(lane(slopes, k))
         if best < 0 or (flattest >= -slope and not least < loss - _ROUNDING):
-            reach, work.memory.pairs = _SHORTENING * lane(tried, _WHOLE_STEP), work.memory.pairs * (reach == 1.0)
+            longest, work.memory.pairs = _SHORTENING * lane(tried, _WHOLE_STEP), work.memory.pairs * (longest == 1.0)
             continue
         step, change = work.direction, work.scratch
         for i in range(len(y)):
@@ -200,14 +200,14 @@ def _descend(model: Loss, work: Polisher, steps: int, tol: float) -> tuple[int, 
             step[i], change[i], gradient[i] = direction[i] * lane(tried, best), fresh - gradient[i], fresh
         for j in range(len(state.slopes)):
             state.values[j] = lane(state.trial_values[j], best)
-        loss, reach = lane(reached, best), min(1.0, lane(tried, best) * (1 / _SHORTEST if best > 1 else 4.0))
+        loss, longest = lane(reached, best), min(1.0, lane(tried, best) * (1 / _SHORTEST if best > 1 else 4.0))
         curvature = _dot(step, change)
         if curvature > 1e-10 * math.sqrt(_dot(step, step) * _dot(change, change)):
             k, work.memory.pairs = work.memory.pairs % _MEMORY, work.memory.pairs + 1
             copy(work.steps[k], step)
             copy(work.changes[k], change)
             work.curvatures[k] = 1.0 / curvature
-    return count, _error(work, trial) + 0.0 * loss, not reach > _SHORTEST
+    return count, _error(work, trial) + 0.0 * loss, not longest > _SHORTEST
 
 
 @compiled

@@ -51,7 +51,7 @@ class Tuning:
     start_noise: float = 1e-4
     # This share of the restarts holds one variable still for an outer step, so that the others adapt to it first.
     held_share: float = 0.6
-    # Starts are first made feasible if all miss a budget by this much, or if transmitting nothing beats them.
+    # Starts are first made feasible if all exceed a budget by this much, or if transmitting nothing beats them.
     far_from_feasible: float = 5.0
     # They may then keep this violation. Beams that are only kept from zero would grow too strong, and keep the second.
     start_violation: float = 0.3
@@ -150,7 +150,7 @@ class Tuning:
     apart: float = 0.04
     near: float = 0.2
     # The first starts agree while no more than so many are apart, and have ended while no more than so many move.
-    stray_starts: float = 1.3
+    outlying_starts: float = 1.3
     moving_starts: float = 2.0
     # A start has ended once its preconditioned gradient is this small.
     ended_gradient: float = 0.01
@@ -180,7 +180,7 @@ class Tuning:
 
     # The next best is tried where one ends infeasible, stalls, or loses this share of what it seemed to reach.
     attempts: int = 3
-    strayed: float = 0.1
+    drifted: float = 0.1
     # A dense Hessian is formed at once up to the first number of coordinates, and never past the second. It serves for
     # so many steps for each coordinate.
     always_dense: int = 128

@@ -13,10 +13,10 @@ from torchsec.modelling.surrogate.curvature import Block
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.instances import Instances
 from torchsec.modelling.surrogate.majorant import Majorant
-from torchsec.modelling.surrogate.rows import Rows, Tangent, largest_sides, reach_of, rows_of_tangent, worst_miss
+from torchsec.modelling.surrogate.rows import Rows, Tangent, largest_sides, row_scales, rows_of_tangent, worst_violation
 
 # A point is feasible up to this share of each limit, and a step aims a fifth of that inside.
-ALLOWED_MISS = 5e-9
+ALLOWED_VIOLATION = 5e-9
 # The penalty from the first feasible point on. No multiplier comes near it, so the constraints then hold.
 FINAL_PENALTY = 1e6
 # Of the slack, for a constraint that holds already.
@@ -30,29 +30,29 @@ _LEAST_RHO, _MOST_RHO, _MOST_TRIES = 2.0**-10, 2.0**40, 12
 
 class Centre(NamedTuple):
     y: Tensor
-    boldness: Tensor
+    step_factor: Tensor
 
 
 def _with_slack(form: Decomposition, program: Quadratics, penalty: Tensor) -> Quadratics:
-    """With a penalised slack for all constraints but budgets and bounds. Each gets a share in proportion to its miss.
+    """With a penalised slack for all constraints but budgets and bounds, shared in proportion to their violations.
 
-    The slack cannot grow. Otherwise a least-power problem would fall silent under a small penalty, and stay so.
+    The slack cannot grow. Otherwise a small penalty would let a least-power problem fall to zero, and stay there.
     """
     if form.has_only_budgets:
         return program
     is_soft = pad(form.is_soft, (0, form.row_count - form.function_count))
     is_soft = (is_soft & ((program.gradients != 0).any(2) | (program.on_auxiliaries != 0).any(2))).double()
-    misses = program.constant.relu() * is_soft
-    worst = misses.amax(1, keepdim=True) + ALLOWED_MISS
-    shares = is_soft * (misses + _LEAST_SHARE * worst + ALLOWED_MISS) / (worst * penalty[:, None])
-    # The new auxiliary is the penalty times the slack. Two new rows keep the slack between zero and the worst miss.
+    violations = program.constant.relu() * is_soft
+    worst = violations.amax(1, keepdim=True) + ALLOWED_VIOLATION
+    shares = is_soft * (violations + _LEAST_SHARE * worst + ALLOWED_VIOLATION) / (worst * penalty[:, None])
+    # The new auxiliary is the penalty times the slack. Two new rows keep the slack within the worst violation.
     one = torch.ones_like(worst)
     column = torch.cat([one, -shares[:, 1:], -one, 1 / (worst * penalty[:, None])], 1)
 
     def longer(x: Tensor) -> Tensor:
         return torch.cat([x, x.new_zeros(len(x), 2, *x.shape[2:])], 1)
 
-    constant = torch.cat([program.constant + ALLOWED_MISS / 5 * is_soft, 0 * one, -one], 1)
+    constant = torch.cat([program.constant + ALLOWED_VIOLATION / 5 * is_soft, 0 * one, -one], 1)
     on_auxiliaries = torch.cat([longer(program.on_auxiliaries), column[..., None]], 2)
     gradients, hessians, on_directions = map(longer, (program.gradients, program.hessians, program.on_directions))
     return Quadratics(constant, gradients, hessians, program.directions, on_directions, on_auxiliaries)
@@ -86,19 +86,19 @@ class _Local(NamedTuple):
 
     def attempt(self, block: Block, solve: Callable[[Quadratics], Tensor], rho: Tensor) -> tuple[Tensor, ...]:
         """The new point, the gain that was promised, the next ρ, and whether every bound held."""
-        form, majorant, boldness = self.data.form, self.majorant, self.centre.boldness
-        program = majorant.with_rho(rho, boldness)
+        form, majorant, step_factor = self.data.form, self.majorant, self.centre.step_factor
+        program = majorant.with_rho(rho, step_factor)
         move = solve(_with_slack(form, program.no_steeper_than(_STEEPEST), self.penalty).without_idle_parts())
         y = self.centre.y + block.parts.scattered(move.unflatten(1, block.parts.coordinates.shape))
         with torch.no_grad():
             changes, distances = (
-                majorant.with_rho(rho, torch.ones_like(boldness)).changes(move),
+                majorant.with_rho(rho, torch.ones_like(step_factor)).changes(move),
                 majorant.distances(move),
             )
             errors, room = self.true_changes(y) - changes, (-_row_values(form, self.rows, changes)).relu()
             # The loss may fall short of half its gain, and a constraint may use most of its room.
             is_broken = ~(
-                errors <= pad(0.4 * room[:, 1:], (1, 0)) + room / 2 + ALLOWED_MISS / 10
+                errors <= pad(0.4 * room[:, 1:], (1, 0)) + room / 2 + ALLOWED_VIOLATION / 10
             ) & self.rows.mixing.any(2)
             raised = (rho + 2 * errors / distances).nan_to_num(0.0, 0.0).maximum(rho * (2 + 6 * errors.isnan()))
             raised = raised.clamp(_LEAST_RHO, _MOST_RHO).log2().ceil().exp2().where(is_broken, rho)
@@ -115,12 +115,12 @@ class _Local(NamedTuple):
 def block_step(
     data: Instances, block: Block, centre: Centre, rho: Tensor, penalty: Tensor, solve: Callable[[Quadratics], Tensor]
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The new point, the next ρ [B, m], the gain that was promised, and the loss's reach, both in the loss's units."""
+    """The new point, the next ρ [B, m], the gain that was promised, and the loss's scale, both in the loss's units."""
     form, tangent = data.form, data.tangent(centre.y)
-    units = reach_of(form, tangent)
-    is_missed = worst_miss(form, tangent.rows, tangent.limits, data.least_reach) > ALLOWED_MISS
+    units = row_scales(form, tangent)
+    is_violated = worst_violation(form, tangent.rows, tangent.limits, data.least_scales) > ALLOWED_VIOLATION
     # A positive part that is flat could not lead to a floor.
-    followed = largest_sides(form, tangent, (is_missed & (penalty < FINAL_PENALTY)).double())
+    followed = largest_sides(form, tangent, (is_violated & (penalty < FINAL_PENALTY)).double())
     rows = rows_of_tangent(form, tangent, 1 / units[:, : form.function_count], followed)
     local = _Local(data, centre, penalty, tangent, rows, Majorant.at(data, block, centre.y, tangent, rows))
     *found, is_bound = local.attempt(block, solve, rho)

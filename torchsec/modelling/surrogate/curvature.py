@@ -101,7 +101,7 @@ class Block:
         """For weights [B, k, terms] and [B, j, terms]."""
         return Derivatives(*self._replayed[1](z, scale, on_gradients, on_hessians, *fields))
 
-    def missed_amplitudes(
+    def amplitude_errors(
         self, z: Tensor, end: Tensor, move: Tensor, local: Derivatives, fields: Sequence[Tensor]
     ) -> Tensor:
         """The gradient [B, C, s] that arises because the amplitudes at `end` are not those that the move predicts."""

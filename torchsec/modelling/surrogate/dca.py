@@ -11,10 +11,10 @@ from torchsec.core.loop import Progress
 from torchsec.core.method import Outcome
 from torchsec.core.status import Status
 from torchsec.core.tree import detach, put, rows_of, take
-from torchsec.modelling.projection import projected_where_missed
+from torchsec.modelling.projection import projected_where_violated
 from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.surrogate import newton
-from torchsec.modelling.surrogate.block_step import ALLOWED_MISS, FINAL_PENALTY, Centre, block_step
+from torchsec.modelling.surrogate.block_step import ALLOWED_VIOLATION, FINAL_PENALTY, Centre, block_step
 from torchsec.modelling.surrogate.curvature import blocks_of
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.description import described
@@ -26,7 +26,7 @@ _START = (0.3,) * 8
 # Discrete phases stay where the start has rounded them, so it goes on to near an optimum.
 _BEFORE_ROUNDING = (0.3, 0.5, 0.7, *(1.0,) * 9)
 # No step is the last while it makes a beam or a factor grow by this share. Below the second size, growth is rounding.
-_STILL_GROWING, _SILENT = 0.02, 1e-7
+_STILL_GROWING, _NEGLIGIBLE = 0.02, 1e-7
 # The curvature may fall while a step delivers this share of what it promised.
 _KEPT_PROMISE = 0.7
 
@@ -36,7 +36,7 @@ class _Memory(NamedTuple):
     penalty: Tensor
     # Of the last step, in the loss's units.
     promised: Tensor
-    reach: Tensor
+    loss_scale: Tensor
 
 
 def _start(traced: Traced, problem: Any, data: Instances, seed: int) -> Tensor:
@@ -51,11 +51,11 @@ def _start(traced: Traced, problem: Any, data: Instances, seed: int) -> Tensor:
 
 
 def _growth(data: Instances, before: Tensor, after: Tensor) -> Tensor:
-    """The largest share by which a beam or a factor has grown. Near silence, such growth gains next to nothing."""
+    """The largest share by which a beam or a factor has grown. Near zero, such growth gains next to nothing."""
     found = [torch.zeros_like(before[:, :1])]
     for (name, old), new in zip(data.form.pieces(before).items(), data.form.pieces(after).values(), strict=True):
         old, new = (data.form.variables[name].beam_norms(x) for x in (old, new))
-        found.append((new - old) / (old + _SILENT))
+        found.append((new - old) / (old + _NEGLIGIBLE))
     return torch.cat(found, 1).amax(1)
 
 
@@ -94,7 +94,7 @@ class StatementDCA(DCA):
             outcome: Any = self.run_prepared(
                 data, _start(traced, part, data, self.seed) if given is None else data.encode(given)
             )
-            solution = projected_where_missed(part, outcome.solution)
+            solution = projected_where_violated(part, outcome.solution)
             status = outcome.status
             if any(x.levels for x in data.form.variables.values()):
                 # Phases that were only rounded prove nothing.
@@ -108,7 +108,7 @@ class StatementDCA(DCA):
     def init(self, data: Instances, start: Tensor) -> Iterate:
         y, zeros = data.within_sets(start), torch.zeros_like(start[:, 0])
         rho = zeros[:, None, None].repeat(1, len(blocks_of(data.form)), data.form.row_count)
-        penalty = (zeros + self.penalty).where(data.judged(y.detach())[1] > ALLOWED_MISS, FINAL_PENALTY)
+        penalty = (zeros + self.penalty).where(data.judged(y.detach())[1] > ALLOWED_VIOLATION, FINAL_PENALTY)
         return Iterate.first(y, _Memory(rho, penalty, zeros, zeros))
 
     def linearise(self, data: Instances, centre: Tensor, memory: _Memory) -> Centre:
@@ -116,38 +116,45 @@ class StatementDCA(DCA):
         return Centre(centre, torch.ones_like(centre[:, 0]))
 
     def reweighted(self, data: Instances, surrogate: Centre, factor: Tensor) -> Centre:
-        return surrogate._replace(boldness=factor)
+        return surrogate._replace(step_factor=factor)
 
     def minimise(self, data: Instances, surrogate: Centre, memory: _Memory) -> tuple[Tensor, _Memory]:
         solve = minimise_natively if self.backend == "native" else minimise_with_layer
-        rho, penalty, _, reach = detach(memory)
+        rho, penalty, _, loss_scale = detach(memory)
         blocks, rho, promised = blocks_of(data.form), rho.clone(), torch.zeros_like(penalty)
         for number, block in enumerate(blocks[:-1] or blocks):
-            y, rho[:, number], gain, reach = block_step(data, block, surrogate, rho[:, number].clone(), penalty, solve)
+            y, rho[:, number], gain, loss_scale = block_step(
+                data, block, surrogate, rho[:, number].clone(), penalty, solve
+            )
             surrogate, promised = surrogate._replace(y=y), promised + gain
         if len(blocks) > 1:
-            loss, miss = data.judged(surrogate.y.detach())
+            loss, violation = data.judged(surrogate.y.detach())
             if len(
-                rows := rows_of((promised < max(self.stalling_gain, self.tol) * loss.abs()) | (miss > ALLOWED_MISS))
+                rows := rows_of(
+                    (promised < max(self.stalling_gain, self.tol) * loss.abs()) | (violation > ALLOWED_VIOLATION)
+                )
             ):
                 part, centre = take((data, surrogate), rows)
                 y, rho[rows, -1], gain, _ = block_step(part, blocks[-1], centre, rho[rows, -1], penalty[rows], solve)
                 surrogate, promised = surrogate._replace(y=put(surrogate.y, rows, y)), promised.index_add(0, rows, gain)
-        return surrogate.y, _Memory(rho, penalty, promised, reach)
+        return surrogate.y, _Memory(rho, penalty, promised, loss_scale)
 
     def is_bound(self, data: Instances, surrogate: Centre, x: Tensor, multipliers: _Memory) -> Tensor:
-        (before, _), (after, miss) = data.judged(surrogate.y), data.judged(x)
-        return (before - after >= _KEPT_PROMISE * multipliers.promised) & (miss <= ALLOWED_MISS)
+        (before, _), (after, violation) = data.judged(surrogate.y), data.judged(x)
+        return (before - after >= _KEPT_PROMISE * multipliers.promised) & (violation <= ALLOWED_VIOLATION)
 
     @torch.no_grad()
     def accept(self, data: Instances, state: Iterate, surrogate: Centre, x: Tensor, multipliers: _Memory) -> Iterate:
-        (loss, miss), (rho, penalty, promised, reach) = data.judged(x), multipliers
+        (loss, violation), (rho, penalty, promised, loss_scale) = data.judged(x), multipliers
         stiffness = torch.cat([torch.ones_like(loss)[:, None], rho.flatten(1)], 1).amax(1)
-        residual = promised.abs() * stiffness / (loss.abs() + 1e-6 * reach + 1e-300)
+        residual = promised.abs() * stiffness / (loss.abs() + 1e-6 * loss_scale + 1e-300)
         residual = residual.maximum(self.tol * _growth(data, surrogate.y, x) / _STILL_GROWING)
-        is_missed, raised = ~(miss <= ALLOWED_MISS), (_PENALTY_GROWTH * penalty).clamp(max=FINAL_PENALTY / 2)
-        penalty = raised.maximum(penalty).where(is_missed, FINAL_PENALTY)
-        return Iterate(x, multipliers._replace(penalty=penalty), residual.where(~is_missed, 1 + miss))
+        is_violated, raised = (
+            ~(violation <= ALLOWED_VIOLATION),
+            (_PENALTY_GROWTH * penalty).clamp(max=FINAL_PENALTY / 2),
+        )
+        penalty = raised.maximum(penalty).where(is_violated, FINAL_PENALTY)
+        return Iterate(x, multipliers._replace(penalty=penalty), residual.where(~is_violated, 1 + violation))
 
     def feasible(self, data: Instances, x: Tensor) -> Tensor:
         return data.within_sets(x)
@@ -160,8 +167,8 @@ class StatementDCA(DCA):
 
     def utility(self, data: Instances, x: Tensor) -> Tensor:
         """Any feasible point beats any other."""
-        loss, miss = data.judged(x)
-        return -loss.where(miss <= ALLOWED_MISS, 1e100 * miss).nan_to_num(1e200)
+        loss, violation = data.judged(x)
+        return -loss.where(violation <= ALLOWED_VIOLATION, 1e100 * violation).nan_to_num(1e200)
 
     def terminate(self, data: Instances, state: Iterate, local: None) -> Progress:
         return Progress(data.judged(state.x)[0], state.residual)

@@ -143,7 +143,7 @@ class Decomposition:
         self.function_count = sum(self.function_counts)
         numbers = np.repeat(np.arange(-1, len(excesses)), self.function_counts)
         self.is_floor = torch.as_tensor(np.isin(numbers, np.flatnonzero(np.array(layout.senses) < 0)))
-        # Scaling meets a budget, and clipping a bound. The other constraints can be missed.
+        # Scaling meets a budget, and clipping a bound. The other constraints can be violated.
         soft = set(range(len(layout.names))) - {x.number for x in self.budgets}
         self.is_soft = torch.as_tensor(np.isin(numbers, list(soft)))
         channels = {name for name, x in problem.fields.items() if x.kind == "channel"}

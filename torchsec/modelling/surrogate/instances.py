@@ -16,13 +16,13 @@ from torchsec.modelling.precision import in_double
 from torchsec.modelling.statement import Traced
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.first_point import first_point
-from torchsec.modelling.surrogate.rows import Tangent, reach_of, worst_miss
+from torchsec.modelling.surrogate.rows import Tangent, row_scales, worst_violation
 from torchsec.modelling.variable import Variable
 
 # At this size a variable's highest power is all that counts in a term, whatever the units.
 _HUGE = 1e15
-# Both sides of a constraint may fade. It is measured against at least this multiple of its size at the first point.
-_LEAST_REACH = 3.0
+# A constraint whose sides may tend to zero is measured against at least this multiple of its first size.
+_LEAST_SCALE = 3.0
 
 
 class Instances(NamedTuple):
@@ -34,8 +34,8 @@ class Instances(NamedTuple):
     scale: Tensor
     low: Tensor
     high: Tensor
-    silent_terms: Tensor  # where all variables are zero, with powers in place of their logarithms
-    least_reach: Tensor  # [B, m], for the constraints whose limit is zero there
+    terms_at_zero: Tensor  # where all variables are zero, with powers in place of their logarithms
+    least_scales: Tensor  # [B, m], for the constraints whose limit is zero there
 
     def point(self, y: Tensor) -> Tensor:
         return self.offset.addcmul(self.scale, y)
@@ -49,9 +49,9 @@ class Instances(NamedTuple):
         return self.form.functions(self.point(y), slopes, *self.fields)[0]
 
     def judged(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss, and the worst relative miss."""
+        """The loss, and the worst relative violation."""
         _, rows, _, limits = self.form.outer_rows(self.point(y), *self.fields)
-        return rows[:, 0], worst_miss(self.form, rows, limits, self.least_reach)
+        return rows[:, 0], worst_violation(self.form, rows, limits, self.least_scales)
 
     def metric(self, y: Tensor) -> Tensor:
         """For damping, [B, n]."""
@@ -108,11 +108,11 @@ def _natural_size(data: Instances, z: Tensor, direction: Tensor, is_total: Tenso
     return rate.reciprocal().masked_fill(pad(binds & (excesses[0] == 0) & is_total, (0, 1)).any(1), 0.0)
 
 
-def _least_reach(data: Instances, y: Tensor) -> Tensor:
+def _least_scales(data: Instances, y: Tensor) -> Tensor:
     form = data.form
     vanishes = form.outer_rows(data.offset, *data.fields)[3] == 0
     vanishes = pad(vanishes, (1, form.row_count - form.function_count))
-    return (_LEAST_REACH * reach_of(form, data.tangent(y))).nan_to_num(0.0, 0.0).where(vanishes, 0.0)
+    return (_LEAST_SCALE * row_scales(form, data.tangent(y))).nan_to_num(0.0, 0.0).where(vanishes, 0.0)
 
 
 def check_is_stated(problem: Any, who: str) -> None:
@@ -150,9 +150,11 @@ def with_sizes(traced: Traced, problem: Any, splits_quotients: bool) -> tuple[In
 
 def instances_of(traced: Traced, problem: Any, splits_quotients: bool) -> Instances:
     data, y = with_sizes(traced, problem, splits_quotients)
-    form, like = data.form, data.least_reach
-    silent = form.levels(data.offset, like.expand(-1, len(form.variables)), *data.fields)[0]
-    return data._replace(silent_terms=silent, least_reach=_least_reach(data, y) if form.has_vanishing_limits else like)
+    form, like = data.form, data.least_scales
+    at_zero = form.levels(data.offset, like.expand(-1, len(form.variables)), *data.fields)[0]
+    return data._replace(
+        terms_at_zero=at_zero, least_scales=_least_scales(data, y) if form.has_vanishing_limits else like
+    )
 
 
 def starting_point(data: Instances, problem: Any, seed: int) -> Tensor:
@@ -161,6 +163,8 @@ def starting_point(data: Instances, problem: Any, seed: int) -> Tensor:
     moduli = torch.ones_like(y[:, : len(data.form.widths)])
     other = y + (data.form.example() - 0.5) / data.form.width**0.5
     with torch.no_grad():
-        here, there = (data.form.levels(data.point(x), moduli, *data.fields)[0] - data.silent_terms for x in (y, other))
-    is_power = (data.form.convexity != 0) & (there.abs() > 1e-9 * data.silent_terms.abs())[:, : data.form.term_count]
+        here, there = (
+            data.form.levels(data.point(x), moduli, *data.fields)[0] - data.terms_at_zero for x in (y, other)
+        )
+    is_power = (data.form.convexity != 0) & (there.abs() > 1e-9 * data.terms_at_zero.abs())[:, : data.form.term_count]
     return select(((here.abs() < 1e-20 * there.abs())[:, : data.form.term_count] & is_power).any(1), other, y)

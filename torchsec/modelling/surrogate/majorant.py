@@ -69,7 +69,7 @@ class Majorant(NamedTuple):
         chosen, extent = rows_of(is_curved[: form.term_count]), extents(form, tangent)
         is_scalar = form.is_logarithm & ~form.is_determinant
         noise_shares = (
-            data.silent_terms[:, : form.term_count].abs() * (-tangent.terms[:, : form.term_count] * is_scalar).exp()
+            data.terms_at_zero[:, : form.term_count].abs() * (-tangent.terms[:, : form.term_count] * is_scalar).exp()
         )
         directions = [safe_divide(along[:, : len(chosen)], extent[:, chosen, None])]
         on_directions = [((-slopes).relu() * (is_scalar * _curvature(noise_shares))[:, None])[..., chosen]]
@@ -83,7 +83,7 @@ class Majorant(NamedTuple):
             change = solve_lower(root[:, None], solve_lower(root[:, None], matrices.of(own.mT)).mH)
             directions.append((change.real + change.imag if change.is_complex() else change).flatten(2).mT)
             # The least eigenvalue of Q₀⁻¹·noise is at least 1 / (1 + tr(noise⁻¹·(Q₀ − noise))).
-            noise = matrices.of(data.silent_terms[:, matrices.entries])
+            noise = matrices.of(data.terms_at_zero[:, matrices.entries])
             ratio = trace(torch.linalg.solve_ex(add_diagonal(noise, 1e-9 * diagonal(root).square()), root @ root.mH)[0])
             kappa = _curvature(1 / (ratio - matrices.size + 1).clamp(min=1))
             on_logarithms = (-slopes[..., matrices.logarithms]).relu() * (kappa * is_hermitian)[:, None]
@@ -104,9 +104,9 @@ class Majorant(NamedTuple):
             is_constraint,
         )
 
-    def with_rho(self, rho: Tensor, boldness: Tensor) -> Quadratics:
-        """For ρ [B, m]. `boldness` [B] divides the curvature. For the loss's harmful powers, its root does."""
-        share = boldness.reciprocal()[:, None]
+    def with_rho(self, rho: Tensor, step_factor: Tensor) -> Quadratics:
+        """For ρ [B, m]. `step_factor` [B] divides the curvature. For the loss's harmful powers, its root does."""
+        share = step_factor.reciprocal()[:, None]
         hessians = self.proven.hessians * spread(share.sqrt().where(~self.is_constraint, 1.0), self.proven.hessians)
         hessians = add_diagonal(
             hessians, (self.bends + spread(self.on_length * rho, self.bends)) * spread(share, self.bends)

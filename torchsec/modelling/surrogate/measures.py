@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsec.modelling.surrogate.instances import Instances
-from torchsec.modelling.surrogate.rows import Rows, Tangent, reach_of, rows_of_tangent
+from torchsec.modelling.surrogate.rows import Rows, Tangent, row_scales, rows_of_tangent
 
 # Below this share of a floor, or the share that is reached if that is less, the floor's logarithm turns linear.
 _KNEE = 0.03
@@ -17,20 +17,20 @@ class Measures(NamedTuple):
     """A positive floor counts in logarithms, and a ceiling that is passed counts in roots."""
 
     tangent: Tangent
-    reach: Tensor  # [B, m]
+    scales: Tensor  # [B, m]
     knees: Tensor  # [B, functions], zero where there is no positive floor
 
     @classmethod
     def at(cls, data: Instances, y: Tensor) -> "Measures":
         tangent = data.tangent(y)
-        reach = reach_of(data.form, tangent).maximum(data.least_reach)
+        scales = row_scales(data.form, tangent).maximum(data.least_scales)
         is_ratio = data.form.is_floor & (pad(tangent.limits, (1, 0)) > 0)
-        reached = 1 - (tangent.rows / reach)[:, : is_ratio.shape[1]]
-        return cls(tangent, reach, reached.clamp(max=_KNEE).where(reached > 1e-9, _KNEE) * is_ratio)
+        reached = 1 - (tangent.rows / scales)[:, : is_ratio.shape[1]]
+        return cls(tangent, scales, reached.clamp(max=_KNEE).where(reached > 1e-9, _KNEE) * is_ratio)
 
     def of(self, functions: Tensor) -> tuple[Tensor, Tensor]:
         """For functions [B, S, count]: their measures, and the slopes of those."""
-        knees, units = self.knees[:, None], self.reach[:, None, : functions.shape[2]]
+        knees, units = self.knees[:, None], self.scales[:, None, : functions.shape[2]]
         shares = functions / units
         reached = (1 - shares).where(1 - shares >= knees, knees).where(knees > 0, 1.0)
         root = (1 + pad(shares[..., 1:].relu(), (1, 0))).sqrt()

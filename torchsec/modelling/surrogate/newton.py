@@ -33,10 +33,10 @@ _USEFUL_SHARE = 0.3
 # This share of the steps are early ones. They leave out positive parts, and count the weakest of them most, so that no
 # user is given up. They also discount the interference at an eavesdropper, which would trap them short of a null.
 _EARLY_SHARE, _FADING_SHARE, _FAIRNESS, _UNMASKING = 0.7, 0.45, 3.0, 3.0
-# While a constraint is missed, all others bend the step this much, so that a chain of them moves as one.
+# While a constraint is violated, all others bend the step this much, so that a chain of them moves as one.
 _COUPLING = 0.1
-# A step may miss a constraint by this share of the worst miss so far, for each unit of its multiplier.
-_SOFTNESS, _LEAST_MISS = 0.05, 1e-4
+# A step may violate a constraint by this share of the worst violation so far, for each unit of its multiplier.
+_SOFTNESS, _LEAST_VIOLATION = 0.05, 1e-4
 # Restoring steps aim this far inside the constraints.
 _MARGIN = 1e-6
 
@@ -85,10 +85,10 @@ def first_state(data: Instances, y: Tensor) -> State:
 def _followed(data: Instances, local: Measures, tilts: Tensor, earliness: float) -> list[Tensor]:
     form = data.form
     found = largest_sides(form, local.tangent, torch.full_like(tilts[:, 0], earliness > 0))
-    by_kink = (kink_sides(form, x) for x in (local.tangent.rows, local.reach, tilts))
-    for number, (kink, sides, reach, tilt) in enumerate(zip(form.kinks, *by_kink, strict=True)):
+    by_kink = (kink_sides(form, x) for x in (local.tangent.rows, local.scales, tilts))
+    for number, (kink, sides, scales, tilt) in enumerate(zip(form.kinks, *by_kink, strict=True)):
         if kink.is_clip:
-            leads = ((sides[..., :1] - sides[..., 1:]) / reach[..., :1].mean(1, keepdim=True)).asinh()
+            leads = ((sides[..., :1] - sides[..., 1:]) / scales[..., :1].mean(1, keepdim=True)).asinh()
             found[number] = found[number] * kink.count * (tilt[..., :1] - _FAIRNESS * earliness * leads).softmax(1)
     return found
 
@@ -102,21 +102,21 @@ def _tilted(data: Instances, rows: Rows, tilts: Tensor, earliness: float) -> Ten
     return rows.on_terms * (exponents * ((number == 0) | (number >= form.function_count))).exp()
 
 
-def _worst_miss(data: Instances, rows: Rows) -> Tensor:
+def _worst_violation(data: Instances, rows: Rows) -> Tensor:
     return rows.constant[:, : data.form.function_count].amax(1, keepdim=True)
 
 
 def _softness(data: Instances, rows: Rows, factors: Tensor) -> Tensor:
     count = data.form.function_count
-    softness = _SOFTNESS * (_worst_miss(data, rows) + _LEAST_MISS) * factors[:, :count]
+    softness = _SOFTNESS * (_worst_violation(data, rows) + _LEAST_VIOLATION) * factors[:, :count]
     return pad(softness, (0, data.form.row_count - count), value=1e-6)
 
 
 def _bend(data: Instances, block: Block, y: Tensor, local: Derivatives, step: Step, move: Tensor) -> Tensor:
     """What to add to the move, so that the amplitudes end where its linear model has put them."""
     projected = data.within_sets(y + move)
-    missed = block.missed_amplitudes(data.point(y), data.point(projected), move, local, data.fields)
-    return (projected - y - move + step.along_constraints(block, missed, data.form.function_count)).nan_to_num(0, 0, 0)
+    errors = block.amplitude_errors(data.point(y), data.point(projected), move, local, data.fields)
+    return (projected - y - move + step.along_constraints(block, errors, data.form.function_count)).nan_to_num(0, 0, 0)
 
 
 def _length(data: Instances, local: Measures, ends: Tensor, step: Step, slopes: Tensor, allowed: float) -> Tensor:
@@ -139,7 +139,7 @@ def advance(
     rows, parts = local.rows(data, followed), block.parts
     on_terms = _tilted(data, rows, controls.weight, earliness)
 
-    coupling = _COUPLING * _worst_miss(data, rows).tanh().expand(-1, form.function_count - 1)
+    coupling = _COUPLING * _worst_violation(data, rows).tanh().expand(-1, form.function_count - 1)
     weights = (state.multipliers + pad(coupling, (1, form.row_count - form.function_count)))[:, None] @ on_terms
     harm, on_harm, on_use = harmful(form, weights), controls.harmful_curvature.exp(), controls.useful_curvature.exp()
     curved = harm * on_harm[:, None] + (harm - weights) * _USEFUL_SHARE * on_use[:, None]
@@ -185,9 +185,9 @@ def restored(data: Instances, state: State, frozen: Tensor | None = None) -> Sta
     rows = local.rows(data, largest_sides(form, local.tangent, torch.ones_like(state.y[:, 0])), has_loss=False)
     gradients, worst = (
         block.gradients(data.point(state.y), data.scale, rows.on_terms, data.fields),
-        _worst_miss(data, rows),
+        _worst_violation(data, rows),
     )
-    # The step's own error is of second order in the miss, so it aims that much further.
+    # The step's own error is of second order in the violation, so it aims that much further.
     aimed = rows._replace(constant=rows.constant + _MARGIN + (worst.square() / 2).clamp(max=0.05))
     move = constrained_step(block, state.root, gradients, aimed, _softness(data, rows, 0.02 + 0 * rows.constant)).move
     move = move * (worst > _MARGIN * 1e-3)
@@ -218,5 +218,5 @@ def footprint(form: Decomposition) -> int:
 
 def best_of(data: Instances, y: Tensor, count: int) -> Tensor:
     """Of each instance's `count` points in a row. Any feasible one beats any other."""
-    loss, miss = data.judged(y.detach())
-    return take(y, best_rows(loss.where(miss <= FEASIBILITY_TOLERANCE, 1e100 * miss).view(-1, count)))
+    loss, violation = data.judged(y.detach())
+    return take(y, best_rows(loss.where(violation <= FEASIBILITY_TOLERANCE, 1e100 * violation).view(-1, count)))

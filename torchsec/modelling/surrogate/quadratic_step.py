@@ -74,7 +74,7 @@ def constrained_step(block: Block, root: Tensor, gradients: Tensor, rows: Rows, 
     Args:
         root: the Cholesky factor [B, C, s, s] of the Hessian.
         gradients: of the rows, [B, m, C, s].
-        softness: [B, m]. A row may be missed by this times its multiplier.
+        softness: [B, m]. A row may be violated by this times its multiplier.
     """
     normals = solve_lower(root, gradients.permute(0, 2, 3, 1)).flatten(1, 2)
     slopes = torch.cat([normals, rows.on_maxima.mT / _ON_MAXIMA**0.5], 1)

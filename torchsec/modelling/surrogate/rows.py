@@ -12,10 +12,10 @@ from torch.nn.functional import pad
 
 from torchsec.core.linalg import safe_divide
 from torchsec.modelling.surrogate.decomposition import Decomposition
-from torchsec.modelling.surrogate.splitting import BEYOND_REACH
+from torchsec.modelling.surrogate.splitting import FINITE_INFINITY
 
 # An entry this large comes from an infinite mask.
-_MASKED = BEYOND_REACH**0.6
+_MASKED = FINITE_INFINITY**0.6
 
 
 class Tangent(NamedTuple):
@@ -92,23 +92,23 @@ def extents(form: Decomposition, tangent: Tangent) -> Tensor:
     return sizes.masked_fill(form.is_logarithm, 1.0).masked_fill(sizes > _MASKED, 0.0)
 
 
-def reach_of(form: Decomposition, tangent: Tangent) -> Tensor:
+def row_scales(form: Decomposition, tangent: Tangent) -> Tensor:
     """By about how much each row [B, m] changes with such a move. For a constraint with a limit, that limit."""
-    reach = sizes = tangent.in_terms.abs() @ extents(form, tangent)[..., None]
+    scales = sizes = tangent.in_terms.abs() @ extents(form, tangent)[..., None]
     gaps = [x - x.amax(2, keepdim=True) for x in kink_sides(form, tangent.rows)]
     for _ in form.kinks:
         by_kink = [
             own[..., 0] if kink.is_clip else (own * safe_divide(gap, own).softmax(2)).sum(2)
-            for kink, own, gap in zip(form.kinks, kink_sides(form, reach[..., 0]), gaps, strict=True)
+            for kink, own, gap in zip(form.kinks, kink_sides(form, scales[..., 0]), gaps, strict=True)
         ]
-        reach = sizes + tangent.in_maxima.abs() @ torch.cat(by_kink, 1)[..., None]
+        scales = sizes + tangent.in_maxima.abs() @ torch.cat(by_kink, 1)[..., None]
     limits = pad(tangent.limits.abs(), (1, form.row_count - form.function_count))
-    reach = limits.where(limits > 0, reach[..., 0])
-    return reach.where(reach > 0, 1.0)
+    scales = limits.where(limits > 0, scales[..., 0])
+    return scales.where(scales > 0, 1.0)
 
 
-def worst_miss(form: Decomposition, rows: Tensor, limits: Tensor, least_reach: Tensor) -> Tensor:
-    """A miss of a limit of zero counts as it is, unless the constraint's own units are smaller."""
-    units = least_reach.expand_as(rows)[:, 1 : form.function_count]
+def worst_violation(form: Decomposition, rows: Tensor, limits: Tensor, least_scales: Tensor) -> Tensor:
+    """With a limit of zero the violation is absolute, unless the constraint's own units are smaller."""
+    units = least_scales.expand_as(rows)[:, 1 : form.function_count]
     units = limits.abs().where(limits != 0, units.clamp(max=1).where(units > 0, 1.0))
     return pad(rows[:, 1 : form.function_count] / units, (0, 1)).amax(1)

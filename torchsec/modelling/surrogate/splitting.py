@@ -20,11 +20,11 @@ from torchsec.modelling.instance import VARIABLE
 from torchsec.modelling.operations import Operation, Rule
 from torchsec.modelling.recording import Recorder
 from torchsec.modelling.rewriting import Rewriter, along_last
-from torchsec.modelling.statement import Statement
+from torchsec.modelling.statement import TracedProblem
 from torchsec.modelling.variable import Variable
 
 # It stands for infinity in masks and limits, since a convex step needs finite rows.
-BEYOND_REACH = 1e100
+FINITE_INFINITY = 1e100
 
 
 class _Quotient(NamedTuple):
@@ -126,7 +126,7 @@ class Splitter(Rewriter):
 
     def without_nan(self, a: Tensor, b: Tensor, losing: float) -> tuple[Tensor, Tensor]:
         a, b = self.constant_last(a, b)
-        return a, b if self.varies(b) else b.nan_to_num(math.copysign(BEYOND_REACH, losing))
+        return a, b if self.varies(b) else b.nan_to_num(math.copysign(FINITE_INFINITY, losing))
 
     def unless_nan(self, a: Tensor, b: Tensor) -> Tensor:
         """The split keeps to where the variables give numbers."""
@@ -188,8 +188,8 @@ class Splitter(Rewriter):
 
 def _finite(x: Any) -> Any:
     if isinstance(x, Tensor):
-        return x.clamp(-BEYOND_REACH, BEYOND_REACH) if x.is_floating_point() else x
-    return math.copysign(BEYOND_REACH, x) if math.isinf(x) else x
+        return x.clamp(-FINITE_INFINITY, FINITE_INFINITY) if x.is_floating_point() else x
+    return math.copysign(FINITE_INFINITY, x) if math.isinf(x) else x
 
 
 def _with_finite_constants(graph: Graph) -> Graph:
@@ -210,7 +210,7 @@ def _bounds(variable: Variable, x: Tensor) -> list[tuple[Tensor, Tensor]]:
     return [(excess, torch.as_tensor(extent, dtype=x.dtype).expand(x.shape)) for excess in excesses]
 
 
-def rewritten(statement: Statement, problem: Any, examples: Mapping[str, Tensor], splits_quotients: bool) -> Graph:
+def rewritten(statement: TracedProblem, problem: Any, examples: Mapping[str, Tensor], splits_quotients: bool) -> Graph:
     """Its outputs are the loss, and then the excess and the limit of each constraint and of each variable's bounds.
 
     Among its inputs, a free covariance's name stands for its factor.

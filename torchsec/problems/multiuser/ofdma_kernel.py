@@ -31,7 +31,7 @@ class Jammers(NamedTuple):
     subcarriers: int
     plan: Plan
 
-    def allocate(self, space: View) -> "Search":
+    def allocate(self, space: View) -> "JammingKernel":
         jammers, users = self.g_jd.shape
         channels = users * self.subcarriers
         size = (channels + 1) * jammers + channels * (self.subcarriers > 1)
@@ -45,7 +45,7 @@ class Jammers(NamedTuple):
             new_lanes(space, (7, channels)),
             new_lanes(space, size),
         )
-        return Search(game, lagrangian.allocate(space, self.plan, (size, channels, 1, 0), True, 0))
+        return JammingKernel(game, lagrangian.allocate(space, self.plan, (size, channels, 1, 0), True, 0))
 
 
 @lagrangian.as_model
@@ -204,7 +204,7 @@ class Game(NamedTuple):
 
 
 @with_compiled_methods
-class Search(NamedTuple):
+class JammingKernel(NamedTuple):
     game: Game
     state: State
 

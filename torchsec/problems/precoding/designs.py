@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsec.algorithms.gqmp.search import Search
+from torchsec.algorithms.gqmp.search import MatrixSearch
 from torchsec.convex.water_filling import share_power
 from torchsec.core.linalg import gram, outer, phase_of, safe_divide, safe_sqrt, trace
 from torchsec.core.method import Method, Outcome
@@ -53,8 +53,8 @@ class GaussianDesign(Method):
 
     starts: int | None = None
 
-    def _search(self) -> Search:
-        return Search(seed=self.seed, starts=self.starts, tol=1e-9)
+    def _search(self) -> MatrixSearch:
+        return MatrixSearch(seed=self.seed, starts=self.starts, tol=1e-9)
 
     def footprint(self, problem: Precoding) -> int:
         return max(problem.step_bytes(), self._search().footprint(problem.with_gaussian_input()))

@@ -79,7 +79,7 @@ class Alphabets(NamedTuple):
     rules: tuple[Rules, Rules]  # for the first listener, and for the others
     plan: Plan
 
-    def allocate(self, space: View) -> "Search":
+    def allocate(self, space: View) -> "AlphabetKernel":
         (_, transmitters, outputs, antennas), terms, symbols = self.links.shape, len(self.layout.terms), self.symbols[0]
         columns, is_known = self.messages * self.streams, self.gains.shape[1] == 0
         precoding = Precoding(
@@ -106,7 +106,7 @@ class Alphabets(NamedTuple):
             new_quadrature(space, outputs, len(symbols.vectors) * is_known, len(symbols.leaders)),
         )
         shape = 2 * columns * antennas, self.layout.groups, self.layout.members, transmitters + len(self.forms)
-        return Search(precoding, lagrangian.allocate(space, self.plan, shape, self.layout.groups > 1, 0))
+        return AlphabetKernel(precoding, lagrangian.allocate(space, self.plan, shape, self.layout.groups > 1, 0))
 
 
 @lagrangian.as_model
@@ -350,7 +350,7 @@ class Precoding(NamedTuple):
 
 
 @with_compiled_methods
-class Search(NamedTuple):
+class AlphabetKernel(NamedTuple):
     precoding: Precoding
     state: State
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsec.algorithms.gqmp.function import Atom, MatrixFunction
 from torchsec.algorithms.gqmp.measures import Trace
-from torchsec.algorithms.gqmp.model import Layout, Model, Statement
+from torchsec.algorithms.gqmp.model import Layout, MatrixStatement, Model
 from torchsec.algorithms.gqmp.problem import Budget, MatrixProblem
 from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, identity, safe_divide
@@ -71,11 +71,11 @@ class WeightedSumRate(Multiuser):
     def objective(self, x: Any) -> Tensor:
         return self.weights @ self.user_rates(x)
 
-    def statement(self, layout: Layout) -> Statement:
+    def statement(self, layout: Layout) -> MatrixStatement:
         rates = (
             rate.weighted(weight) for rate, weight in zip(self._rates(layout), self.weights.unbind(1), strict=True)
         )
-        return Statement([[sum(rates, MatrixFunction(()))]])
+        return MatrixStatement([[sum(rates, MatrixFunction(()))]])
 
     def budget(self) -> Budget:
         return Budget(self.power.reshape(len(self.power), -1))
@@ -214,13 +214,13 @@ class BroadcastMinPower(Multiuser):
         gains = abs2(self._channels()).mean((2, 3))
         return safe_divide(streams * (self._targets() * math.log(2) / streams).expm1(), gains).sum(1)
 
-    def statement(self, layout: Layout) -> Statement:
+    def statement(self, layout: Layout) -> MatrixStatement:
         spent = MatrixFunction.of(Atom(Trace(), identity(self._channels()).expand(len(self.rate), -1, -1)))
         share = safe_divide(torch.ones_like(self.noise), self._typical_power())
         targets = self._targets()
         # A receiver that asks for nothing gets a constraint that always holds.
         limits = [rate - targets[:, i] + (targets[:, i] == 0).double() for i, rate in enumerate(self._rates(layout))]
-        return Statement([[-spent.weighted(share)]], constraints=limits)
+        return MatrixStatement([[-spent.weighted(share)]], constraints=limits)
 
     def budget(self) -> Budget:
         return Budget(self._typical_power()[:, None], binding=False)

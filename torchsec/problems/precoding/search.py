@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchsec.algorithms.gqmp.search import QUADRATURE_TOL, Search
+from torchsec.algorithms.gqmp.search import QUADRATURE_TOL, MatrixSearch
 from torchsec.core.method import Method, Outcome
 from torchsec.core.origin import overrides_nothing
 from torchsec.core.status import Status
@@ -19,7 +19,7 @@ from torchsec.problems.search import FamilySearch
 
 
 class GaussianSearch(FamilySearch):
-    tol, max_steps = Search.tol, Search.max_steps
+    tol, max_steps = MatrixSearch.tol, MatrixSearch.max_steps
 
     def posed(self, problem: KnownChannels, has_start: bool) -> KnownChannels:
         """With no more streams than an optimum can need."""
@@ -44,7 +44,7 @@ class GaussianSearch(FamilySearch):
         )
 
 
-class PrecodingSearch(Search, CompiledMethod):
+class PrecodingSearch(MatrixSearch, CompiledMethod):
     """Its kernel is for finite alphabets."""
 
     def for_problem(self, problem: Precoding) -> Method:
@@ -62,7 +62,7 @@ class PrecodingSearch(Search, CompiledMethod):
 
     def kernel_input(self, problem: Any) -> tuple[Any, tuple[Part, ...], int]:
         is_sampled = not isinstance(problem, SecurePrecoding)
-        tol = QUADRATURE_TOL if is_sampled and self.tol == Search.tol else self.tol
+        tol = QUADRATURE_TOL if is_sampled and self.tol == MatrixSearch.tol else self.tol
         # The value falls short by about the gradient's square, and by the multipliers' error.
         tolerances = math.sqrt(tol) / (3 if is_sampled else 10), tol * (10 if is_sampled else 1)
         return alphabet_input(self, problem, tolerances)

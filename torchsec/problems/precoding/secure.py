@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms.gqmp.function import MatrixFunction
-from torchsec.algorithms.gqmp.model import Layout, Statement
+from torchsec.algorithms.gqmp.model import Layout, MatrixStatement
 from torchsec.algorithms.gqmp.problem import Budget
 from torchsec.core.errors import InputError, check_count, check_seed
 from torchsec.core.fields import Field
@@ -111,13 +111,13 @@ class SecurePrecoding(Precoding):
     def _secrecy_rates(self, layout: Layout, bobs: list[Any], eves: list[Any]) -> list[list[Any]]:
         """The groups of the utility, from each listener's information as a function of a list of columns."""
 
-    def statement(self, layout: Layout) -> Statement:
+    def statement(self, layout: Layout) -> MatrixStatement:
         def informed(listener: _Listener) -> Any:
             known: dict[tuple[int, ...], MatrixFunction] = {}
             return lambda columns: known.setdefault(tuple(columns), faded_channel(*listener, self.symbols, columns))
 
         bobs, eves = ([informed(listener) for listener in self._listeners(side)] for side in ("bob", "eve"))
-        return Statement(self._secrecy_rates(layout, bobs, eves), optional=True)
+        return MatrixStatement(self._secrecy_rates(layout, bobs, eves), optional=True)
 
     def budget(self) -> Budget:
         forms = None if self.corr_primary is None else hermitian_part(self.corr_primary)

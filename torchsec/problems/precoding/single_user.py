@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsec.algorithms.gqmp.model import Layout, Statement
+from torchsec.algorithms.gqmp.model import Layout, MatrixStatement
 from torchsec.algorithms.gqmp.problem import Budget
 from torchsec.core.fields import Field
 from torchsec.information.terms import known_channel
@@ -41,8 +41,8 @@ class PointToPoint(KnownChannels):
     def useful_streams(self) -> int:
         return self.sizes["Nr"]
 
-    def statement(self, layout: Layout) -> Statement:
-        return Statement([[known_channel(self.whitened(self.h), self.symbols, range(layout.columns))]])
+    def statement(self, layout: Layout) -> MatrixStatement:
+        return MatrixStatement([[known_channel(self.whitened(self.h), self.symbols, range(layout.columns))]])
 
     def budget(self) -> Budget:
         return Budget(self.power[:, None])
@@ -83,11 +83,11 @@ class PrecodedWiretap(KnownChannels):
     def useful_streams(self) -> int:
         return self.sizes["Nb"]
 
-    def statement(self, layout: Layout) -> Statement:
+    def statement(self, layout: Layout) -> MatrixStatement:
         bob, eve = (
             known_channel(self.whitened(h), self.symbols, range(layout.columns)) for h in (self.h_bob, self.h_eve)
         )
-        return Statement([[bob - eve]])
+        return MatrixStatement([[bob - eve]])
 
     def budget(self) -> Budget:
         return Budget(self.power[:, None])

@@ -51,14 +51,14 @@ class Relays(NamedTuple):
     tol: float
     max_steps: int
 
-    def allocate(self, space: View) -> "Search":
+    def allocate(self, space: View) -> "RelayKernel":
         (receivers, relays), is_multicast = self.h_relays.shape, self.kind == MULTICAST
         shared = len(self.power) + len(self.relay_sum_power) + len(self.source_power) * is_multicast
         size, budgets = relays + self.streams - 1, shared + len(self.relay_power)
         shape, variables = (receivers, size, self.streams, shared, budgets), 2 * self.streams * size
         is_noisy, jamming = is_multicast or self.kind == AF, 1.0 * (self.kind == JAMMING)
         newton = interior_point.allocate(space, variables + is_multicast, receivers - 1 + is_multicast, budgets)
-        return Search(
+        return RelayKernel(
             kernel_network.allocate(space, shape, is_multicast, is_noisy, jamming, self.draws),
             newton,
             momentum.allocate(space, len(self.draws) * self.draws.shape[2], variables),
@@ -237,7 +237,7 @@ def _bound(network: Network, multipliers: View, matrix: View, column: View, nats
 
 
 @with_compiled_methods
-class Search(NamedTuple):
+class RelayKernel(NamedTuple):
     network: Network
     newton: InteriorPoint
     screening: Screening

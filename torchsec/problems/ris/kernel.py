@@ -73,7 +73,7 @@ class Surfaces(NamedTuple):
     threshold: float
     plan: Plan
 
-    def allocate(self, space: View) -> "Search":
+    def allocate(self, space: View) -> "SurfaceKernel":
         (rows, antennas), elements = self.direct.shape, len(self.incident)
         streams, eves = min(self.outputs, antennas), rows - self.outputs
         size, overheard = 2 * streams * antennas + elements, 2 * streams * eves
@@ -99,7 +99,7 @@ class Surfaces(NamedTuple):
             new_lanes(space, (overheard, 1)),
             new_complex_lanes(space, (eves, eves)),
         )
-        return Search(Model(surface, metric), lagrangian.allocate(space, self.plan, (size, 1, 1, 0), False, 0))
+        return SurfaceKernel(Model(surface, metric), lagrangian.allocate(space, self.plan, (size, 1, 1, 0), False, 0))
 
 
 @with_compiled_methods
@@ -327,7 +327,7 @@ class Model(NamedTuple):
 
 
 @with_compiled_methods
-class Search(NamedTuple):
+class SurfaceKernel(NamedTuple):
     model: Model
     state: State
 
