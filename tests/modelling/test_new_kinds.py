@@ -1,6 +1,7 @@
-"""A kind of variable that the package does not know."""
+"""Kinds of variable and of constraint that the package does not know."""
 
 import math
+from typing import NamedTuple
 
 import pytest
 import torch
@@ -50,3 +51,25 @@ def test_a_point_on_a_sphere(solver, options, tolerance):
     close(result.value, capacity, tolerance)
     close(result.solution.beams.norm(dim=-1), torch.ones(3, 2), 1e-12)
     assert (result.status == ts.Status.CONVERGED).all()
+
+
+class Near(NamedTuple):
+    point: torch.Tensor
+    centre: float
+
+    def inequality(self):
+        return at_most((self.point - self.centre).norm(), 1.0)
+
+
+@pytest.mark.parametrize("solver", [None, "dca"])
+def test_a_ball_as_a_constraint(solver):
+    class Linear(Program):
+        fields, variables = {"c": ts.Field("number", (3,))}, {"p": Real(3)}
+
+        def objective(self, x):
+            return self.c @ x.p
+
+        def constraints(self, x):
+            return {"ball": Near(x.p, 0.5)}
+
+    close(ts.solve(Linear(c=[1.0, 2.0, 2.0]), solver).value, 2.5 + 3.0, 1e-4)

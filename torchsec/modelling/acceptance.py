@@ -10,7 +10,6 @@ from torchsec.core.tree import put, rows_of, select, take
 from torchsec.modelling import diagnosis
 from torchsec.modelling.budgets import within_budgets
 from torchsec.modelling.compiling import Optimum
-from torchsec.modelling.constraints import relative_excess
 from torchsec.modelling.evaluation import InTorch, OnTape, on_kernel
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.optimality import Examination, Verdict, allowance
@@ -40,7 +39,7 @@ def _or_zero(formulation: Formulation, traced: Traced, problem: Any, optimum: Op
     shrinks = optimum.coordinates.new_tensor([x.can_shrink for x in formulation.variables(problem).values()])
     y = optimum.coordinates * (1 - formulation.by_coordinate(shrinks))
     at_zero = _valued_at(formulation, traced, problem, optimum._replace(coordinates=y), formulation.decode(problem, y))
-    is_feasible = ~(relative_excess(at_zero.used, at_zero.limit, y.new_tensor(formulation.senses)) > 0).any(1)
+    is_feasible = ~(formulation.constraints.relative_excess(at_zero.used, at_zero.limit) > 0).any(1)
     return select(is_feasible & is_no_worse(problem, at_zero, optimum, 0.0), at_zero, optimum)
 
 

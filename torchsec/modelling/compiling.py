@@ -122,7 +122,7 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
     blocks = [structure.blocks(index, x.parts) for index, x in enumerate(variables)]
     order = np.concatenate([first + x.order for first, x in zip(firsts, blocks, strict=False)])
     tape, renumbered, kinks = builder.finish(inputs, objective, both, structure.marks)
-    senses, oscillates = formulation.statement.layout.entry_senses, formulation.oscillates()
+    senses, oscillates = formulation.constraints.senses, formulation.oscillates()
     slices, slice_count = _slices(variables, blocks)
     columns = renumbered[used], renumbered[limit], senses, structure.is_power(used) | structure.is_power(limit)
     layout = Layout(
@@ -130,7 +130,7 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
         int(renumbered[objective[0]]),
         1.0 if problem.minimise else -1.0,
         _described(variables, blocks, oscillates),
-        Constraints._make([*(np.array([x], np.int64) for x in columns), formulation.weights[None]]),
+        Constraints._make([*(np.array([x], np.int64) for x in columns), formulation.constraints.weights[None]]),
         np.ascontiguousarray(formulation.dependence[None]),
         slices[None],
         slice_count,

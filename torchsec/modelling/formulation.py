@@ -65,9 +65,7 @@ class Formulation:
             count = counted.shape.numel() * (1 + counted.dtype.is_complex)
             self.kinks[node.outputs[0]], self.kink_count = self.kink_count + np.arange(count), self.kink_count + count
         self.dependence = self._dependence(problem)
-        counts = np.array([math.prod(shape) for shape in statement.layout.shapes], np.int64)
-        self.weights = np.repeat(counts, counts) ** -0.5
-        self.senses = np.array(statement.layout.entry_senses, float)
+        self.constraints = statement.constraints
 
     @staticmethod
     @cached(_formulation_key)

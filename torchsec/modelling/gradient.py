@@ -42,9 +42,7 @@ class _Conditions(NamedTuple):
             x.repeat_interleave(copies, 0) for x in (self.optimum.multipliers, self.optimum.weights)
         )
         objective, used, limit, ties = self.formulation.run(self.traced, problem, y, _weighted, weights)
-        excess = ((used - limit) * used.new_tensor(self.formulation.statement.layout.entry_senses)).where(
-            multipliers > 0, 0.0
-        )
+        excess = self.formulation.constraints.excess(used, limit).where(multipliers > 0, 0.0)
         return objective + (1 if problem.minimise else -1) * (multipliers * excess).sum(1), torch.cat([excess, ties], 1)
 
     def solution(self, problem: Any) -> Any:

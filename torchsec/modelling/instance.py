@@ -13,7 +13,6 @@ from torchsec.core.errors import InputError
 from torchsec.core.result import ConstraintLayout
 from torchsec.core.transforms import outside_transforms
 from torchsec.modelling.call_log import CallLog
-from torchsec.modelling.constraints import Constraint
 from torchsec.modelling.precision import holds_tensors, stacked
 from torchsec.modelling.recording import Recorder
 
@@ -88,19 +87,21 @@ def evaluated(problem: Any, inputs: Mapping[str, Tensor]) -> tuple[list[Tensor],
     if (objective := _real(label, one.objective(x))).numel() != 1:
         raise InputError(f"{label}: must be one number, but has shape {tuple(objective.shape)}; take a sum or an amin")
     stated, outputs, shapes = one.constraints(x), [objective.reshape(())], []
+    senses = []
     if not isinstance(stated := {} if stated is None or (isinstance(stated, list) and not stated) else stated, Mapping):
         raise InputError(f"constraints{place_of(one.constraints)}: must return a dict like {{'power': at_most(a, b)}}")
-    for name, constraint in stated.items():
+    for name, given in stated.items():
         label = f"constraint {name!r}{place_of(one.constraints)}"
-        if not isinstance(constraint, Constraint):
+        if not hasattr(given, "inequality"):
             raise InputError(f"{label}: write it as at_most(used, limit) or at_least(reached, floor)")
+        senses.append((constraint := given.inequality()).sense)
         sides = _real(label, constraint.amount), _real(label, constraint.limit)
         try:
             shapes.append(np.broadcast_shapes(*(side.shape for side in sides)))
         except ValueError:
             raise InputError(f"{label}: its sides have the shapes {[tuple(side.shape) for side in sides]}") from None
         outputs += [side.expand(shapes[-1]).reshape(-1) for side in sides]
-    return outputs, ConstraintLayout(tuple(map(str, stated)), tuple(shapes), tuple(x.sense for x in stated.values()))
+    return outputs, ConstraintLayout(tuple(map(str, stated)), tuple(shapes), tuple(senses))
 
 
 def logged_run(problem: Any, inputs: dict[str, Tensor], recorder: Recorder | None, pinned: Collection[str]) -> Run:

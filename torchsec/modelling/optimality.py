@@ -105,8 +105,8 @@ class Examination:
         sign, share = 1.0 if problem.minimise else -1.0, allowance(tol)
         x = packed([getattr(solution, name).numpy(force=True) for name in formulation.names], count)
         multipliers = np.fmax(optimum.multipliers.numpy(force=True).reshape(count, -1), 0.0, order="C")
-        lagrangian = conditions.Lagrangian(sign, formulation.senses, multipliers)
-        on_sides = multipliers * formulation.senses
+        lagrangian = conditions.Lagrangian(sign, formulation.constraints.senses, multipliers)
+        on_sides = multipliers * formulation.constraints.senses
         outputs, weighted, gradient = evaluator.linearised(
             conditions.multiplied(space, x, factors),
             optimum.weights.numpy(force=True).reshape(count, -1),

@@ -18,7 +18,7 @@ from torchsec.core.tree import spread
 from torchsec.modelling import declaration
 from torchsec.modelling.attributes import noting_derived, of_one_instance
 from torchsec.modelling.budgets import budgets_of, has_only_budgets, within_budgets
-from torchsec.modelling.constraints import Constraint, relative_excess
+from torchsec.modelling.constraints import Constraint
 from torchsec.modelling.instance import VARIABLE, example
 from torchsec.modelling.projection import restored
 from torchsec.modelling.statement import Traced, by_statement, joined_sides, run_batch, trace
@@ -260,7 +260,7 @@ class Program(Problem[Any]):
         """The objective [B], and each constraint's excess [B, C] relative to its limit."""
         graph, inputs = traced.statement.graph, self.graph_inputs(solution._asdict())
         objective, used, limit = run_batch(lambda x: joined_sides(graph.run(x)), inputs, traced.captured)
-        return objective, relative_excess(used, limit, used.new_tensor(traced.statement.layout.entry_senses))
+        return objective, traced.statement.constraints.relative_excess(used, limit)
 
     def sides(self, traced: Traced, solution: Any) -> tuple[Tensor, Tensor]:
         """What each constraint uses, and its limit, [B, C]."""
@@ -296,7 +296,7 @@ class Program(Problem[Any]):
     def _constraints(self, solution: Any) -> Tensor:
         def excess(traced: Traced, part: Program, x: Any) -> Tensor:
             used, limit = part.sides(traced, x)
-            return relative_excess(used, limit, used.new_tensor(traced.statement.layout.entry_senses))
+            return traced.statement.constraints.relative_excess(used, limit)
 
         return by_statement(excess, self, solution)
 
@@ -365,8 +365,7 @@ class Program(Problem[Any]):
 
 def _violation(traced: Traced, problem: Program, solution: Any) -> Tensor:
     (used, limit), layout, held = problem.sides(traced, solution), traced.statement.layout, problem.held()
-    senses = used.new_tensor(layout.entry_senses)
-    violations = list(layout.by_name(relative_excess(used, limit, senses).relu()).values())
+    violations = list(layout.by_name(traced.statement.constraints.relative_excess(used, limit).relu()).values())
     sent: dict[str, Tensor] = {}
     for budget in budgets_of(traced, problem):
         spent, most = (layout.by_name(x)[layout.names[budget.number]] for x in (used, limit))

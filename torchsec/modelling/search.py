@@ -22,7 +22,6 @@ from torchsec.kernels.statement.tuning import TUNING
 from torchsec.modelling import diagnosis, torch_search
 from torchsec.modelling.acceptance import accepted, examined, exceeds_zero_limit, is_no_worse
 from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of, warn_once
-from torchsec.modelling.constraints import relative_excess
 from torchsec.modelling.evaluation import OnTape
 from torchsec.modelling.formulation import Formulation, offered_starts, offers_starts
 from torchsec.modelling.gradient import with_gradients
@@ -283,9 +282,13 @@ class ProgramSearch(Method):
         if formulation.has_unknown_operations() and (is_misled := search.is_misled(data)).any():
             warn("the statement jumps, as where it rounds. The answer may be far from an optimum", SearchWarning)
             status = status.masked_fill(is_misled & (status == Status.CONVERGED), Status.FEASIBLE)
-        excess = relative_excess(used, limit, used.new_tensor(formulation.statement.layout.entry_senses))
+        excess = formulation.constraints.relative_excess(used, limit)
         is_violated = (excess.maximum(data.measured(used, limit)) > FEASIBILITY_TOLERANCE).any(1)
-        multipliers = loss.multipliers.constraints * loss.data.unit.hypot(objective)[:, None] * data.slopes(limit)
+        multipliers = (
+            loss.multipliers.constraints
+            * loss.data.unit.hypot(objective)[:, None]
+            * formulation.constraints.penalised_slopes(limit, data.least_scales, data.knees)
+        )
         optimum = Optimum(
             data.coordinates(y),
             objective if problem.minimise else -objective,

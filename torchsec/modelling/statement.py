@@ -20,6 +20,7 @@ from torchsec.core.result import ConstraintLayout
 from torchsec.core.tree import concatenate, needs_gradient, rows_of, take
 from torchsec.modelling import operations
 from torchsec.modelling.call_log import CAPTURED
+from torchsec.modelling.constraints import Entries
 from torchsec.modelling.graph import Graph, found_in, sources_of
 from torchsec.modelling.instance import VARIABLE, Run, examples, logged_run, new_recorder, tracing
 from torchsec.modelling.precision import in_double
@@ -45,7 +46,7 @@ class TracedProblem:
 
     def __init__(self, graph: Graph, written: Graph, layout: ConstraintLayout, pinned: frozenset[str]) -> None:
         self.graph, self.written, self.layout, self.pinned = graph, written, layout, pinned
-        self.checks = Checks(graph, written, layout, pinned)
+        self.checks, self.constraints = Checks(graph, written, layout, pinned), Entries(layout)
 
     @cached_property
     def may_be_infinite(self) -> bool:

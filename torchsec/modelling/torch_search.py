@@ -20,7 +20,6 @@ from torchsec.core.linalg import safe_divide
 from torchsec.core.tree import repeat, select
 from torchsec.kernels.batch import WIDTH
 from torchsec.kernels.statement.tuning import TUNING
-from torchsec.modelling.constraints import finite_sides, relative_excess
 from torchsec.modelling.formulation import Formulation, Kink
 from torchsec.modelling.statement import Traced
 from torchsec.modelling.surrogate.instances import with_sizes
@@ -40,7 +39,7 @@ class Instances(NamedTuple):
     problem: Any
     rows: Tensor
     sizes: Tensor  # [B, V], of each variable's coordinates
-    floors: Tensor  # [B, C], against which a constraint is measured where its limit is zero
+    least_scales: Tensor  # [B, C], by which a constraint's excess is divided where its limit is zero
     knees: Tensor  # [B, C]: for a floor that is taken in logarithms, the share of it below which that turns linear
     typical: Tensor  # [B], the objective's size at the starts
     # For one outer step: the loss's unit, or infinity while only feasibility is sought, and the kinks' smoothing.
@@ -90,19 +89,12 @@ class Instances(NamedTuple):
     def run(self, y: Tensor, *rule: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The objective to minimise, the constraints' two sides, and the kinks' reports."""
         value, used, limit, reports = self.formulation.run(self.traced[0], self.remaining(), self.coordinates(y), *rule)
-        if (statement := self.formulation.statement).may_be_infinite:
-            used, limit = finite_sides(used, limit, used.new_tensor(statement.layout.entry_senses))
+        if self.formulation.statement.may_be_infinite:
+            used, limit = self.formulation.constraints.finite_sides(used, limit)
         return (value if self.problem.minimise else -value), used, limit, reports
 
     def measured(self, used: Tensor, limit: Tensor) -> Tensor:
-        senses = used.new_tensor(self.formulation.statement.layout.entry_senses)
-        excess = senses * (used - limit) / (limit.square() + self.floors.square()).sqrt()
-        knees = self.knees.where(self.knees > 0, 1.0)
-        in_logarithms, in_roots = (
-            (1 / knees).asinh() - ((1 - excess) / knees).asinh(),
-            2 * excess / (1 + (1 + excess.relu()).sqrt()),
-        )
-        return in_logarithms.where(self.knees > 0, in_roots) * used.new_tensor(self.formulation.weights)
+        return self.formulation.constraints.penalised(used, limit, self.least_scales, self.knees)
 
     def loss(self, objective: Tensor) -> Tensor:
         return (objective.where(self.unit < torch.inf, 0.0) / self.unit).asinh()
@@ -113,10 +105,6 @@ class Instances(NamedTuple):
             y.register_hook(lambda gradient: gradient.nan_to_num(0.0, 0.0, 0.0))
         objective, used, limit, _ = self.run(y, _smoothed, self.centres, self.widths)
         return self.loss(objective)[:, None, None], self.measured(used, limit)
-
-    def slopes(self, limit: Tensor) -> Tensor:
-        """Of those measures in what is used, where it meets its limit."""
-        return limit.new_tensor(self.formulation.weights) / limit.hypot(self.floors) / (1 + self.knees.square()).sqrt()
 
     def draws(self, count: int, seed: int) -> Tensor:
         """Random points [count, n]. Their variables, and the slices of those, differ in size."""
@@ -134,7 +122,7 @@ class Instances(NamedTuple):
 
 @torch.no_grad()
 def calibrated(formulation: Formulation, traced: Traced, problem: Any) -> Instances:
-    """With each variable's size, the floors of the constraints, and the size of the objective."""
+    """With each variable's size, the constraints' scales, and the size of the objective."""
     rows, variables = torch.arange(len(problem), device=problem.device), formulation.variables(problem).values()
     chart, ones = with_sizes(traced, problem, False)[0], torch.ones_like(rows).double()
     scales = (x[:, 0].abs() for x in chart.scale.split(chart.form.widths, 1))
@@ -147,13 +135,12 @@ def calibrated(formulation: Formulation, traced: Traced, problem: Any) -> Instan
     objective, used, limit = (x.unflatten(0, (-1, _PROBES)).nan_to_num(0.0, 0.0, 0.0) for x in probed[:3])
     typical, size = objective.abs().mean(1), (used.abs() + limit.abs()).mean(1)
     keeps_its_sign, is_varying = (limit > 0).all(1) | (limit < 0).all(1), (limit != limit[:, :1]).any(1)
-    floors = torch.where(keeps_its_sign, TUNING.least_limit * is_varying, 1.0) * size.where(size > 0, 1.0)
+    least_scales = torch.where(keeps_its_sign, TUNING.least_limit * is_varying, 1.0) * size.where(size > 0, 1.0)
     can_vanish = keeps_its_sign & (data.run(sizes.new_zeros(len(rows), data.width))[2] == 0)
-    floors = floors.where(~can_vanish, _LEAST_VANISHING_LIMIT * limit.abs().mean(1))
-    is_ratio = (limit > 0).all(1) & (limit.new_tensor(formulation.statement.layout.entry_senses) < 0)
-    knees = is_ratio * torch.where((used > 0).all(1), size.new_tensor(TUNING.knee), TUNING.signed_knee)
+    least_scales = least_scales.where(~can_vanish, _LEAST_VANISHING_LIMIT * limit.abs().mean(1))
+    knees = formulation.constraints.knees(used, limit, TUNING.knee, TUNING.signed_knee)
     typical = typical.where(typical > 0, 1.0)
-    return data._replace(floors=floors, knees=knees, typical=typical, unit=typical)
+    return data._replace(least_scales=least_scales, knees=knees, typical=typical, unit=typical)
 
 
 def _smoothed(kink: Kink, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
@@ -221,7 +208,7 @@ def restored(data: Instances, y: Tensor, outer_steps: int, steps: int, tolerance
 def _violations(data: Instances, y: Tensor) -> tuple[Tensor, Tensor]:
     """The objective, and the worst violation as the problem measures it."""
     objective, used, limit, _ = data.run(y)
-    excess = relative_excess(used, limit, used.new_tensor(data.formulation.statement.layout.entry_senses))
+    excess = data.formulation.constraints.relative_excess(used, limit)
     return objective, pad(excess.nan_to_num(torch.inf), (0, 1)).amax(1)
 
 
@@ -243,7 +230,7 @@ def made_feasible(data: Instances, y: Tensor, tolerance: float) -> Tensor:
     """As the kernel's `meet_constraints`, for points at which a search has ended."""
     y = _without_negligible(data, y, tolerance)
     limit = data.run(y)[2].abs()
-    exact = data._replace(floors=data.floors.minimum(limit.where(limit > 0, TUNING.largest_final_scale)))
+    exact = data._replace(least_scales=data.least_scales.minimum(limit.where(limit > 0, TUNING.largest_final_scale)))
     return _without_negligible(data, restored(exact, y, 8, 40, tolerance), tolerance)
 
 

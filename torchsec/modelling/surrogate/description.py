@@ -18,7 +18,7 @@ from torchsec.modelling.surrogate.rows import rows_of_tangent
 _TREATMENTS = {
     "convex quadratic": ("kept", "replaced by its tangent"),
     "concave quadratic": ("replaced by its tangent", "kept"),
-    "indefinite quadratic": ("its convex part is kept, and the rest gets a tangent",) * 2,
+    "possibly indefinite quadratic": ("its convex part is kept, and the rest gets a tangent",) * 2,
     "linear term": ("kept", "kept"),
     "logarithm": ("replaced by its tangent in the power", "replaced by the minorant u − κ·u²"),
     "log-determinant": ("replaced by its tangent in the matrix", "replaced by the minorant tr U − κ·‖U‖²"),
@@ -34,7 +34,7 @@ def _kind(form: Decomposition, term: Value, convexity: int) -> str:
         return "log-determinant" if operations.of(form.cut.logarithms[term]).inverts else "logarithm"
     if form.cut.is_linear(term):
         return "linear term"
-    return ("indefinite", "convex", "concave")[convexity] + " quadratic"
+    return ("possibly indefinite", "convex", "concave")[convexity] + " quadratic"
 
 
 def _terms(form: Decomposition, slopes: Tensor) -> Iterator[str]:
