@@ -19,6 +19,7 @@ from torchsec.core.errors import InputError
 from torchsec.core.problem import Problem, with_precision
 from torchsec.core.status import FEASIBILITY_TOLERANCE
 from torchsec.core.transforms import with_state
+from torchsec.modelling import operations
 from torchsec.modelling.graph import as_outputs, found_in, mapped
 from torchsec.models.base import Model
 
@@ -26,15 +27,6 @@ aten = torch.ops.aten
 
 # Primes that seldom are the length of an axis. The last two check the program.
 _BATCHES, _CHECKED_BATCHES = (11, 13), (1, 3)
-_READS = ("_local_scalar_dense", "nonzero", "masked_select", "equal", "allclose", "is_nonzero", "_unique2")
-_REPLACED = {
-    aten.view.default: aten.reshape.default,
-    aten._unsafe_view.default: aten.reshape.default,
-    aten._conj.default: aten.conj_physical.default,
-    aten._neg_view.default: aten.neg.default,
-    aten.lift_fresh.default: aten.clone.default,
-}
-_IDLE_IF_SAME_SHAPE = (aten.reshape.default, aten.expand.default, aten.detach.default, aten.alias.default)
 
 
 class _Made(NamedTuple):
@@ -72,13 +64,12 @@ class _Listing(TorchDispatchMode):
         return mapped(nested, Tensor, lambda x: _Made(self.numbers[id(x)]) if id(x) in self.numbers else x)
 
     def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        name, given = (
-            operation.__name__.partition(".")[0],
-            list(found_in((arguments, [*(options or {}).values()]), Tensor)),
-        )
+        given = list(found_in((arguments, [*(options or {}).values()]), Tensor))
         is_dependent = any(map(self.depends, given))
-        is_masked = name == "index" and any(x.dtype == torch.bool and self.depends(x) for x in given[1:])
-        if is_dependent and (name in _READS or is_masked):
+        is_masked = torch.Tag.dynamic_output_shape in operation.tags and any(
+            x.dtype == torch.bool and self.depends(x) for x in given[1:]
+        )
+        if is_dependent and (operations.reads_numbers(operation) or is_masked):
             raise _refusal("which steps it takes depends on the channels, as in a loop that runs until it converges")
         result = operation(*arguments, **options or {})
         if "generator" in (options or {}):
@@ -145,8 +136,10 @@ class _Joined:
 
     def _add(self, call: _Call, arguments: Any, options: Any, keeps_shape: bool) -> None:
         """Views that change nothing are left out, since each operation costs `torch.export` some milliseconds."""
-        operation = _REPLACED.get(call.operation, call.operation)
-        if keeps_shape and operation in _IDLE_IF_SAME_SHAPE:
+        operation = call.operation
+        if not any(isinstance(x, torch.dtype) for x in call.arguments):
+            operation = operations.named(operation).exported_as or operation
+        if keeps_shape and operations.named(operation).keeps_order:
             self.made.append(arguments[0])
             return
         if operation is aten.reshape.default and arguments[0].target is operation:

@@ -18,11 +18,6 @@ class Multipliers(NamedTuple):
     constraints: Tensor  # [B, C]
     penalty: Tensor  # [B]
 
-    @classmethod
-    def first(cls, losses: Tensor, constraints: Tensor, penalty: float) -> "Multipliers":
-        weights = torch.ones_like(losses) / losses.shape[2]
-        return cls(weights, torch.zeros_like(constraints), torch.full_like(losses[:, 0, 0], penalty))
-
     def flat(self) -> Tensor:
         return torch.cat([self.weights.flatten(1), self.constraints], 1)
 
@@ -48,6 +43,12 @@ class Lagrangian(NamedTuple):
 
     data: Any
     multipliers: Multipliers
+
+    @classmethod
+    def first(cls, data: Any, y: Tensor, penalty: float) -> "Lagrangian":
+        losses, constraints = data.functions(y)
+        weights = torch.ones_like(losses) / losses.shape[2]
+        return cls(data, Multipliers(weights, torch.zeros_like(constraints), torch.full_like(y[:, 0], penalty)))
 
     def value(self, y: Tensor) -> Tensor:
         (losses, constraints), multipliers = self.data.functions(y), self.multipliers

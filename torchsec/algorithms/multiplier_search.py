@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsec.algorithms import limited_memory, multistart, newton
-from torchsec.algorithms.lagrangian import Lagrangian, Multipliers
+from torchsec.algorithms.lagrangian import Lagrangian
 from torchsec.core.iterative import IterativeMethod
 from torchsec.core.loop import Progress
 from torchsec.core.tree import by_group, put, rows_of, select, take
@@ -98,7 +98,7 @@ class MultiplierSearch(IterativeMethod):
     def _screened(self, many: Any, y: Tensor, count: int, is_run: bool) -> tuple[Candidates, Tensor]:
         """Each instance's best, and the merit that half of its candidates have reached."""
         zeros, instances = torch.zeros_like(y[:, 0]), len(y) // count
-        found = Candidates(Lagrangian(many, Multipliers.first(*many.functions(y), self.first_penalty)), y, zeros, zeros)
+        found = Candidates(Lagrangian.first(many, y, self.first_penalty), y, zeros, zeros)
         median = zeros[::count]
         for number, share in enumerate(self.kept_shares if is_run else ()):
             merits = (found := self._refine(number, found)).merit

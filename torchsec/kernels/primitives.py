@@ -102,7 +102,7 @@ def _column(x: Arguments, k: int) -> Interval:
     return x.low[:, k], x.high[:, k]
 
 
-def _if_nonnegative(x: Arguments) -> np.ndarray:
+def _if_nonnegative(x: Arguments) -> Any:
     return (x.low >= 0).all(1, keepdims=True)
 
 

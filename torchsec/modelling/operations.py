@@ -37,6 +37,7 @@ class Operation:
         lower: gives it on the tape, or returns None if the tape cannot.
         moves: from its arguments, whether each entry of its result is an entry of an operand, or zero.
         on_batches: what takes its place under `vmap`.
+        exported_as: the overload that does so in an exported model.
     """
 
     record: Rule = None
@@ -45,6 +46,7 @@ class Operation:
     lower: Rule = None
     moves: Rule = None
     on_batches: Rule = None
+    exported_as: Any = None
 
     # Recording. It reads only its argument's shape; torch tags its shape as dynamic, though no value decides it; it
     # sets every entry in place; or it cuts the gradient.
@@ -52,6 +54,8 @@ class Operation:
     has_static_shape: bool = False
     overwrites: bool = False
     detaches: bool = False
+    # Unlike other operations, it does not promote its operands.
+    needs_one_type: bool = False
     # Rewriting. Its rule needs all operands in the result's type; it compares; an infinite argument is an option.
     promotes: bool = False
     compares: bool = False
@@ -62,8 +66,10 @@ class Operation:
     # It is linear in all its operands together, while the one at `constant_operand` is constant.
     is_linear: bool = False
     constant_operand: int | None = None
-    # It moves entries, and adds no zeros; it adds up entries; or it is a sum of two operands with these signs.
+    # It moves entries, and adds no zeros; it keeps their order too; it adds up entries; or it is a sum of two operands
+    # with these signs.
     rearranges: bool = False
+    keeps_order: bool = False
     reduces: bool = False
     summands: tuple[int, int] | None = None
     multiplies: Literal["entries", "matrices", "itself"] | None = None
@@ -93,6 +99,16 @@ def named(function: Any) -> Operation:
 
 def of(node: Node) -> Operation:
     return named(node.operation)
+
+
+def reads_numbers(overload: Any) -> bool:
+    """Whether the truth or the shape of its result depends on them."""
+    is_dynamic = torch.Tag.dynamic_output_shape in overload.tags and not named(overload).has_static_shape
+    return is_dynamic or torch.Tag.data_dependent_output in overload.tags
+
+
+def is_indexed(overload: Any) -> bool:
+    return any(x.name in ("index", "indices") for x in overload._schema.arguments)
 
 
 def is_lowered(node: Node) -> bool:
@@ -150,31 +166,6 @@ def _lu_solve(factors: Tensor, pivots: Tensor, right: Tensor, left: bool = True,
 
 # Shapes, types and memory.
 
-_MOVES: dict[str, Any] = {"moves": _always, "is_linear": True}
-_REARRANGES = _MOVES | {"rearranges": True}
-_define("alias clone diagonal expand flip index_select lift_fresh permute reshape select slice", **_REARRANGES)
-_define("split split_with_sizes squeeze t transpose unbind unsqueeze", **_REARRANGES)
-_define("block_diag diag_embed diagonal_copy gather repeat roll take tril triu unfold", **_MOVES)
-_define("detach", **_REARRANGES, detaches=True)
-_define("index", **_REARRANGES, has_static_shape=True)
-_define("cat", **_REARRANGES, promotes=True, rewrite=lambda r, parts, axis: torch.cat(parts, axis))
-_define("stack", **_REARRANGES, promotes=True, rewrite=lambda r, parts, axis: torch.stack(parts, axis))
-_define("constant_pad_nd", is_linear=True, moves=lambda x, widths, value: not value)
-_define("index_put", is_linear=True, moves=lambda x, indices, values, accumulate: not accumulate)
-_define("zeros_like ones_like empty_like full_like new_zeros new_ones new_full new_empty", reads_only_shape=True)
-_define("copy fill zero", overwrites=True)
-# On a batch these need to copy, or are not for calling directly.
-_define(
-    "view unsafe_view", record=lambda _, x, to: None if isinstance(to, torch.dtype) else (aten.reshape.default, x, to)
-)
-_define("neg_view", record=lambda _, x: (aten.neg.default, x))
-_define("to_copy", record=lambda result, x, **_: (converted, x, result))
-_define("view_as_real", record=lambda _, x: (as_real_pairs, x))
-_define("view_as_complex", is_linear=True, lower=lambda t, x: t.arithmetic.packed(x.array), on_batches=as_complex)
-_define("complex", is_linear=True, lower=lambda t, real, imaginary: t.joined(real, imaginary))
-_define("conj", is_linear=True, keeps_chains=True, lower=lambda t, x: x.conjugate(), on_batches=_conjugate)
-_define("conj_physical", is_linear=True, keeps_chains=True, lower=lambda t, x: x.conjugate())
-
 
 @_own(is_linear=True, lower=lambda t, x, dtype: t.slots(x) if dtype.is_complex else t.real_part(x))
 def converted(x: Tensor, dtype: torch.dtype) -> Tensor:
@@ -184,6 +175,37 @@ def converted(x: Tensor, dtype: torch.dtype) -> Tensor:
 @_own(is_linear=True, lower=lambda t, x: t.arithmetic.pairs(x))
 def as_real_pairs(x: Tensor) -> Tensor:
     return torch.stack([x.real, x.imag], -1)
+
+
+_MOVES: dict[str, Any] = {"moves": _always, "is_linear": True}
+_REARRANGES = _MOVES | {"rearranges": True}
+_define("alias expand reshape", **_REARRANGES, keeps_order=True)
+_define("clone diagonal flip index_select permute select slice", **_REARRANGES)
+_define("split split_with_sizes squeeze t transpose unbind unsqueeze", **_REARRANGES)
+_define("block_diag diag_embed diagonal_copy gather repeat roll take tril triu unfold", **_MOVES)
+_define("lift_fresh", **_REARRANGES, exported_as=aten.clone.default)
+_define("detach", **_REARRANGES, keeps_order=True, detaches=True)
+_define("index", **_REARRANGES, has_static_shape=True)
+_define("cat", **_REARRANGES, promotes=True, rewrite=lambda r, parts, axis: torch.cat(parts, axis))
+_define("stack", **_REARRANGES, promotes=True, rewrite=lambda r, parts, axis: torch.stack(parts, axis))
+_define("constant_pad_nd", is_linear=True, moves=lambda x, widths, value: not value)
+_define("index_put", is_linear=True, moves=lambda x, indices, values, accumulate: not accumulate)
+_define("zeros_like ones_like empty_like full_like new_zeros new_ones new_full new_empty", reads_only_shape=True)
+_define("copy fill zero", overwrites=True)
+# On a batch these need to copy, or are not for calling directly.
+_define(
+    "view unsafe_view",
+    record=lambda _, x, to: None if isinstance(to, torch.dtype) else (aten.reshape.default, x, to),
+    exported_as=aten.reshape.default,
+)
+_define("neg_view", record=lambda _, x: (aten.neg.default, x), exported_as=aten.neg.default)
+_define("to_copy", record=lambda result, x, **_: (converted, x, result))
+_define("view_as_real", record=lambda _, x: (as_real_pairs, x))
+_define("view_as_complex", is_linear=True, lower=lambda t, x: t.arithmetic.packed(x.array), on_batches=as_complex)
+_define("complex", is_linear=True, lower=lambda t, real, imaginary: t.joined(real, imaginary))
+_CONJUGATES: dict[str, Any] = {"is_linear": True, "keeps_chains": True, "lower": lambda t, x: x.conjugate()}
+_define("conj", **_CONJUGATES, on_batches=_conjugate, exported_as=aten.conj_physical.default)
+_define("conj_physical", **_CONJUGATES)
 
 
 @_own(**_MOVES)
@@ -258,13 +280,15 @@ def root(x: Tensor) -> Tensor:
 _define(
     "mm bmm",
     multiplies="matrices",
+    needs_one_type=True,
     keeps_chains=True,
     split=lambda s, a, b: s.note_product(a, b),
     lower=lambda t, a, b: t.matrix_product(a, b),
 )
-_define("mv", rewrite=lambda r, a, b: r.matmul(a, b[:, None])[:, 0])
-_define("dot", rewrite=lambda r, a, b: (a[None] @ b[:, None])[0, 0])
-_define("vdot", rewrite=lambda r, a, b: (a.conj()[None] @ b[:, None])[0, 0])
+_define("einsum inner linalg_matmul linalg_solve linalg_vecdot matmul rmatmul tensordot", needs_one_type=True)
+_define("mv", needs_one_type=True, rewrite=lambda r, a, b: r.matmul(a, b[:, None])[:, 0])
+_define("dot", needs_one_type=True, rewrite=lambda r, a, b: (a[None] @ b[:, None])[0, 0])
+_define("vdot", needs_one_type=True, rewrite=lambda r, a, b: (a.conj()[None] @ b[:, None])[0, 0])
 _define("addmm", rewrite=lambda r, c, a, b, beta=1, alpha=1: beta * c + alpha * (a @ b) if beta else alpha * (a @ b))
 _define("linalg_det", rewrite=lambda r, x: (r.determinant(x), x, x))
 _define("linalg_slogdet", rewrite=lambda r, x: (*r.log_determinant(x), x, x))

@@ -138,11 +138,11 @@ class Examination:
         """The slopes [B], and the point [B, n] where each part has moved so as to gain twice this share."""
         from torchsec.kernels import conditions
 
-        gain, slopes, ends = conditions.gains(self._outputs, share), 0.0, np.empty_like(self._x)
+        gain, slopes, ends = conditions.gains(self._outputs, share), np.zeros(len(self._x)), np.empty_like(self._x)
         for variable, first, last in zip(self._variables, self._firsts, self._firsts[1:], strict=False):
             own, gradient = (np.ascontiguousarray(x[:, first:last]) for x in (self._x, self._gradient))
             slope, ends[:, first:last] = variable.descend(own, gradient, gain)
-            slopes = slopes + slope
+            slopes += slope
         return slopes, ends
 
     @np.errstate(all="ignore")

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsec.core.device import require_memory
+from torchsec.modelling import operations
 from torchsec.modelling.graph import as_outputs, found_in, mapped
 
 _SHORT = frozenset({torch.float16, torch.bfloat16, torch.float32, torch.complex64})
@@ -17,11 +18,6 @@ _IN_DOUBLE = {Tensor.float: Tensor.double, Tensor.half: Tensor.double, Tensor.cf
 # These would read tensors in a list as plain numbers, out of sight of the recording.
 _FROM_DATA = frozenset({torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor})
 _FACTORIES = _FROM_DATA | {torch.arange, torch.full, torch.linspace, torch.logspace, torch.scalar_tensor}
-# Unlike other operations, these do not promote their operands.
-_PRODUCTS = frozenset(
-    "__matmul__ __rmatmul__ bmm dot einsum inner linalg_matmul linalg_solve linalg_vecdot matmul mm mv tensordot "  # noqa: SIM905
-    "vdot".split()
-)
 # A result may have as many entries as the product of its operands'. Past this many, its size is found first.
 _LARGE = 2**26
 
@@ -107,7 +103,7 @@ class InDouble(TorchFunctionMode):
         if len(tensors) > 1:
             if math.prod(map(Tensor.numel, tensors)) > _LARGE:
                 _check_size(function, arguments, options)
-            if len(dtypes) > 1 and function.__name__ in _PRODUCTS:
+            if len(dtypes) > 1 and operations.named(function).needs_one_type:
                 dtype = doubled(reduce(torch.promote_types, (x.dtype for x in tensors)))
                 arguments = mapped(arguments, Tensor, lambda x: x if x.dtype == dtype else x.to(dtype))
         result = _IN_DOUBLE.get(function, function)(*arguments, **options)

@@ -35,16 +35,6 @@ def users_line(frames: Any = None) -> str:
     return next((f"{Path(file).name}, line {number}" for file, number in places if not file.startswith(_LIBRARIES)), "")
 
 
-def _reads_numbers(operation: Any) -> bool:
-    """Whether the truth or the shape of its result depends on them."""
-    is_dynamic = torch.Tag.dynamic_output_shape in operation.tags and not operations.named(operation).has_static_shape
-    return is_dynamic or torch.Tag.data_dependent_output in operation.tags
-
-
-def _is_indexed(operation: Any) -> bool:
-    return any(x.name in ("index", "indices") for x in operation._schema.arguments)
-
-
 def _functional(operation: Any) -> Any:
     """The overload that takes the same arguments as one that works in place, or that writes to `out`."""
 
@@ -192,10 +182,10 @@ class Recorder(TorchDispatchMode):
                 return operation.decompose(*arguments, **options)
         if not any(map(self.value_of, tensors)) or operations.named(operation).reads_only_shape:
             return self._noting_views(operation, arguments, operation(*arguments, **options))
-        if _reads_numbers(operation):
+        if operations.reads_numbers(operation):
             self.note_reading(*tensors)
             return operation(*arguments, **options)
-        for index in (x for x in tensors[1:] if _is_indexed(operation) and not x.is_floating_point()):
+        for index in (x for x in tensors[1:] if operations.is_indexed(operation) and not x.is_floating_point()):
             if index.dtype == torch.bool or not (index.is_complex() or self.is_varying(index)):
                 self.note_reading(index)
         operands, settings = mapped((arguments, options), Tensor, self.operand)

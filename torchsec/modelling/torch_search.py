@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchsec.algorithms import multistart
 from torchsec.algorithms.generic.probes import is_misleading
-from torchsec.algorithms.lagrangian import Lagrangian, Multipliers
+from torchsec.algorithms.lagrangian import Lagrangian
 from torchsec.algorithms.limited_memory import minimise
 from torchsec.algorithms.multiplier_search import MultiplierSearch, OuterStep
 from torchsec.core.linalg import safe_divide
@@ -195,7 +195,7 @@ def renewed(loss: Lagrangian, y: Tensor) -> tuple[Lagrangian, Tensor]:
 def restored(data: Instances, y: Tensor, outer_steps: int, steps: int, tolerance: float) -> Tensor:
     """Points that violate no constraint by more than the tolerance, where it finds them."""
     data = data._replace(unit=data.unit + torch.inf)
-    loss = Lagrangian(data, Multipliers.first(*data.functions(y), TorchSearch.first_penalty))
+    loss = Lagrangian.first(data, y, TorchSearch.first_penalty)
     for _ in range(outer_steps):
         if not (is_violated := (data.measured(*data.run(y)[1:3]) > tolerance).any(1)).any():
             break

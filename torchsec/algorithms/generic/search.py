@@ -10,7 +10,7 @@ from torchsec.algorithms.generic import probes
 from torchsec.algorithms.generic.coordinates import Coordinates, coordinates_for
 from torchsec.algorithms.generic.functions import Program, checked
 from torchsec.algorithms.generic.gradient import envelope, solution_with_gradient
-from torchsec.algorithms.lagrangian import Lagrangian, Multipliers
+from torchsec.algorithms.lagrangian import Lagrangian
 from torchsec.algorithms.limited_memory import minimise
 from torchsec.algorithms.multiplier_search import MultiplierSearch, OuterStep
 from torchsec.core.errors import GradientWarning, InputError, SearchWarning, warn
@@ -118,7 +118,7 @@ class GenericSearch(MultiplierSearch):
         if not data.has_positive_part:
             return many, y
         # It is flat below zero, so the starts first climb without it. Some stay, in case it guards something else.
-        loss = Lagrangian(many._replace(is_unclipped=True), Multipliers.first(*many.functions(y), self.first_penalty))
+        loss = Lagrangian.first(many._replace(is_unclipped=True), y, self.first_penalty)
         climbed = minimise(loss, y, _CLIMBING_STEPS, self.tol)[0]
         gains = _merit(many, many.solution(climbed)) <= _merit(many, many.solution(y))
         return many, select(gains & (torch.arange(len(y), device=y.device) % count % 4 < 3), climbed, y)

@@ -141,8 +141,10 @@ class Block:
             for name in names:
                 places = np.searchsorted(moving, form.coordinates_of([name.removeprefix(VARIABLE)]))
                 links.append(np.stack([places, first + analysis.inputs[name].ravel()]))
-            for slots, own in zip(analysis.outputs, (x for node in nodes for x in cells[node.outputs[0]]), strict=True):
-                pairs = np.stack(np.broadcast_arrays(len(moving) + own[..., None], slots)).reshape(2, -1)
+            for slots, cell in zip(
+                analysis.outputs, (x for node in nodes for x in cells[node.outputs[0]]), strict=True
+            ):
+                pairs = np.stack(np.broadcast_arrays(len(moving) + cell[..., None], slots)).reshape(2, -1)
                 links.append(pairs[:, moves[pairs[1]]] + [[0], [first]])
             links, first = [*links, first + edges], first + analysis.size
         self._entry_counts = [len(x) for x in entries[1:]]

@@ -44,7 +44,7 @@ class Distributor(Rewriter):
             if isinstance(x, Tensor) and x.shape == shape and _is_real_scalar(scalar) and not options:
                 scalar = scalar.reshape(()) if isinstance(scalar, Tensor) else scalar
                 return [(c / scalar if operation.denominator else c * scalar, y) for c, y in self._terms(x)]
-        if (operation.rearranges or operation.keeps_chains) and self.form(a, _Sum):
+        if (operation.rearranges or operation.keeps_chains) and self.form(a, _Sum) is not None:
             return [(c, as_outputs(call(node, (x, *rest), options))[index]) for c, x in self._terms(a)]
         if node.outputs[index] not in self.quadratic or len(shape) < 2 or options:
             return None

@@ -5,6 +5,7 @@ A covariance becomes F·Fᴴ, a rate becomes a difference of logarithms, and eac
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -61,17 +62,16 @@ class Splitter(Rewriter):
         if not any(map(self.varies, found_in(arguments, Tensor))):
             return self.recorder.repeat(node, arguments, options)
         result, first = super().rewritten(node, arguments, options), arguments[0]
-        kind: Any
         for kind in (_Quotient, _Root, _Inverse) if operations.of(node).rearranges else ():
-            if all(self.form(x, kind) for x in found_in(first, Tensor)):
-                parts = (
-                    mapped(first, Tensor, lambda x, k=k, kind=kind: self.form(x, kind)[k])
-                    for k in range(len(kind._fields))
-                )  # type: ignore
+            if all(self.form(x, kind) is not None for x in found_in(first, Tensor)):
+                parts = (mapped(first, Tensor, partial(self._part, kind, k)) for k in range(len(kind._fields)))
                 arranged = [as_outputs(call(node, (part, *arguments[1:]), options)) for part in parts]
                 for x, *own in zip(as_outputs(result), *arranged, strict=True):
                     self._noted_as(kind, x, *own)
         return result
+
+    def _part(self, kind: Any, index: int, x: Tensor) -> Any:
+        return (self.form(x, kind) or ())[index]
 
     def _noted_as(self, kind: Any, x: Tensor, *parts: Any) -> Tensor:
         return self.noted(x, kind(*(torch.as_tensor(part, dtype=x.dtype).expand(x.shape) for part in parts)))
