@@ -22,9 +22,9 @@ from torchsec.modelling.search import ProgramSearch
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import statements
 
-INSTANCES = 48
+INSTANCES = 192
 # On some statement a heuristic must gain this share of the value, or so many statuses, or this share of the steps.
-LEAST_GAIN, LEAST_STATUSES, LEAST_STEPS = 1e-3, 3, 0.15
+LEAST_GAIN, LEAST_STATUSES, LEAST_STEPS = 5e-4, 5, 0.15
 CONFIGS = (
     "wiretap wiretap-min-power af-relay df-relay jamming multicast ofdma-jamming cognitive-mimo ris-wiretap "
     "artificial-noise secure-downlink ris-downlink active-ris star-ris secure-sensing secrecy-efficiency "
@@ -36,7 +36,6 @@ SWITCHED_OFF = {
     "mutants": {"mutates": False},
     "sparse restarts": {"off_thresholds": (-9.0, -9.0)},
     "reduced starts": {"reduced_starts": 0},
-    "held variables": {"held_share": 0.0},
     "uneven slices": {"slice_spread": 0.0},
     "uneven variables": {"variable_spread": 0.0},
     "weak artificial noise": {"secondary_share": TUNING.start_share},
@@ -48,7 +47,6 @@ SWITCHED_OFF = {
     "revival": {"least_amplitude": 0.0},
     "growing penalties": {"penalty_growth": 1.0},
     "discounted floors": {"least_floor_weight": 1.0},
-    "discounted slack floors": {"slack_floor_factor": 1.0},
     "vanishing limits": {"least_vanishing_limit": TUNING.least_limit},
     "signed knee": {"signed_knee": TUNING.knee},
     "narrow norms": {"unit_weights": 2.0},
@@ -64,15 +62,11 @@ SWITCHED_OFF = {
     "dropping hopeless candidates": {"gain_per_gradient": 1e30},
     "flips": {"flips": 0},
     "further attempts": {"attempts": 1},
-    "late Hessians": {"always_dense": TUNING.most_dense},
-    "fresh Hessian if steep": {"steep_gradient": math.inf},
     "sharp weak sides": {"most_weak_side_factor": 1.0},
     "giving up on violations": {"hopeless_violation": math.inf},
     "rescaling": {"rescaled_share": 0.0},
     "exact zeros": {"negligible_shares": (0.0,) * len(TUNING.negligible_shares)},
-    "backtracking": {"backtracking": 1.0},
     "sharp kinks in a mean": {"sharpness_per_draw": 1e-3},
-    "small gaps in a mean": {"gap_share_in_mean": 1.0},
 }
 
 
@@ -95,6 +89,9 @@ def problems() -> dict[str, ts.Problem]:
     found["discrete phases"] = found["ris-wiretap"].replace(phase_bits=1)
     found["floors on the rates"] = found["secrecy-efficiency"].replace(min_rate=0.5)
     found["unreachable floors"] = found["secrecy-efficiency"][:8].replace(min_rate=20.0)
+    found["a ball of no radius"] = (beam := statements.WorstCaseBeam.draw(INSTANCES)).replace(
+        h_eve=beam.h_eve[:, :1], radius=0.0
+    )
     found["256 coordinates"] = ts.configs.load("ris-downlink").scenario().resized({"N": 200}).sample(12, seed=SEED)
     tested = (*statements.ALL, statements.SubcarriersInEpigraph, statements.BoxedEpigraph)
     found |= {kind.__name__: kind.draw(INSTANCES) for kind in tested}

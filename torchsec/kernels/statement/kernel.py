@@ -17,7 +17,7 @@ from torchsec.kernels.statement.model import Model
 from torchsec.kernels.statement.polishing import Polisher
 from torchsec.kernels.statement.state import MUTATE, RESTART, TURN_PHASES, as_tuning
 from torchsec.kernels.tape import Inputs, Tape
-from torchsec.kernels.views import Scalar, View, as_lanes, copy, new_lanes
+from torchsec.kernels.views import Scalar, View, as_lanes, copy
 
 _FEASIBLE, _NOT_FOUND = int(Status.FEASIBLE), int(Status.NOT_FOUND)
 
@@ -44,7 +44,7 @@ class StatementTask(NamedTuple):
             loss.allocate(space, self.tape, self.layout, self.plan, tuning),
             candidates.allocate(space, self.layout),
         )
-        model = Model(own, slices, blocks, self.starts, new_lanes(space, 1))
+        model = Model(own, slices, blocks, self.starts)
         return StatementSearch(model, effort.allocate(space), polishing.allocate(space, own, blocks), self.plan)
 
 
@@ -59,7 +59,6 @@ class StatementSearch(NamedTuple):
         loss, tuning, draws = self.model.loss, self.model.loss.tuning, self.plan.draws
         loss.machine.load(task.inputs)
         loss.mode.sharpness_factor = tuning.sharpness_per_draw * task.draws if task.draws > 1 else 1.0
-        loss.mode.gap_factor = tuning.gap_share_in_mean if task.draws > 1 else 1.0
         calibration.calibrate(loss, self.model.slices, as_lanes(draws[0], draws.shape[1]))
         loss.mode.is_on_levels = task.schedule.is_resumed and task.schedule.has_levels
         self.run_first_starts(task.schedule)

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 from torchsec.kernels import lagrangian
-from torchsec.kernels.angles import nearest_whole
 from torchsec.kernels.compiler import with_compiled_methods
 from torchsec.kernels.lagrangian import State
 from torchsec.kernels.linalg import TINY, inner
@@ -23,7 +22,6 @@ class Model(NamedTuple):
     slices: Slices
     blocks: Preconditioner
     starts: View  # [S, n]: those that are given
-    held: View  # [1]: 1 more than the number of the variable that stays still in the next outer step
 
     def evaluate(self, y: View, losses: View, constraints: View, live: int) -> None:
         self.loss.evaluate(y, losses, constraints, live)
@@ -43,11 +41,8 @@ class Model(NamedTuple):
         loss, candidate, scales = self.loss, self.loss.candidate, self.blocks.scales
         may_revive = candidate.outer_steps > larger(candidate.high_snr_steps, 2.0 * candidate.is_reduced)
         loss.round_phases(scales)
-        for v in range(len(scales)):
-            if not loss.mode.ignores_objective:
-                candidates.revive(loss, v, scales[v], may_revive)
-            scales[v] = where(self.held[0] == v + 1, 0.0, scales[v])
-        self.held[0] = 0.0
+        for v in range(0 if loss.mode.ignores_objective else len(scales)):
+            candidates.revive(loss, v, scales[v], may_revive)
         outer_step.begin(loss)
         preconditioner.renew(self.blocks, loss)
 
@@ -104,7 +99,7 @@ class Model(NamedTuple):
     def restart(self, draws: View, mask: Any, first: int, is_further: bool) -> None:
         """`first` is the number of the first lane's start, among those that are given."""
         loss, state, tuning, mode = self.loss, self.loss.state, self.loss.tuning, self.loss.mode
-        fresh, count = state.trial_gradient, len(loss.sizes)
+        fresh = state.trial_gradient
         candidates.draw(loss, self.slices, fresh, draws, is_further)
         if not (is_further or len(self.starts) or mode.starts_feasible):
             is_reduced = candidates.drop_one(loss, fresh, lane_numbers() - (WIDTH - tuning.reduced_starts))
@@ -119,16 +114,9 @@ class Model(NamedTuple):
         if mode.starts_feasible:
             allowed = tuning.floor_start_violation if mode.zero_attracts else tuning.start_violation
             self.restore(mask, tuning.start_restoring_steps, allowed)
-        if is_further and count > 1:
-            is_held = mask & (choice(draws, 2) < tuning.held_share)
-            self.held[0] = where(is_held, nearest_whole(choice(draws, 2) * (count / tuning.held_share) + 0.5), 0.0)
-            loss.candidate.unclipped_steps += where(is_held, 1.0, 0.0)
 
     def restore(self, mask: Any, steps: int, allowed: float) -> None:
-        """Moves these lanes to where no violation is above what is allowed, if it can.
-
-        It leaves the point from before in `state.spare`.
-        """
+        """Moves these lanes to where no violation is above what is allowed, if it can."""
         loss, state, tuning, kept = self.loss, self.loss.state, self.loss.tuning, self.loss.state.spare
         copy(kept, state.candidate)
         clear(state.multipliers)

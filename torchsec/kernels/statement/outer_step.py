@@ -42,16 +42,14 @@ def _is_clip(loss: Loss, kinks: _Kinks, e: int) -> bool:
 def _discount_floors(loss: Loss) -> None:
     """A cheap floor has a small multiplier. Its penalty shrinks to match."""
     tuning, multipliers, discounts, largest = loss.tuning, loss.state.multipliers, loss.penalty_discounts, lanes(TINY)
-    if_slack, changes = tuning.slack_floor_factor if loss.mode.zero_attracts else 1.0, tuning.floor_weight_changes
+    changes = tuning.floor_weight_changes
     loss.measure(loss.by_constraint)
     for j in range(len(discounts)):
         largest = larger(largest, multipliers[j] * (1.0 - discounts[j]))
     for j in range(len(discounts)):
         if loss.scales.knee[j]:
             old = 1.0 - discounts[j]
-            new = where(
-                multipliers[j] > 0, sqrt(tuning.floor_weight_gain * multipliers[j] * old / largest), if_slack * old
-            )
+            new = where(multipliers[j] > 0, sqrt(tuning.floor_weight_gain * multipliers[j] * old / largest), old)
             is_violated = loss.by_constraint[j] > tuning.floor_weight_violation * old
             new = where(is_violated, changes[1] * old, larger(new, changes[0] * old))
             new = where(loss.candidate.outer_steps > 0, smaller(larger(new, tuning.least_floor_weight), 1.0), old)

@@ -13,11 +13,10 @@ from torchsec.kernels.interior_point import CONVERGED, MAX_STEPS, STALLED
 from torchsec.kernels.linalg import TINY, add_scaled, inner, scale
 from torchsec.kernels.numbers import WIDTH, exp, lane, lane_numbers, lane_sum, lanes, larger, where
 from torchsec.kernels.plan import Plan
-from torchsec.kernels.records import record_of, record_size
 from torchsec.kernels.statement import hessian, outer_step, preconditioner
 from torchsec.kernels.statement.loss import Loss
 from torchsec.kernels.statement.preconditioner import Preconditioner
-from torchsec.kernels.views import View, as_lanes, copy, new_reals, part
+from torchsec.kernels.views import View, as_lanes, copy, new_integers, new_reals, part
 
 _MEMORY = 24
 # Balances rounding against the third derivative, in a Hessian that only preconditions.
@@ -29,14 +28,6 @@ _WHOLE_STEP, _SHORT_SPACING, _LONG_SPACING = 5, 0.92, 0.693
 _SHORTENING, _SHORTEST = 1e-3, 1e-9
 # Losses within this of each other differ by rounding alone.
 _ROUNDING = 1e-13
-
-
-class _Memory:
-    pairs: int  # so far
-    is_dense: bool  # whether the Hessian is in use
-
-
-_as_memory, _MEMORY_SIZE = record_of(_Memory), record_size(_Memory)
 
 
 class Polisher(NamedTuple):
@@ -51,8 +42,8 @@ class Polisher(NamedTuple):
     changes: View
     curvatures: View
     shares: View
-    memory: _Memory
-    # The Hessian, its factor, and the reciprocals of that one's diagonal.
+    pairs: View  # [1]: how many there have been
+    # The Hessian, its factor, and the reciprocals of that one's diagonal. They are empty if it is too large.
     matrix: View
     factor: View
     reciprocals: View
@@ -74,7 +65,7 @@ def allocate(space: View, loss: Loss, blocks: Preconditioner) -> Polisher:
         pairs[1],
         products[0],
         products[1],
-        _as_memory(new_reals(space, _MEMORY_SIZE)),
+        new_integers(space, 1),
         matrices[0],
         matrices[1],
         new_reals(space, dense),
@@ -113,7 +104,7 @@ def _renew_hessian(model: Loss, work: Polisher, damping: float) -> None:
 @compiled
 def _precondition(work: Polisher, vector: View, room: View, is_whole: bool) -> None:
     """Multiplies by the inverse of the Hessian's first guess, or else by one of its two factors."""
-    if work.memory.is_dense:
+    if len(work.reciprocals):
         hessian.solve(work.factor, work.reciprocals, vector, True)
         if is_whole:
             hessian.solve(work.factor, work.reciprocals, vector, False)
@@ -128,7 +119,7 @@ def _precondition(work: Polisher, vector: View, room: View, is_whole: bool) -> N
 
 @compiled
 def _direction(work: Polisher, room: View) -> None:
-    direction, count = work.direction, work.memory.pairs
+    direction, count = work.direction, work.pairs[0]
     steps, changes, reciprocals, shares = work.steps, work.changes, work.curvatures, work.shares
     copy(direction, work.gradient)
     for number in range(count - 1, max(count - _MEMORY, 0) - 1, -1):
@@ -137,7 +128,7 @@ def _direction(work: Polisher, room: View) -> None:
         add_scaled(_blocks(direction), -shares[k], _blocks(changes[k]))
     _precondition(work, direction, room, True)
     gain = 1.0
-    if count and not work.memory.is_dense:
+    if count and not len(work.reciprocals):
         copy(work.scratch, changes[(count - 1) % _MEMORY])
         gain = 1.0 / (reciprocals[(count - 1) % _MEMORY] * _length(work, room) ** 2)
     scale(_blocks(direction), -gain)
@@ -192,7 +183,7 @@ def _descend(model: Loss, work: Polisher, steps: int, tol: float) -> tuple[int, 
             if lane(reached, k) <= least + _ROUNDING * (1.0 + abs(least)) and abs(lane(slopes, k)) < flattest:
                 best, flattest = k, abs(lane(slopes, k))
         if best < 0 or (flattest >= -slope and not least < loss - _ROUNDING):
-            longest, work.memory.pairs = _SHORTENING * lane(tried, _WHOLE_STEP), work.memory.pairs * (longest == 1.0)
+            longest, work.pairs[0] = _SHORTENING * lane(tried, _WHOLE_STEP), work.pairs[0] * (longest == 1.0)
             continue
         step, change = work.direction, work.scratch
         for i in range(len(y)):
@@ -203,7 +194,7 @@ def _descend(model: Loss, work: Polisher, steps: int, tol: float) -> tuple[int, 
         loss, longest = lane(reached, best), min(1.0, lane(tried, best) * (1 / _SHORTEST if best > 1 else 4.0))
         curvature = _dot(step, change)
         if curvature > 1e-10 * math.sqrt(_dot(step, step) * _dot(change, change)):
-            k, work.memory.pairs = work.memory.pairs % _MEMORY, work.memory.pairs + 1
+            k, work.pairs[0] = work.pairs[0] % _MEMORY, work.pairs[0] + 1
             copy(work.steps[k], step)
             copy(work.changes[k], change)
             work.curvatures[k] = 1.0 / curvature
@@ -218,8 +209,8 @@ def _prepare(loss: Loss, work: Polisher, damping: float) -> None:
     for v in range(len(scales)):
         for i in range(loss.layout.variables.width[v]):
             loss.of_variable(work.scales, v)[i] = lane(scales[v], 0)
-    work.memory.pairs = 0
-    if work.memory.is_dense:
+    work.pairs[0] = 0
+    if len(work.reciprocals):
         _renew_hessian(loss, work, min(max(damping, loss.tuning.hessian_damping[0]), loss.tuning.hessian_damping[1]))
     else:
         preconditioner.renew(work.blocks, loss)
@@ -249,8 +240,6 @@ def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
     loss.mode.is_polishing, loss.candidate.sharpness = True, larger(loss.candidate.sharpness, tuning.final_sharpness)
     state.penalty[0] = larger(state.penalty[0], tuning.final_penalty)
     has_multipliers = len(loss.by_constraint) + loss.machine.tape.kinks > 0
-    # A large Hessian is put off for about as many steps as it costs, unless the first starts were slow.
-    first_dense = 0 if loss.mode.is_slow or size <= tuning.always_dense else size // WIDTH
     oldest = int(max(size * tuning.hessian_age, WIDTH)) if len(work.reciprocals) else tuning.most_inner_steps // 2
     gradient, gap, error, merit = tuning.first_errors[0], tuning.first_errors[1], tuning.first_errors[1], math.inf
     steps, age, idle = 0, oldest, 0
@@ -263,7 +252,6 @@ def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
         last_step = min(steps + tuning.most_inner_steps, plan.max_steps)
         while True:
             if age >= oldest:
-                work.memory.is_dense = len(work.reciprocals) > 0 and steps >= first_dense
                 _prepare(loss, work, gradient)
                 age = 0
             taken, gradient, is_stuck = _descend(loss, work, min(oldest - age, last_step - steps), tol)
@@ -271,11 +259,9 @@ def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
             if not gradient > tol or is_stuck or steps >= last_step:
                 break
         last_gap, last_error, last_merit, merit = gap, error, merit, lane(outer_step.end(loss), 0)
-        gap, error = loss.mode.gap_factor * lane(loss.candidate.gap, 0), lane(state.errors.multipliers, 0)
+        gap, error = lane(loss.candidate.gap, 0), lane(state.errors.multipliers, 0)
         if gradient <= plan.gradient_tol and max(gap, error) <= plan.drift_tol:
-            if not age or _dot(work.gradient, work.gradient) < tuning.steep_gradient**2:
-                return CONVERGED, steps
-            age = oldest
+            return CONVERGED, steps
         is_gaining = plan.drift_tol < max(gap, error) < 0.5 * max(last_gap, last_error)
         is_hopeless = error > tuning.hopeless_violation and not lane(state.penalty[0], 0) < tuning.most_final_penalty
         is_settled = gradient <= max(10 * tol, plan.gradient_tol)

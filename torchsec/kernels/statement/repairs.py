@@ -4,7 +4,7 @@ import math
 
 from torchsec.kernels.compiler import compiled
 from torchsec.kernels.linalg import scale
-from torchsec.kernels.numbers import WIDTH, exp, lane, lane_numbers, lanes, larger, where
+from torchsec.kernels.numbers import WIDTH, lane, lane_numbers, lanes, larger, where
 from torchsec.kernels.statement.candidates import amplitude
 from torchsec.kernels.statement.loss import Loss
 from torchsec.kernels.statement.model import Model
@@ -57,19 +57,6 @@ def _drop_negligible(loss: Loss, scales: View, allowed: float) -> None:
 
 
 @compiled
-def _backtrack(loss: Loss, origin: View, allowed: float) -> None:
-    """Keeps the best part of the move from the origin that is still feasible."""
-    y, trial, shares = loss.state.y, loss.state.trial, exp(math.log(loss.tuning.backtracking) * lane_numbers())
-    for i in range(len(y)):
-        trial[i] = where(lane_numbers() == 0.0, y[i], origin[i] + shares * (y[i] - origin[i]))
-    loss.run(trial, EXACT)
-    violations, objectives, best = loss.violation(True), loss.objective(), 0
-    for k in range(1, WIDTH):
-        best = k if lane(violations, k) <= allowed and lane(objectives, k) < lane(objectives, best) else best
-    _adopt(loss, trial, best)
-
-
-@compiled
 def make_feasible(model: Model, allowed: float) -> float:
     """Returns the violation that is left."""
     loss, scales = model.loss, model.blocks.scales
@@ -78,7 +65,7 @@ def make_feasible(model: Model, allowed: float) -> float:
     _rescale(loss)
     if lane(loss.violation(True), 0) > allowed:
         model.restore(lanes(0.0) < 1, loss.tuning.restoring_steps, allowed)
-        _backtrack(loss, loss.state.spare, allowed)
+        loss.run(loss.state.y, EXACT)
         _drop_negligible(loss, scales, allowed)
     loss.swap_scales()
     return lane(larger(loss.violation(False), loss.violation(True)), 0)

@@ -24,9 +24,8 @@ class Mode:
     # Whether starts are first made feasible, and whether that is since transmitting nothing would beat them.
     starts_feasible: bool
     zero_attracts: bool
-    # For an objective that is a mean over draws, factors on the kinks' curvature and on their error.
+    # On the kinks' curvature, for an objective that is a mean over draws.
     sharpness_factor: float
-    gap_factor: float
     # Whether the first starts have needed many outer steps.
     is_slow: bool
     restoring_steps: int

@@ -49,8 +49,6 @@ class Tuning:
     reduced_starts: int = 2
     # A given start gets this share of a random point, so that a zero, or too low a rank, can grow.
     start_noise: float = 1e-4
-    # This share of the restarts holds one variable still for an outer step, so that the others adapt to it first.
-    held_share: float = 0.6
     # Starts are first made feasible if all exceed a budget by this much, or if transmitting nothing beats them.
     far_from_feasible: float = 5.0
     # They may then keep this violation. Beams that are only kept from zero would grow too strong, and keep the second.
@@ -91,14 +89,10 @@ class Tuning:
     floor_weight_gain: float = 3.0
     least_floor_weight: float = 0.01
     floor_weight_changes: tuple[float, float] = (0.3, 2.0)
-    # The weight rises where the violation passes this share of it. Where zero attracts, a slack floor's is multiplied
-    # by the second.
+    # The weight rises where the violation passes this share of it.
     floor_weight_violation: float = 0.3
-    slack_floor_factor: float = 0.5
-    # In a mean over draws each kink has little slope. Its curvature grows by this factor for each draw, and only the
-    # second share of its smoothing counts as an error.
+    # In a mean over draws each kink has little slope, so its curvature grows by this factor for each draw.
     sharpness_per_draw: float = 4.0
-    gap_share_in_mean: float = 0.1
     # A norm whose weights have this squared length is away from its kink, and is smoothed over its own value at most.
     unit_weights: float = 0.999
     # Candidates are ranked by their objective, with this share of its smoothed value. Multipliers price a violation
@@ -181,14 +175,10 @@ class Tuning:
     # The next best is tried where one ends infeasible, stalls, or loses this share of what it seemed to reach.
     attempts: int = 3
     drifted: float = 0.1
-    # A dense Hessian is formed at once up to the first number of coordinates, and never past the second. It serves for
-    # so many steps for each coordinate.
-    always_dense: int = 128
+    # A dense Hessian is formed up to this many coordinates. It serves for so many steps for each of those.
     most_dense: int = 640
     hessian_age: float = 0.2
     hessian_damping: tuple[float, float] = (1e-5, 1.0)
-    # A gradient that is this steep can look small only beside a high curvature, so the Hessian must be a fresh one.
-    steep_gradient: float = 0.03
     longest_final_step: float = 0.5
     # The multipliers are updated once the gradient is this share of their error, or after so many steps.
     inner_tolerance: float = 0.04
@@ -217,12 +207,10 @@ class Tuning:
     rescaled_share: float = 0.01
     # Where a larger one is left, coordinates below each of these shares of their variable's size are tried as zero.
     negligible_shares: tuple[float, ...] = (1e-9, 1e-7, 1e-5, 1e-4, 1e-3)
-    # Otherwise the constraints alone are solved, to this share of the tolerance. That overshoots, so shorter moves are
-    # tried, each with the last share of the one before.
+    # Otherwise the constraints alone are solved, in so many steps, to this share of the tolerance.
     restoring_outer_steps: int = 8
     restoring_steps: int = 40
     restoring_tolerance: float = 0.03
-    backtracking: float = 0.125
     # A point is no longer the optimum if that costs this share of its value, and this many tolerances.
     repair_cost: float = 1e-5
     repair_tolerances: float = 100.0
