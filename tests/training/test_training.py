@@ -85,7 +85,17 @@ def test_every_problem_has_a_config_that_trains(tmp_path, problem):
     ids=lambda model: model["class_path"],
 )
 def test_each_kind_of_model_improves_and_reloads(tmp_path, model):
-    config = short("demo", model=model, steps=8, batch_size=8, validation_size=8, validate_every=4, learning_rate=3e-3)
+    # A network that knows no symmetry needs more channels before it beats its untrained self.
+    steps, size, rate = (60, 64, 1e-2) if "MLP" in str(model) else (8, 8, 3e-3)
+    config = short(
+        "demo",
+        model=model,
+        steps=steps,
+        batch_size=size,
+        validation_size=size,
+        validate_every=steps,
+        learning_rate=rate,
+    )
     run, problem = train(config, tmp_path), config.scenario().sample(2)
     assert run.share > run.untrained_share
     close(ts.solve(problem, run.weights).value, ts.solve(problem, run.model).value, 1e-12)
