@@ -13,6 +13,7 @@ from torchsec.kernels.primitives import AFFINE, CONCAVE, CONVEX, PRIMITIVES, UNK
 from torchsec.modelling import Complex, Covariance, Program, Real, at_most
 from torchsec.modelling.analysis import Analysis
 from torchsec.modelling.budgets import budgets_of, totals_of
+from torchsec.modelling.curvature import Curvatures
 from torchsec.modelling.identities import residues
 from torchsec.modelling.recording import Recorder
 from torchsec.modelling.rewriting import with_primitives
@@ -47,7 +48,7 @@ def check_claims(text, seed):
         (value,) = graph.run(point)
         return (torch.view_as_real(value.resolve_conj()) if value.is_complex() else value).flatten().numpy()
 
-    (low, high), curvature = (x[slots] for x in analysis.ranges), analysis.curvatures(names)[slots]
+    (low, high), curvature = (x[slots] for x in analysis.ranges), Curvatures(analysis, names).of_slots[slots]
     polynomial, homogeneous = (x[slots] for x in analysis.degrees(dict.fromkeys(names, 1)))
     rises, falls = analysis.slopes(slots[:1])
     for k in range(COUNT):
@@ -105,7 +106,7 @@ def test_an_elementary_function_is_torchs_with_its_derivative(primitive):
 )
 def test_curvature_is_proven_or_unknown(text, curvature):
     analysis = Analysis(graph_of(text), NAMES[:3])
-    np.testing.assert_equal(analysis.curvatures(NAMES[:3])[analysis.outputs[0]], curvature)
+    np.testing.assert_equal(Curvatures(analysis, NAMES[:3]).of_slots[analysis.outputs[0]], curvature)
 
 
 @pytest.mark.parametrize(

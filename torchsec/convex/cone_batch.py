@@ -132,6 +132,13 @@ class ConeBatch:
                 kept[rows] = part
         return whole
 
+    def bounds(self, reach: float) -> Array:
+        """Below each instance's least cost, as in `ConeProgram.bound`. NaN where it was not solved."""
+        found = np.full(len(self.finite), np.nan)
+        for rows, program, scaling, solution in self.groups:
+            found[rows] = program.bound(solution, reach) / (scaling.objective if scaling else 1.0)
+        return found
+
     def gradients(self, in_x: Array, in_y: Array) -> tuple[Array, Array, Array, Array]:
         """The gradients in `quadratic`, `cost` and `affine`, and how far [B] each instance's are from exact."""
         in_cost, in_limit, doubt = np.zeros_like(in_x), np.zeros_like(in_y), np.zeros(len(in_x))

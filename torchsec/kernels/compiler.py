@@ -45,12 +45,17 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return dispatcher
 
 
-def callable_from_python(function: Callable[..., Any]) -> Callable[..., Any]:
+def callable_from_python(function: Callable[..., Any], compiler: type = Compiler) -> Callable[..., Any]:
     """For one short loop over arrays, within a method that otherwise runs in torch."""
-    dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
+    dispatcher = numba.njit(pipeline_class=compiler, nogil=True, error_model="numpy")(function)
     with suppress(RuntimeError):
         dispatcher._cache = KernelCache(function, source_digest(function.__module__))
     return dispatcher
+
+
+def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same for one that calls `compiled` functions, which must be linked into it."""
+    return callable_from_python(function, _KERNEL_COMPILER)
 
 
 def switch(functions: Sequence[Any]) -> Callable[[int, tuple[Any, ...]], None]:

@@ -1,6 +1,6 @@
 """The primitives of a tape, each with all that is known of it.
 
-An elementary function is one entry. It gives its torch name, its value and its derivative, as formulas in a namespace
+An elementary function is one entry. It gives its torch name, its value and two derivatives, as formulas in a namespace
 `m` that is NumPy for the analysis and `elementary.py` for the kernel. The other primitives have loops of their own in
 `tape_operations.py`. A fact that an entry does not state is unknown.
 """
@@ -44,12 +44,14 @@ class Primitive:
     Attributes:
         value, derivative: of an elementary function. The derivative also gets the value, and gives one slope for each
             argument.
+        second: its second derivative, or for two arguments those in a, in both, and in b. None if they vanish.
         products: for a sum of products, the terms of each real output, from the operands' slots and the flag. Its
             facts follow from those of a product, a square and a sum.
         coefficients: of the arguments [n, k], where it is linear in them.
         range: its interval [n]. That of a monotone function follows from its value.
         monotonicity: in each argument, [n, k].
         curvature: in all arguments together, [n].
+        cone: where it is convex or concave, how a `ConeWriter` c bounds one element by a variable y, from that side.
         exponents: [n, k], if it is the product of its arguments to these powers.
         is_homogeneous: the arguments [k] with which it scales together, as a maximum does with both.
         zeros: the arguments [n, k] that must be zero for it to be zero.
@@ -58,11 +60,13 @@ class Primitive:
     name: str
     value: Callable[..., Any] | None = None
     derivative: Callable[..., Any] | None = None
+    second: Callable[..., Any] | None = None
     products: Callable[..., list[Products]] | None = None
     coefficients: Fact = UNKNOWN
     range: Fact = None
     monotonicity: Fact = UNKNOWN
     curvature: Fact = UNKNOWN
+    cone: Callable[..., Any] | None = None
     exponents: Fact = UNKNOWN
     is_homogeneous: Fact = False
     zeros: Fact = False
@@ -144,6 +148,7 @@ SQUARE = Primitive(
     range=lambda x: tuple(ends[:, 0] ** 2 for ends in _magnitudes(x)),
     monotonicity=lambda x: x.sign,
     curvature=CONVEX,
+    cone=lambda c, y, x: c.squares_at_most([x], y, c.one),
     exponents=2.0,
     zeros=True,
 )
@@ -160,6 +165,7 @@ DIVIDE = _primitive(
     range=lambda x: _times(_column(x, 0), _reciprocal(x)),
     monotonicity=lambda x: x.sign[:, ::-1] * (1, -1) * np.abs(x.sign[:, 1:]),
     curvature=lambda x: np.where(x.is_constant[:, 0], x.sign.prod(1), UNKNOWN),
+    cone=lambda c, y, a, b: c.quotient(y, a, b),
     exponents=(1.0, -1.0),
 )
 
@@ -182,7 +188,7 @@ INNER_PRODUCT = _primitive("inner product", products=_complex_products, width=2,
 FIXED_DOT = _primitive("fixed dot", products=_complex_products, width=2, without_table=COMPLEX_DOT)
 # A·Aᴴ, for a complex matrix whose number of rows is the flag.
 GRAM = _primitive("gram", products=_gram_products, is_curved=True)
-INVERT = _primitive("invert", inverts=True)
+INVERT = _primitive("invert", cone=lambda c, y, *entries: c.log_determinant(y, entries), inverts=True)
 
 # The kinks. The flag of an extremum is its sign.
 MAXIMUM = _primitive(
@@ -190,6 +196,7 @@ MAXIMUM = _primitive(
     range=lambda x: (x.low.max(1), x.high.max(1)),
     monotonicity=INCREASING,
     curvature=CONVEX,
+    cone=lambda c, y, a, b: c.kink(y, c.at_most(a, y), c.at_most(b, y)),
     is_homogeneous=True,
     zeros=_if_nonnegative,
 )
@@ -198,6 +205,7 @@ MINIMUM = _primitive(
     range=lambda x: (x.low.min(1), x.high.min(1)),
     monotonicity=INCREASING,
     curvature=CONCAVE,
+    cone=lambda c, y, a, b: c.kink(y, c.at_most(y, a), c.at_most(y, b)),
     is_homogeneous=True,
 )
 NORM = _primitive(
@@ -205,6 +213,7 @@ NORM = _primitive(
     range=lambda x: tuple(np.hypot.reduce(ends, 1) for ends in _magnitudes(x)),
     monotonicity=lambda x: x.sign,
     curvature=CONVEX,
+    cone=lambda c, y, *x: c.kink(y, c.norm_at_most(x, y)),
     is_homogeneous=True,
     zeros=True,
     is_curved=True,
@@ -226,6 +235,7 @@ LOG1P = _primitive(
     range=lambda x: tuple(np.log1p(np.maximum(ends, -1.0)) for ends in _column(x, 0)),
     monotonicity=INCREASING,
     curvature=CONCAVE,
+    cone=lambda c, y, x: c.exp_at_most(y, c.sum(x, c.one)),
     zeros=True,
     width=2,
     is_logarithm=True,
@@ -239,39 +249,76 @@ LOG = _primitive(
     "log",
     lambda m, x: m.log(x),
     lambda m, x, y: (m.where(x == 0.0, 0.0, 1.0 / x),),
+    lambda m, x, y: (m.where(x == 0.0, 0.0, -1.0 / (x * x)),),
     monotonicity=INCREASING,
     curvature=CONCAVE,
+    cone=lambda c, y, x: c.exp_at_most(y, x),
     is_logarithm=True,
 )
-EXP = _primitive("exp", lambda m, x: m.exp(x), lambda m, x, y: (y,), monotonicity=INCREASING, curvature=CONVEX)
+EXP = _primitive(
+    "exp",
+    lambda m, x: m.exp(x),
+    lambda m, x, y: (y,),
+    lambda m, x, y: (y,),
+    monotonicity=INCREASING,
+    curvature=CONVEX,
+    cone=lambda c, y, x: c.exp_at_most(x, y),
+)
 _primitive(
-    "expm1", lambda m, x: m.expm1(x), lambda m, x, y: (m.exp(x),), monotonicity=INCREASING, curvature=CONVEX, zeros=True
+    "expm1",
+    lambda m, x: m.expm1(x),
+    lambda m, x, y: (m.exp(x),),
+    lambda m, x, y: (m.exp(x),),
+    monotonicity=INCREASING,
+    curvature=CONVEX,
+    cone=lambda c, y, x: c.exp_at_most(x, c.sum(y, c.one)),
+    zeros=True,
 )
 SQRT = _primitive(
     "sqrt",
     lambda m, x: m.sqrt(x),
     lambda m, x, y: (m.where(y == 0.0, 0.0, 0.5 / y),),
+    lambda m, x, y: (m.where(y == 0.0, 0.0, -0.25 / (x * y)),),
     range=lambda x: tuple(np.sqrt(np.maximum(ends, 0.0)) for ends in _column(x, 0)),
     monotonicity=INCREASING,
     curvature=CONCAVE,
+    cone=lambda c, y, x: c.root(y, x),
     exponents=0.5,
     zeros=True,
 )
 SIGMOID = _primitive(
-    "sigmoid", lambda m, x: 1.0 / (1.0 + m.exp(-x)), lambda m, x, y: (y * (1.0 - y),), monotonicity=INCREASING
+    "sigmoid",
+    lambda m, x: 1.0 / (1.0 + m.exp(-x)),
+    lambda m, x, y: (y * (1.0 - y),),
+    lambda m, x, y: (y * (1.0 - y) * (1.0 - 2.0 * y),),
+    monotonicity=INCREASING,
 )
-_primitive("tanh", lambda m, x: m.tanh(x), lambda m, x, y: (1.0 - y * y,), monotonicity=INCREASING, zeros=True)
+_primitive(
+    "tanh",
+    lambda m, x: m.tanh(x),
+    lambda m, x, y: (1.0 - y * y,),
+    lambda m, x, y: (2.0 * y * (y * y - 1.0),),
+    monotonicity=INCREASING,
+    zeros=True,
+)
 LOG_ADD_EXP = _primitive(
     "logaddexp",
     lambda m, a, b: m.logaddexp(a, b),
     lambda m, a, b, y: (m.exp(a - y), m.exp(b - y)),
+    lambda m, a, b, y: (m.exp(a + b - 2.0 * y), -m.exp(a + b - 2.0 * y), m.exp(a + b - 2.0 * y)),
     monotonicity=INCREASING,
     curvature=CONVEX,
+    cone=lambda c, y, *x: c.at_most(c.sum(*(c.exp_at_most(c.difference(a, y), c.variable()) for a in x)), c.one),
 )
 ANGLE = _primitive(
     "atan2",
     lambda m, a, b: m.arctan2(a, b),
     lambda m, a, b, y: (b / (a * a + b * b + 1e-290), -a / (a * a + b * b + 1e-290)),
+    lambda m, a, b, y: (
+        -m.sin(2.0 * y) / (a * a + b * b + 1e-290),
+        -m.cos(2.0 * y) / (a * a + b * b + 1e-290),
+        m.sin(2.0 * y) / (a * a + b * b + 1e-290),
+    ),
     range=(-np.pi, np.pi),
 )
 # a, or b where a is NaN. Where it is defined it is a, but it extends a's domain, so it has no curvature.
@@ -303,9 +350,15 @@ POWER = _primitive(
         m.where((a == 0.0) & (b < 1.0), 0.0, b * m.power(a, b - 1.0)),
         m.where(a == 0.0, 0.0, y * m.log(a)),
     ),
+    lambda m, a, b, y: (
+        m.where((a == 0.0) & (b < 2.0), 0.0, b * (b - 1.0) * m.power(a, b - 2.0)),
+        m.where(a == 0.0, 0.0, y / a * (1.0 + b * m.log(a))),
+        m.where(a == 0.0, 0.0, y * m.log(a) * m.log(a)),
+    ),
     range=_power_range,
     monotonicity=lambda x: np.sign(_exponent(x))[:, None] * (1, UNKNOWN),
     curvature=lambda x: np.sign(_exponent(x) * (_exponent(x) - 1)),
+    cone=lambda c, y, a, b: c.power(y, a, b),
     exponents=lambda x: x.number[:, 1:] * (1, 0),
     zeros=lambda x: (x.low[:, 1:] > 0) & (True, False),
 )

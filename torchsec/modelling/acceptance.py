@@ -29,12 +29,21 @@ def is_no_worse(problem: Any, new: Any, old: Any, share: Tensor | float) -> Tens
     return (new.status <= Status.STALLED) & (loss <= share * old.value.abs())
 
 
+def is_improved(problem: Any, new: Any, old: Any, tol: float) -> Tensor:
+    """Where the new answer has a better value, or about the same value and a better status."""
+    gain = (old.value - new.value) * (1 if problem.minimise else -1)
+    is_better = (new.status <= Status.STALLED) & ((old.status > Status.STALLED) | (gain > 10 * tol * old.value.abs()))
+    return is_better | (new.status == Status.CONVERGED) & (old.status > Status.FEASIBLE) & is_no_worse(
+        problem, new, old, allowance(tol)
+    )
+
+
 def _valued_at(formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, solution: Any) -> Optimum:
     value, used, limit, _ = formulation.run_at(traced, problem, solution._asdict())
     return optimum._replace(value=value.where(optimum.value.isfinite(), optimum.value), used=used, limit=limit)
 
 
-def _or_zero(formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum) -> Optimum:
+def or_zero(formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum) -> Optimum:
     """A search only approaches an optimum at zero, and on its own scale it stays as far from it as ever."""
     shrinks = optimum.coordinates.new_tensor([x.can_shrink for x in formulation.variables(problem).values()])
     y = optimum.coordinates * (1 - formulation.by_coordinate(shrinks))
@@ -84,7 +93,7 @@ def accepted(
     start = {name: x.to(rows.device)[rows] for name, x in zip(formulation.names, lower, strict=True)}
     rest = further.searched(formulation, traced, part, formulation.encode(part, start)[:, None], True)[0]
     rest = rest._replace(iterations=rest.iterations + before.iterations, screening_steps=before.screening_steps)
-    rest = _or_zero(formulation, traced, part, rest)
+    rest = or_zero(formulation, traced, part, rest)
     rest, moved = accepted(search.resumed(), formulation, traced, part, rest, searched + 1)
     better = rows_of(is_no_worse(problem, rest, before, allowance(search.tol) * (rest.status == Status.CONVERGED)))
     return put((optimum, solution), rows[better], take((rest, moved), better))

@@ -1,10 +1,9 @@
-"""What a graph's structure proves of each of its real numbers: range, degree, homogeneity, curvature and dependence.
+"""What a graph's structure proves of each of its real numbers: range, degree, homogeneity, slope and dependence.
 
 The graph is lowered to a tape, and the facts of `kernels/primitives.py` are propagated along that. No number of a field
 or of a variable is used, so a fact holds for every instance. Where nothing is proven, the answer is `UNKNOWN`.
 """
 
-import collections
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,19 +13,17 @@ import torch
 from torch import Tensor
 
 from torchsec.kernels import primitives
-from torchsec.kernels.primitives import AFFINE, CONCAVE, CONVEX, INCREASING, UNKNOWN, Arguments, Interval, Primitive
+from torchsec.kernels.primitives import AFFINE, INCREASING, Arguments, Interval, Primitive
 from torchsec.kernels.tape import Instruction, Operand
 from torchsec.modelling.arithmetic import Slots
+from torchsec.modelling.caching import cached
 from torchsec.modelling.graph import Graph, Node, Value
-from torchsec.modelling.instance import VARIABLE
+from torchsec.modelling.instance import VARIABLE, tracing
 from torchsec.modelling.lowering import Lowering
 from torchsec.modelling.products import Product
 from torchsec.modelling.recording import Recorder
 from torchsec.modelling.rewriting import with_primitives
 from torchsec.modelling.variable import Variable
-
-# A curved slot, and then the constants that multiply it.
-_Term = tuple[int, ...]
 
 
 class Step(NamedTuple):
@@ -42,7 +39,15 @@ class Degrees(NamedTuple):
     homogeneous: np.ndarray  # d in f(t·x) = tᵈ·f(x), for t > 0
 
 
-class _LenientLowering(Lowering):
+class Spans(NamedTuple):
+    """Of each slot: the first and the last coordinate of the point that it depends on, and whether it is affine."""
+
+    first: np.ndarray
+    last: np.ndarray
+    is_affine: np.ndarray
+
+
+class LenientLowering(Lowering):
     def emit(self, node: Node, known: dict[Value, Any]) -> Sequence[Any]:
         """Chains stay whole for later nodes, so that H·F·Fᴴ·Hᴴ is a sum of squares even where F·Fᴴ is also read."""
         return super().emit(node, {x: known[x] for x in node.operands()})
@@ -72,18 +77,13 @@ def joined(slots: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.zeros(0, int), *(x.ravel() for x in slots)])
 
 
-def joint_curvature(curvatures: np.ndarray) -> np.ndarray:
-    """Of the sum along the last axis."""
-    is_convex, is_concave = (curvatures >= 0).all(-1), (curvatures <= 0).all(-1)
-    return np.select([is_convex & is_concave, is_convex, is_concave], [AFFINE, CONVEX, CONCAVE], UNKNOWN)
-
-
 class Analysis:
     """
     Args:
         variables: the graph's inputs that vary.
         ranges: the interval of every entry of an input, where one is known.
         decoders: for a variable, a graph that gives it from one input of the same name, which then takes its place.
+        kinks: the numbers of the kinks, as for `Lowering`.
 
     Attributes:
         inputs, outputs: the slots of each, with a last axis for the one or two real numbers of an entry.
@@ -95,8 +95,12 @@ class Analysis:
         variables: Collection[str],
         ranges: Mapping[str, Interval] | None = None,
         decoders: Mapping[str, Graph] | None = None,
+        kinks: Mapping[Value, np.ndarray] | None = None,
+        lowering_class: type[Lowering] = LenientLowering,
     ) -> None:
-        lowering, given, self.inputs = _LenientLowering(frozenset(variables), {}), {}, dict[str, np.ndarray]()
+        self.graph, self.variables = graph, list(variables)
+        self.lowering = lowering = lowering_class(frozenset(variables), kinks or {})
+        given, self.inputs = {}, dict[str, np.ndarray]()
         for name, value in graph.inputs.items():
             decoder = (decoders or {}).get(name)
             own = decoder.inputs[name] if decoder else value
@@ -140,7 +144,7 @@ class Analysis:
             coefficients = np.repeat(signs, slots.shape[1] // len(signs))
             yield Step(Primitive("sum", **primitives.linear(coefficients)), own[:, None], slots)
 
-    def _fact(self, fact: Any, step: Step, shape: tuple[int, ...], is_constant: np.ndarray | None = None) -> np.ndarray:
+    def fact(self, fact: Any, step: Step, shape: tuple[int, ...], is_constant: np.ndarray | None = None) -> np.ndarray:
         if callable(fact):
             low, high = (x[step.arguments] for x in self.ranges)
             with np.errstate(all="ignore"):
@@ -177,13 +181,13 @@ class Analysis:
         for step in self.steps:
             (primitive, outputs, arguments), counts = step, ~self.is_zero[step.outputs[:, 0]]
             given, scaling = polynomial[arguments], homogeneous[arguments]
-            exponents = self._fact(primitive.exponents, step, arguments.shape)
-            is_affine = self._fact(primitive.curvature, step, counts.shape, given == 0) == AFFINE
+            exponents = self.fact(primitive.exponents, step, arguments.shape)
+            is_affine = self.fact(primitive.curvature, step, counts.shape, given == 0) == AFFINE
             is_product = ((exponents >= 0) & (exponents % 1 == 0) | (given == 0)).all(1)
             of_product = np.where(is_product, np.where(given == 0, 0.0, exponents * given).sum(1), np.inf)
             polynomial[outputs.T] = np.where(counts, np.where(is_affine, given.max(1), of_product), 0.0)
 
-            scales = self._fact(primitive.is_homogeneous, step, arguments.shape)
+            scales = self.fact(primitive.is_homogeneous, step, arguments.shape)
             joint = scales & ~self.is_zero[arguments]
             least, most = scaling.min(1, initial=np.inf, where=joint), scaling.max(1, initial=-np.inf, where=joint)
             is_joint = (least == most) & (scales | (scaling == 0)).all(1)
@@ -191,51 +195,53 @@ class Analysis:
             homogeneous[outputs.T] = np.where(counts, np.where(is_joint, least, of_powers), 0.0)
         return Degrees(polynomial, homogeneous)
 
-    def curvatures(self, names: Collection[str]) -> np.ndarray:
-        """Of each slot in these inputs together, by the rules of disciplined convex programming.
+    @cached_property
+    def is_computed(self) -> np.ndarray:
+        """The slots that are not among the constants of the tape."""
+        on_tape = self.lowering.arithmetic.builder.is_varying
+        return np.pad(on_tape, (0, self.size - len(on_tape)), constant_values=True)
 
-        A sum is first collected over its curved terms, so that those may cancel.
-        """
-        is_constant, found = self.degrees(dict.fromkeys(names, 1)).polynomial == 0, np.full(self.size, AFFINE)
-        sums, signs = dict[int, Mapping[_Term, float]](), Arguments(*self.ranges, is_constant).sign
-        for step in self.steps:
-            (primitive, outputs, arguments), fixed = step, is_constant[step.arguments]
-            inner, own = found[arguments], self._fact(primitive.curvature, step, (len(outputs),), fixed)
-            passed = np.where(inner == AFFINE, AFFINE, self._fact(primitive.monotonicity, step, inner.shape) * inner)
-            found[outputs.T] = np.where(is_constant[outputs.T], AFFINE, joint_curvature(np.c_[own, passed]))
-            coefficients = self._fact(primitive.coefficients, step, inner.shape)
-            is_sum = (np.isfinite(coefficients) | fixed).all(1)
-            is_scaled = fixed.any(1) & (primitive is primitives.MULTIPLY)
-            for e in np.flatnonzero((is_sum | is_scaled) & (inner != AFFINE).any(1)):
-                total, factors = (
-                    collections.defaultdict[_Term, float](float),
-                    () if is_sum[e] else arguments[e, fixed[e]],
-                )
-                for k in np.flatnonzero(inner[e] != AFFINE):
-                    for term, weight in sums.get(arguments[e, k], {(arguments[e, k],): 1.0}).items():
-                        total[*term, *factors] += weight * (coefficients[e, k] if is_sum[e] else 1.0)
-                sums[outputs[e, 0]] = total
-                collected = [x * found[term[0]] * signs[list(term[1:])].prod() for term, x in total.items() if x]
-                found[outputs[e]] = joint_curvature(np.array(collected))
-        return found
+    @cached_property
+    def point(self) -> np.ndarray:
+        """The slots of all variables."""
+        return joined([self.inputs[name] for name in self.variables])
+
+    @cached_property
+    def sides(self) -> list[np.ndarray]:
+        """For a statement, the slots of its objective, of all that its constraints use, and of their limits."""
+        return [joined(self.outputs[x]) for x in np.s_[:1, 1::2, 2::2]]
+
+    @cached_property
+    def spans(self) -> Spans:
+        first, last = np.full(self.size, len(self.point)), np.full(self.size, -1)
+        first[self.point] = last[self.point] = np.arange(len(self.point))
+        for _, outputs, arguments in self.steps:
+            first[outputs.T], last[outputs.T] = first[arguments].min(1), last[arguments].max(1)
+        return Spans(first, last, self.degrees(dict.fromkeys(self.variables, 1)).polynomial <= 1)
 
     def slopes(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each slot, whether one of these outputs may rise with it, and whether one may fall."""
         rises, falls = np.zeros((2, self.size), bool)
         rises[outputs] = True
         for step in reversed(self.steps):
-            slopes = self._fact(step.primitive.monotonicity, step, step.arguments.shape)
+            slopes = self.fact(step.primitive.monotonicity, step, step.arguments.shape)
             up, down = (x[step.outputs].any(1, keepdims=True) for x in (rises, falls))
             rises[step.arguments[(up & ~(slopes <= 0)) | (down & ~(slopes >= 0))]] = True
             falls[step.arguments[(down & ~(slopes <= 0)) | (up & ~(slopes >= 0))]] = True
         return rises, falls
+
+    def costs(self, minimise: bool, senses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each slot of a statement, whether its rise may hurt the objective or a constraint, and whether it may help."""
+        sides, signs = joined(self.sides), np.r_[2 * minimise - 1, senses, -senses]
+        (rises, falls), (lifts, lowers) = (self.slopes(sides[x]) for x in (signs > 0, signs < 0))
+        return rises | lowers, falls | lifts
 
     def must_vanish(self, outputs: np.ndarray) -> np.ndarray:
         """For each slot, whether it is zero wherever none of these outputs is positive."""
         found = np.zeros(self.size, bool)
         found[outputs] = self.ranges[0][outputs] >= 0
         for step in reversed(self.steps):
-            zeros = self._fact(step.primitive.zeros, step, step.arguments.shape)
+            zeros = self.fact(step.primitive.zeros, step, step.arguments.shape)
             found[step.arguments[zeros & found[step.outputs[:, :1]]]] = True
         return found
 
@@ -270,6 +276,14 @@ def chart_graphs(variables: Mapping[str, Variable], function: Callable[[Variable
             output = function(variable, *inputs.values())
         graphs[VARIABLE + name] = with_primitives(recorder.graph([output]), inputs, inputs)
     return graphs
+
+
+@cached(lambda formulation, problem: (formulation,))
+def in_charts(formulation: Any, problem: Any) -> Analysis:
+    """Of a whole statement."""
+    with tracing(torch.device("cpu")):
+        decoders = chart_graphs(formulation.variables(problem), lambda x, z: x.from_factor(x.factor(z)))
+        return Analysis(formulation.statement.graph, decoders, field_ranges(problem), decoders, formulation.kinks)
 
 
 def field_ranges(problem: Any) -> dict[str, Interval]:

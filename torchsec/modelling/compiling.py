@@ -1,5 +1,7 @@
 """Giving a formulation to the kernel, and reading its answer."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,9 +10,12 @@ import torch
 from torch import Tensor
 
 from torchsec.core.errors import KernelWarning, warn
+from torchsec.kernels import primitives
 from torchsec.kernels.batch import field_rows
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
 from torchsec.kernels.statement.layout import Constraints, Layout, Variables
+from torchsec.kernels.statement.tuning import TUNING, Tuning
+from torchsec.modelling.analysis import joined
 from torchsec.modelling.blocks import Blocks, Structure
 from torchsec.modelling.caching import cached
 from torchsec.modelling.evaluation import InputSlots, Lowered, on_kernel
@@ -18,6 +23,7 @@ from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.graph import Graph
 from torchsec.modelling.instance import VARIABLE, example, tracing
 from torchsec.modelling.lowering import Lowering, Unsupported
+from torchsec.modelling.places import Places
 from torchsec.modelling.recording import Recorder
 from torchsec.modelling.rewriting import with_primitives
 from torchsec.modelling.schedule import plan_of, schedule_of, tape_reads
@@ -49,6 +55,7 @@ class Compilation(NamedTuple):
     layout: Layout
     has_levels: bool
     oscillates: bool
+    has_long_path: bool
     reads: int
 
 
@@ -84,17 +91,17 @@ def _slices(variables: Sequence[Variable], blocks: Sequence[Blocks]) -> tuple[np
     return np.concatenate(numbers, 1), count
 
 
-def _described(variables: Sequence[Variable], blocks: Sequence[Blocks], oscillates: bool) -> Variables:
+def _described(variables: Sequence[Variable], blocks: Sequence[Blocks], turning: Sequence[bool]) -> Variables:
     rows, first, unbounded = [], 0, sum(not x.is_bounded for x in variables)
-    for x, found in zip(variables, blocks, strict=True):
-        switches = x.can_vanish and not (x.is_bounded and oscillates)
+    for x, found, turns in zip(variables, blocks, turning, strict=True):
+        switches = x.can_vanish and not (x.is_bounded and any(turning))
         has_columns = switches and x.parts > 1 and len(x.shape) > 2 - bool(x.rank) and found.entries == x.shape[-2]
         count, is_secondary = (
             x.coordinate_shape[-2] if has_columns else 1,
             x.rank > 0 and len(x.shape) == 2 and unbounded > 1,
         )
         own = x.is_bounded, x.can_vanish, x.levels, x.parts, x.spread
-        rows.append((first, x.width, *own, *found[1:], count, switches, is_secondary))
+        rows.append((first, x.width, *own, *found[1:], count, switches, is_secondary, turns and x.is_bounded))
         first += x.width
     columns = zip(Variables._fields, zip(*rows, strict=True), strict=True)
     return Variables(*(np.array([x], float if name == "spread" else np.int64) for name, x in columns))
@@ -122,25 +129,28 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
     blocks = [structure.blocks(index, x.parts) for index, x in enumerate(variables)]
     order = np.concatenate([first + x.order for first, x in zip(firsts, blocks, strict=False)])
     tape, renumbered, kinks = builder.finish(inputs, objective, both, structure.marks)
-    senses, oscillates = formulation.constraints.senses, formulation.oscillates()
+    senses, turning = formulation.constraints.senses, formulation.turns_a_phase()
+    angles = [x.operands[0].slots for x in builder.instructions if x.primitive is primitives.PHASOR]
     slices, slice_count = _slices(variables, blocks)
     columns = renumbered[used], renumbered[limit], senses, structure.is_power(used) | structure.is_power(limit)
     layout = Layout(
         renumbered[own[order]][None],
         int(renumbered[objective[0]]),
         1.0 if problem.minimise else -1.0,
-        _described(variables, blocks, oscillates),
+        _described(variables, blocks, turning),
         Constraints._make([*(np.array([x], np.int64) for x in columns), formulation.constraints.weights[None]]),
         np.ascontiguousarray(formulation.dependence[None]),
         slices[None],
         slice_count,
+        renumbered[joined(angles)][None],
     )
     placed, outputs = InputSlots.of(graph, lowering, slots, renumbered), renumbered[np.concatenate([objective, both])]
     return Compilation(
         Lowered(tape, placed, renumbered[own][None], outputs[None], kinks),
         layout,
         any(x.levels for x in variables),
-        oscillates,
+        any(turning),
+        bool(Places.of(formulation, problem).paths) and size > TUNING.long_path,
         tape_reads(tape),
     )
 
@@ -171,6 +181,11 @@ def _check_at_test_points(lowered: Lowered, formulation: Formulation, problem: A
         traced.statement.checks.where_defined(sample, found, on_kernel)
 
 
+@functools.cache
+def _without_hessian(tuning: Tuning) -> Tuning:
+    return dataclasses.replace(tuning, most_dense=0)
+
+
 def kernel_arguments(
     method: Any, compilation: Compilation, traced: Traced, problem: Any, starts: Tensor | None, is_resumed: bool
 ) -> tuple[Any, Answer]:
@@ -178,7 +193,7 @@ def kernel_arguments(
 
     layout, count = compilation.layout, problem.batch_shape.numel()
     size, constraints = layout.slices.shape[2], layout.constraints.used.size
-    schedule = schedule_of(method.tuning, method.starts, is_resumed, compilation)
+    schedule = schedule_of(method, is_resumed, compilation)
     points = np.zeros((1, 0, size)) if starts is None else np.ascontiguousarray(starts.numpy(force=True))
     is_multimodal = compilation.oscillates or compilation.lowered.tape.largest_matrix > 1
     usual = method.tuning.multimodal_patience if is_multimodal else 1.0
@@ -191,7 +206,7 @@ def kernel_arguments(
         float(method.draws),
         schedule,
         plan_of(method, schedule, layout),
-        method.tuning.array,
+        (_without_hessian(method.tuning) if compilation.has_long_path and method.hands_over else method.tuning).array,
     )
     widths = size, 2 * constraints, compilation.lowered.tape.kinks, layout.variables.width.shape[1]
     return given, Answer(

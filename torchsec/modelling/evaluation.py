@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsec.kernels import batch
 from torchsec.kernels.tape import Inputs, Tape
+from torchsec.modelling.analysis import Analysis, joined
 from torchsec.modelling.caching import cached
 from torchsec.modelling.formulation import Formulation, Kink
 from torchsec.modelling.graph import Graph, Value
@@ -99,6 +100,16 @@ def lowered(graph: Graph, varying: Sequence[str], kinks: Mapping[Value, np.ndarr
     point = np.concatenate([none, *(slots.pop(name) for name in varying)])
     placed = InputSlots.of(graph, lowering, slots, renumbered)
     return Lowered(tape, placed, renumbered[point][None], renumbered[outputs][None], numbers)
+
+
+def tape_giving(analysis: Analysis, point: np.ndarray, slots: np.ndarray) -> Lowered:
+    """For reading some of the slots of an analysis, with those of `point` as the point."""
+    lowering, none = analysis.lowering, joined([])
+    named = {name: x.ravel() for name, x in analysis.inputs.items() if name not in analysis.variables}
+    inputs = joined([point, *named.values(), *(x for _, x in lowering.hosted)])
+    tape, renumbered, _ = lowering.arithmetic.builder.finish(inputs, slots, none)
+    placed = InputSlots.of(analysis.graph, lowering, named, renumbered)
+    return Lowered(tape, placed, renumbered[point][None], renumbered[slots][None], none)
 
 
 def on_kernel(graph: Graph, inputs: Mapping[str, Tensor]) -> list[Tensor]:

@@ -90,11 +90,11 @@ class Formulation:
             columns.append(np.repeat(np.array(column)[:, None], math.prod(shape), 1))
         return np.concatenate(columns, 1)
 
-    def oscillates(self) -> bool:
-        """Whether a real variable turns a phase, as a position does. That makes for many local optima."""
+    def turns_a_phase(self) -> list[bool]:
+        """For each variable, whether it is real and does so, as a position does. That makes for many local optima."""
         nodes, inputs = self.statement.graph.nodes, self.statement.graph.inputs
-        real = {name for name in self.varying if not inputs[name].dtype.is_complex}
-        return any(node.sources & real and operations.of(node).is_periodic(node) for node in nodes)
+        sources = frozenset().union(*(node.sources for node in nodes if operations.of(node).is_periodic(node)))
+        return [VARIABLE + name in sources and not inputs[VARIABLE + name].dtype.is_complex for name in self.names]
 
     def has_unknown_operations(self) -> bool:
         """Whether a variable meets an operation that the tape lacks. Those that it has are all continuous."""

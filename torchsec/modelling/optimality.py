@@ -108,7 +108,7 @@ class Examination:
         lagrangian = conditions.Lagrangian(sign, formulation.constraints.senses, multipliers)
         on_sides = multipliers * formulation.constraints.senses
         outputs, weighted, gradient = evaluator.linearised(
-            conditions.multiplied(space, x, factors),
+            points := conditions.multiplied(space, x, factors),
             optimum.weights.numpy(force=True).reshape(count, -1),
             np.concatenate([np.full((count, 1), sign), on_sides, -on_sides], 1),
         )
@@ -123,6 +123,8 @@ class Examination:
         self.verdicts, self.runaways = np.where(is_stationary, 0, int(Verdict.NOT_STATIONARY)), {}
         if groups:
             runs_away = conditions.runaways(lagrangian, outputs, FEASIBILITY_TOLERANCE)
+            # A bound on one side may have kept it from growing.
+            runs_away &= (np.abs(points[:, 2::2] - x[:, None]) > np.abs(x[:, None])).any(2).T
             self.verdicts[runs_away.any(0)], self.runaways = (
                 Verdict.RUNS_AWAY,
                 dict(zip(groups, runs_away, strict=True)),

@@ -7,10 +7,10 @@ import numpy as np
 from torchsec.kernels.batch import WIDTH, draws
 from torchsec.kernels.plan import DISCRETE_CANDIDATES, Plan
 from torchsec.kernels.statement.layout import CHOICES, Layout, Schedule
-from torchsec.kernels.statement.tuning import Tuning
 from torchsec.kernels.tape import FIRST_ROW, LAST_ROW, LENGTH, Tape, varying_code
 
 _NO_ROUNDS = np.zeros((1, 0, 5))
+_UNLIMITED = 10**12
 
 
 def tape_reads(tape: Tape) -> int:
@@ -19,19 +19,25 @@ def tape_reads(tape: Tape) -> int:
     return int((code[:, LAST_ROW] - code[:, FIRST_ROW]) @ code[:, LENGTH].clip(1))
 
 
-def schedule_of(tuning: Tuning, starts: int | None, has_start: bool, compilation: Any) -> Schedule:
+def schedule_of(method: Any, has_start: bool, compilation: Any) -> Schedule:
     """Generations follow the first starts, unless no more than one pack of those was asked for."""
+    tuning, starts = method.tuning, method.starts
+    passes = tuning.path_passes if compilation.has_long_path else tuning.polishing_passes
+    passes = passes if method.hands_over and not compilation.has_levels else _UNLIMITED
     if has_start and starts is None:
         # It takes the first outer steps too. Without their multipliers, the last steps would need stiff penalties.
-        return Schedule(1, True, 0, 0, WIDTH, compilation.has_levels)
+        return Schedule(1, True, 0, 0, WIDTH, compilation.has_levels, 0, passes)
     if compilation.oscillates:
         later_steps, generations, size = tuning.oscillating_later_steps, tuning.oscillating_generations, 2 * WIDTH
     else:
         # Each costs more on a long tape, and one choice among many changes a smaller share of the value.
         generations = tuning.most_generations * tuning.short_tape // max(compilation.reads, tuning.short_tape)
         later_steps, generations, size = len(tuning.later_steps), max(generations, tuning.least_generations), WIDTH
-    generations *= starts is None or starts > WIDTH
-    return Schedule(starts or WIDTH, False, later_steps, generations, size, compilation.has_levels)
+    is_thorough = starts is None or starts > WIDTH
+    rounds = tuning.grid_rounds * (is_thorough and bool(compilation.layout.variables.is_rugged.any()))
+    # A random path is no use as a restart or a mutant.
+    generations *= is_thorough and not compilation.has_long_path
+    return Schedule(starts or WIDTH, False, later_steps, generations, size, compilation.has_levels, rounds, passes)
 
 
 def plan_of(method: Any, schedule: Schedule, layout: Layout) -> Plan:

@@ -17,15 +17,16 @@ from torchsec.core.spectral import eigenvalues
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import concatenate, detach, moved, needs_gradient, put, rows_of, spread, take
 from torchsec.kernels import batch
-from torchsec.kernels.method import STATUS
+from torchsec.kernels.method import SCREENING_STEPS, STATUS
 from torchsec.kernels.statement.tuning import TUNING
-from torchsec.modelling import diagnosis, torch_search
-from torchsec.modelling.acceptance import accepted, examined, exceeds_zero_limit, is_no_worse
+from torchsec.modelling import diagnosis, nesting, torch_search
+from torchsec.modelling.acceptance import accepted, examined, exceeds_zero_limit, is_improved
 from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of, warn_once
 from torchsec.modelling.evaluation import OnTape
 from torchsec.modelling.formulation import Formulation, offered_starts, offers_starts
 from torchsec.modelling.gradient import with_gradients
-from torchsec.modelling.optimality import Examination, Verdict, allowance
+from torchsec.modelling.optimality import Examination, Verdict
+from torchsec.modelling.places import Places
 from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.torch_search import TorchSearch, calibrated
 
@@ -34,6 +35,12 @@ def _reported(traced: Traced, optimum: Optimum, value: Tensor, solution: Any, hi
     report = ConstraintReport(traced.statement.layout, optimum.used, optimum.limit, optimum.multipliers)
     counts = {"iterations": optimum.iterations, "inner_iterations": optimum.screening_steps}
     return Outcome(solution, optimum.status, history=history, value=value, constraints=report, **counts)
+
+
+def _needs_more_columns(formulation: Formulation, optimum: Optimum) -> np.ndarray:
+    """For each of the factors and each instance."""
+    is_full = formulation.uses_all_columns(*(x.numpy(force=True) for x in (optimum.coordinates, optimum.scales)))
+    return is_full | (optimum.status == Status.NOT_FOUND).numpy(force=True)
 
 
 def continued(outcome: Any, rows: Tensor, rest: Any) -> Outcome:
@@ -59,6 +66,9 @@ class ProgramSearch(Method):
     tuning = TUNING
     # A statement is refused as unbounded only if all its instances are, and not just those that are searched again.
     sees_whole_batch = True
+    # Whether the kernel stops early for the second-order method, whether that may try other starts, and whether it runs.
+    hands_over = starts_afresh = True
+    finishes = True
     calls_autograd = honours_held = True
 
     def for_problem(self, problem: Any) -> Method:
@@ -124,20 +134,29 @@ class ProgramSearch(Method):
         size = sum(formulation.widths)
         return (problem.value_bytes() + 256 * size) * max(self.starts or 0, 200, size * (size <= TUNING.most_dense))
 
+    def has_more_to_do(self, formulation: Formulation, traced: Traced, problem: Any) -> bool:
+        """Whether `run` does more for every instance than call the kernel once."""
+        is_special = (
+            traced.statement.pinned or offers_starts(problem) or needs_gradient(tuple(traced.captured.values()))
+        )
+        return bool(is_special or (self.starts or 1) > 1 or Places.of(formulation, problem))
+
     def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
         """The kernel's answer in the problem's own batch shape, with the value NaN where `run` has more to do."""
         statement = (traced := trace(problem)).statement
         formulation = Formulation.of(statement, problem)
-        is_special = statement.pinned or offers_starts(problem) or needs_gradient(tuple(traced.captured.values()))
-        if is_special or not is_small(problem, statement.value_bytes):
+        if not is_small(problem, statement.value_bytes):
             return None
-        if (compilation := self.compilation(formulation, problem)) is None:
+        compilation = self.compilation(formulation, problem)
+        if compilation is None or self.has_more_to_do(formulation, traced, problem):
             return None
         given, answer = kernel_arguments(self, compilation, traced, problem, None, False)
         batch.run(given, answer, len(answer.report), progress)
         points, scales = answer.solution[0], answer.solution[3]
-        is_open = (answer.report[:, STATUS] == Status.NOT_FOUND) | formulation.uses_all_columns(points, scales).any(0)
+        is_open = (answer.report[:, STATUS] > Status.FEASIBLE) | formulation.uses_all_columns(points, scales).any(0)
         is_open |= exceeds_zero_limit(*answer.solution[1].reshape(len(points), 2, -1).swapaxes(0, 1)).any(1)
+        if nesting.optional_variables(problem):
+            is_open |= nesting.has_rival_optima(self, answer.report[:, SCREENING_STEPS])
         optimum = optimum_of(formulation, compilation, answer, problem.batch_shape)
         solution = formulation.decode(problem, optimum.coordinates)
         verdicts = examined(self, formulation, traced, problem, optimum, solution).verdicts
@@ -148,6 +167,23 @@ class ProgramSearch(Method):
         return _reported(traced, optimum, optimum.value, solution, None)
 
     def run(self, problem: Any, start: Any) -> Outcome:
+        def with_starts(count: int | None) -> Outcome:
+            search = type(self)(**vars(self) | {"starts": count})
+            outcome = search.search(host, first)
+            return nesting.with_special_cases(search, host, outcome) if first is None else outcome
+
+        host = self._on_host(problem)
+        first = moved(start, host.device)
+        if not self._wants_kernel():
+            return self.search(problem, start)
+        outcome = (
+            nesting.with_more_starts(host, self.starts, self.tol, with_starts) if self.starts else with_starts(None)
+        )
+        return moved(outcome, problem.device)
+
+    def search(self, problem: Any, start: Any) -> Outcome:
+        """Once, on the problem's device."""
+
         def alike(traced: Traced, part: Any, first: Any) -> Outcome:
             with torch.no_grad():
                 formulation = Formulation.of(traced.statement, part)
@@ -157,8 +193,7 @@ class ProgramSearch(Method):
                     starts = formulation.encode(part, detach(first)._asdict())[:, None]
             return self._outcome(formulation, traced, part, starts, first is not None)
 
-        host = self._on_host(problem)
-        return moved(by_statement(alike, host, moved(start, host.device)), problem.device)
+        return by_statement(alike, problem, start)
 
     def _wide_enough(self, formulation: Formulation, problem: Any, start: Any) -> Formulation:
         """With ranks that can hold the start."""
@@ -177,17 +212,47 @@ class ProgramSearch(Method):
         starts: Tensor | None,
         is_resumed: bool,
     ) -> Outcome:
-        wants_gradient = needs_gradient((*problem.field_tensors().values(), *traced.captured.values()))
         with torch.no_grad():
             optimum, history = self.searched(formulation, traced, problem, starts, is_resumed)
             optimum, solution = accepted(self, formulation, traced, problem, optimum)
-        value = optimum.value
-        if wants_gradient:
-            value, solution = with_gradients(formulation, traced, problem, optimum, detach(solution))
-        outcome = _reported(traced, optimum, value, solution, history)
+            if self.finishes and (is_open := self._is_unfinished(formulation, problem, optimum)).any():
+                from torchsec.modelling.finishing import Finisher
+
+                finisher = Finisher(self.resumed(starts_afresh=not is_resumed), formulation, traced, problem)
+                optimum, solution = finisher.finish(optimum, solution, is_open)
+        outcome = self.reported(formulation, traced, problem, optimum, solution, history)
         if self.steps is not None or self.history:
             return outcome
         return self._at_higher_rank(formulation, traced, problem, optimum, outcome)
+
+    def reported(
+        self,
+        formulation: Formulation,
+        traced: Traced,
+        problem: Any,
+        optimum: Optimum,
+        solution: Any,
+        history: History | None,
+    ) -> Outcome:
+        """With its bound, and with gradients if they are wanted."""
+        value, bound = optimum.value, self.bound(traced, problem, optimum, solution)
+        if needs_gradient((*problem.field_tensors().values(), *traced.captured.values())):
+            value, solution = with_gradients(formulation, traced, problem, optimum, detach(solution))
+        return _reported(traced, optimum, value, solution, history)._replace(bound=bound)
+
+    def bound(self, traced: Traced, problem: Any, optimum: Optimum, solution: Any) -> Tensor | None:
+        return None
+
+    def _is_unfinished(self, formulation: Formulation, problem: Any, optimum: Optimum) -> Tensor:
+        """Where the second-order method is to take over. A higher rank comes first."""
+        is_open = (optimum.status > Status.FEASIBLE) & (optimum.status != Status.NUMERICAL_ERROR)
+        if (
+            not is_open.any()
+            or (compilation := self.compilation(formulation, problem)) is None
+            or compilation.has_levels
+        ):
+            return torch.zeros_like(is_open)
+        return is_open & ~torch.from_numpy(_needs_more_columns(formulation, optimum).any(0))
 
     def searched(
         self, formulation: Formulation, traced: Traced, problem: Any, starts: Tensor | None, is_resumed: bool
@@ -195,6 +260,9 @@ class ProgramSearch(Method):
         if (compilation := self.compilation(formulation, problem)) is None:
             optimum, history = self._on_torch(formulation, traced, problem, starts, is_resumed)
         else:
+            if not is_resumed and (places := Places.of(formulation, problem)):
+                found = places.starts(traced, problem, self.seed)
+                starts = found if starts is None else torch.cat([starts, found], 1)
             given, answer = kernel_arguments(self, compilation, traced, problem, starts, is_resumed)
             batch.run(given, answer, len(problem))
             optimum, history = optimum_of(formulation, compilation, answer, problem.batch_shape), None
@@ -226,9 +294,7 @@ class ProgramSearch(Method):
         self, formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, outcome: Outcome
     ) -> Outcome:
         """Where a covariance uses all the columns of its factor, more may be better, so the search goes on."""
-        is_full = formulation.uses_all_columns(*(x.numpy(force=True) for x in (optimum.coordinates, optimum.scales)))
-        is_full |= (optimum.status == Status.NOT_FOUND).numpy(force=True)
-        if not is_full.any():
+        if not (is_full := _needs_more_columns(formulation, optimum)).any():
             return outcome
         doubled = {
             x.name: min(2 * x.shape[-1], x.shape[-2])
@@ -241,11 +307,7 @@ class ProgramSearch(Method):
             starts = wider.encode(problem[rows], take(detach(outcome.solution), rows)._asdict())[:, None]
         rest = self.resumed()._outcome(wider, traced, problem[rows], starts, True)
         assert rest.value is not None and rest.status is not None and rest.iterations is not None
-        before, gain = take(optimum, rows), (rest.value - optimum.value[rows]) * (-1 if problem.minimise else 1)
-        is_found, was_found = rest.status <= Status.STALLED, before.status <= Status.STALLED
-        is_better = is_found & (~was_found | (gain > 10 * self.tol * before.value.abs()))
-        earns_more = (rest.status == Status.CONVERGED) & (before.status == Status.STALLED)
-        better = rows_of(is_better | (earns_more & is_no_worse(problem, rest, before, allowance(self.tol))))
+        better = rows_of(is_improved(problem, rest, before := take(optimum, rows), self.tol))
         rest = rest._replace(iterations=rest.iterations + before.iterations, inner_iterations=before.screening_steps)
         return put(outcome, rows[better], take(rest, better))
 

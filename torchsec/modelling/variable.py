@@ -41,6 +41,8 @@ class Variable:
     # For `describe`: its chart, and its set where that is curved.
     chart_name: ClassVar[str] = ""
     set_name: ClassVar[str] = "set"
+    # Whether its set is convex. That is then all entries within `low` and `high`, or all semidefinite matrices.
+    is_convex: ClassVar[bool] = False
     # For a product of two factors, how many columns each has.
     rank = 0
     # For a discrete variable, how many values each coordinate takes in a turn of 2π.
@@ -196,6 +198,22 @@ class Variable:
         moved = decoded(y - slope * step.view(-1, *[1] * (y.ndim - 1)))
         return (steepness * self.flat(y).norm(dim=1)).numpy(), moved.numpy()
 
+    # For a convex set.
+
+    @property
+    def semidefinite_size(self) -> int:
+        """That of the matrices in its last two axes, if they must be positive semidefinite."""
+        return 0
+
+    @property
+    def entry_interval(self) -> tuple[Any, Any]:
+        """Of the real numbers [*shape, 1 or 2] in its entries, for all instances."""
+        return self.interval
+
+    def least_along(self, gradient: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """A bound [B] below gradient·x, for the points of its set between these ends."""
+        return np.where(gradient == 0, 0.0, gradient * np.where(gradient > 0, low, high)).sum(1)
+
     # Its chart.
 
     def factor(self, z: Tensor) -> Tensor:
@@ -208,6 +226,12 @@ class Variable:
     def to_chart(self, x: Tensor, size: Tensor) -> Tensor:
         """`size` [B] is that of z."""
         return self.encode(x)
+
+    def chart_point(self, coordinates: Tensor) -> Tensor:
+        return coordinates
+
+    def coordinates_at(self, z: Tensor) -> Tensor:
+        return z
 
     @property
     def interval(self) -> tuple[float, float]:

@@ -46,7 +46,7 @@ class Complex(Variable):
     """
 
     is_bounded = False
-    can_vanish = can_shrink = has_linear_chart = True
+    can_vanish = can_shrink = has_linear_chart = is_convex = True
 
     def decode(self, coordinates: Tensor) -> Tensor:
         return torch.complex(*coordinates.unbind(-1))
@@ -90,7 +90,7 @@ class Real(Variable):
     """
 
     is_complex, parts, spread = False, 1, _ANGLE_SPREAD
-    can_vanish = has_linear_chart = True
+    can_vanish = has_linear_chart = is_convex = True
 
     def __init__(self, *axes: Axis, low: float | str | None = None, high: float | str | None = None) -> None:
         super().__init__(*axes)
@@ -179,6 +179,12 @@ class Real(Variable):
 
     def to_chart(self, x: Tensor, size: Tensor) -> Tensor:
         return x
+
+    def chart_point(self, coordinates: Tensor) -> Tensor:
+        return self.decode(coordinates)
+
+    def coordinates_at(self, z: Tensor) -> Tensor:
+        return self.encode(z)
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -275,7 +281,7 @@ class Covariance(Variable):
     """
 
     is_bounded, chart_name = False, "F·Fᴴ"
-    can_vanish = can_shrink = is_power = has_linear_chart = True
+    can_vanish = can_shrink = is_power = has_linear_chart = is_convex = True
 
     def __init__(self, *axes: Axis) -> None:
         if not axes:
@@ -337,6 +343,21 @@ class Covariance(Variable):
 
     def descend(self, x: np.ndarray, gradient: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _loops().in_cone(x, gradient, gain, self.shape[-1])
+
+    @property
+    def semidefinite_size(self) -> int:
+        return self.shape[-1]
+
+    @property
+    def entry_interval(self) -> tuple[Any, Any]:
+        return np.where(np.eye(self.shape[-1])[..., None] * (1, 0), 0.0, -math.inf), math.inf
+
+    def least_along(self, gradient: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The least eigenvalue of each gradient G, times the largest trace."""
+        shape = len(gradient), -1, *self.shape[-2:]
+        slopes = np.nan_to_num(gradient).view(complex).reshape(shape)
+        least = np.linalg.eigvalsh(slopes + slopes.conj().swapaxes(2, 3))[..., 0] / 2
+        return np.where(least < 0, least * high[:, ::2].reshape(shape).trace(0, 2, 3), 0.0).sum(1)
 
     def factor(self, z: Tensor) -> Tensor:
         return as_complex(z)

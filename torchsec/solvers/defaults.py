@@ -1,5 +1,7 @@
 """The default solvers: the fastest ways that we know to the best value."""
 
+import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +14,7 @@ from torchsec.core.result import Result
 from torchsec.core.status import Status
 from torchsec.core.transforms import uncompiled
 from torchsec.modelling import Program
-from torchsec.modelling.search import ProgramSearch
+from torchsec.modelling.convex_search import ProvingSearch
 from torchsec.problems import (
     AFRelay,
     ArtificialNoiseWiretap,
@@ -104,7 +106,7 @@ class QuasiNewton(Compiled):
         RisWiretap: RisSearch,
         ArtificialNoiseWiretap: NoiseSearch,
         SecureDownlink: DownlinkSearch,
-        Program: ProgramSearch,
+        Program: ProvingSearch,
     }
 
     starts: int | None = option(_STARTS, at_least_one)
@@ -122,7 +124,8 @@ class QuasiNewton(Compiled):
         if result.constraints is not None and (result.status == Status.NOT_FOUND).any():
             causes = "; ".join(result.missed()) or _UNNAMED_MISS
             warn(f"no feasible solution was found: {causes}", SearchWarning)
-        return result
+        is_unknown = result.bound is not None and (result.bound == math.inf * (-1 if problem.minimise else 1)).all()
+        return dataclasses.replace(result, bound=None) if is_unknown else result
 
 
 @with_options

@@ -10,7 +10,7 @@ from torchsec.kernels.interior_point import CONVERGED, MAX_STEPS, STALLED
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
 from torchsec.kernels.numbers import WIDTH, lane
 from torchsec.kernels.plan import DISCRETE_CANDIDATES, LEVEL_PENALTIES, Plan
-from torchsec.kernels.statement import calibration, candidates, effort, loss, polishing, preconditioner, repairs
+from torchsec.kernels.statement import calibration, candidates, effort, grid, loss, polishing, preconditioner, repairs
 from torchsec.kernels.statement.effort import Effort
 from torchsec.kernels.statement.layout import Layout, Schedule
 from torchsec.kernels.statement.model import Model
@@ -64,9 +64,11 @@ class StatementSearch(NamedTuple):
         self.run_first_starts(task.schedule)
         if task.schedule.generations:
             self.run_generations(task.schedule, task.patience)
+        self.search_grids(task.schedule.grid_rounds)
         if task.schedule.has_levels and not task.schedule.is_resumed:
             self.choose_levels()
         answer.report[SCREENING_STEPS] = loss.state.counts.steps + loss.mode.restoring_steps
+        loss.mode.passes_left = task.schedule.polishing_passes
         self.polish(answer)
 
     def advance(self, parents: int, count: int, steps: float) -> None:
@@ -84,6 +86,20 @@ class StatementSearch(NamedTuple):
             if count == WIDTH and not (effort.disagreement(loss) > 0 and effort.are_moving(loss)):
                 return
             self.advance(min(count, WIDTH), min(count, WIDTH), tuning.later_steps[k])
+
+    def search_grids(self, rounds: int) -> None:
+        """In each round, copies of the best get their rugged variables moved, and all take local steps."""
+        loss, tuning, pool, idle = self.model.loss, self.model.loss.tuning, self.model.loss.state.pool, 0
+        for _ in range(rounds):
+            before = pool.losses[0]
+            for k in range(len(tuning.back_offs)):
+                copy(pool.ranked[WIDTH - 1 - k], pool.ranked[0])
+                grid.search(loss, pool.ranked[WIDTH - 1 - k], tuning.back_offs[k])
+            for k in range(len(tuning.grid_steps)):
+                self.advance(WIDTH, WIDTH, tuning.grid_steps[k])
+            idle = 0 if pool.losses[0] < before - tuning.same_optimum / 3 * abs(before) else idle + 1
+            if idle == tuning.idle_grid_rounds:
+                return
 
     def run_generations(self, schedule: Schedule, patience: float) -> None:
         loss, tuning = self.model.loss, self.model.loss.tuning
@@ -150,7 +166,8 @@ class StatementSearch(NamedTuple):
                 report[STATUS] = _NOT_FOUND if not is_found else _FEASIBLE if is_discrete else status
                 self.write(answer)
             has_drifted = status == STALLED or least_loss > expected + tuning.drifted * abs(expected)
-            if least_violation <= FEASIBILITY_TOLERANCE and not (has_drifted and status != MAX_STEPS):
+            is_settled = least_violation <= FEASIBILITY_TOLERANCE and not (has_drifted and status != MAX_STEPS)
+            if is_settled or loss.mode.passes_left <= 0:
                 break
 
     def write(self, answer: Answer) -> None:

@@ -28,6 +28,8 @@ class Variables(NamedTuple):
     switches: np.ndarray
     # Whether it is one covariance beside other unbounded variables, as artificial noise is.
     is_secondary: np.ndarray
+    # Whether it is real, lies in an interval, and turns a phase.
+    is_rugged: np.ndarray
 
 
 class Constraints(NamedTuple):
@@ -54,6 +56,7 @@ class Layout(NamedTuple):
     # [2, n]: the two slices that each coordinate lies in, numbered through all variables. Slice 0 stands for none.
     slices: np.ndarray
     slice_count: int
+    angles: np.ndarray  # the slots of the phasors' arguments
 
 
 class Schedule(NamedTuple):
@@ -64,3 +67,7 @@ class Schedule(NamedTuple):
     generations: int
     generation_size: int
     has_levels: bool
+    # The most rounds in which rugged variables are searched over a grid.
+    grid_rounds: int
+    # Polishing ends after so many passes over the tape, so that the second-order method can take over.
+    polishing_passes: int

@@ -1,5 +1,6 @@
 """A statement as the model that `lagrangian.py` asks for."""
 
+import math
 from typing import Any, NamedTuple
 
 from torchsec.kernels import lagrangian
@@ -83,18 +84,21 @@ class Model(NamedTuple):
         candidate.unclipped_steps = where(mask, unclipped_steps, candidate.unclipped_steps)
         candidate.sharpness = where(mask, tuning.first_sharpness, candidate.sharpness)
 
-    def place_given_starts(self, points: View, first: int) -> None:
-        """Those from number `first` on take the place of random points."""
-        loss = self.loss
+    def place_given_starts(self, points: View, first: int) -> Any:
+        """Those from number `first` on replace random points, but for entries of NaN. Returns the lanes that they fill."""
+        loss, is_whole = self.loss, lane_numbers() + first < len(self.starts)
         for k in range(max(min(len(self.starts) - first, WIDTH), 0)):
             for v in range(len(loss.sizes)):
                 own, slots = loss.of_variable(points, v), loss.of_variable(loss.layout.coordinates, v)
                 is_continuous = loss.layout.variables.levels[v] == 0
                 for i in range(len(own)):
                     given = self.starts[first + k, slots[i] - loss.machine.tape.first_varying]
-                    own[i] = where(
-                        lane_numbers() == k, given + loss.tuning.start_noise * own[i] * is_continuous, own[i]
-                    )
+                    if math.isnan(given):
+                        is_whole = is_whole & ~(lane_numbers() == k)
+                        continue
+                    noise = loss.tuning.start_noise * own[i] * is_continuous
+                    own[i] = where(lane_numbers() == k, given + noise, own[i])
+        return is_whole
 
     def restart(self, draws: View, mask: Any, first: int, is_further: bool) -> None:
         """`first` is the number of the first lane's start, among those that are given."""
@@ -104,13 +108,13 @@ class Model(NamedTuple):
         if not (is_further or len(self.starts) or mode.starts_feasible):
             is_reduced = candidates.drop_one(loss, fresh, lane_numbers() - (WIDTH - tuning.reduced_starts))
             loss.candidate.is_reduced = where(is_reduced, 1.0, 0.0)
-        self.place_given_starts(fresh, first)
+        is_given = self.place_given_starts(fresh, first)
         for i in range(len(fresh)):
             state.y[i] = where(mask, fresh[i], state.y[i])
         for j in range(len(state.multipliers)):
             state.multipliers[j] = where(mask, 0.0, state.multipliers[j])
             loss.penalty_discounts[j] = where(mask, 0.0, loss.penalty_discounts[j])
-        self.reset(mask, where(lane_numbers() + first >= len(self.starts), choice(draws, 1), 1.0))
+        self.reset(mask, where(is_given, 1.0, choice(draws, 1)))
         if mode.starts_feasible:
             allowed = tuning.floor_start_violation if mode.zero_attracts else tuning.start_violation
             self.restore(mask, tuning.start_restoring_steps, allowed)

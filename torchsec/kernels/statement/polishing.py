@@ -249,14 +249,15 @@ def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
             if has_multipliers
             else plan.gradient_tol / 10
         )
-        last_step = min(steps + tuning.most_inner_steps, plan.max_steps)
+        last_step = min(steps + min(tuning.most_inner_steps, max(loss.mode.passes_left, 1)), plan.max_steps)
         while True:
             if age >= oldest:
                 _prepare(loss, work, gradient)
-                age = 0
+                age, loss.mode.passes_left = 0, loss.mode.passes_left - len(work.reciprocals) // WIDTH
             taken, gradient, is_stuck = _descend(loss, work, min(oldest - age, last_step - steps), tol)
             steps, age = min(steps + max(taken, 1), plan.max_steps), oldest if is_stuck else age + taken
-            if not gradient > tol or is_stuck or steps >= last_step:
+            loss.mode.passes_left -= max(taken, 1)
+            if not gradient > tol or is_stuck or steps >= last_step or loss.mode.passes_left <= 0:
                 break
         last_gap, last_error, last_merit, merit = gap, error, merit, lane(outer_step.end(loss), 0)
         gap, error = lane(loss.candidate.gap, 0), lane(state.errors.multipliers, 0)
@@ -268,6 +269,8 @@ def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
         if is_settled and _raise_penalty(loss, gap, last_gap, error, last_error, plan.drift_tol):
             age, is_gaining = oldest, True
         idle = 0 if is_gaining or abs(merit - last_merit) > plan.drift_tol * abs(merit) else idle + 1
-        if steps >= plan.max_steps or idle >= tuning.idle_outer_steps or not gradient < math.inf or is_hopeless:
-            return MAX_STEPS if steps >= plan.max_steps else STALLED, steps
+        if steps >= plan.max_steps or loss.mode.passes_left <= 0:
+            return MAX_STEPS, steps
+        if idle >= tuning.idle_outer_steps or not gradient < math.inf or is_hopeless:
+            return STALLED, steps
         loss.mode.is_current = True

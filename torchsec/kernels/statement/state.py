@@ -29,6 +29,8 @@ class Mode:
     # Whether the first starts have needed many outer steps.
     is_slow: bool
     restoring_steps: int
+    grid_shift: float
+    passes_left: int
 
 
 class Candidate:

@@ -126,7 +126,7 @@ class Tuning:
     short_tape: int = 2000
     most_generations: int = 60
     least_generations: int = 4
-    oscillating_generations: int = 20
+    oscillating_generations: int = 18
     oscillating_later_steps: int = 2
     # A slice counts as off below this share of the mean power. A factor's columns are first made orthogonal, by so
     # many sweeps of Jacobi's rotations.
@@ -137,6 +137,18 @@ class Tuning:
     on_weight: float = 0.2
     draws_none: float = 0.1
     drops_none: float = 0.2
+
+    # Grids for rugged variables, after the generations.
+
+    # A grid has so many points for each turn of the fastest phase, up to the second number.
+    points_per_turn: float = 4.0
+    most_grid_points: float = 1024.0
+    # The rounds end early after the second number without a gain.
+    grid_rounds: int = 12
+    idle_grid_rounds: int = 2
+    # Each round moves a copy of the best for each of these factors on its beams, and then takes these steps.
+    back_offs: tuple[float, ...] = (0.01, 0.03, 0.1)
+    grid_steps: tuple[int, ...] = (10, 10, 10)
 
     # When to stop. As shares of the best value: two values are one optimum; a start is wholly apart from the best; and
     # another optimum is near enough to suggest better ones.
@@ -175,6 +187,11 @@ class Tuning:
     # The next best is tried where one ends infeasible, stalls, or loses this share of what it seemed to reach.
     attempts: int = 3
     drifted: float = 0.1
+    # The second-order method takes over after so many passes over the tape. With a path and more
+    # coordinates than the last number, it does so all but at once.
+    polishing_passes: int = 1000
+    path_passes: int = 30
+    long_path: int = 128
     # A dense Hessian is formed up to this many coordinates. It serves for so many steps for each of those.
     most_dense: int = 640
     hessian_age: float = 0.2

@@ -17,9 +17,10 @@ from torchsec.core.linalg import diagonal, safe_sqrt
 from torchsec.core.tree import spread
 from torchsec.kernels.primitives import AFFINE
 from torchsec.modelling import operations
-from torchsec.modelling.analysis import Analysis, field_ranges, joined, joint_curvature
+from torchsec.modelling.analysis import Analysis, field_ranges, joined
 from torchsec.modelling.budgets import budgets_of, has_only_budgets, is_written_as_zero, shares_within, totals_of
 from torchsec.modelling.caching import cached
+from torchsec.modelling.curvature import Curvatures, joint_curvature
 from torchsec.modelling.graph import Graph, Node, Value, call, sources_of
 from torchsec.modelling.instance import VARIABLE, example, examples, tracing
 from torchsec.modelling.operations import as_complex, as_real_pairs
@@ -201,7 +202,8 @@ class Decomposition:
             self.is_curved[matrices.entries] = may_help[matrices.logarithms].any()
 
     def _convexity(self, analysis: Analysis, powers: Sequence[np.ndarray]) -> Tensor:
-        curvatures, signs = [analysis.curvatures([name]) for name in self.cut.varying - self.cut.inexact.keys()], []
+        names, signs = self.cut.varying - self.cut.inexact.keys(), []
+        curvatures = [Curvatures(analysis, [name]).of_slots for name in names]
         for term, slots in zip(self.cut.terms, powers, strict=True):
             if term in self.cut.logarithms and operations.of(self.cut.logarithms[term]).inverts:
                 slots = slots[..., 0].diagonal(0, -2, -1)

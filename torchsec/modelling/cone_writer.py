@@ -1,0 +1,181 @@
+"""Writing the convex and concave functions of a statement as cones, whose rows are affine in the variables.
+
+Each such *atom* becomes a variable, which a cone keeps on the side that the optimum presses towards.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache, reduce
+
+import numpy as np
+
+from torchsec.convex.cones import Cones
+from torchsec.kernels import primitives
+from torchsec.kernels.primitives import AFFINE, CONCAVE
+from torchsec.kernels.sparse.functions import PRODUCT
+from torchsec.kernels.tape import ONE, ZERO
+from torchsec.modelling.analysis import joined
+from torchsec.modelling.convexity import Convexity
+from torchsec.modelling.curvature import Sum
+from torchsec.modelling.terms import Writer, linear
+
+
+class ConeWriter:
+    """Its methods take and give slots. Those that add a cone are what the entries of `kernels/primitives.py` call.
+
+    Attributes:
+        variables: the slots of the variables that it has added.
+        kinks: for each kink's slot, the rows whose multipliers give its weights.
+    """
+
+    one = ONE
+
+    def __init__(self, convexity: Convexity, writer: Writer) -> None:
+        self.convexity, self.curvatures, self.writer = convexity, convexity.curvatures, writer
+        writer.steps(convexity.analysis, without=list(convexity.atoms))
+        self.variables, self.kinks, self._waiting = list[int](), dict[int, np.ndarray](), list[int]()
+        self._choices = {
+            slot: arguments
+            for step in convexity.analysis.steps
+            if step.primitive is primitives.SELECT
+            for slot, arguments in zip(step.outputs[:, 0], step.arguments, strict=True)
+        }
+        self._nonnegative, self._second_order, self._semidefinite = (list[np.ndarray]() for _ in range(3))
+        self._exponential, self._power, self._exponents = list[np.ndarray](), list[np.ndarray](), list[float]()
+        self.affine, self._product = cache(self._affine), cache(self._multiplied)
+
+    def finish(self) -> tuple[np.ndarray, Cones]:
+        """The slots of all rows, and their cones."""
+        while self._waiting:
+            step, element = self.convexity.atoms[slot := self._waiting.pop()]
+            assert step.primitive.cone
+            step.primitive.cone(self, slot, *step.arguments[element])
+        sizes = [math.isqrt(2 * len(x)) for x in self._semidefinite]
+        counts = len(joined(self._nonnegative)), list(map(len, self._second_order)), sizes, len(self._exponential)
+        rows = self._nonnegative + self._second_order + self._semidefinite + self._exponential + self._power
+        return joined(rows), Cones(0, *counts, self._exponents)
+
+    # Affine expressions.
+
+    def _affine(self, slot: int) -> int:
+        """What stands for a slot of the statement, and is that slot wherever the cones are tight."""
+        if slot >= self.convexity.analysis.size or self.curvatures.of_slots[slot] == AFFINE:
+            return slot
+        if slot in self._choices:
+            choice = np.array([[self.affine(x) for x in self._choices[slot]]])
+            return self.writer.add([1], *self.writer.function(primitives.SELECT, choice))[0]
+        if slot in self.curvatures.sums:
+            return self._collected(self.curvatures.terms(slot), self.curvatures.of_slots[slot])
+        self.variables.append(slot)
+        self._waiting.append(slot)
+        return slot
+
+    def _collected(self, terms: Sum, sign: float) -> int:
+        """All squares in a sum share one cone."""
+        bases = self.curvatures.bases
+        is_curved = {term: bases[term[0]] >= 0 and self.curvatures.of_slots[term[0]] != AFFINE for term in terms}
+        squares = {(bases[term[0]], *term[1:]): sign * x for term, x in terms.items() if is_curved[term]}
+        rest = [(x, self.affine(term[0]), self._product(term[1:])) for term, x in terms.items() if not is_curved[term]]
+        if squares:
+            self.squares_at_most(self._amplitudes(squares), total := self.variable(), ONE)
+            rest.append((sign, total, ONE))
+        weights, a, b = map(np.array, zip(*rest, strict=True))
+        return self.writer.add([1], (weights, PRODUCT, a, b))[0]
+
+    def _multiplied(self, factors: tuple[int, ...]) -> int:
+        return reduce(lambda a, b: self.writer.add([1], (1, PRODUCT, a, b))[0], factors) if factors else ONE
+
+    def _amplitudes(self, squares: Sum) -> np.ndarray:
+        """√cₖ·zₖ."""
+        shape, factors = [len(squares)], np.array([self._product(term[1:]) for term in squares])
+        weights = self.writer.add(shape, linear(np.array(list(squares.values())), factors))
+        roots = self.writer.add(shape, (1, primitives.SQRT, weights, ZERO))
+        return self.writer.add(shape, (1, PRODUCT, roots, np.array([self.affine(term[0]) for term in squares])))
+
+    def _rows(self, *rows: Sequence[tuple[float, int]]) -> np.ndarray:
+        """A new slot for each of these sums of equal length."""
+        weights, slots = np.array([[(x, self.affine(slot)) for x, slot in row] for row in rows]).T
+        return self.writer.add([len(rows)], linear(weights.T, slots.T.astype(int)))
+
+    def _copies(self, *slots: int) -> np.ndarray:
+        return self._rows(*([(1, x)] for x in slots))
+
+    def variable(self) -> int:
+        self.variables.append(self.writer.new([1])[0])
+        return self.variables[-1]
+
+    def sum(self, *slots: int) -> int:
+        return self._rows([(1, x) for x in slots])[0]
+
+    def difference(self, a: int, b: int) -> int:
+        return self._rows([(1, a), (-1, b)])[0]
+
+    # Cones.
+
+    def nonnegative(self, rows: np.ndarray) -> np.ndarray:
+        self._nonnegative.append(rows)
+        return rows
+
+    def at_most(self, a: int, b: int) -> np.ndarray:
+        return self.nonnegative(self._rows([(1, b), (-1, a)]))
+
+    def norm_at_most(self, entries: Sequence[int] | np.ndarray, t: int) -> np.ndarray:
+        self._second_order.append(self._copies(t, *entries))
+        return self._second_order[-1]
+
+    def squares_at_most(self, entries: Sequence[int] | np.ndarray, a: int, b: int) -> None:
+        """‖z‖² ≤ a·b."""
+        mean, half_difference = self._rows([(0.5, a), (0.5, b)], [(0.5, a), (-0.5, b)])
+        self.norm_at_most([half_difference, *entries], mean)
+
+    def exp_at_most(self, x: int, y: int) -> int:
+        self._exponential.append(self._copies(x, ONE, y))
+        return y
+
+    def semidefinite(self, pairs: np.ndarray) -> None:
+        """A Hermitian matrix [n, n, 2] of affine slots, as the real one [[Re, −Im], [Im, Re]]."""
+        (real, imaginary), ones = np.moveaxis(pairs, -1, 0), np.ones(pairs.shape[:2])
+        slots, signs = np.block([[real, imaginary], [imaginary, real]]), np.block([[ones, -ones], [ones, ones]])
+        i, j = np.triu_indices(len(slots))
+        weights = signs[i, j] * np.where(i == j, 1, math.sqrt(2))
+        self._semidefinite.append(self.writer.add(i.shape, linear(weights, slots[i, j])))
+
+    # Atoms.
+
+    def kink(self, y: int, *rows: np.ndarray) -> None:
+        self.kinks[y] = joined(rows)
+
+    def root(self, y: int, x: int) -> None:
+        if self.curvatures.of_slots[y] == CONCAVE:
+            self.squares_at_most([y], x, ONE)
+        else:
+            self.norm_at_most(self._amplitudes(self.curvatures.as_squares(x) or {}), y)
+
+    def quotient(self, y: int, a: int, b: int) -> None:
+        sign, is_constant = self.curvatures.signs[b], self.curvatures.is_constant[a]
+        squares = {(ONE, a): self.curvatures.signs[a]} if is_constant else self.curvatures.as_squares(a) or {}
+        self.squares_at_most(self._amplitudes(squares), *self._rows([(self.curvatures.of_slots[y], y)], [(sign, b)]))
+
+    def power(self, y: int, x: int, exponent: int) -> None:
+        """By the cone aᵅ·b¹⁻ᵅ ≥ |c|."""
+        p = float(self.convexity.analysis.ranges[0][exponent])
+        rows, share = ((y, ONE, x), 1 / p) if p > 1 else ((x, ONE, y), p) if p > 0 else ((y, x, ONE), 1 / (1 - p))
+        self._power.append(self._copies(*rows))
+        self._exponents.append(share)
+
+    def log_determinant(self, y: int, entries: Sequence[int]) -> None:
+        """ln det M ≥ Σ ln Zᵢᵢ, for a lower triangle Z with a real diagonal and [[M, Z], [Zᴴ, diag Z]] semidefinite."""
+        size = math.isqrt(len(entries) // 2)
+        triangle, block = np.full((size, size, 2), ZERO), np.full((2 * size, 2 * size, 2), ZERO)
+        for i, j in zip(*np.tril_indices(size), strict=True):
+            triangle[i, j] = self.variable(), self.variable() if i > j else ZERO
+        diagonal = triangle[..., 0].diagonal()
+        block[:size] = np.concatenate([np.reshape(entries, (size, size, 2)), triangle], 1)
+        block[size:, :size, 0] = triangle[..., 0].T
+        block[size:, :size, 1] = self.writer.add([size, size], linear(-1, triangle[..., 1].T))
+        block[range(size, 2 * size), range(size, 2 * size), 0] = diagonal
+        self.semidefinite(block)
+        logarithms = [self.variable() for _ in diagonal]
+        for logarithm, pivot in zip(logarithms, diagonal, strict=True):
+            self.exp_at_most(logarithm, pivot)
+        self.at_most(y, self.sum(*logarithms))

@@ -1,0 +1,117 @@
+"""The proof that a statement is a convex problem."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchsec.kernels import primitives
+from torchsec.kernels.primitives import AFFINE, CONCAVE
+from torchsec.modelling.analysis import Analysis, Step, field_ranges
+from torchsec.modelling.caching import cached
+from torchsec.modelling.curvature import Curvatures
+from torchsec.modelling.determinants import DefiniteMatrices, PositiveDeterminants
+from torchsec.modelling.formulation import Formulation
+from torchsec.modelling.instance import VARIABLE, tracing
+from torchsec.modelling.statement import Traced
+
+
+class Convexity:
+    """Of a statement in its own variables, where some of its inputs are not negative.
+
+    Attributes:
+        atoms: for each slot of a convex or concave function, its step and its element there.
+    """
+
+    def __init__(self, formulation: Formulation, problem: Any, nonnegative: frozenset[str]) -> None:
+        self.formulation, variables = formulation, formulation.variables(problem)
+        ranges = field_ranges(problem) | dict.fromkeys(nonnegative, (0.0, np.inf))
+        ranges |= {VARIABLE + name: x.entry_interval for name, x in variables.items()}
+        graph, names = formulation.statement.graph, [VARIABLE + name for name in variables]
+        with tracing(torch.device("cpu")):
+            self.analysis = Analysis(graph, names, ranges, None, formulation.kinks, PositiveDeterminants)
+        self.atoms: dict[int, tuple[Step, int]] = {}
+        self.is_proven = self._has_only_cones() and self._follows_the_rules(problem.minimise)
+        matrices = self.analysis.lowering.matrices * self.is_proven
+        self.matrices = [DefiniteMatrices(self.analysis, x, list(variables.values())) for x in matrices]
+        self.is_proven &= all(x.is_possible for x in self.matrices)
+
+    @staticmethod
+    @cached(lambda formulation, problem, nonnegative: (formulation, problem.minimise, nonnegative))
+    def of(formulation: Formulation, problem: Any, nonnegative: frozenset[str]) -> "Convexity | None":
+        if not all(x.is_convex for x in formulation.variables(problem).values()):
+            return None
+        return found if (found := Convexity(formulation, problem, nonnegative)).is_proven else None
+
+    def _has_only_cones(self) -> bool:
+        """Whether each function of a variable is linear or has a cone. Most statements fail this quick test."""
+        analysis = self.analysis
+        is_constant = analysis.degrees(dict.fromkeys(analysis.variables, 1)).polynomial == 0
+        for step in analysis.steps:
+            (primitive, outputs, arguments), slots = step, step.outputs[:, 0]
+            is_linear = analysis.fact(primitive.curvature, step, slots.shape, is_constant[arguments]) == AFFINE
+            is_left = analysis.is_computed[slots] & ~is_linear
+            if is_left.any() and (
+                primitive.cone is None or (primitive.inverts and is_constant[outputs[is_left]].any())
+            ):
+                return False
+            self.atoms.update((slots[e], (step, e)) for e in np.flatnonzero(is_left & ~is_constant[slots]))
+        return True
+
+    def _follows_the_rules(self, minimise: bool) -> bool:
+        self.curvatures = Curvatures(self.analysis, self.analysis.variables, compounds=True)
+        (objective, used, limit), senses = (
+            (self.curvatures.of_slots[x] for x in self.analysis.sides),
+            self.formulation.constraints.senses,
+        )
+        is_convex = (np.r_[objective * (2 * minimise - 1), senses * used, -senses * limit] >= 0).all()
+        return bool(is_convex) and not self._masks_a_domain()
+
+    def _masks_a_domain(self) -> bool:
+        """A cone keeps the argument of a logarithm or a root in its domain, even in an entry that a mask hides."""
+        analysis, (low, _) = self.analysis, self.analysis.ranges
+        is_limited = np.zeros(analysis.size, bool)
+        for step in analysis.steps:
+            primitive, outputs, arguments = step
+            if primitive is primitives.SELECT and is_limited[arguments].any():
+                return True
+            is_concave = (self.curvatures.of_slots[outputs[:, 0]] == CONCAVE) & bool(primitive.cone)
+            has_domain = is_concave & (low[arguments[:, 0]] < 0) & (primitive is not primitives.MINIMUM)
+            is_limited[outputs.T] = (has_domain & (not primitive.inverts)) | is_limited[arguments].any(1)
+        return False
+
+    def holds(self, traced: Traced, problem: Any) -> np.ndarray:
+        """For each instance, whether its matrices are semidefinite."""
+        found = np.ones(len(problem), bool)
+        for matrices in self.matrices:
+            for rows in matrices.map.chunks(len(problem)):
+                found[rows] &= matrices.hold(traced, problem[rows])
+        return found
+
+
+def signed_inputs(traced: Traced, problem: Any) -> dict[str, torch.Tensor]:
+    """The real inputs that may be negative."""
+    given = {name: x for name, x in problem.stated_fields().items() if problem.fields[name].may_be_negative}
+    given |= {VARIABLE + name: x for name, x in problem.held().items()} | traced.captured
+    inputs = traced.statement.graph.inputs
+    return {name: x for name, x in given.items() if name in inputs and not inputs[name].dtype.is_complex}
+
+
+def may_be_convex(formulation: Formulation, traced: Traced, problem: Any) -> bool:
+    return Convexity.of(formulation, problem, frozenset(signed_inputs(traced, problem))) is not None
+
+
+def convex_instances(formulation: Formulation, traced: Traced, problem: Any) -> list[tuple[Convexity, np.ndarray]]:
+    """Each proof that holds for some of a flat batch, with their rows."""
+    signed = {} if Convexity.of(formulation, problem, frozenset()) else signed_inputs(traced, problem)
+    is_nonnegative, found = np.ones((len(problem), len(signed)), bool), []
+    for column, (name, x) in zip(is_nonnegative.T, signed.items(), strict=True):
+        column[:] = (x >= 0).reshape(1 if name in traced.captured else len(problem), -1).all(1).numpy()
+    patterns, labels = np.unique(is_nonnegative, axis=0, return_inverse=True)
+    for label, pattern in enumerate(patterns):
+        names = frozenset(name for name, holds in zip(signed, pattern, strict=True) if holds)
+        if convexity := Convexity.of(formulation, problem, names):
+            rows = np.flatnonzero(labels == label)
+            rows = rows[convexity.holds(traced, problem[torch.from_numpy(rows)])] if convexity.matrices else rows
+            found += [(convexity, rows)] * bool(len(rows))
+    return found

@@ -1,0 +1,76 @@
+"""Searches that contain other searches, and so never end below them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.core.errors import InputError, collected_warnings
+from torchsec.core.method import Outcome
+from torchsec.core.origin import is_ours
+from torchsec.core.status import Status
+from torchsec.core.tree import detach, put, rows_of, take
+from torchsec.kernels.batch import WIDTH
+from torchsec.modelling.acceptance import is_improved
+
+# A variable is indispensable if no more than this share of a positive value is left without it.
+_NOTHING_LEFT = 0.01
+
+
+def _best(problem: Any, outcome: Any, rows: Tensor, other: Any, tol: float) -> Outcome:
+    before = take(outcome, rows)
+    other = other._replace(inner_iterations=other.inner_iterations + before.inner_iterations)
+    better = rows_of(is_improved(problem, detach(other), detach(before), tol))
+    return put(outcome, rows[better], take(other, better))
+
+
+def start_counts(starts: int) -> list[int | None]:
+    """The searches that make up one with so many starts. Each list begins with all shorter ones. None is the default."""
+    doubled = [WIDTH << k for k in range(1, (-(-starts // WIDTH) - 1).bit_length() + 1)]
+    return [1, *[WIDTH] * (starts > 1), *[None] * (starts > WIDTH), *doubled]
+
+
+def with_more_starts(problem: Any, starts: int, tol: float, run: Callable[[int | None], Outcome]) -> Outcome:
+    """The largest search comes first, so that its refusal for want of memory does too."""
+    counts, rows = start_counts(starts), torch.arange(len(problem), device=problem.device)
+    outcome = run(counts.pop())
+    for count in counts:
+        outcome = _best(problem, outcome, rows, run(count), tol)
+    return outcome
+
+
+def optional_variables(problem: Any) -> list[str]:
+    """The streams that could be left out. The search is known to find such optima in a shipped problem."""
+    names = [name for name, x in problem.free_variables().items() if x.is_complex and x.can_shrink]
+    return names if len(names) > 1 and not is_ours(type(problem)) else []
+
+
+def has_rival_optima(search: Any, screening_steps: Any) -> Any:
+    """Where the first starts did not agree at once."""
+    return screening_steps > sum(search.tuning.first_steps)
+
+
+def with_special_cases(search: Any, problem: Any, outcome: Any) -> Outcome:
+    """Each optional variable is held at zero, and the search goes on from any better answer that this gives."""
+    for name in optional_variables(problem):
+        with torch.no_grad():
+            without = problem._value(outcome.solution._replace(**{name: 0 * getattr(outcome.solution, name)}))
+            is_needed = (outcome.value > 0) & ~(without.abs() > _NOTHING_LEFT * outcome.value) & (not problem.minimise)
+        if not len(rows := rows_of(has_rival_optima(search, outcome.inner_iterations) & ~is_needed)):
+            continue
+        try:
+            with collected_warnings():
+                held = search.resumed(starts=search.starts).run(problem[rows].holding(**{name: 0}), None)
+        except InputError:
+            # The statement is undefined without it.
+            continue
+        if len(better := rows_of(is_improved(problem, detach(held), detach(take(outcome, rows)), search.tol))):
+            rows, held = rows[better], take(held, better)
+            outcome = _best(
+                problem, outcome, rows, held._replace(status=held.status.clamp(min=Status.STALLED)), search.tol
+            )
+            outcome = _best(
+                problem, outcome, rows, search.resumed().run(problem[rows], detach(held.solution)), search.tol
+            )
+    return outcome
