@@ -41,7 +41,7 @@ class Program(Protocol):
         """The Hessian of f + λ·c, plus Jᵀ·diag(weights)·J."""
 
     def factor(self, diagonal: np.ndarray, damping: float) -> bool:
-        """With a diagonal added, and this share of a matrix that makes it semidefinite. Returns whether it is definite."""
+        """Adds a diagonal, and this share of what makes it semidefinite. Returns whether it is then definite."""
 
     def solve(self, right: np.ndarray) -> np.ndarray: ...
 

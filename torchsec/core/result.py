@@ -61,7 +61,8 @@ class Result(Generic[SolutionT]):
     Attributes:
         solution: the problem's own NamedTuple.
         value: the objective at `solution`. Where no feasible solution was found, it is infinitely bad.
-        bound: a proven bound on the optimum, or None where the solver proves none. It carries no gradient.
+        bound: a proven bound on the optimum, or None if the solver proves none. It is infinite for an instance
+            without one, and carries no gradient.
         status: a `Status` code.
         iterations: the number of steps taken.
         history: the iterates, if the solver ran with `history=True`. They carry no gradient.
@@ -96,12 +97,14 @@ class Result(Generic[SolutionT]):
             rows.append(("value", f"mean {values.mean():.6g}{among}, from {values.min():.4g} to {values.max():.4g}"))
         elif len(values):
             rows.append(("value", f"{values[0]:.6g}"))
-        if self.gap is not None and len(values):
-            rows.append(("gap", f"at most {self.gap[is_solved].max():.2g} to a proven bound"))
+        if self.gap is not None and len(gaps := self.gap[is_solved & self.gap.isfinite()]):
+            among = f", for {len(gaps):,} of them" * (len(gaps) < len(values))
+            rows.append(("gap", f"at most {gaps.max():.2g} to a proven bound{among}"))
         rows.append(("status", ", ".join(f"{x:,} {status.name}" for status, x in self.status_counts().items())))
         parts = self.solution._asdict().items()  # type: ignore[attr-defined]
         rows.append(("solution", ", ".join(f"{name} {axes_text(x.shape)}".strip() for name, x in parts)))
         rows += [("missed", sentence) for sentence in self.missed()]
+        rows += [(status.name, status.message) for status in self.status_counts() if status > Status.FEASIBLE]
         return "\n".join([f"Result for {count:,} instance{'s' * (count != 1)}", *aligned(rows, 2)])
 
     @property
@@ -118,7 +121,11 @@ class Result(Generic[SolutionT]):
         """A sentence for each constraint that the instances without a feasible solution miss, and by how much."""
         if self.constraints is None:
             return []
-        layout, unsolved = self.constraints.layout, self.status.flatten() == Status.NOT_FOUND
+        layout, unsolved = (
+            self.constraints.layout,
+            (self.status == Status.NOT_FOUND) | (self.status == Status.INFEASIBLE),
+        )
+        unsolved = unsolved.flatten()
         slack, limit = (
             x.reshape(len(unsolved), x.shape[-1])[unsolved] for x in (self.constraints.slack(), self.constraints.limit)
         )

@@ -26,11 +26,17 @@ class Status(IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "The solution is feasible, and its gap or residual is within tol.",
-    Status.FEASIBLE: "The solution is feasible. This solver makes no claim that it is optimal.",
+    Status.FEASIBLE: (
+        "The solution is feasible, with no claim that it is optimal. A baseline, a model and a search over discrete "
+        "values make none. Otherwise the objective is flat here, so give init=, or a variable needs a bound."
+    ),
     Status.MAX_STEPS: "The steps ran out before tol was met. Raise max_steps, or use the default solver.",
-    Status.STALLED: "Progress stopped before tol was met. Loosen tol, or give the input in double precision.",
-    Status.INFEASIBLE: "No solution can meet the constraints. Lower the target.",
-    Status.NOT_FOUND: "This solver found no feasible solution, though one may exist. Use the default solver.",
+    Status.STALLED: "Progress stopped before tol was met. Loosen tol, raise starts, or use double precision.",
+    Status.INFEASIBLE: "No solution can meet the constraints. Lower a floor, or raise a budget.",
+    Status.NOT_FOUND: (
+        "No feasible solution was found, though one may exist. Use the default solver, with more starts or a feasible "
+        "init=, or ease the constraints that were missed."
+    ),
     Status.NUMERICAL_ERROR: "The arithmetic overflowed or failed. Check the scale of the channels and the noise.",
     Status.VIOLATED: "This baseline ignores a constraint, and its solution breaks it. Use the default solver.",
 }

@@ -231,7 +231,7 @@ class Analysis:
         return rises, falls
 
     def costs(self, minimise: bool, senses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each slot of a statement, whether its rise may hurt the objective or a constraint, and whether it may help."""
+        """For each slot, whether its rise may hurt a statement's objective or a constraint, and whether it may help."""
         sides, signs = joined(self.sides), np.r_[2 * minimise - 1, senses, -senses]
         (rises, falls), (lifts, lowers) = (self.slopes(sides[x]) for x in (signs > 0, signs < 0))
         return rises | lowers, falls | lifts

@@ -153,7 +153,7 @@ class ConeWriter:
 
     def quotient(self, y: int, a: int, b: int) -> None:
         sign, is_constant = self.curvatures.signs[b], self.curvatures.is_constant[a]
-        squares = {(ONE, a): self.curvatures.signs[a]} if is_constant else self.curvatures.as_squares(a) or {}
+        squares: Sum = {(ONE, a): self.curvatures.signs[a]} if is_constant else self.curvatures.as_squares(a) or {}
         self.squares_at_most(self._amplitudes(squares), *self._rows([(self.curvatures.of_slots[y], y)], [(sign, b)]))
 
     def power(self, y: int, x: int, exponent: int) -> None:

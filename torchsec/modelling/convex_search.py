@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -25,92 +26,85 @@ from torchsec.modelling.statement import Traced, by_statement, trace
 _CHEAP_WORK, _MOST_WORK = 3e7, 1e10
 
 
-def _without_bound(problem: Any, outcome: Any) -> Outcome:
-    return outcome._replace(bound=torch.full_like(outcome.value, -math.inf if problem.minimise else math.inf))
+def _worst(problem: Any) -> float:
+    return math.inf if problem.minimise else -math.inf
 
 
 class ProvingSearch(ProgramSearch):
     """Its `bound` is infinite for an instance that is not proven convex."""
 
-    def _may_prove(self, problem: Any) -> bool:
-        """Whether a statement among these instances may be convex."""
-        if not self._wants_kernel() or problem.device.type != "cpu":
-            return False
-        formulation = Formulation.of((traced := trace(problem)).statement, problem)
-        return bool(traced.statement.pinned) or self._may_be_convex(formulation, traced, problem)
-
-    def _may_be_convex(self, formulation: Formulation, traced: Traced, problem: Any) -> bool:
+    def _may_be_convex(self, traced: Traced, problem: Any) -> bool:
+        formulation = Formulation.of(traced.statement, problem)
         return self.compilation(formulation, problem) is not None and may_be_convex(formulation, traced, problem)
 
-    def has_more_to_do(self, formulation: Formulation, traced: Traced, problem: Any) -> bool:
-        return super().has_more_to_do(formulation, traced, problem) or may_be_convex(formulation, traced, problem)
+    def _proofs(self, traced: Traced, problem: Any) -> list[tuple["ConvexSearch", Tensor]]:
+        """A search for each group of rows that one proof covers."""
+        found = convex_instances(Formulation.of(traced.statement, problem), traced, problem)
+        return [(ConvexSearch(**vars(self) | {"convexity": x, "starts": 1}), rows) for x, rows in found]
+
+    def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
+        if not self._may_be_convex(traced := trace(problem), problem):
+            return super().run_plainly(problem, progress)
+        proofs = self._proofs(traced, flat := problem.flatten().in_double())
+        return proofs[0][0].run_plainly(problem, progress) if proofs and len(proofs[0][1]) == len(flat) else None
 
     def run(self, problem: Any, start: Any) -> Outcome:
         plain, host = ProgramSearch(**vars(self)), self._on_host(problem)
-        if not self._may_prove(host):
+        # Where the instances have graphs of their own, any of those may be convex.
+        if not ((traced := trace(host)).statement.pinned or self._may_be_convex(traced, host)):
             return plain.run(problem, start)
 
         def alike(traced: Traced, part: Any, first: Any) -> Outcome:
-            formulation = Formulation.of(traced.statement, part)
-            proofs = (
-                convex_instances(formulation, traced, part) if self._may_be_convex(formulation, traced, part) else []
-            )
-            groups = [torch.from_numpy(rows) for _, rows in proofs]
-            outcomes = [
-                ConvexSearch(**vars(self) | {"convexity": convexity, "starts": 1 if first is None else None}).solve(
-                    traced, part[rows], take(first, rows)
-                )
-                for (convexity, _), rows in zip(proofs, groups, strict=True)
-            ]
-            if len(rest := rows_of(~torch.isin(torch.arange(len(part)), torch.cat([*groups, torch.zeros(0)])))):
-                outcomes.append(_without_bound(part, plain.run(part[rest], take(first, rest))))
-            return take(concatenate(outcomes), torch.cat([*groups, rest]).argsort())
+            proofs = self._proofs(traced, part) if self._may_be_convex(traced, part) else []
+            outcomes = [search.solve(traced, part[rows], take(first, rows)) for search, rows in proofs]
+            proven = torch.cat([torch.zeros(0, dtype=torch.long, device=part.device), *(rows for _, rows in proofs)])
+            if len(rest := rows_of(proven.bincount(minlength=len(part)) == 0)):
+                outcome: Any = plain.run(part[rest], take(first, rest))
+                outcomes.append(outcome._replace(bound=torch.full_like(outcome.value, -_worst(part))))
+            return take(concatenate(outcomes), torch.cat([proven, rest]).argsort())
 
         return moved(by_statement(alike, host, moved(start, host.device)), problem.device)
 
 
 class ConvexSearch(ProgramSearch):
-    """For instances that share one proof of convexity."""
+    """For instances that share one proof of convexity. It ends once the gap is within the allowance of `CONVERGED`."""
 
     convexity: Convexity
-    finishes = False
+    finishes = is_local = False
 
     def bound(self, traced: Traced, problem: Any, optimum: Optimum, solution: Any) -> Tensor | None:
         from torchsec.modelling.tangent_bound import TangentBound
 
         least = TangentBound.of(self.convexity, problem).at(traced, problem, optimum, solution)
-        return torch.from_numpy(least if problem.minimise else -least)
+        return torch.from_numpy(least if problem.minimise else -least).view(problem.batch_shape)
 
-    def _is_proven(self, outcome: Any) -> Tensor:
-        gap, is_feasible = (outcome.value.detach() - outcome.bound).abs(), outcome.status <= Status.STALLED
-        return (is_feasible & (gap <= allowance(self.tol) * outcome.value.detach().abs())) | (
-            outcome.status == Status.INFEASIBLE
-        )
+    def _is_optimal(self, outcome: Any) -> Tensor:
+        value = outcome.value.detach()
+        return (outcome.status <= Status.STALLED) & ((value - outcome.bound).abs() <= allowance(self.tol) * value.abs())
+
+    def _is_unsolved(self, outcome: Any) -> Tensor:
+        return (outcome.status > Status.FEASIBLE) & (outcome.status != Status.INFEASIBLE) & ~self._is_optimal(outcome)
+
+    def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
+        if (outcome := super().run_plainly(problem, progress)) is not None:
+            cast(Tensor, outcome.value).masked_fill_(~self._is_optimal(outcome), math.nan)
+        return outcome
 
     def solve(self, traced: Traced, problem: Any, start: Any) -> Outcome:
-        outcome: Any = self.search(problem, start)
-        if (is_proven := self._is_proven(outcome)).all():
-            return outcome._replace(status=outcome.status.masked_fill(is_proven, Status.CONVERGED))
-        from torchsec.modelling.cone_form import ConeForm
+        outcome: Any = (self if start is None else self.resumed()).search(problem, start)
+        if not (is_optimal := self._is_optimal(outcome)).all():
+            from torchsec.modelling.cone_form import ConeForm
 
-        def by_cones(part: Any, before: Any) -> Outcome:
-            return self._by_cones(traced, part, before)
-
-        def by_newton(part: Any, before: Any) -> Outcome:
-            return self.resumed(finishes=True).search(part, detach(before.solution))
-
-        def is_open(outcome: Any) -> Tensor:
-            return (outcome.status > Status.FEASIBLE) & ~self._is_proven(outcome)
-
-        cones = ConeForm.of(self.convexity, problem, False).cones
-        work = sum((size * (size + 1) / 2) ** 3 for size in cones.semidefinite)
-        if work <= _CHEAP_WORK:
-            outcome = self._retried(problem, outcome, ~is_proven, by_cones)
-        outcome = self._retried(problem, outcome, is_open(outcome) & outcome.value.isfinite(), by_newton)
-        if _CHEAP_WORK < work <= _MOST_WORK:
-            outcome = self._retried(problem, outcome, is_open(outcome), by_cones)
-        is_optimal = self._is_proven(outcome) & (outcome.status != Status.INFEASIBLE)
-        return outcome._replace(status=outcome.status.masked_fill(is_optimal, Status.CONVERGED))
+            cones, by_cones = ConeForm.of(self.convexity, problem, False).cones, partial(self._by_cones, traced)
+            work = sum((size * (size + 1) / 2) ** 3 for size in cones.semidefinite)
+            if work <= _CHEAP_WORK:
+                outcome = self._retried(problem, outcome, ~is_optimal, by_cones)
+            outcome = self._retried(
+                problem, outcome, self._is_unsolved(outcome) & outcome.value.isfinite(), self._by_newton
+            )
+            if _CHEAP_WORK < work <= _MOST_WORK:
+                outcome = self._retried(problem, outcome, self._is_unsolved(outcome), by_cones)
+        return outcome._replace(status=outcome.status.masked_fill(self._is_optimal(outcome), Status.CONVERGED))
 
     def _retried(self, problem: Any, outcome: Any, is_chosen: Tensor, method: Callable[[Any, Any], Any]) -> Outcome:
         """The better answer and the tighter bound."""
@@ -118,29 +112,23 @@ class ConvexSearch(ProgramSearch):
             return outcome
         rest = method(problem[rows], before := take(outcome, rows))
         rest = rest._replace(iterations=before.iterations, inner_iterations=before.inner_iterations)
-        is_better = is_improved(problem, detach(rest), detach(before), self.tol) | (
-            rest.status == Status.INFEASIBLE
-        ) & (before.status > Status.STALLED)
-        bound = (torch.fmax if problem.minimise else torch.fmin)(
-            before.bound, rest.bound.where(is_better | (rest.status != Status.INFEASIBLE), math.nan)
-        )
+        is_better = is_improved(problem, detach(rest), detach(before), self.tol) | (rest.status == Status.INFEASIBLE)
+        bound = (torch.fmax if problem.minimise else torch.fmin)(before.bound, rest.bound)
         return put(outcome, rows, select(is_better, rest, before)._replace(bound=bound))
 
+    def _by_newton(self, problem: Any, before: Any) -> Outcome:
+        return self.resumed(finishes=True).search(problem, detach(before.solution))
+
     def _by_cones(self, traced: Traced, problem: Any, before: Any) -> Outcome:
-        """Where there is no solution, the least violation may prove that nothing is feasible."""
+        """Where no feasible point is known, a bound on the least violation may prove that there is none."""
         outcome: Any = self._solved(traced, problem, None)
-        if len(rows := rows_of((outcome.status > Status.STALLED) & (before.status > Status.STALLED))):
-            limits = before.constraints.limit[rows].abs()
-            nearest: Any = self._solved(
-                traced, problem[rows], limits.where((limits > 0) & limits.isfinite(), 1.0).numpy()
-            )
-            worst = math.inf if problem.minimise else -math.inf
-            is_refuted = nearest.bound * math.copysign(1, worst) > FEASIBILITY_TOLERANCE
-            nearest = nearest._replace(
-                status=torch.full_like(rows, Status.INFEASIBLE), bound=torch.full_like(nearest.bound, worst)
-            )
-            outcome = put(outcome, rows[is_refuted], take(nearest, rows_of(is_refuted)))
-        return outcome
+        if not len(rows := rows_of((outcome.status > Status.STALLED) & (before.status > Status.STALLED))):
+            return outcome
+        limits, worst = before.constraints.limit[rows].abs(), _worst(problem)
+        nearest: Any = self._solved(traced, problem[rows], limits.where((limits > 0) & limits.isfinite(), 1.0).numpy())
+        refuted = rows_of(nearest.bound * math.copysign(1, worst) > FEASIBILITY_TOLERANCE)
+        status, bound = torch.full_like(rows, Status.INFEASIBLE), torch.full_like(nearest.bound, worst)
+        return put(outcome, rows[refuted], take(nearest._replace(status=status, bound=bound), refuted))
 
     def _solved(self, traced: Traced, problem: Any, units: np.ndarray | None) -> Outcome:
         from torchsec.modelling.cone_form import ConeForm
@@ -161,7 +149,7 @@ class ConvexSearch(ProgramSearch):
             status = torch.where(is_solved & is_feasible & value.isfinite(), Status.CONVERGED, Status.NOT_FOUND)
             sizes = y.new_tensor([math.sqrt(x.width) * x.is_bounded for x in variables.values()])
             scales, duals = sizes.where(sizes > 0, formulation.norms(y)), map(torch.from_numpy, (multipliers, weights))
-            optimum = Optimum(y, value, used, limit, *duals, scales, status, 0 * status, 0 * status)
+            optimum = Optimum._make([y, value, used, limit, *duals, scales, status, 0 * status, 0 * status])
             optimum, solution = accepted(self.resumed(), formulation, traced, problem, optimum)
         bound = torch.from_numpy(np.fmax(least, -np.inf)) * (1 if problem.minimise else -1)
         return self.reported(formulation, traced, problem, optimum, solution, None)._replace(bound=bound)

@@ -1,9 +1,11 @@
 """The proof that a statement is a convex problem."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsec.kernels import primitives
 from torchsec.kernels.primitives import AFFINE, CONCAVE
@@ -32,7 +34,7 @@ class Convexity:
             self.analysis = Analysis(graph, names, ranges, None, formulation.kinks, PositiveDeterminants)
         self.atoms: dict[int, tuple[Step, int]] = {}
         self.is_proven = self._has_only_cones() and self._follows_the_rules(problem.minimise)
-        matrices = self.analysis.lowering.matrices * self.is_proven
+        matrices = cast(PositiveDeterminants, self.analysis.lowering).matrices * self.is_proven
         self.matrices = [DefiniteMatrices(self.analysis, x, list(variables.values())) for x in matrices]
         self.is_proven &= all(x.is_possible for x in self.matrices)
 
@@ -55,7 +57,7 @@ class Convexity:
                 primitive.cone is None or (primitive.inverts and is_constant[outputs[is_left]].any())
             ):
                 return False
-            self.atoms.update((slots[e], (step, e)) for e in np.flatnonzero(is_left & ~is_constant[slots]))
+            self.atoms.update((slots[e], (step, int(e))) for e in np.flatnonzero(is_left & ~is_constant[slots]))
         return True
 
     def _follows_the_rules(self, minimise: bool) -> bool:
@@ -89,7 +91,7 @@ class Convexity:
         return found
 
 
-def signed_inputs(traced: Traced, problem: Any) -> dict[str, torch.Tensor]:
+def signed_inputs(traced: Traced, problem: Any) -> dict[str, Tensor]:
     """The real inputs that may be negative."""
     given = {name: x for name, x in problem.stated_fields().items() if problem.fields[name].may_be_negative}
     given |= {VARIABLE + name: x for name, x in problem.held().items()} | traced.captured
@@ -101,17 +103,23 @@ def may_be_convex(formulation: Formulation, traced: Traced, problem: Any) -> boo
     return Convexity.of(formulation, problem, frozenset(signed_inputs(traced, problem))) is not None
 
 
-def convex_instances(formulation: Formulation, traced: Traced, problem: Any) -> list[tuple[Convexity, np.ndarray]]:
-    """Each proof that holds for some of a flat batch, with their rows."""
-    signed = {} if Convexity.of(formulation, problem, frozenset()) else signed_inputs(traced, problem)
-    is_nonnegative, found = np.ones((len(problem), len(signed)), bool), []
+def _by_signs(formulation: Formulation, traced: Traced, problem: Any) -> Iterator[tuple[Convexity | None, np.ndarray]]:
+    """For each set of inputs that some instances have no negative entry in, the proof and their rows."""
+    if convexity := Convexity.of(formulation, problem, frozenset()):
+        yield convexity, np.arange(len(problem))
+        return
+    signed = signed_inputs(traced, problem)
+    is_nonnegative = np.ones((len(problem), len(signed)), bool)
     for column, (name, x) in zip(is_nonnegative.T, signed.items(), strict=True):
         column[:] = (x >= 0).reshape(1 if name in traced.captured else len(problem), -1).all(1).numpy()
     patterns, labels = np.unique(is_nonnegative, axis=0, return_inverse=True)
     for label, pattern in enumerate(patterns):
         names = frozenset(name for name, holds in zip(signed, pattern, strict=True) if holds)
-        if convexity := Convexity.of(formulation, problem, names):
-            rows = np.flatnonzero(labels == label)
-            rows = rows[convexity.holds(traced, problem[torch.from_numpy(rows)])] if convexity.matrices else rows
-            found += [(convexity, rows)] * bool(len(rows))
-    return found
+        yield Convexity.of(formulation, problem, names), np.flatnonzero(labels == label)
+
+
+def convex_instances(formulation: Formulation, traced: Traced, problem: Any) -> list[tuple[Convexity, Tensor]]:
+    """Each proof that holds for some of a flat batch, with their rows."""
+    proofs = [(x, torch.from_numpy(rows)) for x, rows in _by_signs(formulation, traced, problem) if x]
+    checked = [(x, rows[x.holds(traced, problem[rows])] if x.matrices else rows) for x, rows in proofs]
+    return [(x, rows) for x, rows in checked if len(rows)]

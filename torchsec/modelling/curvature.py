@@ -54,7 +54,7 @@ class Curvatures:
 
     def as_squares(self, slot: int) -> Sum | None:
         """If it is Σ cₖ·zₖ² with constants cₖ that are not negative, the terms cₖ·zₖ."""
-        found = {}
+        found: Sum = {}
         for (first, *factors), weight in self.terms(slot).items():
             term = (ONE, first, *factors) if self.is_constant[first] else (self.bases[first], *factors)
             if term[0] < 0 or not (self.of_slots[first] >= 0 and weight * self.signs[list(term[1:])].prod() > 0):

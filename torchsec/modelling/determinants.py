@@ -97,7 +97,7 @@ class DefiniteMatrices:
         holds = _is_semidefinite(offsets.view(complex).reshape(len(entries), *self.shape[:-1]))
         for own, places, shape in self.blocks:
             slopes = np.zeros((len(entries), *shape))
-            slopes[:, *places] = entries[:, own]
+            np.moveaxis(slopes, 0, -1)[places] = entries[:, own].T
             in_real, in_imaginary = np.moveaxis(slopes.view(complex)[..., 0], 4, 0)
             choi = in_real + in_real.swapaxes(2, 3) - 1j * (in_imaginary - in_imaginary.swapaxes(2, 3))
             holds &= _is_semidefinite(choi.swapaxes(3, 4).reshape(len(entries), shape[0], shape[1] * shape[4], -1))

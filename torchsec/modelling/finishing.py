@@ -53,7 +53,7 @@ class Finisher:
         """The best of several attempts, for the instances that are open."""
         self.optimum, self.solution, self.is_open = optimum, solution, is_open.clone()
         if self.pattern and (ended := self._attempt(self._interior_point)):
-            # Where both methods stop at about the same violation, that is the least, and other starts would find it too.
+            # Where both methods stop at about the same violation, that is the least, and other starts won't help.
             rows, found = ended
             before = take(optimum, rows)
             ratios = _violations(self.formulation, found) / _violations(self.formulation, before)

@@ -101,8 +101,14 @@ def with_gradients(
         answer = with_gradient_of(optimum.value, value(problem)), tree_map(with_gradient_of, solution, moving(problem))
     else:
         answer = attach_when_needed(optimum.value, value, problem), attach_when_needed(solution, moving, problem)
-    if doubtful := int(((optimum.status == Status.MAX_STEPS) | (optimum.status == Status.STALLED)).sum()):
-        message = f"{doubtful} of {len(is_solved)} instances did not converge, so their gradients are not an optimum's"
-        for tensor in filter(lambda x: x.requires_grad, leaves(answer)):
-            tensor.register_hook(lambda _: warn(message, GradientWarning))
+    is_doubtful = (optimum.status == Status.MAX_STEPS) | (optimum.status == Status.STALLED)
+
+    def warn_of_doubt(gradient: Tensor) -> None:
+        """An instance whose answer a later search has replaced gets a gradient of zero."""
+        if count := int(gradient.reshape(len(gradient), -1).any(1)[is_doubtful].sum()):
+            message = f"{count} of {len(is_solved)} instances did not converge, so their gradients are not an optimum's"
+            warn(message, GradientWarning)
+
+    for tensor in filter(lambda x: x.requires_grad, leaves(answer) if is_doubtful.any() else ()):
+        tensor.register_hook(warn_of_doubt)
     return answer

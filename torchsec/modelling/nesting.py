@@ -12,6 +12,7 @@ from torchsec.core.origin import is_ours
 from torchsec.core.status import Status
 from torchsec.core.tree import detach, put, rows_of, take
 from torchsec.kernels.batch import WIDTH
+from torchsec.kernels.method import SCREENING_STEPS, VALUE, Answer
 from torchsec.modelling.acceptance import is_improved
 
 # A variable is indispensable if no more than this share of a positive value is left without it.
@@ -25,17 +26,32 @@ def _best(problem: Any, outcome: Any, rows: Tensor, other: Any, tol: float) -> O
     return put(outcome, rows[better], take(other, better))
 
 
-def start_counts(starts: int) -> list[int | None]:
-    """The searches that make up one with so many starts. Each list begins with all shorter ones. None is the default."""
+def start_counts(starts: int | None) -> list[int | None]:
+    """The searches that make up one with so many starts. Each list holds all shorter ones. None is the default."""
+    if starts is None:
+        return [None]
     doubled = [WIDTH << k for k in range(1, (-(-starts // WIDTH) - 1).bit_length() + 1)]
     return [1, *[WIDTH] * (starts > 1), *[None] * (starts > WIDTH), *doubled]
 
 
-def with_more_starts(problem: Any, starts: int, tol: float, run: Callable[[int | None], Outcome]) -> Outcome:
+def best_answer(problem: Any, answers: list[Answer], tol: float) -> Answer:
+    """Of the kernel's answers, in the first one's arrays."""
+    best = answers[0]
+    for other in answers[1:]:
+        values = best.report[:, VALUE]
+        gains = (values - other.report[:, VALUE]) * (1 if problem.minimise else -1)
+        is_better, steps = gains > 10 * tol * abs(values), (best.report + other.report)[:, SCREENING_STEPS]
+        for kept, new in zip((*best.solution, *best[1:]), (*other.solution, *other[1:]), strict=True):
+            kept[is_better] = new[is_better]
+        best.report[:, SCREENING_STEPS] = steps
+    return best
+
+
+def with_more_starts(problem: Any, starts: int | None, tol: float, run: Callable[[int | None], Outcome]) -> Outcome:
     """The largest search comes first, so that its refusal for want of memory does too."""
     counts, rows = start_counts(starts), torch.arange(len(problem), device=problem.device)
     outcome = run(counts.pop())
-    for count in counts:
+    for count in reversed(counts):
         outcome = _best(problem, outcome, rows, run(count), tol)
     return outcome
 

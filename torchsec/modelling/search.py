@@ -17,7 +17,7 @@ from torchsec.core.spectral import eigenvalues
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import concatenate, detach, moved, needs_gradient, put, rows_of, spread, take
 from torchsec.kernels import batch
-from torchsec.kernels.method import SCREENING_STEPS, STATUS
+from torchsec.kernels.method import SCREENING_STEPS, STATUS, Answer
 from torchsec.kernels.statement.tuning import TUNING
 from torchsec.modelling import diagnosis, nesting, torch_search
 from torchsec.modelling.acceptance import accepted, examined, exceeds_zero_limit, is_improved
@@ -66,9 +66,10 @@ class ProgramSearch(Method):
     tuning = TUNING
     # A statement is refused as unbounded only if all its instances are, and not just those that are searched again.
     sees_whole_batch = True
-    # Whether the kernel stops early for the second-order method, whether that may try other starts, and whether it runs.
-    hands_over = starts_afresh = True
-    finishes = True
+    # Whether the second-order method runs, whether the kernel stops early for it, and whether it may try other starts.
+    finishes = hands_over = starts_afresh = True
+    # Whether it has no bound to tell it that a higher rank or a special case would gain nothing.
+    is_local = True
     calls_autograd = honours_held = True
 
     def for_problem(self, problem: Any) -> Method:
@@ -81,6 +82,9 @@ class ProgramSearch(Method):
     def resumed(self, **changes: Any) -> "ProgramSearch":
         """For going on from the answers to some of the instances."""
         return type(self)(**vars(self) | {"starts": None, "sees_whole_batch": False} | changes)
+
+    def with_starts(self, count: int | None) -> "ProgramSearch":
+        return self if count == self.starts else type(self)(**vars(self) | {"starts": count})
 
     def _wants_kernel(self) -> bool:
         return self.backend != "torch" and self.steps is None and not self.history
@@ -134,52 +138,54 @@ class ProgramSearch(Method):
         size = sum(formulation.widths)
         return (problem.value_bytes() + 256 * size) * max(self.starts or 0, 200, size * (size <= TUNING.most_dense))
 
-    def has_more_to_do(self, formulation: Formulation, traced: Traced, problem: Any) -> bool:
-        """Whether `run` does more for every instance than call the kernel once."""
-        is_special = (
-            traced.statement.pinned or offers_starts(problem) or needs_gradient(tuple(traced.captured.values()))
-        )
-        return bool(is_special or (self.starts or 1) > 1 or Places.of(formulation, problem))
-
     def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
         """The kernel's answer in the problem's own batch shape, with the value NaN where `run` has more to do."""
         statement = (traced := trace(problem)).statement
         formulation = Formulation.of(statement, problem)
-        if not is_small(problem, statement.value_bytes):
+        is_special = statement.pinned or offers_starts(problem) or needs_gradient(tuple(traced.captured.values()))
+        if is_special or not is_small(problem, statement.value_bytes):
             return None
-        compilation = self.compilation(formulation, problem)
-        if compilation is None or self.has_more_to_do(formulation, traced, problem):
+        if (compilation := self.compilation(formulation, problem)) is None or compilation.has_long_path:
             return None
-        given, answer = kernel_arguments(self, compilation, traced, problem, None, False)
-        batch.run(given, answer, len(answer.report), progress)
-        points, scales = answer.solution[0], answer.solution[3]
-        is_open = (answer.report[:, STATUS] > Status.FEASIBLE) | formulation.uses_all_columns(points, scales).any(0)
-        is_open |= exceeds_zero_limit(*answer.solution[1].reshape(len(points), 2, -1).swapaxes(0, 1)).any(1)
-        if nesting.optional_variables(problem):
-            is_open |= nesting.has_rival_optima(self, answer.report[:, SCREENING_STEPS])
+        places = Places.of(formulation, problem)
+        starts = places.starts(traced, problem.flatten(), self.seed) if places else None
+        answers, is_open = list[Answer](), np.zeros(problem.batch_shape.numel(), bool)
+        for count in reversed(nesting.start_counts(self.starts)):
+            given, answer = kernel_arguments(self.with_starts(count), compilation, traced, problem, starts, False)
+            batch.run(given, answer, len(is_open), None if answers else progress)
+            answers.append(answer)
+            is_open |= self._is_left_open(formulation, problem, answer)
+        answer = nesting.best_answer(problem, answers, self.tol)
         optimum = optimum_of(formulation, compilation, answer, problem.batch_shape)
         solution = formulation.decode(problem, optimum.coordinates)
         verdicts = examined(self, formulation, traced, problem, optimum, solution).verdicts
         is_open |= (verdicts != Verdict.OPTIMAL) & (answer.report[:, STATUS] == Status.CONVERGED)
         if is_open.any() and diagnosis.without_ceiling(formulation, problem):
             return None
+        bound = self.bound(traced, problem, optimum, solution)
         optimum.value.numpy().reshape(-1)[is_open] = math.nan
-        return _reported(traced, optimum, optimum.value, solution, None)
+        return _reported(traced, optimum, optimum.value, solution, None)._replace(bound=bound)
+
+    def _is_left_open(self, formulation: Formulation, problem: Any, answer: Answer) -> np.ndarray:
+        points, sides, _, scales = answer.solution
+        is_open = answer.report[:, STATUS] > Status.FEASIBLE
+        is_open |= exceeds_zero_limit(*sides.reshape(len(points), 2, -1).swapaxes(0, 1)).any(1)
+        if self.is_local:
+            is_open |= formulation.uses_all_columns(points, scales).any(0)
+        if self.is_local and nesting.optional_variables(problem):
+            is_open |= nesting.has_rival_optima(self, answer.report[:, SCREENING_STEPS])
+        return is_open
 
     def run(self, problem: Any, start: Any) -> Outcome:
         def with_starts(count: int | None) -> Outcome:
-            search = type(self)(**vars(self) | {"starts": count})
-            outcome = search.search(host, first)
+            outcome = (search := self.with_starts(count)).search(host, first)
             return nesting.with_special_cases(search, host, outcome) if first is None else outcome
 
         host = self._on_host(problem)
         first = moved(start, host.device)
         if not self._wants_kernel():
             return self.search(problem, start)
-        outcome = (
-            nesting.with_more_starts(host, self.starts, self.tol, with_starts) if self.starts else with_starts(None)
-        )
-        return moved(outcome, problem.device)
+        return moved(nesting.with_more_starts(host, self.starts, self.tol, with_starts), problem.device)
 
     def search(self, problem: Any, start: Any) -> Outcome:
         """Once, on the problem's device."""

@@ -6,7 +6,9 @@ The code runs again on small examples whenever it is used. If it makes the same 
 import threading
 import traceback
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -98,6 +100,18 @@ class _Cache:
 
 
 _STATEMENTS, _PINNED = _Cache(), _Cache()
+# Each entry also holds its problem, so that the identities in its key stay in use.
+_OF_THIS_CALL = ContextVar[dict[Any, tuple[Traced, Any]] | None]("traced", default=None)
+
+
+@contextmanager
+def traced_once() -> Iterator[None]:
+    """Within one call of a solver the code stays the same, so it need not run again for each part of a batch."""
+    token = _OF_THIS_CALL.set({})
+    try:
+        yield
+    finally:
+        _OF_THIS_CALL.reset(token)
 
 
 def _numbers(names: Collection[str], tensors: Mapping[str, Tensor]) -> tuple[Any, ...]:
@@ -187,8 +201,23 @@ def _own_key(problem: Any) -> Any:
     )
 
 
+def _copy_key(problem: Any) -> Any:
+    """What the parts of a batch share."""
+    fields = tuple((name, problem.is_complex_field(name)) for name in problem.stated_fields())
+    others = vars(problem).keys() - problem.fields.keys() - {"batch_shape", "dtype", "has_complex_channels"}
+    return type(problem), problem.device, fields, *problem.sizes.items(), *((k, id(vars(problem)[k])) for k in others)
+
+
 def trace(problem: Any) -> Traced:
     """The statement of the first instance."""
+    if (known := _OF_THIS_CALL.get()) is None:
+        return _checked_trace(problem)
+    if (key := _copy_key(problem)) not in known or known[key][0].statement.pinned:
+        known[key] = _checked_trace(problem), problem
+    return known[key][0]
+
+
+def _checked_trace(problem: Any) -> Traced:
     if (key := _own_key(problem)) is not None and (found := _STATEMENTS.get(key)) is not None:
         return found
     with tracing(problem.device):

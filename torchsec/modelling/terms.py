@@ -139,7 +139,9 @@ class Constants:
 
     def of(self, traced: Traced, problem: Any) -> np.ndarray:
         """Their values [B, slots]."""
-        return self.tape.read(self.tape.inputs.filled(traced, problem), np.zeros((len(problem), 1, 0))).outputs[:, 0]
+        return self.tape.read(
+            self.tape.inputs.filled(traced, problem), np.zeros((problem.batch_shape.numel(), 1, 0))
+        ).outputs[:, 0]
 
 
 class AffineMap:

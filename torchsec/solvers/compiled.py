@@ -22,6 +22,7 @@ from torchsec.kernels.batch import can_compile
 from torchsec.kernels.method import CompiledMethod
 from torchsec.modelling import Program
 from torchsec.modelling.search import ProgramSearch, continued
+from torchsec.modelling.statement import traced_once
 from torchsec.solvers.base import Iterative, one_of, option, with_options
 
 # The torch path differentiates the kernel's solution only if it stays this near to it, relative to its size.
@@ -95,6 +96,7 @@ class Compiled(Iterative):
             return _in_shape(problem, self._finished(method, problem.flatten(), _flat(problem, outcome)))
 
     @uncompiled
+    @traced_once()
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
         """As `Solver.forward`. A plain call goes straight to the kernel, which checks and values its own answers."""
         is_direct = isinstance(problem, Problem) and init is None and type(self).run is Compiled.run

@@ -1,4 +1,4 @@
-"""The functions of one or two numbers that a term can apply: the elementary ones, and what the other primitives need."""
+"""The functions of one or two numbers that a term can apply: the elementary ones, and what other primitives need."""
 
 from torchsec.kernels import primitives
 from torchsec.kernels.primitives import Primitive

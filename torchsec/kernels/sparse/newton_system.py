@@ -113,7 +113,8 @@ class NewtonSystem:
         places, count = own.pair_of_weight, len(own.first)
         self.curvatures = np.bincount(places[: len(curvatures)], curvatures, count)
         others = np.bincount(places[len(curvatures) :], np.concatenate([on_squares, own.equation_weights]), count)
-        self.exact, self.convexifying = self._product(self.curvatures + others), None
+        self.exact = self._product(self.curvatures + others)
+        self.convexifying: np.ndarray | None = None
 
     def _product(self, weights: np.ndarray) -> np.ndarray:
         own, found = self.pattern, np.empty_like(self.units)
@@ -135,7 +136,7 @@ class NewtonSystem:
         """With this on the variables' diagonal. Returns whether the Hessian is then positive definite."""
         if damping and self.convexifying is None:
             self.convexifying = self._convexifying()
-        self.matrix.data[:] = self.exact + damping * self.convexifying if damping else self.exact
+        self.matrix.data[:] = self.exact if self.convexifying is None else self.exact + damping * self.convexifying
         self.matrix.data[self.diagonal] += self.pivots
         self.matrix.data[self.diagonal[: self.count]] += added
         self.factors.update(self.matrix, upper=True)

@@ -85,7 +85,7 @@ class Model(NamedTuple):
         candidate.sharpness = where(mask, tuning.first_sharpness, candidate.sharpness)
 
     def place_given_starts(self, points: View, first: int) -> Any:
-        """Those from number `first` on replace random points, but for entries of NaN. Returns the lanes that they fill."""
+        """Those from number `first` on replace random points, but for their NaNs. Returns the lanes that they fill."""
         loss, is_whole = self.loss, lane_numbers() + first < len(self.starts)
         for k in range(max(min(len(self.starts) - first, WIDTH), 0)):
             for v in range(len(loss.sizes)):
