@@ -213,14 +213,15 @@ def test_a_branch_on_a_field_is_taken_for_each_instance():
     )
 
 
-def test_a_missed_constraint_is_named_and_never_converged():
+@pytest.mark.parametrize(("backend", "status"), [(None, ts.Status.INFEASIBLE), ("torch", ts.Status.NOT_FOUND)])
+def test_a_missed_constraint_is_named_and_never_converged(backend, status):
     class Demanding(WaterFilling):
         def constraints(self, x):
             return super().constraints(x) | {"floor": at_least(x.p[2], 3.0)}
 
     with pytest.warns(SearchWarning, match="is missed in 1 of 2, by up to"):
-        result = ts.solve(Demanding(gains=[2.0, 1.0, 0.25], power=[2.5, 5.5]))
-    assert result.status.tolist() == [ts.Status.NOT_FOUND, ts.Status.CONVERGED]
+        result = ts.solve(Demanding(gains=[2.0, 1.0, 0.25], power=[2.5, 5.5]), backend=backend)
+    assert result.status.tolist() == [status, ts.Status.CONVERGED]
     close(result.value[1], math.log(8 * 1.75), 1e-6)
     assert result.slack["floor"][0] + result.slack["power"][0] < -0.499
 
@@ -308,7 +309,7 @@ def test_an_offered_start_finds_a_peak_that_random_ones_miss():
         variables = {"p": Real("N", low=0, high=1)}
 
         def objective(self, x):
-            return 2 * (-1e4 * (x.p - self.place).square().sum()).exp() + x.p.mean()
+            return 2 * (-1e4 * (x.p - self.place).tanh().square().sum()).exp() + x.p.mean()
 
     class Guided(Needle):
         def starts(self):
