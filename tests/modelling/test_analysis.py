@@ -1,5 +1,6 @@
 """Whatever the analysis claims is held to numbers, at random points of its ranges."""
 
+import itertools
 import random
 
 import numpy as np
@@ -23,6 +24,7 @@ from torchsec.modelling.surrogate.decomposition import Decomposition
 NAMES, COUNT = ("a", "b", "z", "c"), 20
 RANGES = [(-3.0, 3.0), (0.0, 2.0), (0.3, 4.0), (-2.0, -0.1), (-1.0, 0.0)]
 BARE = ["a.log()", "a.sqrt()", "a.log1p()", "a ** 1.5", "a ** -0.7", "a ** 0.3", "a ** b", "c / a", "1 / a", "a / b"]
+BARE += ["(a**2 + c).sqrt()", "(c * a**2 + b**2).sqrt()", "(a**2 + c) / b", "a**2 / b.sqrt()", "a.exp() / b"]
 OUTER = ["{}", "-({})", "({}).abs() ** 2", "({}).real.exp()", "({}).real.relu().sum() * c", "({}).abs().amax().log1p()"]
 
 
@@ -43,12 +45,17 @@ def check_claims(text, seed):
     ranges = {name: random.Random(f"{seed}{name}{text}").choice(RANGES) for name in NAMES}
     analysis = Analysis(graph := graph_of(text), NAMES[:3], ranges)
     slots, names = analysis.outputs[0].ravel(), NAMES[:3]
+    # A determinant's concavity rests on a test of the instance.
+    is_compound = not any(step.primitive.inverts for step in analysis.steps)
 
     def at(point):
         (value,) = graph.run(point)
         return (torch.view_as_real(value.resolve_conj()) if value.is_complex() else value).flatten().numpy()
 
-    (low, high), curvature = (x[slots] for x in analysis.ranges), Curvatures(analysis, names).of_slots[slots]
+    (low, high), curvature = (
+        (x[slots] for x in analysis.ranges),
+        Curvatures(analysis, names, is_compound).of_slots[slots],
+    )
     polynomial, homogeneous = (x[slots] for x in analysis.degrees(dict.fromkeys(names, 1)))
     rises, falls = analysis.slopes(slots[:1])
     for k in range(COUNT):
@@ -79,7 +86,7 @@ def test_every_claim_holds(text):
 
 
 @pytest.mark.parametrize("primitive", [x for x in PRIMITIVES if x.value], ids=lambda x: x.name)
-def test_an_elementary_function_is_torchs_with_its_derivative(primitive):
+def test_an_elementary_function_is_torchs_with_its_derivatives(primitive):
     function = getattr(torch, primitive.name, lambda a, b: a)
     given = [x.abs().requires_grad_() for x in randn(primitive.value.__code__.co_argcount - 1, 9, real=True)]
     value, arrays = function(*given), [x.detach().numpy() for x in given]
@@ -87,6 +94,10 @@ def test_an_elementary_function_is_torchs_with_its_derivative(primitive):
     slopes = primitive.derivative(np, *arrays, value.detach().numpy())
     for found, wanted in zip(slopes, torch.autograd.grad(value.sum(), given, materialize_grads=True), strict=True):
         close(torch.tensor(found), wanted, 1e-12)
+    hessian = torch.autograd.functional.hessian(lambda *x: function(*x).sum(), tuple(given))
+    seconds = primitive.second(np, *arrays, value.detach().numpy()) if primitive.second else np.zeros((3, 9))
+    for found, (i, j) in zip(seconds, itertools.combinations_with_replacement(range(len(given)), 2), strict=True):
+        close(torch.tensor(found), hessian[i][j].diagonal(), 1e-11)
 
 
 @pytest.mark.parametrize(

@@ -234,7 +234,7 @@ class InteriorPoint:
                 self.violations[-1]
                 > settings.idle_violation * [math.inf, *self.violations][-settings.idle_penalties - 1 :][0]
             ):
-                return Status.NOT_FOUND
+                return Status.NOT_FOUND if self.point.rows.max() > math.sqrt(self.tol) else Status.STALLED
             self.raise_penalties(is_low)
         elif gap <= self.tol and not is_missed.any():
             return Status.CONVERGED

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from torchsec.convex.certificates import dual_bound
 from torchsec.convex.cone_program import ConeProgram, Solution
 from torchsec.convex.cone_scaling import Scaling, badly_scaled, fit_scaling
 from torchsec.convex.cone_solver import solve_each, solve_together
@@ -132,11 +133,11 @@ class ConeBatch:
                 kept[rows] = part
         return whole
 
-    def bounds(self, reach: float) -> Array:
-        """Below each instance's least cost, as in `ConeProgram.bound`. NaN where it was not solved."""
+    def bounds(self) -> Array:
+        """Below each instance's least cost, if that is linear. NaN where it was not solved."""
         found = np.full(len(self.finite), np.nan)
         for rows, program, scaling, solution in self.groups:
-            found[rows] = program.bound(solution, reach) / (scaling.objective if scaling else 1.0)
+            found[rows] = dual_bound(program, solution) / (scaling.objective if scaling else 1.0)
         return found
 
     def gradients(self, in_x: Array, in_y: Array) -> tuple[Array, Array, Array, Array]:

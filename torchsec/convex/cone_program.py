@@ -105,16 +105,6 @@ class ConeProgram(NamedTuple):
             x, v = np.nan_to_num(x + in_x), np.nan_to_num(v + in_v)
         return best, error
 
-    def bound(self, solution: Solution, reach: float) -> Array:
-        """By weak duality, a value below the cost of each feasible point within `reach` times 1 + |x|, [B].
-
-        It holds however rough the solution is, if its y is in the dual cone, as that from `refined` is.
-        """
-        x, y, _ = solution
-        curved, priced = ((m @ u.ravel()).reshape(x.shape) for m, u in ((self.quadratic, x), (self.matrix.T, y)))
-        margins = abs(curved + self.cost + priced) * reach * (1 + abs(x))
-        return np.asarray(-(self.limit * y).sum(1) - (curved * x / 2 + margins).sum(1))
-
     def adjoint(self, solution: Solution, in_x: Array, in_y: Array) -> tuple[Array, Array, Array]:
         """From a loss's gradients in x and y: its gradients in q and b, and the share [B] that they leave unexplained.
 

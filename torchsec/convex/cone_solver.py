@@ -63,7 +63,8 @@ def _row_order(cones: Cones, count: int) -> Array:
     return order
 
 
-def _by_clarabel(one: ConeProgram) -> dict[str, Array] | None:
+def run_clarabel(one: ConeProgram) -> tuple[Any, Solution]:
+    """Its own report, and its last point."""
     cones, limit = one.cones, one.limit[0]
     kinds = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonnegative)]
     kinds += [*map(clarabel.SecondOrderConeT, cones.second_order), *map(clarabel.PSDTriangleConeT, cones.semidefinite)]
@@ -74,12 +75,17 @@ def _by_clarabel(one: ConeProgram) -> dict[str, Array] | None:
         setattr(settings, name, value)
     quadratic, matrix = scipy.sparse.triu(one.quadratic, format="csc"), one.matrix[order].tocsc()
     found = clarabel.DefaultSolver(quadratic, one.cost[0], matrix, limit[order], kinds, settings).solve()
+    back = order.argsort()
+    return found, Solution(np.array([found.x]), np.array([found.z])[:, back], np.array([found.s])[:, back])
+
+
+def _by_clarabel(one: ConeProgram) -> dict[str, Array] | None:
+    found, solution = run_clarabel(one)
     # Clarabel often gives up on our tolerance at a point that is good enough to refine.
     gap = abs(found.obj_val - found.obj_val_dual) / (1 + abs(found.obj_val))
     if "Infeasible" in str(found.status) or not (found.r_prim < 1e-6 and found.r_dual < 1e-6 and gap < 1e-4):
         return None
-    back = order.argsort()
-    return {"x": np.array(found.x), "y": np.array(found.z)[back], "s": np.array(found.s)[back]}
+    return {name: part[0] for name, part in solution._asdict().items()}
 
 
 def _by_scs(one: ConeProgram, steps: int, rough: bool = False, **start: Array) -> dict[str, Array] | None:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsec.core.device import has_room
 from torchsec.core.errors import KernelWarning, warn
 from torchsec.kernels import primitives
 from torchsec.kernels.batch import field_rows
@@ -30,6 +31,8 @@ from torchsec.modelling.schedule import plan_of, schedule_of, tape_reads
 from torchsec.modelling.statement import Traced, TracedProblem, trace
 from torchsec.modelling.variable import Variable
 from torchsec.modelling.verification import Sample
+
+_BYTES_FOR_A_READ = 2000
 
 
 class Optimum(NamedTuple):
@@ -57,6 +60,11 @@ class Compilation(NamedTuple):
     oscillates: bool
     has_long_path: bool
     reads: int
+
+    @property
+    def can_be_analysed(self) -> bool:
+        """Whether there is memory for each of its scalar products, as the second-order method and a proof need."""
+        return has_room(_BYTES_FOR_A_READ * self.reads)
 
 
 def _decoder(formulation: Formulation, problem: Any, size: int) -> Graph:

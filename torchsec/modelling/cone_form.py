@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchsec.convex.certificates import solve_certified
 from torchsec.convex.cone_batch import ConeBatch, Pattern
 from torchsec.kernels.tape import ZERO
 from torchsec.modelling.analysis import joined
@@ -14,10 +15,6 @@ from torchsec.modelling.convexity import Convexity
 from torchsec.modelling.statement import Traced
 from torchsec.modelling.terms import AffineMap, Writer, linear
 
-# A bound allows for its dual point's residual up to so many times the size of the solution. The second number serves
-# the proof that nothing is feasible, where no solution shows the size.
-_REACH, _REACH_OF_REFUTATION = 1e2, 1e6
-
 
 class ConeAnswer(NamedTuple):
     """NaN for an instance that was not solved."""
@@ -25,14 +22,12 @@ class ConeAnswer(NamedTuple):
     points: np.ndarray  # [B, n], the real numbers in the variables' entries
     multipliers: np.ndarray  # [B, C]
     weights: np.ndarray  # [B, kinks]
-    bound: np.ndarray  # [B], below what is minimised
+    bound: np.ndarray  # [B], below what is minimised, and infinite where nothing is feasible
 
 
 class ConeForm:
-    """With `relaxes`, it minimises the largest violation in the objective's place."""
-
-    def __init__(self, convexity: Convexity, problem: Any, relaxes: bool) -> None:
-        analysis, self.formulation, self.relaxes = convexity.analysis, convexity.formulation, relaxes
+    def __init__(self, convexity: Convexity, problem: Any) -> None:
+        analysis, self.formulation = convexity.analysis, convexity.formulation
         writer, (objective, used, limit) = Writer(analysis.size), analysis.sides
         variables = list(self.formulation.variables(problem).values())
         slots = [analysis.inputs[name] for name in analysis.variables]
@@ -42,15 +37,14 @@ class ConeForm:
         free = np.setdiff1d(analysis.point, joined([_mirrored(writer, x) for x in matrices]))
         cones, senses = ConeWriter(convexity, writer), self.formulation.constraints.senses
         # The rows of the constraints come first, and then those of the variables' bounds.
-        slack = cones.variable() if relaxes else ZERO
         sides = (np.array([cones.affine(x) for x in side], int) for side in (limit, used))
-        cones.nonnegative(writer.add(senses.shape, *map(linear, (senses, -senses), sides), linear(1, slack)))
+        cones.nonnegative(writer.add(senses.shape, *map(linear, (senses, -senses), sides)))
         for own, variable in zip(slots, variables, strict=True):
             for sign in (sign for sign, end in ((1, variable.low), (-1, variable.high)) if end is not None):
                 cones.nonnegative(writer.add([own.size], linear(sign, own)))
         for matrix in (x for several in matrices for x in several):
             cones.semidefinite(matrix)
-        loss = slack if relaxes else writer.add([1], linear(2 * problem.minimise - 1, cones.affine(objective[0])))[0]
+        loss = writer.add([1], linear(2 * problem.minimise - 1, cones.affine(objective[0])))[0]
         rows, self.cones = cones.finish()
 
         columns, self.height = np.r_[cones.variables, free].astype(int), len(rows)
@@ -65,9 +59,9 @@ class ConeForm:
         ]
 
     @staticmethod
-    @cached(lambda convexity, problem, relaxes: (convexity, relaxes))
-    def of(convexity: Convexity, problem: Any, relaxes: bool) -> "ConeForm":
-        return ConeForm(convexity, problem, relaxes)
+    @cached(lambda convexity, problem: (convexity,))
+    def of(convexity: Convexity, problem: Any) -> "ConeForm":
+        return ConeForm(convexity, problem)
 
     def _bounds(self, problem: Any) -> np.ndarray:
         """What the rows of the variables' bounds add to ±x, [B, ·]."""
@@ -80,13 +74,11 @@ class ConeForm:
         return np.concatenate(found, 1)
 
     @np.errstate(all="ignore")
-    def solve(self, traced: Traced, problem: Any, units: np.ndarray | None = None) -> ConeAnswer:
-        """`units` [B, C] are those in which the violations count."""
+    def solve(self, traced: Traced, problem: Any, is_thorough: bool) -> ConeAnswer:
+        """The instances together, or else each by itself, which is slower but more exact and can refute it."""
         (rows, columns), entries = (self.map.rows, self.map.columns), self.map.entries(traced, problem)
         count, bounds = len(self.formulation.constraints.senses), self._bounds(problem)
         entries[:, np.flatnonzero(columns == self.width - 1)[count : count + bounds.shape[1]]] += bounds
-        if units is not None:
-            entries[:, (columns == 0) & (rows < count)] = units
         in_cones, in_loss, in_point = rows < self.height, rows == self.height, rows > self.height
         cost = np.zeros((len(problem), self.width))
         cost[:, columns[in_loss]] = entries[:, in_loss]
@@ -95,7 +87,9 @@ class ConeForm:
             Pattern(rows[in_cones], columns[in_cones], (self.height, self.width)),
         )
         batch = ConeBatch(patterns, self.cones, entries[:, :0], cost, entries[:, in_cones])
-        x, y, _ = batch.solve(normalised=False)
+        (x, y, _), bound = (
+            solve_certified(batch.program, batch.finite) if is_thorough else (batch.solve(False), batch.bounds())
+        )
         to_point = Pattern(rows[in_point] - self.height - 1, columns[in_point], (rows.max() - self.height, self.width))
         points = to_point.block_diagonal(entries[:, in_point]) @ np.c_[x, np.ones(len(x))].ravel()
         # A kink in the making of a constant has the number −1.
@@ -103,8 +97,7 @@ class ConeForm:
         for numbers, is_norm, own in self.kinks:
             shares = -y[:, own[1:]] / y[:, own[:1]] if is_norm else y[:, own[:1]] / y[:, own].sum(1, keepdims=True)
             weights[:, np.ravel(numbers)] = shares
-        bound = batch.bounds(_REACH_OF_REFUTATION if self.relaxes else _REACH) + cost[:, -1]
-        return ConeAnswer(points.reshape(len(x), -1), y[:, :count], weights[:, :-1], bound)
+        return ConeAnswer(points.reshape(len(x), -1), y[:, :count], weights[:, :-1], bound + cost[:, -1])
 
 
 def _mirrored(writer: Writer, matrices: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -11,15 +11,17 @@ from torch import Tensor
 
 from torchsec.core.method import Outcome
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
-from torchsec.core.tree import concatenate, detach, moved, put, rows_of, select, take
+from torchsec.core.tree import concatenate, detach, moved, put, rows_of, select, take, tree_map
 from torchsec.modelling.acceptance import accepted, is_improved
 from torchsec.modelling.compiling import Optimum
-from torchsec.modelling.convexity import Convexity, convex_instances, may_be_convex
 from torchsec.modelling.evaluation import unpacked
 from torchsec.modelling.formulation import Formulation, full_ranks
 from torchsec.modelling.optimality import allowance
 from torchsec.modelling.search import ProgramSearch
 from torchsec.modelling.statement import Traced, by_statement, trace
+
+if TYPE_CHECKING:
+    from torchsec.modelling.convexity import Convexity
 
 # A step on semidefinite cones costs the cubes of their numbers of rows. Past the first sum of those, the cone solver
 # gets only what nothing else has solved. Past the second, it gets nothing.
@@ -30,15 +32,25 @@ def _worst(problem: Any) -> float:
     return math.inf if problem.minimise else -math.inf
 
 
+def _part(problem: Any, rows: Tensor) -> Any:
+    return problem if len(rows) == len(problem) else problem[rows]
+
+
 class ProvingSearch(ProgramSearch):
     """Its `bound` is infinite for an instance that is not proven convex."""
 
     def _may_be_convex(self, traced: Traced, problem: Any) -> bool:
         formulation = Formulation.of(traced.statement, problem)
-        return self.compilation(formulation, problem) is not None and may_be_convex(formulation, traced, problem)
+        if self.compilation(formulation, problem) is None:
+            return False
+        from torchsec.modelling.convexity import may_be_convex
+
+        return may_be_convex(formulation, traced, problem)
 
     def _proofs(self, traced: Traced, problem: Any) -> list[tuple["ConvexSearch", Tensor]]:
         """A search for each group of rows that one proof covers."""
+        from torchsec.modelling.convexity import convex_instances
+
         found = convex_instances(Formulation.of(traced.statement, problem), traced, problem)
         return [(ConvexSearch(**vars(self) | {"convexity": x, "starts": 1}), rows) for x, rows in found]
 
@@ -56,10 +68,10 @@ class ProvingSearch(ProgramSearch):
 
         def alike(traced: Traced, part: Any, first: Any) -> Outcome:
             proofs = self._proofs(traced, part) if self._may_be_convex(traced, part) else []
-            outcomes = [search.solve(traced, part[rows], take(first, rows)) for search, rows in proofs]
+            outcomes = [search.solve(traced, _part(part, rows), take(first, rows)) for search, rows in proofs]
             proven = torch.cat([torch.zeros(0, dtype=torch.long, device=part.device), *(rows for _, rows in proofs)])
             if len(rest := rows_of(proven.bincount(minlength=len(part)) == 0)):
-                outcome: Any = plain.run(part[rest], take(first, rest))
+                outcome: Any = plain.run(_part(part, rest), take(first, rest))
                 outcomes.append(outcome._replace(bound=torch.full_like(outcome.value, -_worst(part))))
             return take(concatenate(outcomes), torch.cat([proven, rest]).argsort())
 
@@ -69,7 +81,7 @@ class ProvingSearch(ProgramSearch):
 class ConvexSearch(ProgramSearch):
     """For instances that share one proof of convexity. It ends once the gap is within the allowance of `CONVERGED`."""
 
-    convexity: Convexity
+    convexity: "Convexity"
     finishes = is_local = False
 
     def bound(self, traced: Traced, problem: Any, optimum: Optimum, solution: Any) -> Tensor | None:
@@ -82,8 +94,8 @@ class ConvexSearch(ProgramSearch):
         value = outcome.value.detach()
         return (outcome.status <= Status.STALLED) & ((value - outcome.bound).abs() <= allowance(self.tol) * value.abs())
 
-    def _is_unsolved(self, outcome: Any) -> Tensor:
-        return (outcome.status > Status.FEASIBLE) & (outcome.status != Status.INFEASIBLE) & ~self._is_optimal(outcome)
+    def _is_unsolved(self, problem: Any, outcome: Any) -> Tensor:
+        return (outcome.status > Status.FEASIBLE) & (outcome.bound != _worst(problem)) & ~self._is_optimal(outcome)
 
     def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
         if (outcome := super().run_plainly(problem, progress)) is not None:
@@ -92,19 +104,20 @@ class ConvexSearch(ProgramSearch):
 
     def solve(self, traced: Traced, problem: Any, start: Any) -> Outcome:
         outcome: Any = (self if start is None else self.resumed()).search(problem, start)
-        if not (is_optimal := self._is_optimal(outcome)).all():
+        if not self._is_optimal(outcome).all():
             from torchsec.modelling.cone_form import ConeForm
 
-            cones, by_cones = ConeForm.of(self.convexity, problem, False).cones, partial(self._by_cones, traced)
-            work = sum((size * (size + 1) / 2) ** 3 for size in cones.semidefinite)
+            work = sum((k * (k + 1) / 2) ** 3 for k in ConeForm.of(self.convexity, problem).cones.semidefinite)
+            together, thoroughly = (partial(self._by_cones, traced, x) for x in (False, True))
             if work <= _CHEAP_WORK:
-                outcome = self._retried(problem, outcome, ~is_optimal, by_cones)
-            outcome = self._retried(
-                problem, outcome, self._is_unsolved(outcome) & outcome.value.isfinite(), self._by_newton
-            )
-            if _CHEAP_WORK < work <= _MOST_WORK:
-                outcome = self._retried(problem, outcome, self._is_unsolved(outcome), by_cones)
-        return outcome._replace(status=outcome.status.masked_fill(self._is_optimal(outcome), Status.CONVERGED))
+                outcome = self._retried(
+                    problem, outcome, (outcome.status <= Status.STALLED) & ~self._is_optimal(outcome), together
+                )
+                outcome = self._retried(problem, outcome, ~self._is_optimal(outcome), thoroughly)
+            for method in [self._by_newton, *[thoroughly] * (_CHEAP_WORK < work <= _MOST_WORK)]:
+                outcome = self._retried(problem, outcome, self._is_unsolved(problem, outcome), method)
+        status = outcome.status.masked_fill(self._is_optimal(outcome), Status.CONVERGED)
+        return outcome._replace(status=status.masked_fill(outcome.bound == _worst(problem), Status.INFEASIBLE))
 
     def _retried(self, problem: Any, outcome: Any, is_chosen: Tensor, method: Callable[[Any, Any], Any]) -> Outcome:
         """The better answer and the tighter bound."""
@@ -112,34 +125,25 @@ class ConvexSearch(ProgramSearch):
             return outcome
         rest = method(problem[rows], before := take(outcome, rows))
         rest = rest._replace(iterations=before.iterations, inner_iterations=before.inner_iterations)
-        is_better = is_improved(problem, detach(rest), detach(before), self.tol) | (rest.status == Status.INFEASIBLE)
-        bound = (torch.fmax if problem.minimise else torch.fmin)(before.bound, rest.bound)
-        return put(outcome, rows, select(is_better, rest, before)._replace(bound=bound))
+        kept = select(is_improved(problem, detach(rest), detach(before), self.tol), rest, before)
+        # A point that is feasible within the tolerance counts for more than a proof that none is so exactly.
+        is_void = (rest.bound == _worst(problem)) & (kept.status <= Status.STALLED)
+        bound = (torch.fmax if problem.minimise else torch.fmin)(
+            before.bound, rest.bound.masked_fill(is_void, math.nan)
+        )
+        return put(outcome, rows, kept._replace(bound=bound))
 
     def _by_newton(self, problem: Any, before: Any) -> Outcome:
-        return self.resumed(finishes=True).search(problem, detach(before.solution))
+        start = tree_map(Tensor.nan_to_num, detach(before.solution))
+        return self.resumed(finishes=True).search(problem, start)
 
-    def _by_cones(self, traced: Traced, problem: Any, before: Any) -> Outcome:
-        """Where no feasible point is known, a bound on the least violation may prove that there is none."""
-        outcome: Any = self._solved(traced, problem, None)
-        if not len(rows := rows_of((outcome.status > Status.STALLED) & (before.status > Status.STALLED))):
-            return outcome
-        limits, worst = before.constraints.limit[rows].abs(), _worst(problem)
-        nearest: Any = self._solved(traced, problem[rows], limits.where((limits > 0) & limits.isfinite(), 1.0).numpy())
-        refuted = rows_of(nearest.bound * math.copysign(1, worst) > FEASIBILITY_TOLERANCE)
-        status, bound = torch.full_like(rows, Status.INFEASIBLE), torch.full_like(nearest.bound, worst)
-        return put(outcome, rows[refuted], take(nearest._replace(status=status, bound=bound), refuted))
-
-    def _solved(self, traced: Traced, problem: Any, units: np.ndarray | None) -> Outcome:
+    def _by_cones(self, traced: Traced, is_thorough: bool, problem: Any, before: Any) -> Outcome:
         from torchsec.modelling.cone_form import ConeForm
 
-        form = ConeForm.of(self.convexity, problem, units is not None)
+        form = ConeForm.of(self.convexity, problem)
         formulation = Formulation.of(traced.statement, problem, full_ranks(problem))
         with torch.no_grad():
-            answers = [
-                form.solve(traced, problem[rows], None if units is None else units[rows])
-                for rows in form.map.chunks(len(problem))
-            ]
+            answers = [form.solve(traced, problem[rows], is_thorough) for rows in form.map.chunks(len(problem))]
             points, multipliers, weights, least = (np.concatenate(x) for x in zip(*answers, strict=True))
             variables, is_solved = formulation.variables(problem), torch.from_numpy(np.isfinite(points).all(1))
             parts = zip(variables.items(), unpacked(np.nan_to_num(points), list(variables.values())), strict=True)

@@ -9,13 +9,42 @@ from torch import Tensor
 
 from torchsec.kernels import primitives
 from torchsec.kernels.primitives import AFFINE, CONCAVE
-from torchsec.modelling.analysis import Analysis, Step, field_ranges
+from torchsec.modelling.analysis import Analysis, Step, field_ranges, joined
 from torchsec.modelling.caching import cached
+from torchsec.modelling.compiling import compiled
 from torchsec.modelling.curvature import Curvatures
 from torchsec.modelling.determinants import DefiniteMatrices, PositiveDeterminants
+from torchsec.modelling.evaluation import OnTape, packed
 from torchsec.modelling.formulation import Formulation
-from torchsec.modelling.instance import VARIABLE, tracing
-from torchsec.modelling.statement import Traced
+from torchsec.modelling.instance import VARIABLE, example, tracing
+from torchsec.modelling.statement import Traced, trace
+
+# Past so many reads of the tape, it pays to look for a counterexample first.
+_LONG_TAPE, _CHORDS = 10_000, 8
+
+
+def _has_counterexample(formulation: Formulation, problem: Any, signs: np.ndarray) -> bool:
+    """Whether the midpoint of a chord refutes convexity, on example fields. Those may not suit a determinant."""
+    traced, cpu = trace(problem), torch.device("cpu")
+    with tracing(cpu):
+        one = next(iter(traced.statement.checks.test_instances(problem)))[0].flatten()
+        ends = (
+            formulation.decode(one, 2 * example((1, sum(formulation.widths)), False, cpu, k) - 1)
+            for k in range(2 * _CHORDS)
+        )
+        a, b = np.split(
+            np.stack([packed([getattr(x, k).numpy() for k in formulation.names], 1) for x in ends], 1), 2, 1
+        )
+        at_a, at_b, between = (
+            signs * OnTape(formulation, traced, one).at(np.ascontiguousarray(x)) for x in (a, b, (a + b) / 2)
+        )
+    with np.errstate(all="ignore"):
+        return bool((2 * between - at_a - at_b > 1e-6 * (abs(at_a) + abs(at_b))).any())
+
+
+def _signs(formulation: Formulation, problem: Any) -> np.ndarray:
+    """Those that must make the objective and the constraints' sides convex."""
+    return np.r_[2 * problem.minimise - 1, formulation.constraints.senses, -formulation.constraints.senses]
 
 
 class Convexity:
@@ -33,7 +62,7 @@ class Convexity:
         with tracing(torch.device("cpu")):
             self.analysis = Analysis(graph, names, ranges, None, formulation.kinks, PositiveDeterminants)
         self.atoms: dict[int, tuple[Step, int]] = {}
-        self.is_proven = self._has_only_cones() and self._follows_the_rules(problem.minimise)
+        self.is_proven = self._has_only_cones() and self._follows_the_rules(_signs(formulation, problem))
         matrices = cast(PositiveDeterminants, self.analysis.lowering).matrices * self.is_proven
         self.matrices = [DefiniteMatrices(self.analysis, x, list(variables.values())) for x in matrices]
         self.is_proven &= all(x.is_possible for x in self.matrices)
@@ -41,7 +70,13 @@ class Convexity:
     @staticmethod
     @cached(lambda formulation, problem, nonnegative: (formulation, problem.minimise, nonnegative))
     def of(formulation: Formulation, problem: Any, nonnegative: frozenset[str]) -> "Convexity | None":
-        if not all(x.is_convex for x in formulation.variables(problem).values()):
+        compilation = compiled(formulation, problem)
+        if isinstance(compilation, str) or not all(x.is_convex for x in formulation.variables(problem).values()):
+            return None
+        is_long = compilation.reads > _LONG_TAPE and not compilation.lowered.tape.largest_matrix
+        if not compilation.can_be_analysed or (
+            is_long and _has_counterexample(formulation, problem, _signs(formulation, problem))
+        ):
             return None
         return found if (found := Convexity(formulation, problem, nonnegative)).is_proven else None
 
@@ -60,13 +95,9 @@ class Convexity:
             self.atoms.update((slots[e], (step, int(e))) for e in np.flatnonzero(is_left & ~is_constant[slots]))
         return True
 
-    def _follows_the_rules(self, minimise: bool) -> bool:
+    def _follows_the_rules(self, signs: np.ndarray) -> bool:
         self.curvatures = Curvatures(self.analysis, self.analysis.variables, compounds=True)
-        (objective, used, limit), senses = (
-            (self.curvatures.of_slots[x] for x in self.analysis.sides),
-            self.formulation.constraints.senses,
-        )
-        is_convex = (np.r_[objective * (2 * minimise - 1), senses * used, -senses * limit] >= 0).all()
+        is_convex = (signs * self.curvatures.of_slots[joined(self.analysis.sides)] >= 0).all()
         return bool(is_convex) and not self._masks_a_domain()
 
     def _masks_a_domain(self) -> bool:

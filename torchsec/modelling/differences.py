@@ -16,7 +16,7 @@ from torchsec.modelling.instance import VARIABLE, examples, logged_run, new_reco
 from torchsec.modelling.rewriting import with_primitives
 
 # Outputs agree to this share of their size, or else to within what this much noise on every operation does to them.
-_TOLERANCE, _NOISE, _NOISY_RUNS = 1e-7, 1e-10, 4
+_TOLERANCE, _NOISE, _NOISY_RUNS = 1e-7, 1e-10, 8
 # The kernel takes smaller numbers as zero.
 _LEAST = 1e-290
 _OPERANDS = Value | Tensor | int | float | complex
@@ -52,11 +52,12 @@ def _differ(a: np.ndarray, b: np.ndarray, allowed: np.ndarray) -> np.ndarray:
 
 
 def _with_noise(graph: Graph, inputs: Mapping[str, Tensor], seed: int) -> tuple[Tensor, ...]:
-    generator = np.random.default_rng(seed)
+    """Each two seeds have opposite noise, so that one of them stays inside a domain whose edge the point is on."""
+    generator, noise = np.random.default_rng(seed // 2), _NOISE * (-1) ** seed
 
     def shaken(x: Tensor) -> Tensor:
         is_rounded = x.is_floating_point() or x.is_complex()
-        return x * torch.tensor(1 + _NOISE * generator.standard_normal(x.shape), device=x.device) if is_rounded else x
+        return x * torch.tensor(1 + noise * generator.standard_normal(x.shape), device=x.device) if is_rounded else x
 
     def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
         return tuple(map(shaken, as_outputs(call(node, arguments, options))))

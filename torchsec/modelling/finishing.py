@@ -46,24 +46,25 @@ class Finisher:
 
     def __init__(self, search: Any, formulation: Formulation, traced: Traced, problem: Any) -> None:
         self.search, self.formulation, self.traced, self.problem = search, formulation, traced, problem
-        self.form = SmoothForm.of(formulation, problem)
-        self.pattern = _pattern(self.form)
+        has_room = search.compilation(formulation, problem).can_be_analysed
+        self.pattern = _pattern(SmoothForm.of(formulation, problem)) if has_room else None
 
     def finish(self, optimum: Optimum, solution: Any, is_open: Tensor) -> tuple[Optimum, Any]:
         """The best of several attempts, for the instances that are open."""
         self.optimum, self.solution, self.is_open = optimum, solution, is_open.clone()
         if self.pattern and (ended := self._attempt(self._interior_point)):
-            # Where both methods stop at about the same violation, that is the least, and other starts won't help.
-            rows, found = ended
-            before = take(optimum, rows)
-            ratios = _violations(self.formulation, found) / _violations(self.formulation, before)
-            self.is_open[rows] &= (
-                (before.status != Status.NOT_FOUND) | (found.status != Status.NOT_FOUND) | ~(ratios.log2().abs() < 1)
-            )
-        self._attempt(self._fast_search, (self.optimum.status == Status.MAX_STEPS) | (self.pattern is None))
+            self.is_open[ended[0]] &= ~self._is_least_violation(take(optimum, ended[0]), ended[1])
+        was_cut_short = (optimum.status == Status.MAX_STEPS) | (self.pattern is None)
+        self._attempt(self._fast_search, was_cut_short | (self.optimum.status == Status.MAX_STEPS))
         for number in range(_RANDOM_STARTS * bool(self.pattern and self.search.starts_afresh)):
             self._attempt(partial(self._from_random_start, number))
         return self.optimum, self.solution
+
+    def _is_least_violation(self, first: Optimum, second: Optimum) -> Tensor:
+        """Both methods have stopped at about the same one, and not just where a floor's function is zero."""
+        before, after = (_violations(self.formulation, x) for x in (first, second))
+        is_stuck = (first.status == Status.NOT_FOUND) & (second.status == Status.NOT_FOUND)
+        return is_stuck & ((after / before).log2().abs() < 1) & ((after - 1).abs() > FEASIBILITY_TOLERANCE)
 
     def _attempt(
         self, method: Callable[[Any, Optimum], Optimum], is_wanted: Tensor | bool = True
@@ -76,7 +77,8 @@ class Finisher:
         part, before = self.problem[rows], take(self.optimum, rows)
         ended = method(part, before)
         violations = _violations(formulation, ended)
-        status = ended.status.masked_fill(ended.status == Status.NOT_FOUND, Status.STALLED)
+        # Wherever it has come to rest, the test of an optimum decides.
+        status = ended.status.masked_fill(ended.status == Status.STALLED, Status.CONVERGED)
         rest = ended._replace(status=status.masked_fill(violations > FEASIBILITY_TOLERANCE, Status.NOT_FOUND))
         rest, moved = accepted(search.resumed(), formulation, traced, part, or_zero(formulation, traced, part, rest))
         is_nearer = (before.status == Status.NOT_FOUND) & (violations < _violations(formulation, before))
@@ -86,14 +88,15 @@ class Finisher:
 
     @np.errstate(all="ignore")
     def _one_run(self, problem: Any, start: Optimum) -> Optimum:
-        formulation, constants, answers = self.formulation, self.form.constants.of(self.traced, problem), []
+        formulation, form = self.formulation, SmoothForm.of(self.formulation, problem)
+        constants, answers = form.constants.of(self.traced, problem), []
         assert self.pattern is not None
         charts, left = (
             Charts.of(formulation, problem, start.coordinates, start.scales),
             self.search.max_steps - start.iterations,
         )
         for row, guess in enumerate(start.multipliers.nan_to_num(0.0).numpy()):
-            program = ScaledProgram(self.form, self.pattern, constants[row], Charts(*(x[row] for x in charts)), guess)
+            program = ScaledProgram(form, self.pattern, constants[row], Charts(*(x[row] for x in charts)), guess)
             solution = InteriorPoint(program, self.search.tol).run(min(_STEPS, int(left[row])))
             answers.append((*program.answer(solution, formulation.kink_count), int(solution.status), solution.steps))
         points, multipliers, weights, status, steps = (
@@ -129,8 +132,8 @@ class Finisher:
         return found
 
     def _fast_search(self, problem: Any, start: Optimum) -> Optimum:
-        """With all the steps that are left."""
-        steps = max(self.search.max_steps - self.search.tuning.polishing_passes, 1)
+        """With the steps that it had left at the handover."""
+        steps = max(self.search.max_steps - self.search.tuning.polishing_passes, 2 * self.search.max_steps // 3)
         further = self.search.resumed(hands_over=False, max_steps=steps)
         rest = further.searched(self.formulation, self.traced, problem, start.coordinates[:, None], True)[0]
         return rest._replace(

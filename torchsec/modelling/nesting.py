@@ -1,7 +1,6 @@
 """Searches that contain other searches, and so never end below them."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from torchsec.core.errors import InputError, collected_warnings
 from torchsec.core.method import Outcome
 from torchsec.core.origin import is_ours
 from torchsec.core.status import Status
-from torchsec.core.tree import detach, put, rows_of, take
+from torchsec.core.tree import detach, put, rows_of, select, take
 from torchsec.kernels.batch import WIDTH
 from torchsec.kernels.method import SCREENING_STEPS, VALUE, Answer
 from torchsec.modelling.acceptance import is_improved
@@ -47,13 +46,38 @@ def best_answer(problem: Any, answers: list[Answer], tol: float) -> Answer:
     return best
 
 
-def with_more_starts(problem: Any, starts: int | None, tol: float, run: Callable[[int | None], Outcome]) -> Outcome:
+def step_counts(max_steps: int, usual: int) -> list[int]:
+    """The usual number times the powers of 2, and zero, as far as they are allowed."""
+    largest = usual << (max_steps // usual).bit_length()
+    return [x for k in range(largest.bit_length() + 1) if (x := largest >> k) <= max_steps]
+
+
+def nested(search: Any, problem: Any, start: Any) -> Outcome:
     """The largest search comes first, so that its refusal for want of memory does too."""
-    counts, rows = start_counts(starts), torch.arange(len(problem), device=problem.device)
-    outcome = run(counts.pop())
-    for count in reversed(counts):
-        outcome = _best(problem, outcome, rows, run(count), tol)
-    return outcome
+    rows, outcome = torch.arange(len(problem), device=problem.device), None
+    for own in map(search.with_starts, reversed(start_counts(search.starts))):
+        found = _with_fewer_steps(own, problem, start)
+        found = _with_special_cases(own, problem, found) if start is None else found
+        outcome = found if outcome is None else _best(problem, outcome, rows, found, search.tol)
+    return cast(Outcome, outcome)
+
+
+def _with_fewer_steps(search: Any, problem: Any, start: Any) -> Outcome:
+    """The iterates' values need not rise. So where the steps run out, the best after the `step_counts` stands."""
+    outcome = search.search(problem, start)
+    if not search.sees_whole_batch or not len(rows := rows_of(outcome.status == Status.MAX_STEPS)):
+        return outcome
+    part, last, best = problem[rows], take(outcome, rows), None
+    for count in step_counts(search.max_steps, type(search).max_steps):
+        shorter = search.resumed(starts=search.starts, max_steps=count)
+        found = last if count == search.max_steps else shorter.search(part, take(start, rows))
+        best = (
+            found if best is None else select(is_improved(part, detach(found), detach(best), search.tol), found, best)
+        )
+    assert best is not None
+    status = last.status.masked_fill(best.status == Status.CONVERGED, Status.CONVERGED)
+    kept = best._replace(iterations=last.iterations, status=status)
+    return put(outcome, rows, select(best.status <= Status.STALLED, kept, last))
 
 
 def optional_variables(problem: Any) -> list[str]:
@@ -67,7 +91,7 @@ def has_rival_optima(search: Any, screening_steps: Any) -> Any:
     return screening_steps > sum(search.tuning.first_steps)
 
 
-def with_special_cases(search: Any, problem: Any, outcome: Any) -> Outcome:
+def _with_special_cases(search: Any, problem: Any, outcome: Any) -> Outcome:
     """Each optional variable is held at zero, and the search goes on from any better answer that this gives."""
     for name in optional_variables(problem):
         with torch.no_grad():

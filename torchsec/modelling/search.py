@@ -177,15 +177,10 @@ class ProgramSearch(Method):
         return is_open
 
     def run(self, problem: Any, start: Any) -> Outcome:
-        def with_starts(count: int | None) -> Outcome:
-            outcome = (search := self.with_starts(count)).search(host, first)
-            return nesting.with_special_cases(search, host, outcome) if first is None else outcome
-
-        host = self._on_host(problem)
-        first = moved(start, host.device)
         if not self._wants_kernel():
             return self.search(problem, start)
-        return moved(nesting.with_more_starts(host, self.starts, self.tol, with_starts), problem.device)
+        host = self._on_host(problem)
+        return moved(nesting.nested(self, host, moved(start, host.device)), problem.device)
 
     def search(self, problem: Any, start: Any) -> Outcome:
         """Once, on the problem's device."""
@@ -252,6 +247,7 @@ class ProgramSearch(Method):
     def _is_unfinished(self, formulation: Formulation, problem: Any, optimum: Optimum) -> Tensor:
         """Where the second-order method is to take over. A higher rank comes first."""
         is_open = (optimum.status > Status.FEASIBLE) & (optimum.status != Status.NUMERICAL_ERROR)
+        is_open &= optimum.iterations < self.max_steps
         if (
             not is_open.any()
             or (compilation := self.compilation(formulation, problem)) is None

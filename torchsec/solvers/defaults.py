@@ -121,9 +121,11 @@ class QuasiNewton(Compiled):
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
         """As `Solver.forward`, with a warning that names the constraints which a program misses."""
         result = super().forward(self.posed(problem), init, progress=progress)
-        if result.constraints is not None and (result.status == Status.NOT_FOUND).any():
+        refuted = 0 if result.bound is None else int((result.status == Status.INFEASIBLE).sum())
+        if result.constraints is not None and (refuted or (result.status == Status.NOT_FOUND).any()):
             causes = "; ".join(result.missed()) or _UNNAMED_MISS
-            warn(f"no feasible solution was found: {causes}", SearchWarning)
+            proof = f". It is proven that there is none for {refuted:,} of them" * bool(refuted)
+            warn(f"no feasible solution was found: {causes}{proof}", SearchWarning)
         is_unknown = result.bound is not None and (result.bound == math.inf * (-1 if problem.minimise else 1)).all()
         return dataclasses.replace(result, bound=None) if is_unknown else result
 
