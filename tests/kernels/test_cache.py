@@ -64,3 +64,13 @@ def test_constants_from_other_files_and_inner_functions_count(monkeypatch):
     monkeypatch.setattr(cache, "_source", lambda module: b"edited" * (module is linalg))
     digests.append(source_digest(kernel.__name__))
     assert len(set(digests)) == 5
+
+
+def test_the_layout_of_a_record_from_a_plain_module_counts(monkeypatch):
+    from torchsec.kernels.statement import kernel, tuning
+
+    digests = [source_digest(kernel.__name__)]
+    monkeypatch.setattr(tuning.Tuning, "first_steps", (*tuning.Tuning.first_steps, 1))
+    digests.append(source_digest(kernel.__name__))
+    monkeypatch.delitem(tuning.Tuning.__annotations__, "attempts")
+    assert len({*digests, source_digest(kernel.__name__)}) == 3

@@ -5,6 +5,7 @@ one file with a checksum, whose name stands for its sources and its processor.
 """
 
 import hashlib
+import inspect
 import pickle
 import sys
 from enum import EnumType
@@ -61,6 +62,15 @@ class KernelCache(FunctionCache):
             )
 
 
+def _layout(record: type) -> list[Any]:
+    """Compiled code finds a record's numbers by their places, which an edit in a plain module can move."""
+    declared = inspect.get_annotations(record) if record.__module__.startswith("torchsec.") else {}
+    return [
+        (name, str(kind), len(x) if isinstance(x := getattr(record, name, None), tuple) else 1)
+        for name, kind in declared.items()
+    ]
+
+
 def _constant(value: Any) -> Any:
     """What Numba would freeze into the code, or None for anything else."""
     if isinstance(value, tuple):
@@ -70,7 +80,7 @@ def _constant(value: Any) -> Any:
     if isinstance(value, EnumType):
         return {name: member.value for name, member in value.__members__.items()}  # type: ignore[var-annotated]
     if isinstance(value, type):
-        return getattr(value, "_fields", None)
+        return getattr(value, "_fields", None) or _layout(value)
     return value if isinstance(value, int | float | complex | str) else None
 
 
