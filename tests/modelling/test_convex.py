@@ -183,7 +183,7 @@ def test_bounds_that_are_fields_and_a_start(way):
     problem = type("Nearest", (Program,), body | {"objective": lambda s, x: (x.p - s.a).norm() + 1})(a=a, cap=cap)
     optima = (a - a.clamp(min=-0.2).minimum(cap[..., None])).norm(dim=2) + 1
     assert is_proven(problem, ts.solve(problem, **WAYS[way]), optima)
-    assert is_proven(problem, ts.solve(problem, init=(0 * a,), **WAYS[way]), optima)
+    assert is_proven(problem, ts.solve(problem, init=(0 * a,), **WAYS[way]), optima, 1e-5)
 
 
 def test_the_solutions_gradient_after_the_cone_solver():

@@ -158,7 +158,9 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
         layout,
         any(x.levels for x in variables),
         any(turning),
-        bool(Places.of(formulation, problem).paths) and size > TUNING.long_path,
+        bool(Places.of(formulation, problem).paths)
+        and size > TUNING.long_path
+        and not any(x.levels for x in variables),
         tape_reads(tape),
     )
 

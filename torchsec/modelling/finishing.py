@@ -25,6 +25,8 @@ from torchsec.modelling.torch_search import calibrated
 _MOST_WORK = 1e9
 # The interior-point method keeps the scales of its start. It begins afresh after so many steps, up to so many times.
 _STEPS, _RUNS = 150, 6
+# New scales also help where the value or the violation has fallen to this share.
+_FAR = 0.1
 _RANDOM_STARTS = 2
 
 
@@ -46,19 +48,21 @@ class Finisher:
 
     def __init__(self, search: Any, formulation: Formulation, traced: Traced, problem: Any) -> None:
         self.search, self.formulation, self.traced, self.problem = search, formulation, traced, problem
-        has_room = search.compilation(formulation, problem).can_be_analysed
-        self.pattern = _pattern(SmoothForm.of(formulation, problem)) if has_room else None
+        self.compilation = search.compilation(formulation, problem)
+        self.pattern = _pattern(SmoothForm.of(formulation, problem)) if self.compilation.can_be_analysed else None
 
     def finish(self, optimum: Optimum, solution: Any, is_open: Tensor) -> tuple[Optimum, Any]:
-        """The best of several attempts, for the instances that are open."""
-        self.optimum, self.solution, self.is_open = optimum, solution, is_open.clone()
+        """The best of several attempts, for the instances that are open. Each may take `max_steps` steps."""
+        self.optimum, self.solution = optimum._replace(iterations=0 * optimum.iterations), solution
+        self.is_open = is_open.clone()
         if self.pattern and (ended := self._attempt(self._interior_point)):
             self.is_open[ended[0]] &= ~self._is_least_violation(take(optimum, ended[0]), ended[1])
-        was_cut_short = (optimum.status == Status.MAX_STEPS) | (self.pattern is None)
-        self._attempt(self._fast_search, was_cut_short | (self.optimum.status == Status.MAX_STEPS))
+        if self.compilation.has_long_path:
+            self._attempt(self._fast_search)
         for number in range(_RANDOM_STARTS * bool(self.pattern and self.search.starts_afresh)):
             self._attempt(partial(self._from_random_start, number))
-        return self.optimum, self.solution
+        steps = (optimum.iterations + self.optimum.iterations).clamp(max=self.search.max_steps)
+        return self.optimum._replace(iterations=steps), self.solution
 
     def _is_least_violation(self, first: Optimum, second: Optimum) -> Tensor:
         """Both methods have stopped at about the same one, and not just where a floor's function is zero."""
@@ -66,19 +70,18 @@ class Finisher:
         is_stuck = (first.status == Status.NOT_FOUND) & (second.status == Status.NOT_FOUND)
         return is_stuck & ((after / before).log2().abs() < 1) & ((after - 1).abs() > FEASIBILITY_TOLERANCE)
 
-    def _attempt(
-        self, method: Callable[[Any, Optimum], Optimum], is_wanted: Tensor | bool = True
-    ) -> tuple[Tensor, Optimum] | None:
+    def _attempt(self, method: Callable[[Any, Optimum], Optimum]) -> tuple[Tensor, Optimum] | None:
         """Keeps what it gains. Returns the rows that it tried, and where the method ended."""
         formulation, traced, search = self.formulation, self.traced, self.search
-        self.is_open &= (self.optimum.status > Status.FEASIBLE) & (self.optimum.iterations < search.max_steps)
-        if not len(rows := rows_of(self.is_open & is_wanted)):
+        self.is_open &= self.optimum.status > Status.FEASIBLE
+        if not len(rows := rows_of(self.is_open)):
             return None
         part, before = self.problem[rows], take(self.optimum, rows)
-        ended = method(part, before)
+        ended = method(part, before._replace(iterations=0 * before.iterations))
         violations = _violations(formulation, ended)
-        # Wherever it has come to rest, the test of an optimum decides.
-        status = ended.status.masked_fill(ended.status == Status.STALLED, Status.CONVERGED)
+        # Wherever it has come to rest, the test of an optimum decides. That would pass a saddle at zero.
+        is_at_rest = (ended.status == Status.STALLED) & (formulation.norms(ended.coordinates) > 0).all(1)
+        status = ended.status.masked_fill(is_at_rest, Status.CONVERGED)
         rest = ended._replace(status=status.masked_fill(violations > FEASIBILITY_TOLERANCE, Status.NOT_FOUND))
         rest, moved = accepted(search.resumed(), formulation, traced, part, or_zero(formulation, traced, part, rest))
         is_nearer = (before.status == Status.NOT_FOUND) & (violations < _violations(formulation, before))
@@ -91,13 +94,12 @@ class Finisher:
         formulation, form = self.formulation, SmoothForm.of(self.formulation, problem)
         constants, answers = form.constants.of(self.traced, problem), []
         assert self.pattern is not None
-        charts, left = (
-            Charts.of(formulation, problem, start.coordinates, start.scales),
-            self.search.max_steps - start.iterations,
-        )
+        charts = Charts.of(formulation, problem, start.coordinates, start.scales)
         for row, guess in enumerate(start.multipliers.nan_to_num(0.0).numpy()):
             program = ScaledProgram(form, self.pattern, constants[row], Charts(*(x[row] for x in charts)), guess)
-            solution = InteriorPoint(program, self.search.tol).run(min(_STEPS, int(left[row])))
+            solution = InteriorPoint(program, self.search.tol).run(
+                min(_STEPS, self.search.max_steps - int(start.iterations[row]))
+            )
             answers.append((*program.answer(solution, formulation.kink_count), int(solution.status), solution.steps))
         points, multipliers, weights, status, steps = (
             torch.from_numpy(np.array(x)) for x in zip(*answers, strict=True)
@@ -118,28 +120,18 @@ class Finisher:
             before = take(found, rows)
             rest = self._one_run(problem[rows], before)
             found, missed = put(found, rows, rest), _violations(self.formulation, rest)
-            # New scales help where the point has come a long way.
-            is_far = (rest.value.abs() < 0.1 * before.value.abs()) | (
-                missed < 0.1 * _violations(self.formulation, before)
-            )
-            is_open = torch.where(
-                rest.status == Status.CONVERGED,
-                missed > FEASIBILITY_TOLERANCE,
-                is_far | (rest.status == Status.MAX_STEPS),
-            )
+            is_far = rest.value.abs() < _FAR * before.value.abs()
+            is_far |= missed < _FAR * _violations(self.formulation, before)
+            is_open = is_far | (rest.status == Status.MAX_STEPS)
+            is_open = is_open.where(rest.status != Status.CONVERGED, missed > FEASIBILITY_TOLERANCE)
             if not len(rows := rows[is_open & (rest.iterations < self.search.max_steps)]):
                 break
         return found
 
     def _fast_search(self, problem: Any, start: Optimum) -> Optimum:
-        """With the steps that it had left at the handover."""
-        steps = max(self.search.max_steps - self.search.tuning.polishing_passes, 2 * self.search.max_steps // 3)
-        further = self.search.resumed(hands_over=False, max_steps=steps)
+        further = self.search.resumed(hands_over=False)
         rest = further.searched(self.formulation, self.traced, problem, start.coordinates[:, None], True)[0]
-        return rest._replace(
-            iterations=(rest.iterations + start.iterations).clamp(max=self.search.max_steps),
-            screening_steps=start.screening_steps,
-        )
+        return rest._replace(screening_steps=start.screening_steps)
 
     def _from_random_start(self, number: int, problem: Any, start: Optimum) -> Optimum:
         data = calibrated(self.formulation, self.traced, problem)

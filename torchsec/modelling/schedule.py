@@ -22,9 +22,7 @@ def tape_reads(tape: Tape) -> int:
 def schedule_of(method: Any, has_start: bool, compilation: Any) -> Schedule:
     """Generations follow the first starts, unless no more than one pack of those was asked for."""
     tuning, starts = method.tuning, method.starts
-    passes = min(tuning.polishing_passes, max(method.max_steps // 3, tuning.most_inner_steps))
-    passes = tuning.path_passes if compilation.has_long_path else passes
-    passes = passes if method.hands_over and not compilation.has_levels else _UNLIMITED
+    passes = tuning.path_passes if compilation.has_long_path and method.hands_over else _UNLIMITED
     if has_start and starts is None:
         # It takes the first outer steps too. Without their multipliers, the last steps would need stiff penalties.
         return Schedule(1, True, 0, 0, WIDTH, compilation.has_levels, 0, passes)

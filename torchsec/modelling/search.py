@@ -66,7 +66,7 @@ class ProgramSearch(Method):
     tuning = TUNING
     # A statement is refused as unbounded only if all its instances are, and not just those that are searched again.
     sees_whole_batch = True
-    # Whether the second-order method runs, whether the kernel stops early for it, and whether it may try other starts.
+    # Whether the second-order method runs, whether it takes a long path early, and whether it may try other starts.
     finishes = hands_over = starts_afresh = True
     # Whether it has no bound to tell it that a higher rank or a special case would gain nothing.
     is_local = True
@@ -245,9 +245,9 @@ class ProgramSearch(Method):
         return None
 
     def _is_unfinished(self, formulation: Formulation, problem: Any, optimum: Optimum) -> Tensor:
-        """Where the second-order method is to take over. A higher rank comes first."""
+        """Where the second-order method is to take over. A higher rank comes first, and a few steps are no use."""
         is_open = (optimum.status > Status.FEASIBLE) & (optimum.status != Status.NUMERICAL_ERROR)
-        is_open &= optimum.iterations < self.max_steps
+        is_open &= self.max_steps >= self.tuning.most_inner_steps
         if (
             not is_open.any()
             or (compilation := self.compilation(formulation, problem)) is None

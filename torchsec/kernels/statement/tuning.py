@@ -126,7 +126,7 @@ class Tuning:
     short_tape: int = 2000
     most_generations: int = 60
     least_generations: int = 4
-    oscillating_generations: int = 18
+    oscillating_generations: int = 20
     oscillating_later_steps: int = 2
     # A slice counts as off below this share of the mean power. A factor's columns are first made orthogonal, by so
     # many sweeps of Jacobi's rotations.
@@ -187,9 +187,8 @@ class Tuning:
     # The next best is tried where one ends infeasible, stalls, or loses this share of what it seemed to reach.
     attempts: int = 3
     drifted: float = 0.1
-    # The second-order method takes over after so many passes over the tape. With a path and more
-    # coordinates than the last number, it does so all but at once.
-    polishing_passes: int = 1000
+    # With a path and more coordinates than the second number, the second-order method takes over after so many passes
+    # over the tape. Otherwise the kernel uses all its steps, which together cost less than that method.
     path_passes: int = 30
     long_path: int = 128
     # A dense Hessian is formed up to this many coordinates. It serves for so many steps for each of those.
