@@ -20,6 +20,7 @@ from torchsec.modelling import at_most
 from torchsec.modelling.search import ProgramSearch
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import demanding
 import statements
 
 INSTANCES = 192
@@ -60,6 +61,7 @@ SWITCHED_OFF = {
     "patience where multimodal": {"multimodal_patience": 1.0},
     "no generations if slow": {"slow_outer_steps": math.inf},
     "dropping hopeless candidates": {"gain_per_gradient": 1e30},
+    "grids": {"grid_rounds": 0},
     "flips": {"flips": 0},
     "further attempts": {"attempts": 1},
     "sharp weak sides": {"most_weak_side_factor": 1.0},
@@ -93,7 +95,7 @@ def problems() -> dict[str, ts.Problem]:
         h_eve=beam.h_eve[:, :1], radius=0.0
     )
     found["256 coordinates"] = ts.configs.load("ris-downlink").scenario().resized({"N": 200}).sample(12, seed=SEED)
-    tested = (*statements.ALL, statements.SubcarriersInEpigraph, statements.BoxedEpigraph)
+    tested = (*statements.ALL, statements.SubcarriersInEpigraph, statements.BoxedEpigraph, demanding.Pinching)
     found |= {kind.__name__: kind.draw(INSTANCES) for kind in tested}
     found |= {f"{name} as a null": nulling(name) for name in ("norm", "squared norm")}
     estimated = ts.problems.ImperfectCSI(draw("secure-downlink", 8), {"h_eve": 0.1})

@@ -68,7 +68,7 @@ class StatementSearch(NamedTuple):
         if task.schedule.has_levels and not task.schedule.is_resumed:
             self.choose_levels()
         answer.report[SCREENING_STEPS] = loss.state.counts.steps + loss.mode.restoring_steps
-        loss.mode.passes_left = task.schedule.polishing_passes
+        loss.mode.steps_left = task.schedule.polishing_steps
         self.polish(answer)
 
     def advance(self, parents: int, count: int, steps: float) -> None:
@@ -167,7 +167,7 @@ class StatementSearch(NamedTuple):
                 self.write(answer)
             has_drifted = status == STALLED or least_loss > expected + tuning.drifted * abs(expected)
             is_settled = least_violation <= FEASIBILITY_TOLERANCE and not (has_drifted and status != MAX_STEPS)
-            if is_settled or loss.mode.passes_left <= 0:
+            if is_settled or loss.mode.steps_left <= 0:
                 break
 
     def write(self, answer: Answer) -> None:

@@ -69,5 +69,5 @@ class Schedule(NamedTuple):
     has_levels: bool
     # The most rounds in which rugged variables are searched over a grid.
     grid_rounds: int
-    # Polishing ends after so many passes over the tape, so that the second-order method can take over.
-    polishing_passes: int
+    # Polishing ends after so many steps in all attempts, so that the second-order method can take over.
+    polishing_steps: int

@@ -13,10 +13,11 @@ from torchsec.kernels.interior_point import CONVERGED, MAX_STEPS, STALLED
 from torchsec.kernels.linalg import TINY, add_scaled, inner, scale
 from torchsec.kernels.numbers import WIDTH, exp, lane, lane_numbers, lane_sum, lanes, larger, where
 from torchsec.kernels.plan import Plan
+from torchsec.kernels.records import record_of, record_size
 from torchsec.kernels.statement import hessian, outer_step, preconditioner
 from torchsec.kernels.statement.loss import Loss
 from torchsec.kernels.statement.preconditioner import Preconditioner
-from torchsec.kernels.views import View, as_lanes, copy, new_integers, new_reals, part
+from torchsec.kernels.views import View, as_lanes, copy, new_reals, part
 
 _MEMORY = 24
 # Balances rounding against the third derivative, in a Hessian that only preconditions.
@@ -28,6 +29,14 @@ _WHOLE_STEP, _SHORT_SPACING, _LONG_SPACING = 5, 0.92, 0.693
 _SHORTENING, _SHORTEST = 1e-3, 1e-9
 # Losses within this of each other differ by rounding alone.
 _ROUNDING = 1e-13
+
+
+class _Memory:
+    pairs: int  # so far
+    is_dense: bool  # whether the Hessian is in use
+
+
+_as_memory, _MEMORY_SIZE = record_of(_Memory), record_size(_Memory)
 
 
 class Polisher(NamedTuple):
@@ -42,7 +51,7 @@ class Polisher(NamedTuple):
     changes: View
     curvatures: View
     shares: View
-    pairs: View  # [1]: how many there have been
+    memory: _Memory
     # The Hessian, its factor, and the reciprocals of that one's diagonal. They are empty if it is too large.
     matrix: View
     factor: View
@@ -65,7 +74,7 @@ def allocate(space: View, loss: Loss, blocks: Preconditioner) -> Polisher:
         pairs[1],
         products[0],
         products[1],
-        new_integers(space, 1),
+        _as_memory(new_reals(space, _MEMORY_SIZE)),
         matrices[0],
         matrices[1],
         new_reals(space, dense),
@@ -104,7 +113,7 @@ def _renew_hessian(model: Loss, work: Polisher, damping: float) -> None:
 @compiled
 def _precondition(work: Polisher, vector: View, room: View, is_whole: bool) -> None:
     """Multiplies by the inverse of the Hessian's first guess, or else by one of its two factors."""
-    if len(work.reciprocals):
+    if work.memory.is_dense:
         hessian.solve(work.factor, work.reciprocals, vector, True)
         if is_whole:
             hessian.solve(work.factor, work.reciprocals, vector, False)
@@ -119,7 +128,7 @@ def _precondition(work: Polisher, vector: View, room: View, is_whole: bool) -> N
 
 @compiled
 def _direction(work: Polisher, room: View) -> None:
-    direction, count = work.direction, work.pairs[0]
+    direction, count = work.direction, work.memory.pairs
     steps, changes, reciprocals, shares = work.steps, work.changes, work.curvatures, work.shares
     copy(direction, work.gradient)
     for number in range(count - 1, max(count - _MEMORY, 0) - 1, -1):
@@ -128,7 +137,7 @@ def _direction(work: Polisher, room: View) -> None:
         add_scaled(_blocks(direction), -shares[k], _blocks(changes[k]))
     _precondition(work, direction, room, True)
     gain = 1.0
-    if count and not len(work.reciprocals):
+    if count and not work.memory.is_dense:
         copy(work.scratch, changes[(count - 1) % _MEMORY])
         gain = 1.0 / (reciprocals[(count - 1) % _MEMORY] * _length(work, room) ** 2)
     scale(_blocks(direction), -gain)
@@ -183,7 +192,7 @@ def _descend(model: Loss, work: Polisher, steps: int, tol: float) -> tuple[int, 
             if lane(reached, k) <= least + _ROUNDING * (1.0 + abs(least)) and abs(lane(slopes, k)) < flattest:
                 best, flattest = k, abs(lane(slopes, k))
         if best < 0 or (flattest >= -slope and not least < loss - _ROUNDING):
-            longest, work.pairs[0] = _SHORTENING * lane(tried, _WHOLE_STEP), work.pairs[0] * (longest == 1.0)
+            longest, work.memory.pairs = _SHORTENING * lane(tried, _WHOLE_STEP), work.memory.pairs * (longest == 1.0)
             continue
         step, change = work.direction, work.scratch
         for i in range(len(y)):
@@ -194,7 +203,7 @@ def _descend(model: Loss, work: Polisher, steps: int, tol: float) -> tuple[int, 
         loss, longest = lane(reached, best), min(1.0, lane(tried, best) * (1 / _SHORTEST if best > 1 else 4.0))
         curvature = _dot(step, change)
         if curvature > 1e-10 * math.sqrt(_dot(step, step) * _dot(change, change)):
-            k, work.pairs[0] = work.pairs[0] % _MEMORY, work.pairs[0] + 1
+            k, work.memory.pairs = work.memory.pairs % _MEMORY, work.memory.pairs + 1
             copy(work.steps[k], step)
             copy(work.changes[k], change)
             work.curvatures[k] = 1.0 / curvature
@@ -209,8 +218,8 @@ def _prepare(loss: Loss, work: Polisher, damping: float) -> None:
     for v in range(len(scales)):
         for i in range(loss.layout.variables.width[v]):
             loss.of_variable(work.scales, v)[i] = lane(scales[v], 0)
-    work.pairs[0] = 0
-    if len(work.reciprocals):
+    work.memory.pairs = 0
+    if work.memory.is_dense:
         _renew_hessian(loss, work, min(max(damping, loss.tuning.hessian_damping[0]), loss.tuning.hessian_damping[1]))
     else:
         preconditioner.renew(work.blocks, loss)
@@ -243,21 +252,23 @@ def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
     oldest = int(max(size * tuning.hessian_age, WIDTH)) if len(work.reciprocals) else tuning.most_inner_steps // 2
     gradient, gap, error, merit = tuning.first_errors[0], tuning.first_errors[1], tuning.first_errors[1], math.inf
     steps, age, idle = 0, oldest, 0
+    # A large Hessian is put off for about as many steps as it costs, unless the first starts were slow.
+    first_dense = 0 if loss.mode.is_slow or size <= tuning.always_dense else size // WIDTH
     while True:
         tol = (
             max(tuning.inner_tolerance * max(gap, error), plan.drift_tol / 3)
             if has_multipliers
             else plan.gradient_tol / 10
         )
-        last_step = min(steps + min(tuning.most_inner_steps, max(loss.mode.passes_left, 1)), plan.max_steps)
+        last_step = min(steps + min(tuning.most_inner_steps, max(loss.mode.steps_left, 1)), plan.max_steps)
         while True:
             if age >= oldest:
+                work.memory.is_dense, age = len(work.reciprocals) > 0 and steps >= first_dense, 0
                 _prepare(loss, work, gradient)
-                age, loss.mode.passes_left = 0, loss.mode.passes_left - len(work.reciprocals) // WIDTH
             taken, gradient, is_stuck = _descend(loss, work, min(oldest - age, last_step - steps), tol)
             steps, age = min(steps + max(taken, 1), plan.max_steps), oldest if is_stuck else age + taken
-            loss.mode.passes_left -= max(taken, 1)
-            if not gradient > tol or is_stuck or steps >= last_step or loss.mode.passes_left <= 0:
+            loss.mode.steps_left -= max(taken, 1)
+            if not gradient > tol or is_stuck or steps >= last_step or loss.mode.steps_left <= 0:
                 break
         last_gap, last_error, last_merit, merit = gap, error, merit, lane(outer_step.end(loss), 0)
         gap, error = lane(loss.candidate.gap, 0), lane(state.errors.multipliers, 0)
@@ -269,7 +280,7 @@ def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
         if is_settled and _raise_penalty(loss, gap, last_gap, error, last_error, plan.drift_tol):
             age, is_gaining = oldest, True
         idle = 0 if is_gaining or abs(merit - last_merit) > plan.drift_tol * abs(merit) else idle + 1
-        if steps >= plan.max_steps or loss.mode.passes_left <= 0:
+        if steps >= plan.max_steps or loss.mode.steps_left <= 0:
             return MAX_STEPS, steps
         if idle >= tuning.idle_outer_steps or not gradient < math.inf or is_hopeless:
             return STALLED, steps

@@ -30,7 +30,7 @@ class Mode:
     is_slow: bool
     restoring_steps: int
     grid_shift: float
-    passes_left: int
+    steps_left: int
 
 
 class Candidate:

@@ -187,11 +187,13 @@ class Tuning:
     # The next best is tried where one ends infeasible, stalls, or loses this share of what it seemed to reach.
     attempts: int = 3
     drifted: float = 0.1
-    # With a path and more coordinates than the second number, the second-order method takes over after so many passes
-    # over the tape. Otherwise the kernel uses all its steps, which together cost less than that method.
-    path_passes: int = 30
+    # With a path and more coordinates than the second number, the second-order method takes over after so many steps.
+    # Otherwise the kernel uses all its steps, which together cost less than that method.
+    path_steps: int = 30
     long_path: int = 128
-    # A dense Hessian is formed up to this many coordinates. It serves for so many steps for each of those.
+    # A dense Hessian is formed at once up to the first number of coordinates, and never past the second. It serves for
+    # so many steps for each coordinate.
+    always_dense: int = 128
     most_dense: int = 640
     hessian_age: float = 0.2
     hessian_damping: tuple[float, float] = (1e-5, 1.0)
