@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from timing import SEED, fastest, row, shown
 
 import torchsec as ts
+from torchsec.modelling import at_most
 
 STARTS, SECONDS, TOLERANCE = 8, 20.0, 1e-4
 SOLVED, GROWTH = 0.97, 20
@@ -71,6 +72,13 @@ def on_held_out(names: list[str]) -> bool:
     return solved >= SOLVED * total and not falsely
 
 
+class SmoothHover(Hover):
+    """IPOPT is fastest on this form."""
+
+    def constraints(self, x):
+        return {"speed": at_most(self.legs(x).square().sum(1), self.stride**2)}
+
+
 def on_flights() -> bool:
     """The memory is the peak of the first solve, which also analyses the statement."""
     from general_peers import Peers
@@ -78,13 +86,13 @@ def on_flights() -> bool:
     figures = {}
     ts.solve(Hover.of(70))
     row("slots", "time", "memory", "IPOPT", "lead", "its share")
-    for slots in (50, 500, 2000):
+    for slots in (50, 100, 500, 2000):
         problem = Hover.of(slots)
         tracemalloc.start()
         ts.solve(problem)
         memory = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        (seconds, result), peers = fastest(lambda x=problem: ts.solve(x)), Peers(problem)
+        (seconds, result), peers = fastest(lambda x=problem: ts.solve(x)), Peers(SmoothHover.of(slots))
         runs = [fastest(lambda x=x, peers=peers: peers.ipopt(x), most=2) for x in peers.random_starts(3, SEED)]
         theirs, share = np.median([x for x, _ in runs]), np.median([peers.value(z) for _, z in runs]) / result.value
         row(slots, shown(seconds), f"{memory / 1e6:.1f} MB", shown(theirs), f"{theirs / seconds:.1f}×", f"{share:.2%}")

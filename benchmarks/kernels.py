@@ -38,21 +38,22 @@ def wmmse(h: np.ndarray, power: float, tol: float = 1e-5) -> np.ndarray:
 
 def against_wmmse() -> bool:
     met = True
-    row("antennas", "users", "starts", "ours", "WMMSE", "lead", "its share of our value")
-    for antennas, users, starts in ((16, 4, None), (32, 8, None), (64, 16, None), (16, 16, None), (16, 16, 1)):
+    row("antennas", "users", "options", "ours", "WMMSE", "lead", "its share of our value")
+    quick = [(16, 16, {"starts": starts, "tol": 0.01}) for starts in (8, 1)]
+    for antennas, users, options in ((16, 4, {}), (32, 8, {}), (64, 16, {}), (16, 16, {}), *quick):
         totals = np.zeros(4)
         channels = ts.channels.Rayleigh((users, 1, antennas)).sample(16, seed=SEED).numpy()
         warm_up(ts.problems.Broadcast(channels, 100.0, streams=1))
         for h in channels:
             ours, result = fastest(
-                lambda h=h, n=starts: ts.solve(ts.problems.Broadcast(h, 100.0, streams=1), starts=n), most=4
+                lambda h=h, x=options: ts.solve(ts.problems.Broadcast(h, 100.0, streams=1), **x), most=4
             )
             theirs, beams = fastest(lambda h=h: wmmse(h[:, 0], 100.0), most=4)
             totals += ours, theirs, result.value.item(), ts.problems.Broadcast(h, 100.0, streams=1).value(beams).item()
         row(
             antennas,
             users,
-            starts or "default",
+            options or "default",
             *map(shown, totals[:2] / 16),
             f"{totals[1] / totals[0]:.1f}×",
             f"{totals[3] / totals[2]:.3%}",

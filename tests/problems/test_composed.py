@@ -87,3 +87,13 @@ def test_estimates_without_error_leave_the_plain_design():
     problem = build("sensing")[:2]
     estimated = problems.ImperfectCSI(problem, error={"h_eve": 1e-14}, draws=8)
     close(ts.solve(estimated, "plug-in").value, ts.solve(problem).value, 1e-4)
+
+
+@pytest.mark.parametrize("config", ["secure-sensing", "downlink-min-power", "secrecy-efficiency"])
+def test_many_antennas_lose_nothing_in_the_span_of_the_channels(config):
+    problem = ts.configs.load(config).scenario().resized({"Nt": 20}).sample(3)
+    reduced = ts.solve(problem)
+    whole = ts.solve(type("Whole", (type(problem),), {})(**problem.field_tensors()))
+    close(reduced.value, whole.value, 1e-6)
+    close(problem.value(reduced.solution), reduced.value, 1e-9)
+    assert problem.violation(reduced.solution).max() < 1e-6 and reduced.slack.keys() == whole.slack.keys()

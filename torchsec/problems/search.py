@@ -28,14 +28,12 @@ def is_nothing(problem: Any, rates: Tensor) -> Tensor:
     return rates <= spread((_ROUNDING * (1 + snr.detach())).clamp(max=_MOST_ROUNDING), rates)
 
 
-class FamilySearch(ProgramSearch):
+class SubspaceSearch(ProgramSearch):
     """It serves a family's own statement. The problem and the outcome in its hooks may have any batch shape."""
-
-    tol = 1e-6
 
     def relative_tolerance(self) -> float:
         """What the family's `tol` means for the value."""
-        return self.tol / 100
+        return self.tol
 
     def engine(self) -> ProgramSearch:
         options = {name: getattr(self, name) for name in ("max_steps", *vars(self))}
@@ -49,24 +47,7 @@ class FamilySearch(ProgramSearch):
         return problem
 
     def finished(self, problem: Any, outcome: Outcome) -> Outcome:
-        """Silence takes the place of a design that gains nothing."""
-        assert outcome.value is not None and outcome.status is not None
-        if not (is_useless := is_nothing(problem, outcome.value)).any():
-            return outcome
-        silenced = {
-            name: x.masked_fill(spread(is_useless, x), 0.0)
-            for name, x in outcome.solution._asdict().items()
-            if problem.variables[name].can_shrink
-        }
-        # There is no isolated optimum to converge on, so more steps would not help.
-        status = outcome.status.masked_fill(is_useless & (outcome.status != Status.CONVERGED), Status.FEASIBLE)
-        used, multipliers = tree_map(lambda x: x * ~is_useless[..., None], outcome.constraints[1::2])
-        return outcome._replace(
-            solution=outcome.solution._replace(**silenced),
-            value=outcome.value.masked_fill(is_useless, 0.0),
-            status=status,
-            constraints=outcome.constraints._replace(used=used, multipliers=multipliers),
-        )
+        return outcome
 
     def footprint(self, problem: Any) -> int:
         if (size := Subspace.size_for(problem)) is None:
@@ -88,3 +69,32 @@ class FamilySearch(ProgramSearch):
         if start is not None or (subspace := Subspace.of(problem)) is None:
             return self.finished(problem, self.engine().run(self.posed(problem, start is not None), start))
         return subspace.lifted_outcome(self.run(subspace.reduced.in_double(), None))
+
+
+class FamilySearch(SubspaceSearch):
+    """For a rate that may be zero at best."""
+
+    tol = 1e-6
+
+    def relative_tolerance(self) -> float:
+        return self.tol / 100
+
+    def finished(self, problem: Any, outcome: Outcome) -> Outcome:
+        """Silence takes the place of a design that gains nothing."""
+        assert outcome.value is not None and outcome.status is not None
+        if not (is_useless := is_nothing(problem, outcome.value)).any():
+            return outcome
+        silenced = {
+            name: x.masked_fill(spread(is_useless, x), 0.0)
+            for name, x in outcome.solution._asdict().items()
+            if problem.variables[name].can_shrink
+        }
+        # There is no isolated optimum to converge on, so more steps would not help.
+        status = outcome.status.masked_fill(is_useless & (outcome.status != Status.CONVERGED), Status.FEASIBLE)
+        used, multipliers = tree_map(lambda x: x * ~is_useless[..., None], outcome.constraints[1::2])
+        return outcome._replace(
+            solution=outcome.solution._replace(**silenced),
+            value=outcome.value.masked_fill(is_useless, 0.0),
+            status=status,
+            constraints=outcome.constraints._replace(used=used, multipliers=multipliers),
+        )

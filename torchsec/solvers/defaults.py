@@ -21,12 +21,15 @@ from torchsec.problems import (
     CognitiveMimo,
     CooperativeJamming,
     DFRelay,
+    DownlinkMinPower,
     MimoWiretap,
     MulticastRelay,
     OFDMAJamming,
     OFDMWiretap,
     RisWiretap,
+    SecrecyEfficiency,
     SecureDownlink,
+    SecureSensing,
     WiretapMinPower,
 )
 from torchsec.problems.artificial_noise.search import DownlinkSearch, NoiseSearch
@@ -39,6 +42,7 @@ from torchsec.problems.relay import newton as relay
 from torchsec.problems.ris.search import RisSearch
 from torchsec.problems.robust.designs import SmallProgram
 from torchsec.problems.robust.model import RobustModel
+from torchsec.problems.search import SubspaceSearch
 from torchsec.problems.wiretap import min_power
 from torchsec.problems.wiretap import newton as wiretap
 from torchsec.solvers.base import Iterative, at_least_one, option, with_options
@@ -106,6 +110,9 @@ class QuasiNewton(Compiled):
         RisWiretap: RisSearch,
         ArtificialNoiseWiretap: NoiseSearch,
         SecureDownlink: DownlinkSearch,
+        SecureSensing: SubspaceSearch,
+        DownlinkMinPower: SubspaceSearch,
+        SecrecyEfficiency: SubspaceSearch,
         Program: ProvingSearch,
     }
 

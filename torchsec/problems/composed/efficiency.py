@@ -25,6 +25,7 @@ class SecrecyEfficiency(Downlink):
     """
 
     name = "secrecy-efficiency"
+    _is_isotropic = True
     fields = Downlink.fields | {
         "circuit_power": Field("budget", (), "the power that is consumed whatever is sent", swept=False),
         "amplifier_efficiency": Field("number", (), "the share of the amplifier's power that is sent", signed=False),

@@ -23,6 +23,7 @@ class DownlinkMinPower(Downlink):
     """
 
     name = "downlink-min-power"
+    _is_isotropic = True
     fields = {
         "h": USERS,
         "h_eve": EAVESDROPPERS,

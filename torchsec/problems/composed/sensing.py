@@ -24,6 +24,7 @@ class SecureSensing(Downlink):
     """
 
     name = "secure-sensing"
+    _is_isotropic = True
     fields = Downlink.fields | {
         "steering": Field("channel", ("T", "Nt"), "steering vectors of the targets", role="shape"),
         "gain": Field("budget", ("T",), "the least power towards each target", swept=False),
