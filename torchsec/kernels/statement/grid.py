@@ -53,19 +53,36 @@ def _search_entry(loss: Loss, own: View, i: int) -> None:
 
 
 @compiled
+def _load(loss: Loss, candidate: View, back_off: float) -> None:
+    for i in range(len(candidate)):
+        loss.state.candidate[i] = candidate[i]
+    for v in range(len(loss.sizes)):
+        scale(loss.of_variable(loss.state.y, v), lanes(1.0 if loss.layout.variables.is_bounded[v] else back_off))
+    loss.candidate.high_snr_steps = lanes(0.0)
+    outer_step.begin(loss)
+    loss.mode.is_current = False
+
+
+@compiled
+def is_needed(loss: Loss, candidate: View) -> bool:
+    """Whether some entry has more lobes than the random starts have tried."""
+    _load(loss, candidate, 1.0)
+    for v in range(len(loss.sizes)):
+        own = loss.of_variable(loss.state.y, v)
+        for i in range(len(own) * loss.layout.variables.is_rugged[v]):
+            if WIDTH * _packs_in_grid(loss, own, i) > loss.tuning.least_grid_points:
+                return True
+    return False
+
+
+@compiled
 def search(loss: Loss, candidate: View, back_off: float) -> None:
     """Moves one of the pool's candidates.
 
     Any far move breaks the nulls of its beams. So those are scaled by `back_off` meanwhile, and noise masks the leaks.
     """
     state, variables = loss.state, loss.layout.variables
-    for i in range(len(candidate)):
-        state.candidate[i] = candidate[i]
-    for v in range(len(loss.sizes)):
-        scale(loss.of_variable(state.y, v), lanes(1.0 if variables.is_bounded[v] else back_off))
-    loss.candidate.high_snr_steps = lanes(0.0)
-    outer_step.begin(loss)
-    loss.mode.is_current = False
+    _load(loss, candidate, back_off)
     for v in range(len(loss.sizes)):
         own = loss.of_variable(state.y, v)
         for i in range(len(own) * variables.is_rugged[v]):

@@ -90,7 +90,7 @@ class StatementSearch(NamedTuple):
     def search_grids(self, rounds: int) -> None:
         """In each round, copies of the best get their rugged variables moved, and all take local steps."""
         loss, tuning, pool, idle = self.model.loss, self.model.loss.tuning, self.model.loss.state.pool, 0
-        for _ in range(rounds):
+        for _ in range(rounds if rounds and grid.is_needed(loss, pool.ranked[0]) else 0):
             before = pool.losses[0]
             for k in range(len(tuning.back_offs)):
                 copy(pool.ranked[WIDTH - 1 - k], pool.ranked[0])

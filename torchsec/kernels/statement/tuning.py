@@ -140,8 +140,10 @@ class Tuning:
 
     # Grids for rugged variables, after the generations.
 
-    # A grid has so many points for each turn of the fastest phase, up to the second number.
+    # A grid has so many points for each turn of the fastest phase, up to the last number. Random starts do as
+    # well as a grid with no more than the second.
     points_per_turn: float = 4.0
+    least_grid_points: float = 64.0
     most_grid_points: float = 1024.0
     # The rounds end early after the second number without a gain.
     grid_rounds: int = 12
