@@ -1,4 +1,4 @@
-"""What each heuristic of the search over a statement gains: it is switched off, on every shipped and tested statement.
+"""What each heuristic of the fast search gains: it is switched off, on every shipped and tested statement.
 
 Exits with 1 if one gains nothing. Give names of heuristics to run only those, joined by + to switch them off together.
 """
@@ -113,7 +113,9 @@ class Outcome(NamedTuple):
 def solved(problem: ts.Problem, **changes) -> Outcome:
     ProgramSearch.tuning = dataclasses.replace(TUNING, **changes)
     is_stated = isinstance(problem, ts.modelling.Program)
-    result = ProgramSearch(sees_whole_batch=False).run(problem, None) if is_stated else ts.solve(problem)
+    result = (
+        ProgramSearch(sees_whole_batch=False, finishes=False).search(problem, None) if is_stated else ts.solve(problem)
+    )
     is_found, is_exact = result.status <= ts.Status.STALLED, problem._violation(result.solution) < 1e-12
     steps = result.iterations + (0 if result.inner_iterations is None else result.inner_iterations)
     counts = (int(x.sum()) for x in (result.status == ts.Status.CONVERGED, is_exact, steps))

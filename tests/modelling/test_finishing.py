@@ -148,12 +148,13 @@ def test_max_min_at_70_db_is_no_worse_than_zero_forcing():
     close(converged(problem).value / nulled, 1.0, 1e-4)
 
 
-def test_an_auxiliary_variable_needs_no_upper_bound():
-    class Bounded(demanding.Bernstein):
-        variables = demanding.Bernstein.variables | {"top": Real("K", low=0, high=0.1)}
+@pytest.mark.parametrize(("low", "variance"), [(0, 0.002), (None, 0.002), (None, 0.01)])
+def test_an_auxiliary_variable_needs_no_bound(low, variance):
+    def value(top):
+        body = {"variables": demanding.Bernstein.variables | {"top": top}, "variance": variance}
+        return converged(type("Bernstein", (demanding.Bernstein,), body)(h=1.5 * randn(3, 3, 5))).value
 
-    problem = demanding.Bernstein.draw(6)
-    close(converged(problem).value, converged(Bounded(h=problem.h)).value, 1e-5)
+    close(value(Real("K", low=low)), value(Real("K", low=0, high=1)), 1e-5)
 
 
 def test_the_gradient_after_the_second_order_method():

@@ -68,7 +68,7 @@ class Finisher:
         """Both methods have stopped at about the same one, and not just where a floor's function is zero."""
         before, after = (_violations(self.formulation, x) for x in (first, second))
         is_stuck = (first.status == Status.NOT_FOUND) & (second.status == Status.NOT_FOUND)
-        return is_stuck & ((after / before).log2().abs() < 1) & ((after - 1).abs() > FEASIBILITY_TOLERANCE)
+        return is_stuck & ((after / before).log2().abs() < 1) & ((after - 1).abs() > FEASIBILITY_TOLERANCE**0.5)
 
     def _attempt(self, method: Callable[[Any, Optimum], Optimum]) -> tuple[Tensor, Optimum] | None:
         """Keeps what it gains. Returns the rows that it tried, and where the method ended."""
