@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ["peers", "wiretap", "relay", "precoding", "multiuser", "systems", "robust", "modelling", "finishing"]
+NAMES = ["peers", "wiretap", "relay", "precoding", "multiuser", "systems", "robust", "modelling", "finishing", "convex"]
 NAMES += ["batches", "kernels", "operations", "scaling", "learned", "derived", "pilots", "memory", "ablation"]
 
 if __name__ == "__main__":

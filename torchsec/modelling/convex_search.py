@@ -23,9 +23,10 @@ from torchsec.modelling.statement import Traced, by_statement, trace
 if TYPE_CHECKING:
     from torchsec.modelling.convexity import Convexity
 
-# A step on semidefinite cones costs the cubes of their numbers of rows. Past the first sum of those, the cone solver
-# gets only what nothing else has solved. Past the second, it gets nothing.
+# Past the first `cone_work`, the cone solver gets only what nothing else has solved. Past the second, it gets nothing.
 _CHEAP_WORK, _MOST_WORK = 3e7, 1e10
+# Where the cone solver is cheap, it costs about as much as so many steps of the kernel.
+_KERNEL_STEPS = 250
 
 
 def _worst(problem: Any) -> float:
@@ -97,17 +98,21 @@ class ConvexSearch(ProgramSearch):
     def _is_unsolved(self, problem: Any, outcome: Any) -> Tensor:
         return (outcome.status > Status.FEASIBLE) & (outcome.bound != _worst(problem)) & ~self._is_optimal(outcome)
 
+    def _briefly(self, **changes: Any) -> "ConvexSearch":
+        is_cheap = self.convexity.cone_work <= _CHEAP_WORK
+        return ConvexSearch(
+            **vars(self) | {"max_steps": min(self.max_steps, _KERNEL_STEPS if is_cheap else math.inf)} | changes
+        )
+
     def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
-        if (outcome := super().run_plainly(problem, progress)) is not None:
+        if (outcome := ProgramSearch.run_plainly(self._briefly(), problem, progress)) is not None:
             cast(Tensor, outcome.value).masked_fill_(~self._is_optimal(outcome), math.nan)
         return outcome
 
     def solve(self, traced: Traced, problem: Any, start: Any) -> Outcome:
-        outcome: Any = (self if start is None else self.resumed()).search(problem, start)
+        outcome: Any = self._briefly(starts=1 if start is None else None).search(problem, start)
         if not self._is_optimal(outcome).all():
-            from torchsec.modelling.cone_form import ConeForm
-
-            work = sum((k * (k + 1) / 2) ** 3 for k in ConeForm.of(self.convexity, problem).cones.semidefinite)
+            work = self.convexity.cone_work
             together, thoroughly = (partial(self._by_cones, traced, x) for x in (False, True))
             if work <= _CHEAP_WORK:
                 outcome = self._retried(

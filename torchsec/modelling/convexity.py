@@ -1,5 +1,6 @@
 """The proof that a statement is a convex problem."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, cast
 
@@ -52,6 +53,7 @@ class Convexity:
 
     Attributes:
         atoms: for each slot of a convex or concave function, its step and its element there.
+        cone_work: what a step on its semidefinite cones costs, which is the cubes of their numbers of rows.
     """
 
     def __init__(self, formulation: Formulation, problem: Any, nonnegative: frozenset[str]) -> None:
@@ -66,6 +68,9 @@ class Convexity:
         matrices = cast(PositiveDeterminants, self.analysis.lowering).matrices * self.is_proven
         self.matrices = [DefiniteMatrices(self.analysis, x, list(variables.values())) for x in matrices]
         self.is_proven &= all(x.is_possible for x in self.matrices)
+        sizes = [(math.prod(x.shape[:-2]), x.semidefinite_size) for x in variables.values()]
+        sizes += [(len(x), 2 * x.shape[1]) for x in matrices]
+        self.cone_work = sum(count * (size * (2 * size + 1)) ** 3 for count, size in sizes)
 
     @staticmethod
     @cached(lambda formulation, problem, nonnegative: (formulation, problem.minimise, nonnegative))
