@@ -164,6 +164,17 @@ def test_what_is_not_proven_convex_has_no_bound(variable, text):
     assert (result := ts.solve(problem)).bound is None and result.value.isfinite().all()
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_long_statement_is_told_from_its_opposite(sign):
+    def objective(s, x):
+        return sign * powers(s.h @ x.w - 1).sum()
+
+    h = randn(1, 300, 40)
+    problem = stated({"w": Complex(40)}, objective, lambda s, x: {"power": at_most(x.w.norm(), 9.0)}, True, h=h)
+    result, fit = ts.solve(problem), torch.linalg.lstsq(h[0], 1 + 0 * h[0, :, 0]).solution
+    assert is_proven(problem, result, powers(h @ fit - 1).sum()) if sign > 0 else result.bound is None
+
+
 @pytest.mark.parametrize("way", WAYS)
 def test_holding_a_variable_can_make_it_convex(way):
     def limits(s, x):

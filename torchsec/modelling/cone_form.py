@@ -7,6 +7,7 @@ import numpy as np
 
 from torchsec.convex.certificates import solve_certified
 from torchsec.convex.cone_batch import ConeBatch, Pattern
+from torchsec.kernels import primitives
 from torchsec.kernels.tape import ZERO
 from torchsec.modelling.analysis import joined
 from torchsec.modelling.caching import cached
@@ -51,7 +52,7 @@ class ConeForm:
         self.map = AffineMap(analysis, writer, columns, np.r_[rows, loss, analysis.point])
         self.width, number = len(columns) + 1, {slot: k for k, slot in enumerate(rows)}
         self.kinks = [
-            (x.kinks[e], x.primitive.monotonicity != 1, [number[row] for row in cones.kinks[slot]])
+            (x.kinks[e], x.primitive is primitives.NORM, [number[row] for row in cones.kinks[slot]])
             for x in analysis.lowering.arithmetic.builder.instructions
             if x.kinks is not None
             for e, slot in enumerate(x.out)
@@ -67,9 +68,8 @@ class ConeForm:
         """What the rows of the variables' bounds add to ±x, [B, ·]."""
         found = [np.zeros((len(problem), 0))]
         for variable in self.formulation.variables(problem).values():
-            for sign, given, end in zip(
-                (-1, 1), (variable.low, variable.high), variable.bounds(len(problem)), strict=True
-            ):
+            ends = zip((-1, 1), (variable.low, variable.high), variable.bounds(len(problem)), strict=True)
+            for sign, given, end in ends:
                 found += [np.broadcast_to(sign * end, (len(problem), end.shape[1]))] * (given is not None)
         return np.concatenate(found, 1)
 

@@ -99,10 +99,8 @@ class ConvexSearch(ProgramSearch):
         return (outcome.status > Status.FEASIBLE) & (outcome.bound != _worst(problem)) & ~self._is_optimal(outcome)
 
     def _briefly(self, **changes: Any) -> "ConvexSearch":
-        is_cheap = self.convexity.cone_work <= _CHEAP_WORK
-        return ConvexSearch(
-            **vars(self) | {"max_steps": min(self.max_steps, _KERNEL_STEPS if is_cheap else math.inf)} | changes
-        )
+        steps = min(self.max_steps, _KERNEL_STEPS) if self.convexity.cone_work <= _CHEAP_WORK else self.max_steps
+        return ConvexSearch(**vars(self) | {"max_steps": steps} | changes)
 
     def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
         if (outcome := ProgramSearch.run_plainly(self._briefly(), problem, progress)) is not None:
@@ -115,12 +113,12 @@ class ConvexSearch(ProgramSearch):
             work = self.convexity.cone_work
             together, thoroughly = (partial(self._by_cones, traced, x) for x in (False, True))
             if work <= _CHEAP_WORK:
-                outcome = self._retried(
-                    problem, outcome, (outcome.status <= Status.STALLED) & ~self._is_optimal(outcome), together
-                )
+                is_feasible = outcome.status <= Status.STALLED
+                outcome = self._retried(problem, outcome, is_feasible & ~self._is_optimal(outcome), together)
                 outcome = self._retried(problem, outcome, ~self._is_optimal(outcome), thoroughly)
-            for method in [self._by_newton, *[thoroughly] * (_CHEAP_WORK < work <= _MOST_WORK)]:
-                outcome = self._retried(problem, outcome, self._is_unsolved(problem, outcome), method)
+            outcome = self._retried(problem, outcome, self._is_unsolved(problem, outcome), self._by_newton)
+            if _CHEAP_WORK < work <= _MOST_WORK:
+                outcome = self._retried(problem, outcome, self._is_unsolved(problem, outcome), thoroughly)
         status = outcome.status.masked_fill(self._is_optimal(outcome), Status.CONVERGED)
         return outcome._replace(status=status.masked_fill(outcome.bound == _worst(problem), Status.INFEASIBLE))
 
@@ -133,9 +131,8 @@ class ConvexSearch(ProgramSearch):
         kept = select(is_improved(problem, detach(rest), detach(before), self.tol), rest, before)
         # A point that is feasible within the tolerance counts for more than a proof that none is so exactly.
         is_void = (rest.bound == _worst(problem)) & (kept.status <= Status.STALLED)
-        bound = (torch.fmax if problem.minimise else torch.fmin)(
-            before.bound, rest.bound.masked_fill(is_void, math.nan)
-        )
+        tighter = torch.fmax if problem.minimise else torch.fmin
+        bound = tighter(before.bound, rest.bound.masked_fill(is_void, math.nan))
         return put(outcome, rows, kept._replace(bound=bound))
 
     def _by_newton(self, problem: Any, before: Any) -> Outcome:

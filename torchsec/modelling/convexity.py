@@ -24,21 +24,16 @@ from torchsec.modelling.statement import Traced, trace
 _LONG_TAPE, _CHORDS = 10_000, 8
 
 
-def _has_counterexample(formulation: Formulation, problem: Any, signs: np.ndarray) -> bool:
+def _has_counterexample(formulation: Formulation, problem: Any) -> bool:
     """Whether the midpoint of a chord refutes convexity, on example fields. Those may not suit a determinant."""
-    traced, cpu = trace(problem), torch.device("cpu")
+    traced, cpu, signs = trace(problem), torch.device("cpu"), _signs(formulation, problem)
     with tracing(cpu):
         one = next(iter(traced.statement.checks.test_instances(problem)))[0].flatten()
-        ends = (
-            formulation.decode(one, 2 * example((1, sum(formulation.widths)), False, cpu, k) - 1)
-            for k in range(2 * _CHORDS)
-        )
-        a, b = np.split(
-            np.stack([packed([getattr(x, k).numpy() for k in formulation.names], 1) for x in ends], 1), 2, 1
-        )
-        at_a, at_b, between = (
-            signs * OnTape(formulation, traced, one).at(np.ascontiguousarray(x)) for x in (a, b, (a + b) / 2)
-        )
+        evaluator, shape = OnTape(formulation, traced, one), (1, sum(formulation.widths))
+        ends = [formulation.decode(one, 2 * example(shape, False, cpu, k) - 1) for k in range(2 * _CHORDS)]
+        points = np.stack([packed([getattr(x, name).numpy() for name in formulation.names], 1) for x in ends], 1)
+        a, b = np.split(points, 2, 1)
+        at_a, at_b, between = (signs * evaluator.at(np.ascontiguousarray(x)) for x in (a, b, (a + b) / 2))
     with np.errstate(all="ignore"):
         return bool((2 * between - at_a - at_b > 1e-6 * (abs(at_a) + abs(at_b))).any())
 
@@ -79,9 +74,7 @@ class Convexity:
         if isinstance(compilation, str) or not all(x.is_convex for x in formulation.variables(problem).values()):
             return None
         is_long = compilation.reads > _LONG_TAPE and not compilation.lowered.tape.largest_matrix
-        if not compilation.can_be_analysed or (
-            is_long and _has_counterexample(formulation, problem, _signs(formulation, problem))
-        ):
+        if not compilation.can_be_analysed or (is_long and _has_counterexample(formulation, problem)):
             return None
         return found if (found := Convexity(formulation, problem, nonnegative)).is_proven else None
 
@@ -93,9 +86,8 @@ class Convexity:
             (primitive, outputs, arguments), slots = step, step.outputs[:, 0]
             is_linear = analysis.fact(primitive.curvature, step, slots.shape, is_constant[arguments]) == AFFINE
             is_left = analysis.is_computed[slots] & ~is_linear
-            if is_left.any() and (
-                primitive.cone is None or (primitive.inverts and is_constant[outputs[is_left]].any())
-            ):
+            has_cone = primitive.cone and not (primitive.inverts and is_constant[outputs[is_left]].any())
+            if is_left.any() and not has_cone:
                 return False
             self.atoms.update((slots[e], (step, int(e))) for e in np.flatnonzero(is_left & ~is_constant[slots]))
         return True

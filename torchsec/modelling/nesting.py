@@ -71,9 +71,9 @@ def _with_fewer_steps(search: Any, problem: Any, start: Any) -> Outcome:
     for count in step_counts(search.max_steps, type(search).max_steps):
         shorter = search.resumed(starts=search.starts, max_steps=count)
         found = last if count == search.max_steps else shorter.search(part, take(start, rows))
-        best = (
-            found if best is None else select(is_improved(part, detach(found), detach(best), search.tol), found, best)
-        )
+        if best is not None:
+            found = select(is_improved(part, detach(found), detach(best), search.tol), found, best)
+        best = found
     assert best is not None
     status = last.status.masked_fill(best.status == Status.CONVERGED, Status.CONVERGED)
     kept = best._replace(iterations=last.iterations, status=status)
@@ -107,10 +107,8 @@ def _with_special_cases(search: Any, problem: Any, outcome: Any) -> Outcome:
             continue
         if len(better := rows_of(is_improved(problem, detach(held), detach(take(outcome, rows)), search.tol))):
             rows, held = rows[better], take(held, better)
-            outcome = _best(
-                problem, outcome, rows, held._replace(status=held.status.clamp(min=Status.STALLED)), search.tol
-            )
-            outcome = _best(
-                problem, outcome, rows, search.resumed().run(problem[rows], detach(held.solution)), search.tol
-            )
+            # Its status is that of the special case, and so proves nothing here.
+            unproven = held._replace(status=held.status.clamp(min=Status.STALLED))
+            for other in (unproven, search.resumed().run(problem[rows], detach(held.solution))):
+                outcome = _best(problem, outcome, rows, other, search.tol)
     return outcome

@@ -32,11 +32,8 @@ def _has_tangent(convexity: Convexity, step: Step, element: int) -> bool:
 class TangentBound:
     def __init__(self, convexity: Convexity, problem: Any) -> None:
         analysis, self.formulation, self.sign = convexity.analysis, convexity.formulation, 2 * problem.minimise - 1
-        writer, (objective, used, limit), senses = (
-            Writer(analysis.size),
-            analysis.sides,
-            self.formulation.constraints.senses,
-        )
+        (objective, used, limit), senses = analysis.sides, self.formulation.constraints.senses
+        writer = Writer(analysis.size)
         writer.steps(analysis)
         self.loss = writer.add([1], linear(self.sign, objective))[0]
         self.excess = writer.add(senses.shape, linear(senses, used), linear(-senses, limit))
