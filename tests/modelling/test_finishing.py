@@ -174,6 +174,12 @@ def test_a_classic_has_its_published_optimum(name, as_vector):
     close(converged(CLASSICS[name].problem(as_vector), **options).value, CLASSICS[name].optimum, 2e-6)
 
 
+@pytest.mark.parametrize("seed", [0, 2, 11, 12])
+def test_a_start_past_a_stated_bound_does_not_end_where_a_product_is_zero(seed):
+    result = ts.solve(CLASSICS["hs93"].problem(as_vector=True), seed=seed)
+    assert result.status <= ts.Status.STALLED
+
+
 def test_an_optimum_without_multipliers_is_approached():
     result = ts.solve(CLASSICS["hs13"].problem())
     assert result.status <= ts.Status.STALLED and abs(result.value - 1) < 0.03

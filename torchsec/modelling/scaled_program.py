@@ -89,7 +89,8 @@ class ScaledProgram:
         np.fmax.at(low, form.bounded[slopes < 0], ends[slopes < 0])
         np.fmin.at(high, form.bounded[slopes > 0], ends[slopes > 0])
         low, high = np.where(low < high, [low, high], [chart.low, chart.high])
-        points = chart.points.clip(low, high)
+        # A start is mirrored in a bound that it passes. On the bound, a product of coordinates would have no slope.
+        points = (2 * chart.points.clip(low, high) - chart.points).clip(low, high)
         return Charts(points, np.minimum(np.maximum(chart.sizes, np.abs(points)), high - low), low, high)
 
     def _choose_epigraphs(self, multipliers: np.ndarray) -> np.ndarray:
