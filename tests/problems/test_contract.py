@@ -295,4 +295,5 @@ def test_a_solver_is_a_module_that_can_be_copied(case, solver):
 def test_cuda_agrees_with_the_cpu(case, solver):
     result = run(build(case).to("cuda"), solver)
     assert result.value.is_cuda and result.status.is_cuda
-    close(result.value.cpu(), plain(case, solver).value, 1e-6)
+    # Its cone programs are solved to a tolerance, and hold eigenvectors, whose phases differ between devices.
+    close(result.value.cpu(), plain(case, solver).value, 1e-5 if solver == "penalty-dca" else 1e-6)
