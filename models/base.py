@@ -89,19 +89,19 @@ class Model(Solver):
         return share / min(max(self.notes.get("validation_share", 1.0), 1e-9), 1.0)
 
     def solve_batch(self, problem: Problem, init: Any, progress: Any) -> tuple[Tensor, Outcome]:
-        """After `float()` the weights are kept in single precision, and the work is still done in double."""
-        if all(x.dtype.to_real() == torch.float64 for x in self.parameters()):
+        """The work is done in double precision and on the problem's device, however the weights are kept."""
+        if all(x.dtype.to_real() == torch.float64 and x.device == problem.device for x in self.parameters()):
             return super().solve_batch(problem, init, progress)
         buffers = {id(buffer) for buffer in self.buffers()}
         cast: list[tuple[Tensor, Tensor]] = []
 
-        def in_double(tensor: Tensor) -> Tensor:
+        def for_work(tensor: Tensor) -> Tensor:
             if not (tensor.is_floating_point() or tensor.is_complex()):
-                return tensor
-            cast.append((tensor, with_precision(tensor, torch.float64)))
+                return tensor.to(problem.device)
+            cast.append((tensor, with_precision(tensor.to(problem.device), torch.float64)))
             return cast[-1][1]
 
-        answer = Solver.solve_batch(with_state(self, in_double, _is_users_model), problem, init, progress)
+        answer = Solver.solve_batch(with_state(self, for_work, _is_users_model), problem, init, progress)
         for kept, used in cast if self.training else ():
             if id(kept) in buffers:
                 kept.copy_(used.detach())

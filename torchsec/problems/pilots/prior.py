@@ -131,7 +131,8 @@ class Prior:
             links[name] = Mixture(mean[:rows, :, :length].to(device), variance[:rows].to(device))
         nothing = Mixture(links["h"].mean.new_zeros(1, 1, 1), links["h"].variance.new_zeros(1, 1))
         surface = links.get("h_ris", nothing._replace(mean=0 * links["h"].mean[:1, :1]))
-        basis = torch.linalg.svd(surface.mean[:, 0])[2].mH.resolve_conj()
+        # Each device would complete the basis in its own way, and so turn the posterior's draws.
+        basis = torch.linalg.svd(surface.mean[:, 0].cpu())[2].mH.resolve_conj().to(device)
         arriving = surface.mean[:, 0] @ basis
         if arriving[:, 1:].norm() > 1e-9 * arriving.norm():
             raise InputError("prior: the mean of h_ris must have rank one, as a line of sight has")
