@@ -1,8 +1,8 @@
 """The table of operations: all that is known of each of torch's, and of those that the rewritten graphs add.
 
 An operation reaches the tape's primitives in two steps, and takes its derivative, sign, monotonicity, curvature and
-range from theirs. In the rules, `r` is a `Rewriter`, `s` is DCA's `Splitter`, and `t` is a `Lowering`. A rule takes the
-operation's own arguments, and a rewriting rule that returns None leaves it as it is.
+range from theirs. In the rules, `r` is a `Rewriter`, `s` is DCA's `Splitter`, `t` is a `Lowering`, and `g` is a
+`BatchLast`. A rule takes the operation's own arguments, and a rewriting rule that returns None leaves it as it is.
 """
 
 import math
@@ -36,8 +36,8 @@ class Operation:
         split: does that for DCA, where `rewrite` would hide a received power.
         lower: gives it on the tape, or returns None if the tape cannot.
         moves: from its arguments, whether each entry of its result is an entry of an operand, or zero.
-        on_batches: what takes its place under `vmap`.
-        exported_as: the overload that does so in an exported model.
+        on_batches: gives it with the batch axis last, or returns None to leave that to `vmap`.
+        exported_as: the overload that takes its place in an exported model.
     """
 
     record: Rule = None
@@ -149,11 +149,6 @@ def as_complex(pairs: Tensor) -> Tensor:
     return torch.view_as_complex(pairs.clone(memory_format=torch.contiguous_format))
 
 
-def _conjugate(x: Tensor) -> Tensor:
-    """`vmap` cannot take the imaginary part of a conjugate view."""
-    return x.conj().clone()
-
-
 def _lu_solve(factors: Tensor, pivots: Tensor, right: Tensor, left: bool = True, adjoint: bool = False) -> Tensor:
     """Under `vmap`, torch gives wrong numbers unless its operands have the same leading axes."""
     shape = broadcast(factors.shape[:-2], right.shape[:-2])
@@ -172,7 +167,7 @@ def converted(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x != 0 if dtype == torch.bool else (x.real if x.is_complex() and not dtype.is_complex else x).to(dtype)
 
 
-@_own(is_linear=True, lower=lambda t, x: t.arithmetic.pairs(x))
+@_own(is_linear=True, lower=lambda t, x: t.arithmetic.pairs(x), on_batches=lambda g, x: g.real_pairs(x))
 def as_real_pairs(x: Tensor) -> Tensor:
     return torch.stack([x.real, x.imag], -1)
 
@@ -188,6 +183,7 @@ _define("detach", **_REARRANGES, keeps_order=True, detaches=True)
 _define("index", **_REARRANGES, has_static_shape=True)
 _define("cat", **_REARRANGES, promotes=True, rewrite=lambda r, parts, axis: torch.cat(parts, axis))
 _define("stack", **_REARRANGES, promotes=True, rewrite=lambda r, parts, axis: torch.stack(parts, axis))
+_define("diagonal_backward select_backward slice_backward", **_MOVES)
 _define("constant_pad_nd", is_linear=True, moves=lambda x, widths, value: not value)
 _define("index_put", is_linear=True, moves=lambda x, indices, values, accumulate: not accumulate)
 _define("zeros_like ones_like empty_like full_like new_zeros new_ones new_full new_empty", reads_only_shape=True)
@@ -201,10 +197,20 @@ _define(
 _define("neg_view", record=lambda _, x: (aten.neg.default, x), exported_as=aten.neg.default)
 _define("to_copy", record=lambda result, x, **_: (converted, x, result))
 _define("view_as_real", record=lambda _, x: (as_real_pairs, x))
-_define("view_as_complex", is_linear=True, lower=lambda t, x: t.arithmetic.packed(x.array), on_batches=as_complex)
-_define("complex", is_linear=True, lower=lambda t, real, imaginary: t.joined(real, imaginary))
+_define(
+    "view_as_complex",
+    is_linear=True,
+    lower=lambda t, x: t.arithmetic.packed(x.array),
+    on_batches=lambda g, x: g.packed(x),
+)
+_define(
+    "complex",
+    is_linear=True,
+    lower=lambda t, real, imaginary: t.joined(real, imaginary),
+    on_batches=lambda g, real, imaginary: g.joined(real, imaginary),
+)
 _CONJUGATES: dict[str, Any] = {"is_linear": True, "keeps_chains": True, "lower": lambda t, x: x.conjugate()}
-_define("conj", **_CONJUGATES, on_batches=_conjugate, exported_as=aten.conj_physical.default)
+_define("conj", **_CONJUGATES, on_batches=lambda g, x: g.conjugate(x), exported_as=aten.conj_physical.default)
 _define("conj_physical", **_CONJUGATES)
 
 
@@ -232,6 +238,7 @@ _define(
     reduces=True,
     rewrite=lambda r, x, axes=None, keepdim=False, dtype=None: r.sum_of_squares(x, axes, keepdim),
     lower=lambda t, x, axes=None, keepdim=False, dtype=None: t.total(x, axes),
+    on_batches=lambda g, x, axes=None, keepdim=False, dtype=None: None if dtype else g.reduced(torch.sum, x, axes),
 )
 _define("mean", rewrite=lambda r, x, axes=None, keepdim=False, dtype=None: r.mean(x, axes, keepdim))
 _define("trace", rewrite=lambda r, x: x.diagonal().sum())
@@ -284,6 +291,7 @@ _define(
     keeps_chains=True,
     split=lambda s, a, b: s.note_product(a, b),
     lower=lambda t, a, b: t.matrix_product(a, b),
+    on_batches=lambda g, a, b: g.matrix_product(a, b),
 )
 _define("einsum inner linalg_matmul linalg_solve linalg_vecdot matmul rmatmul tensordot", needs_one_type=True)
 _define("mv", needs_one_type=True, rewrite=lambda r, a, b: r.matmul(a, b[:, None])[:, 0])
@@ -384,7 +392,11 @@ _define(
 )
 _define("fmax", promotes=True, rewrite=lambda r, a, b: r.extremum(1, *r.without_nan(a, b, -math.inf)))
 _define("fmin", promotes=True, rewrite=lambda r, a, b: r.extremum(-1, *r.without_nan(a, b, math.inf)))
-_define("amax", rewrite=lambda r, x, axes, keepdim: r.extreme(1, x, axes, keepdim))
+_define(
+    "amax",
+    rewrite=lambda r, x, axes, keepdim: r.extreme(1, x, axes, keepdim),
+    on_batches=lambda g, x, axes, keepdim: g.reduced(torch.amax, x, axes),
+)
 _define("amin", rewrite=lambda r, x, axes, keepdim: r.extreme(-1, x, axes, keepdim))
 _define("max", rewrite=lambda r, x, *along: (r.extreme(1, x, *along), x.argmax(*along)) if along else r.extreme(1, x))
 _define("min", rewrite=lambda r, x, *along: (r.extreme(-1, x, *along), x.argmin(*along)) if along else r.extreme(-1, x))
