@@ -201,6 +201,14 @@ def test_the_solutions_gradient_in_every_mode(options):
     close(exact, measured, 5e-3)
 
 
+@pytest.mark.parametrize("solver", [ts.solvers.DCA(steps=1), ts.models.GraphPredictor(1)], ids=["DCA", "predictor"])
+def test_a_step_on_determinants_has_its_true_gradient(solver):
+    problem = build("ofdm")[:2]
+    close(
+        *slopes(lambda h: solver(problem.replace(h_bob=h)).solution.covariance[:, 0, 0, 0].real, [problem.h_bob]), 1e-5
+    )
+
+
 def test_each_instance_gets_the_slopes_of_its_own_determinants():
     """Under `vmap`, torch solves with the first instance's LU factors where they broadcast."""
     problem = whitened()

@@ -6,6 +6,7 @@ That spares `torch.func` its bookkeeping at each call, and leaves nothing that `
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsec.core.errors import InputError
@@ -25,7 +26,8 @@ class Replayed:
         with tracing(device := batches[0].device, uses_transforms=True):
             pairs = [example((2, *x.shape[:-1]), x.is_complex(), device, k).to(x.dtype) for k, x in enumerate(batches)]
             inputs = [x[0].clone() for x in pairs]
-            with (recorder := Recorder.again({str(k): x for k, x in enumerate(inputs)})):
+            # Without this, torch takes a determinant's slope from its LU factors, which have no gradient.
+            with torch.enable_grad(), (recorder := Recorder.again({str(k): x for k, x in enumerate(inputs)})):
                 outputs = list(self.function(*inputs))
             replay = BatchLast(recorder.graph(outputs), len(inputs)).function
             found = replay(*(x.movedim(0, -1) for x in pairs))
