@@ -70,7 +70,7 @@ def section(kind: type[T], settings: Any, key: str) -> T:
     if not isinstance(settings, dict):
         raise InputError(f"{key}: expected a mapping of settings, got {settings!r:.60}")
     with _blaming(key):
-        parsed = _parser(kind).parse_object({"it": settings})["it"].as_dict()
+        parsed = _parser(kind).parse_object({"it": _copied(settings)})["it"].as_dict()
         return kind(**parsed | {name: value for name, value in settings.items() if isinstance(value, dict | list)})
 
 
@@ -83,7 +83,14 @@ def build(kind: type[T], settings: Any, key: str) -> T:
         raise InputError(f"{key}: {unknown('class', name, _public_subclasses(kind))}; or give a full import path")
     with _blaming(key):
         parser = _parser(kind)
-        return parser.instantiate(parser.parse_object({"it": settings}))["it"]
+        return parser.instantiate(parser.parse_object({"it": _copied(settings)}))["it"]
+
+
+def _copied(settings: Any) -> Any:
+    """The parser turns a nested mapping with a `class_path` into a type of its own, in place."""
+    if isinstance(settings, dict):
+        return {name: _copied(x) for name, x in settings.items()}
+    return list(map(_copied, settings)) if isinstance(settings, list) else settings
 
 
 def _public_subclasses(kind: type) -> list[str]:

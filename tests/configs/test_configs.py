@@ -55,3 +55,11 @@ def test_bad_files(tmp_path, content, message):
     (tmp_path / "bad.yaml").write_bytes(content)
     with pytest.raises(ts.InputError, match=message):
         ts.configs.load(tmp_path / "bad.yaml")
+
+
+def test_a_model_within_a_model_stays_as_written():
+    def model():
+        return {"class_path": "UnrolledDCA", "init_args": {"start": {"class_path": "own_modules.Diagonal"}}}
+
+    given = model()
+    assert ts.configs.load("wiretap", {"train.model": given}).train.model == model() == given
