@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from helpers import close, randn, slopes
 from torchsec.convex.quadratic import Quadratics, minimise_natively, minimise_with_layer
+from torchsec.kernels import quadratic as kernel
 
 
 def drawn(seed, factors=None):
@@ -31,10 +32,20 @@ def test_the_nearest_point_of_a_ball():
 
 @given(st.integers(0, 1000))
 @settings(max_examples=8)
-def test_both_backends_agree(seed):
-    close(minimise_natively(drawn(seed)), minimise_with_layer(drawn(seed)), 1e-6)
+def test_all_backends_agree(seed):
+    reference = minimise_with_layer(drawn(seed))
+    close(minimise_natively(drawn(seed)), reference, 1e-6)
+    close(kernel.minimise_compiled(drawn(seed)), reference, 1e-6)
 
 
-@pytest.mark.parametrize("solve", [minimise_natively, minimise_with_layer])
+def test_the_kernel_finishes_by_itself_and_leaves_a_bad_instance_alone(monkeypatch):
+    program = drawn(0)
+    spoilt = program._replace(gradients=program.gradients * torch.tensor([torch.nan, 1, 1])[:, None, None])
+    close(kernel.minimise_compiled(spoilt)[1:], expected := minimise_natively(program)[1:], 1e-6)
+    monkeypatch.setattr(kernel.quadratic, "follow_path", lambda _: pytest.fail("torch took over"))
+    close(kernel.minimise_compiled(program)[1:], expected, 1e-6)
+
+
+@pytest.mark.parametrize("solve", [minimise_natively, kernel.minimise_compiled, minimise_with_layer])
 def test_gradients_match_finite_differences(solve):
     close(*slopes(lambda x: solve(drawn(0, x)).sin().sum(1), [randn(3, 5, 2, 3, 3, real=True)], 1e-4), 1e-4)

@@ -87,7 +87,8 @@ def test_every_claim_holds(text):
 
 @pytest.mark.parametrize("primitive", [x for x in PRIMITIVES if x.value], ids=lambda x: x.name)
 def test_an_elementary_function_is_torchs_with_its_derivatives(primitive):
-    function = getattr(torch, primitive.name, lambda a, b: a)
+    comparisons = {"is_greater": lambda a, b: (a > b) + 0 * a * b, "is_equal": lambda a, b: (a == b) + 0 * a * b}
+    function = comparisons.get(primitive.name) or getattr(torch, primitive.name, lambda a, b: a)
     given = [x.abs().requires_grad_() for x in randn(primitive.value.__code__.co_argcount - 1, 9, real=True)]
     value, arrays = function(*given), [x.detach().numpy() for x in given]
     close(torch.tensor(primitive.value(np, *arrays)), value, 1e-12)

@@ -1,5 +1,6 @@
 """DCA for any statement."""
 
+import math
 import re
 
 import pytest
@@ -13,6 +14,7 @@ from cases import build
 from helpers import close, randn, slopes
 from torchsec.modelling import Complex, Covariance, Program, Real, at_least, at_most
 from torchsec.modelling.statement import trace
+from torchsec.modelling.surrogate import taping
 from torchsec.modelling.surrogate.curvature import blocks_of
 from torchsec.modelling.surrogate.instances import instances_of
 from torchsec.modelling.surrogate.majorant import Majorant
@@ -75,7 +77,8 @@ def test_the_majorant_touches_the_loss_and_lies_above_it(seed, log_power, log_le
     rows = rows_of_tangent(data.form, tangent, torch.ones(2, 2).double(), followed)
     bound = Majorant.at(data, block, y, tangent, rows).proven
     for length, slack in ((10**log_length, torch.inf), (1e-7, 1e-7)):
-        rise = bound.changes(block.parts.gathered(length * move).flatten(1))[:, 0]
+        d = block.parts.gathered(length * move).flatten(1)
+        rise = ((bound.gradients + bound.halved_slopes(d))[:, 0] * d).sum(1)
         excess = rise - (data.functions(y + length * move) - tangent.rows[:, :2])[:, 0]
         assert (excess > -1e-8).all() and (excess < slack).all()
 
@@ -171,10 +174,72 @@ def test_a_hopeless_floor_is_reported():
 
 
 @pytest.mark.parametrize("case", ["sensing", "ris-downlink"])
-def test_the_backends_agree(case):
-    native, layered = (ts.solve(build(case)[:2], "dca", steps=2, backend=x) for x in ("native", "cvxpylayers"))
-    close(native.value, layered.value, 1e-6)
-    close(native.solution.beams, layered.solution.beams, 1e-4)
+def test_the_backends_agree(case, monkeypatch):
+    compiled, layered = (ts.solve(build(case)[:2], "dca", steps=2, backend=x) for x in ("native", "cvxpylayers"))
+    monkeypatch.setattr("torchsec.modelling.surrogate.dca.can_compile", lambda: False)
+    for native in (compiled, ts.solve(build(case)[:2], "dca", steps=2)):
+        close(native.value, layered.value, 1e-6)
+        close(native.solution.beams, layered.solution.beams, 1e-4)
+
+
+@pytest.mark.parametrize("case", ["ris-downlink", "movable", "sensing", "ofdm", "downlink-min-power", "efficiency"])
+@pytest.mark.sampled(3)
+def test_the_kernels_give_the_steps_and_the_gradient_of_torch(case, monkeypatch):
+    def stepped():
+        channels = []
+        problem = build(case, lambda x: channels.append(x[:3].clone().requires_grad_()) or channels[-1])
+        result = ts.solve(problem, "dca", steps=2, history=True)
+        assert (result.history.value.diff() * (-1 if problem.minimise else 1))[:, 1:].min() > -1e-9
+        return result.value, torch.autograd.grad(result.value.sum(), channels[0])[0]
+
+    tapes = []
+    monkeypatch.setattr(taping, "_tape_of", lambda *x, of=taping._tape_of: tapes.append(of(*x)) or tapes[-1])
+    compiled = stepped()
+    assert tapes and all(tapes)
+    for module in ("dca", "taping"):
+        monkeypatch.setattr(f"torchsec.modelling.surrogate.{module}.can_compile", lambda: False)
+    for found, wanted, tolerance in zip(compiled, stepped(), (1e-6, 1e-4), strict=True):
+        close(found, wanted, tolerance)
+
+
+@pytest.mark.slow
+def test_the_layer_solves_steps_from_the_edge_of_a_constraint():
+    problem = statements.SurfaceMulticast.draw(24)
+    start = problem.project(tuple(x + 0.3 * randn(*x.shape) * x.abs().mean() for x in ts.solve(problem).solution))
+    native, layered = (ts.solve(problem, "dca", init=start, steps=2, backend=x) for x in ("native", "cvxpylayers"))
+    assert (layered.status <= ts.Status.STALLED).all()
+    close(layered.value, native.value, 1e-3)
+
+
+class Ordered(Program):
+    fields = {"gains": ts.Field("channel", ("K",), role="gain"), "power": ts.Field("budget")}
+    variables = {"p": Real("K", low=0)}
+
+    def objective(self, x):
+        return (self.gains * x.p).log1p().sum()
+
+    def constraints(self, x):
+        return {"power": at_most(x.p.sum(), self.power), "order": at_most(x.p[:-1] - x.p[1:], 0)}
+
+
+class Null(Program):
+    fields = {"h": ts.Field("channel", ("N",)), "g": ts.Field("channel", ("N",)), "power": ts.Field("budget")}
+    variables = {"w": Complex("N")}
+
+    def objective(self, x):
+        return (self.h @ x.w).abs().square().log1p()
+
+    def constraints(self, x):
+        return {"power": at_most(x.w.abs().square().sum(), self.power), "null": at_most((self.g @ x.w).abs() ** 2, 0)}
+
+
+def test_the_layer_copes_with_powers_in_order_and_with_a_null():
+    ordered = ts.solve(Ordered(gains=[0.1, 0.2, 0.5, 4.0], power=0.3), "accelerated-dca", backend="cvxpylayers")
+    h, g = randn(4, 4), randn(4, 4, seed=1)
+    nulled = ts.solve(Null(h=h, g=g, power=1e4), "accelerated-dca", backend="cvxpylayers")
+    assert ordered.status <= ts.Status.FEASIBLE and (nulled.status <= ts.Status.FEASIBLE).all()
+    close(ordered.value, math.log(2.2), 1e-4)
+    close(nulled.value, (1e4 * (h.norm(dim=1) ** 2 - ((h * g.conj()).sum(1).abs() / g.norm(dim=1)) ** 2)).log1p(), 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -87,18 +87,18 @@ class ConeBatch:
         self.badly_scaled = badly_scaled(quadratic, cost, entries, limit)
         self.groups: list[_Group] = []
 
-    def solve(self, normalised: bool) -> Solution:
+    def solve(self, normalised: bool, refined: bool = False) -> Solution:
         rescaled = self.badly_scaled & (not normalised)
         if len(rows := np.flatnonzero(self.finite & ~rescaled)):
-            self._solve_as_given(rows, normalised)
+            self._solve_as_given(rows, refined or not normalised)
         for row in np.flatnonzero(self.finite & rescaled):
             self._solve_scaled(np.array([row]))
         return self._gathered()
 
-    def _solve_as_given(self, rows: Array, normalised: bool) -> None:
+    def _solve_as_given(self, rows: Array, refined: bool) -> None:
         program, cones = self.program.take(rows), self.program.cones
         # Interior-point methods end within about 1e-4 of the solution on the cones that are not self-dual.
-        is_rough = not normalised or (not cones.semidefinite and bool(cones.exponential or cones.power))
+        is_rough = refined or (not cones.semidefinite and bool(cones.exponential or cones.power))
         first = solve_together(program)
         solution, error = program.refined(first) if is_rough else program.refined(first, 0)
         if len(again := np.flatnonzero(error > (_ACCURATE if is_rough and not cones.semidefinite else _ACCEPTED))):

@@ -25,16 +25,18 @@ _GRADIENT_TOLERANCE = 1e-3
 class Program(NamedTuple):
     """A parametrised CVXPY problem in real variables. `variables` may include the dual variables of constraints.
 
-    It is `normalised` if the caller keeps its data and its solution near size 1.
+    It is `normalised` if the caller keeps its data and its solution near size 1. Otherwise, or if it asks to be
+    `refined`, Newton's method improves the cone solver's answer.
     """
 
     problem: Any
     parameters: Sequence[Any]
     variables: Sequence[Any]
     normalised: bool = True
+    refined: bool = False
 
 
-def _cone_solver(normalised: bool) -> Any:
+def _cone_solver(normalised: bool, refined: bool) -> Any:
     """Our solver behind cvxpylayers' interface. It keeps nothing between calls, so threads can share it."""
     from cvxpylayers.interfaces import SolverInterface
 
@@ -56,7 +58,7 @@ def _cone_solver(normalised: bool) -> Any:
             given = cost[:, :0] if quadratic is None else quadratic, cost, affine
             with np.errstate(all="ignore"):
                 batch = ConeBatch(self.patterns, self.cones, *(np.ascontiguousarray(x.detach().numpy()) for x in given))
-                x, y = batch.solve(normalised)[:2]
+                x, y = batch.solve(normalised, refined)[:2]
             return torch.from_numpy(x), torch.from_numpy(y), batch
 
         def derivative_torch_batch(self, in_x: Tensor, in_y: Tensor, batch: ConeBatch) -> Any:
@@ -92,9 +94,9 @@ def _layer(build: Callable[..., Program], *shape: Hashable) -> Any:
     from cvxpylayers.torch import CvxpyLayer
 
     with torch.inference_mode(False):
-        problem, parameters, variables, normalised = build(*shape)
+        problem, parameters, variables, *accuracy = build(*shape)
         _check_size(problem, parameters)
-        solver = _cone_solver(normalised)
+        solver = _cone_solver(*accuracy)
         return CvxpyLayer(problem, list(parameters), list(variables), solver=solver, canon_backend=_CANONICALISER)
 
 

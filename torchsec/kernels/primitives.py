@@ -329,6 +329,10 @@ _primitive(
     range=_hull,
     is_homogeneous=True,
 )
+# Comparisons, which give 1 or 0.
+_COMPARISON: dict[str, Any] = {"derivative": lambda m, a, b, y: (0.0 * y, 0.0 * y), "range": (0.0, 1.0)}
+_primitive("is_greater", lambda m, a, b: m.where(a > b, 1.0, 0.0), **_COMPARISON)
+_primitive("is_equal", lambda m, a, b: m.where(a == b, 1.0, 0.0), **_COMPARISON)
 
 
 def _exponent(x: Arguments) -> np.ndarray:

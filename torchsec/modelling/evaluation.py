@@ -69,16 +69,14 @@ class Lowered(NamedTuple):
     kinks: np.ndarray  # the given number of each kink on the tape
 
     def read(self, inputs: Inputs, points: np.ndarray, weights: tuple[np.ndarray, np.ndarray] | None = None) -> Any:
-        """At points [B, P, n]. With the weights [B, ·] of the kinks and of the outputs, it gives a gradient too."""
+        """At points [B, P, n]. Weights [B, ·] of the kinks and [B, Q, m] of the outputs ask for Q gradients too."""
         from torchsec.kernels.evaluation import Evaluation, Readings
 
-        (count, many, size), width, has_gradient = points.shape, self.output_slots.size, weights is not None
-        on_kinks, on_outputs = weights or (np.zeros((1, 0)),) * 2
-        answer = Readings(
-            np.empty((count, many, width)),
-            np.empty((count, width * has_gradient)),
-            np.empty((count, size * has_gradient)),
-        )
+        (count, many, size), width = points.shape, self.output_slots.size
+        points = np.require(points, float, "CW")
+        on_kinks, on_outputs = weights or (np.zeros((1, 0)), np.zeros((1, 0, width)))
+        shapes = (many, width), (on_outputs.shape[1], width), (on_outputs.shape[1], size)
+        answer = Readings(*(np.empty((count, *shape)) for shape in shapes))
         batch.run(
             Evaluation(self.tape, inputs, self.point_slots, self.output_slots, points, on_kinks, on_outputs),
             answer,
@@ -163,7 +161,8 @@ class OnTape:
         return self.lowered.read(self.inputs, points).outputs
 
     def linearised(self, points: np.ndarray, on_kinks: np.ndarray, on_outputs: np.ndarray) -> Sequence[np.ndarray]:
-        return self.lowered.read(self.inputs, points, (on_kinks.take(self.lowered.kinks, 1), on_outputs))
+        found = self.lowered.read(self.inputs, points, (on_kinks.take(self.lowered.kinks, 1), on_outputs[:, None]))
+        return found.outputs, found.weighted_outputs[:, 0], found.gradient[:, 0]
 
 
 def _with_weights(kink: Kink, weights: Tensor) -> tuple[Tensor, Tensor]:

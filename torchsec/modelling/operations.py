@@ -1,8 +1,9 @@
 """The table of operations: all that is known of each of torch's, and of those that the rewritten graphs add.
 
 An operation reaches the tape's primitives in two steps, and takes its derivative, sign, monotonicity, curvature and
-range from theirs. In the rules, `r` is a `Rewriter`, `s` is DCA's `Splitter`, `t` is a `Lowering`, and `g` is a
-`BatchLast`. A rule takes the operation's own arguments, and a rewriting rule that returns None leaves it as it is.
+range from theirs. In the rules, `r` is a `Rewriter`, `s` is DCA's `Splitter`, `n` is an `InNumbers`, `t` is a
+`Lowering`, and `g` is a `BatchLast`. A rule takes the operation's own arguments, and a rewriting rule that returns
+None leaves it as it is.
 """
 
 import math
@@ -12,6 +13,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsec.core.fields import broadcast
 from torchsec.core.linalg import abs2
@@ -34,6 +36,7 @@ class Operation:
         record: from its result's type and its arguments, the function and the arguments to record in its place.
         rewrite: gives it by other operations, so that the only kinks are `maximum`, `minimum` and `norm`.
         split: does that for DCA, where `rewrite` would hide a received power.
+        in_numbers: does that with 1 and 0 in place of true and false, and with torch's own slopes at zero.
         lower: gives it on the tape, or returns None if the tape cannot.
         moves: from its arguments, whether each entry of its result is an entry of an operand, or zero.
         on_batches: gives it with the batch axis last, or returns None to leave that to `vmap`.
@@ -43,6 +46,7 @@ class Operation:
     record: Rule = None
     rewrite: Rule = None
     split: Rule = None
+    in_numbers: Rule = None
     lower: Rule = None
     moves: Rule = None
     on_batches: Rule = None
@@ -162,7 +166,11 @@ def _lu_solve(factors: Tensor, pivots: Tensor, right: Tensor, left: bool = True,
 # Shapes, types and memory.
 
 
-@_own(is_linear=True, lower=lambda t, x, dtype: t.slots(x) if dtype.is_complex else t.real_part(x))
+@_own(
+    is_linear=True,
+    in_numbers=lambda n, x, dtype: 1 - n.equal(x, 0.0) if dtype == torch.bool else None,
+    lower=lambda t, x, dtype: t.slots(x) if dtype.is_complex else t.real_part(x),
+)
 def converted(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x != 0 if dtype == torch.bool else (x.real if x.is_complex() and not dtype.is_complex else x).to(dtype)
 
@@ -184,8 +192,22 @@ _define("index", **_REARRANGES, has_static_shape=True)
 _define("cat", **_REARRANGES, promotes=True, rewrite=lambda r, parts, axis: torch.cat(parts, axis))
 _define("stack", **_REARRANGES, promotes=True, rewrite=lambda r, parts, axis: torch.stack(parts, axis))
 _define("diagonal_backward select_backward slice_backward", **_MOVES)
-_define("constant_pad_nd", is_linear=True, moves=lambda x, widths, value: not value)
-_define("index_put", is_linear=True, moves=lambda x, indices, values, accumulate: not accumulate)
+_define(
+    "constant_pad_nd",
+    is_linear=True,
+    in_numbers=lambda n, x, widths, value: pad(x, widths) + pad(torch.zeros_like(x), widths, value=value),
+    moves=lambda x, widths, value: not value,
+)
+_define(
+    "index_put",
+    is_linear=True,
+    in_numbers=lambda n, x, indices, values, accumulate: n.accumulated(x, indices, values) if accumulate else None,
+    moves=lambda x, indices, values, accumulate: not accumulate,
+)
+_define(
+    "index_add",
+    in_numbers=lambda n, x, axis, index, values: n.accumulated(x, [*[None] * (axis % x.ndim), index], values),
+)
 _define("zeros_like ones_like empty_like full_like new_zeros new_ones new_full new_empty", reads_only_shape=True)
 _define("copy fill zero", overwrites=True)
 # On a batch these need to copy, or are not for calling directly.
@@ -290,6 +312,7 @@ _define(
     needs_one_type=True,
     keeps_chains=True,
     split=lambda s, a, b: s.note_product(a, b),
+    in_numbers=lambda n, a, b: None if a.numel() and b.numel() else a.new_zeros(*a.shape[:-1], b.shape[-1]),
     lower=lambda t, a, b: t.matrix_product(a, b),
     on_batches=lambda g, a, b: g.matrix_product(a, b),
 )
@@ -357,7 +380,11 @@ _define("atan", lower=lambda t, x: t.apply(primitives.ANGLE, x, 1.0))
 _define("asin", lower=lambda t, x: t.apply(primitives.ANGLE, x, t.sqrt(t.subtract(1.0, t.multiply(x, x)))))
 _define("acos", lower=lambda t, x: t.apply(primitives.ANGLE, t.sqrt(t.subtract(1.0, t.multiply(x, x))), x))
 _define("angle", lower=lambda t, x: t.arithmetic.angle(x))
-_define("sgn", lower=lambda t, x: t.divide(x, t.sqrt(t.arithmetic.squared_modulus(x))) if x.is_complex else None)
+_define(
+    "sgn",
+    in_numbers=lambda n, x: n.sign(x),
+    lower=lambda t, x: t.divide(x, t.sqrt(t.arithmetic.squared_modulus(x))) if x.is_complex else None,
+)
 
 
 @_own(is_logarithm=True, lower=lambda t, x: t.log(x))
@@ -368,7 +395,7 @@ def logarithm(x: Tensor) -> Tensor:
 
 # Norms, extrema and choices.
 
-_define("abs", rewrite=lambda r, x: r.modulus(x))
+_define("abs", rewrite=lambda r, x: r.modulus(x), in_numbers=lambda n, x: None if x.is_complex() else x * n.sign(x))
 _define("hypot", rewrite=lambda r, a, b: r.vector_norm(torch.stack(torch.broadcast_tensors(a, b), -1), 2, -1, False))
 _define(
     "linalg_vector_norm",
@@ -405,18 +432,51 @@ _define("clamp hardtanh", **_CLAMPS, rewrite=lambda r, x, low, high: r.clamp(x, 
 _define("clamp_min", **_CLAMPS, rewrite=lambda r, x, low: r.clamp(x, low, None))
 _define("clamp_max", **_CLAMPS, rewrite=lambda r, x, high: r.clamp(x, None, high))
 _define("relu", rewrite=lambda r, x: r.clamp(x, 0.0, None))
-_define("gt", compares=True, rewrite=lambda r, a, b: r.compared(a, b, a > b))
-_define("ge", compares=True, rewrite=lambda r, a, b: r.compared(a, b, a >= b))
-_define("lt", compares=True, rewrite=lambda r, a, b: r.compared(b, a, a < b))
-_define("le", compares=True, rewrite=lambda r, a, b: r.compared(b, a, a <= b))
+_define("threshold_backward", in_numbers=lambda n, slope, x, least: n.select(n.greater(x, least), slope, 0.0))
+_define("softmax_backward_data", in_numbers=lambda n, g, y, axis, _: y * (g - (g * y).sum(axis, True)))
+_define("lerp", in_numbers=lambda n, a, b, share: a + share * (b - a))
+_define("nan_to_num", in_numbers=lambda n, x, *substitutes: n.finite(x, *substitutes))
+_define(
+    "gt", compares=True, rewrite=lambda r, a, b: r.compared(a, b, a > b), in_numbers=lambda n, a, b: n.greater(a, b)
+)
+_define(
+    "ge", compares=True, rewrite=lambda r, a, b: r.compared(a, b, a >= b), in_numbers=lambda n, a, b: n.at_least(a, b)
+)
+_define(
+    "lt", compares=True, rewrite=lambda r, a, b: r.compared(b, a, a < b), in_numbers=lambda n, a, b: n.greater(b, a)
+)
+_define(
+    "le", compares=True, rewrite=lambda r, a, b: r.compared(b, a, a <= b), in_numbers=lambda n, a, b: n.at_least(b, a)
+)
+_define("eq", in_numbers=lambda n, a, b: n.equal(a, b))
+_define("ne", in_numbers=lambda n, a, b: 1 - n.equal(a, b))
+_define("isnan", in_numbers=lambda n, x: 1 - n.equal(x, x))
+_define("bitwise_not logical_not", in_numbers=lambda n, x: 1 - x)
+_define("bitwise_and logical_and", in_numbers=lambda n, a, b: a * b)
+_define("bitwise_or logical_or", in_numbers=lambda n, a, b: n.greater(a + b, 0.0))
+_define("any", in_numbers=lambda n, x, *along: n.greater((1 - n.equal(x, 0.0)).sum(*along), 0.0))
+_define("all", in_numbers=lambda n, x, *along: n.equal(n.equal(x, 0.0).sum(*along), 0.0))
 _define(
     "where",
     is_linear=True,
     constant_operand=0,
     rewrite=lambda r, condition, a, b: r.choice(condition, a, b),
+    in_numbers=lambda n, condition, a, b: n.select(condition, a, b),
     lower=lambda t, condition, a, b: t.select(condition, a, b),
 )
-_define("masked_fill", is_linear=True, constant_operand=1, lower=lambda t, x, mask, value: t.select(mask, value, x))
+_define(
+    "masked_fill",
+    is_linear=True,
+    constant_operand=1,
+    in_numbers=lambda n, x, mask, value: n.select(mask, value, x),
+    lower=lambda t, x, mask, value: t.select(mask, value, x),
+)
+
+
+@_own(lower=lambda t, condition, a, b: t.select(condition, a, b))
+def selected(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """For a condition of ones and zeros."""
+    return torch.where(condition != 0, a, b)
 
 
 @_own(kink="norm", lower=lambda t, x: t.norm(x))
@@ -439,6 +499,14 @@ def clipped(x: Tensor) -> Tensor:
 
 def unless_nan(x: Tensor, otherwise: Tensor) -> Tensor:
     return torch.where(x.isnan(), otherwise, x)
+
+
+def is_greater(a: Tensor, b: Tensor) -> Tensor:
+    return (a > b).double()
+
+
+def is_equal(a: Tensor, b: Tensor) -> Tensor:
+    return (a == b).double()
 
 
 # Any other elementary function is its primitive.

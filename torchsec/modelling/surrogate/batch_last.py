@@ -96,13 +96,16 @@ def solve_definite(matrix: Tensor, ridge: Tensor, right: Tensor) -> Tensor:
 def _under_vmap(node: Node) -> Callable[..., list[Tensor]]:
     """The node's operation, as a function of the tensors and values among its arguments."""
     axes = tuple(-1 if isinstance(x, Value) else None for x in found_in(node.arguments, Value | Tensor))
+    is_small = _are_listed(*node.operands(), *node.outputs)
 
     def of_one(*tensors: Tensor) -> Any:
         remaining = iter(tensors)
         return node.operation(*mapped(node.arguments, Value | Tensor, lambda _: next(remaining)), **node.options)
 
     def under_vmap(*tensors: Tensor) -> list[Tensor]:
-        return [x.contiguous() for x in as_outputs(torch.vmap(of_one, axes, -1)(*tensors))]
+        found = as_outputs(torch.vmap(of_one, axes, -1)(*tensors))
+        # A large value does as well with the batch first in memory, where BLAS wants it.
+        return [x.contiguous() if is_small else x for x in found]
 
     return under_vmap
 

@@ -12,8 +12,9 @@ from torchsec.core.tree import put, rows_of, select, take
 from torchsec.modelling.surrogate.curvature import Block
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.instances import Instances
-from torchsec.modelling.surrogate.majorant import Majorant
+from torchsec.modelling.surrogate.majorant import Along, Majorant
 from torchsec.modelling.surrogate.rows import Rows, Tangent, largest_sides, row_scales, rows_of_tangent, worst_violation
+from torchsec.modelling.surrogate.taping import taped
 
 # A point is feasible up to this share of each limit, and a step aims a fifth of that inside.
 ALLOWED_VIOLATION = 5e-9
@@ -68,6 +69,48 @@ def _row_values(form: Decomposition, rows: Rows, changes: Tensor) -> Tensor:
     return values
 
 
+def _true_changes(data: Instances, tangent: Tangent, rows: Rows, y: Tensor) -> Tensor:
+    """What the move to y adds to each row, while the auxiliaries stay."""
+    terms, values, maxima, _ = data.form.outer_rows(data.point(y), *data.fields)
+    in_terms, in_maxima = (terms - tangent.terms)[:, : data.form.term_count, None], (maxima - tangent.maxima)[..., None]
+    bent = (values - tangent.rows)[..., None] - tangent.in_terms @ in_terms - tangent.in_maxima @ in_maxima
+    return (rows.on_terms @ in_terms + rows.mixing @ bent)[..., 0]
+
+
+@taped
+def _verdict(
+    data: Instances,
+    tangent: Tangent,
+    rows: Rows,
+    majorant: Majorant,
+    along: Along,
+    y: Tensor,
+    rho: Tensor,
+    step_factor: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gain that was promised, the next ρ before it is rounded up, and the rows whose bound did not hold."""
+    changes, distances = majorant.changes(along, rho, torch.ones_like(step_factor)), majorant.distances(along)
+    errors, room = _true_changes(data, tangent, rows, y) - changes, (-_row_values(data.form, rows, changes)).relu()
+    # The loss may fall short of half its gain, and a constraint may use most of its room.
+    is_broken = ~(errors <= pad(0.4 * room[:, 1:], (1, 0)) + room / 2 + ALLOWED_VIOLATION / 10) & rows.mixing.any(2)
+    raised = (rho + 2 * errors / distances).nan_to_num(0.0, 0.0).maximum(rho * (2 + 6 * errors.isnan()))
+    raised = raised.clamp(_LEAST_RHO, _MOST_RHO).where(is_broken, rho)
+    lowered = (rho / 2 * (rho > _LEAST_RHO)).where(errors + rho / 2 * distances <= 0, rho)
+    gain = -_row_values(data.form, rows, majorant.changes(along, rho, step_factor))[:, 0]
+    return gain, select(is_broken.any(1), raised, lowered), is_broken
+
+
+@taped
+def _linearised(data: Instances, y: Tensor, penalty: Tensor) -> tuple[Tangent, Rows, Tensor]:
+    """With the loss's unit."""
+    form, tangent = data.form, data.tangent(y)
+    units = row_scales(form, tangent)
+    is_violated = worst_violation(form, tangent.rows, tangent.limits, data.least_scales) > ALLOWED_VIOLATION
+    # A positive part that is flat could not lead to a floor.
+    followed = largest_sides(form, tangent, (is_violated & (penalty < FINAL_PENALTY)).double())
+    return tangent, rows_of_tangent(form, tangent, 1 / units[:, : form.function_count], followed), units[:, 0]
+
+
 class _Local(NamedTuple):
     data: Instances
     centre: Centre
@@ -76,52 +119,25 @@ class _Local(NamedTuple):
     rows: Rows
     majorant: Majorant
 
-    def true_changes(self, y: Tensor) -> Tensor:
-        """What the move to y adds to each row, while the auxiliaries stay."""
-        form, tangent = self.data.form, self.tangent
-        terms, values, maxima, _ = form.outer_rows(self.data.point(y), *self.data.fields)
-        in_terms, in_maxima = (terms - tangent.terms)[:, : form.term_count, None], (maxima - tangent.maxima)[..., None]
-        bent = (values - tangent.rows)[..., None] - tangent.in_terms @ in_terms - tangent.in_maxima @ in_maxima
-        return (self.rows.on_terms @ in_terms + self.rows.mixing @ bent)[..., 0]
-
     def attempt(self, block: Block, solve: Callable[[Quadratics], Tensor], rho: Tensor) -> tuple[Tensor, ...]:
         """The new point, the gain that was promised, the next ρ, and whether every bound held."""
-        form, majorant, step_factor = self.data.form, self.majorant, self.centre.step_factor
-        program = majorant.with_rho(rho, step_factor)
-        move = solve(_with_slack(form, program.no_steeper_than(_STEEPEST), self.penalty).without_idle_parts())
-        y = self.centre.y + block.parts.scattered(move.unflatten(1, block.parts.coordinates.shape))
+        data, centre, majorant = self.data, self.centre, self.majorant
+        program = majorant.with_rho(rho, centre.step_factor)
+        move = solve(_with_slack(data.form, program.no_steeper_than(_STEEPEST), self.penalty).without_idle_parts())
+        y = centre.y + block.parts.scattered(move.unflatten(1, block.parts.coordinates.shape))
         with torch.no_grad():
-            changes, distances = (
-                majorant.with_rho(rho, torch.ones_like(step_factor)).changes(move),
-                majorant.distances(move),
+            gain, rho, is_broken = _verdict(
+                data, self.tangent, self.rows, majorant, majorant.along(move), y, rho, centre.step_factor
             )
-            errors, room = self.true_changes(y) - changes, (-_row_values(form, self.rows, changes)).relu()
-            # The loss may fall short of half its gain, and a constraint may use most of its room.
-            is_broken = ~(
-                errors <= pad(0.4 * room[:, 1:], (1, 0)) + room / 2 + ALLOWED_VIOLATION / 10
-            ) & self.rows.mixing.any(2)
-            raised = (rho + 2 * errors / distances).nan_to_num(0.0, 0.0).maximum(rho * (2 + 6 * errors.isnan()))
-            raised = raised.clamp(_LEAST_RHO, _MOST_RHO).log2().ceil().exp2().where(is_broken, rho)
-            lowered = (rho / 2 * (rho > _LEAST_RHO)).where(errors + rho / 2 * distances <= 0, rho)
-            gain, is_bound = -_row_values(form, self.rows, program.changes(move))[:, 0], ~is_broken.any(1)
-        return (
-            select(is_bound, self.data.within_sets(y), self.centre.y),
-            gain,
-            select(is_bound, lowered, raised),
-            is_bound,
-        )
+            rho, is_bound = rho.log2().ceil().exp2(), ~is_broken.any(1)
+        return select(is_bound, data.within_sets(y), centre.y), gain, rho, is_bound
 
 
 def block_step(
     data: Instances, block: Block, centre: Centre, rho: Tensor, penalty: Tensor, solve: Callable[[Quadratics], Tensor]
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The new point, the next ρ [B, m], the gain that was promised, and the loss's scale, both in the loss's units."""
-    form, tangent = data.form, data.tangent(centre.y)
-    units = row_scales(form, tangent)
-    is_violated = worst_violation(form, tangent.rows, tangent.limits, data.least_scales) > ALLOWED_VIOLATION
-    # A positive part that is flat could not lead to a floor.
-    followed = largest_sides(form, tangent, (is_violated & (penalty < FINAL_PENALTY)).double())
-    rows = rows_of_tangent(form, tangent, 1 / units[:, : form.function_count], followed)
+    tangent, rows, unit = _linearised(data, centre.y, penalty)
     local = _Local(data, centre, penalty, tangent, rows, Majorant.at(data, block, centre.y, tangent, rows))
     *found, is_bound = local.attempt(block, solve, rho)
     left = rows_of(~is_bound & found[1].isfinite())
@@ -130,4 +146,4 @@ def block_step(
             break
         *again, is_bound = take(local, left).attempt(block, solve, found[2][left])
         found, left = list(put(tuple(found), left, tuple(again))), left[rows_of(~is_bound)]
-    return found[0], found[2], found[1] * units[:, 0].detach(), units[:, 0].detach()
+    return found[0], found[2], found[1] * unit.detach(), unit.detach()

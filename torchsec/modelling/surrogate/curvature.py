@@ -17,6 +17,7 @@ from torchsec.modelling.operations import as_real_pairs
 from torchsec.modelling.surrogate.decomposition import Decomposition, as_reals
 from torchsec.modelling.surrogate.replay import Replayed
 from torchsec.modelling.surrogate.sparsity import parts_of
+from torchsec.modelling.surrogate.taping import taped
 
 # An amplitude is linear in each coordinate, so a difference is its slope. Phases and positions need a short one.
 _DIFFERENCE = 1e-5
@@ -59,8 +60,8 @@ class Derivatives(NamedTuple):
     gradients: Tensor  # [B, k, C, s]
     bends: Tensor  # alike: half the second derivative that a phase's circle adds
     hessians: Tensor  # [B, j, C, s, s]: H of the quadratic part dᵀ·H·d
-    slopes: Tensor  # [B, C, E, s]: of the amplitudes, times the difference
-    weighted: Tensor  # [B, C, E, j·s]: those times their weights, over twice the difference squared
+    slopes: Tensor  # [B, C, E, s]: of the amplitudes that are squared, times the difference
+    weights: Tensor  # [B, j, C, E]: of their squares, over the difference squared
 
 
 class Block:
@@ -91,6 +92,7 @@ class Block:
         passes = (gradients + hessians + size) * self.form.value_bytes
         return passes + 48 * (hessians * count * size * (size + entries) + gradients * (gradients + count * size))
 
+    @taped
     def gradients(self, z: Tensor, scale: Tensor, weights: Tensor, fields: Sequence[Tensor]) -> Tensor:
         """For weights [B, k, terms]."""
         return self._replayed[0](z, scale, weights, *fields)[0]
@@ -99,15 +101,31 @@ class Block:
         self, z: Tensor, scale: Tensor, on_gradients: Tensor, on_hessians: Tensor, fields: Sequence[Tensor]
     ) -> Derivatives:
         """For weights [B, k, terms] and [B, j, terms]."""
-        return Derivatives(*self._replayed[1](z, scale, on_gradients, on_hessians, *fields))
+        gradients, bends, slopes, weights, *crossed = self._first_order(z, scale, on_gradients, on_hessians, fields)
+        hessians = (weights.transpose(1, 2)[..., None, :] * slopes.mT[:, :, None].contiguous()).flatten(2, 3) @ slopes
+        hessians = hessians.unflatten(2, (on_hessians.shape[1], -1))
+        if crossed:
+            halves = (crossed[1].mT @ crossed[0]).view_as(hessians)
+            hessians = hessians.add_(halves).add_(halves.mT)
+        return Derivatives(gradients, bends, hessians.transpose(1, 2).contiguous(), slopes, weights)
+
+    @taped
+    def _first_order(
+        self, z: Tensor, scale: Tensor, on_gradients: Tensor, on_hessians: Tensor, fields: Sequence[Tensor]
+    ) -> tuple[Tensor, ...]:
+        return self._replayed[1](z, scale, on_gradients, on_hessians, *fields)
+
+    @taped
+    def _amplitude_changes(self, z: Tensor, end: Tensor, fields: Sequence[Tensor]) -> Tensor:
+        return self._replayed[2](z, end, *fields)[0]
 
     def amplitude_errors(
         self, z: Tensor, end: Tensor, move: Tensor, local: Derivatives, fields: Sequence[Tensor]
     ) -> Tensor:
         """The gradient [B, C, s] that arises because the amplitudes at `end` are not those that the move predicts."""
         predicted = local.slopes @ self.parts.gathered(move)[..., None] / _DIFFERENCE
-        change, is_square = self._replayed[2](z, end, *fields)
-        return 4 * _DIFFERENCE * (local.weighted.mT @ ((change[..., None] - predicted) * is_square[..., None]))[..., 0]
+        errors = self._amplitude_changes(z, end, fields)[..., None] - predicted
+        return 2 * _DIFFERENCE * (local.slopes.mT @ (errors * local.weights[:, 0, ..., None]))[..., 0]
 
     def _changes(self, z: Tensor, moves: Tensor, fields: Sequence[Tensor]) -> Iterator[list[Tensor]]:
         """For each node, how its operands change with each of the moves [s, n]."""
@@ -147,11 +165,11 @@ class Block:
                 pairs = np.stack(np.broadcast_arrays(len(moving) + cell[..., None], slots)).reshape(2, -1)
                 links.append(pairs[:, moves[pairs[1]]] + [[0], [first]])
             links, first = [*links, first + edges], first + analysis.size
-        self._entry_counts = [len(x) for x in entries[1:]]
         self.parts = parts = parts_of(
             moving, form.width, np.concatenate(links, 1), np.concatenate(entries), form.device
         )
-        size = parts.coordinates.shape[1]
+        is_square = np.repeat(np.array(list(map(_is_square, self.nodes)), bool), [len(x) for x in entries[1:]])
+        self._squared, self._crossed, size = parts.among(is_square), parts.among(~is_square), parts.coordinates.shape[1]
         self.moves = (
             (parts.places % size == torch.arange(size)[:, None]) & (parts.places < parts.coordinates.numel())
         ).double()
@@ -185,37 +203,31 @@ class Block:
         in_z, in_moduli, in_nodes = self._pulled(
             z, torch.cat([on_gradients, pad(on_hessians, (0, on_gradients.shape[1] - on_hessians.shape[1]))]), fields
         )
-        lefts, rights = [self.moves.T[:0]], [self.moves.T[:0, None].expand(-1, len(on_hessians), -1)]
+        slopes, weights = [self.moves.T[:0]], [on_hessians.T[:0]]
+        lefts, rights = list[Tensor](), list[Tensor]()
         changes = self._changes(z, _DIFFERENCE * self.moves * scale, fields)
         for node, adjoint, (left, *right) in zip(self.nodes, in_nodes, changes, strict=True):
-            adjoint = adjoint[count:] / (2 * _DIFFERENCE**2)
-            lefts.append(_flat(left, 1).T)
+            adjoint = adjoint[count:] / _DIFFERENCE**2
+            (slopes if _is_square(node) else lefts).append(flat := _flat(left, 1).T)
             if _is_square(node):
                 # Of a difference of powers, the concave side is left out.
-                weights = (adjoint.relu() if self.form.has_differences else adjoint).reshape(len(adjoint), -1).T
-                rights.append(
-                    (lefts[-1].reshape(len(weights), -1, 1, len(left)) * weights[:, None, :, None]).flatten(0, 1)
-                )
+                own = (adjoint.relu() if self.form.has_differences else adjoint).reshape(len(adjoint), -1).T
+                weights.append(own[:, None].expand(-1, len(flat) // len(own), -1).flatten(0, 1))
             elif _is_entrywise(node):
-                rights.append(_flat(adjoint[:, None] * right[0].conj(), 2).movedim(2, 0))
+                rights.append(_flat(adjoint[:, None] / 2 * right[0].conj(), 2).movedim(2, 0))
             else:
-                rights.append(_flat(torch.einsum("k...pq,s...rq->ks...pr", adjoint, right[0].conj()), 2).movedim(2, 0))
-        slopes, weighted = parts.by_entry(lefts), parts.by_entry(rights).flatten(2)
-        hessians = (slopes.mT @ weighted).unflatten(2, (len(on_hessians), -1)).movedim(2, 0)
+                product = torch.einsum("k...pq,s...rq->ks...pr", adjoint / 2, right[0].conj())
+                rights.append(_flat(product, 2).movedim(2, 0))
         bends = parts.gathered(-in_moduli[:count] * scale.square() / 2) if self.phases else z.new_zeros(count, 1, 1)
-        return parts.gathered(in_z[:count] * scale), bends, hessians + hessians.mT, slopes, weighted
+        squared = self._squared.by_entry(slopes), self._squared.by_entry(weights).movedim(2, 0)
+        crossed = (self._crossed.by_entry(lefts), self._crossed.by_entry(rights).flatten(2)) if lefts else ()
+        return parts.gathered(in_z[:count] * scale), bends, *squared, *crossed
 
-    def _amplitudes(self, z: Tensor, end: Tensor, *fields: Tensor) -> tuple[Tensor, Tensor]:
-        """How what is squared changes from z to `end`, [C, E], and which of those entries belong to a plain square."""
-        squares = [node for node in self.nodes if _is_square(node)]
-        graph = self.form.graph.giving([node.arguments[0] for node in squares])
+    def _amplitudes(self, z: Tensor, end: Tensor, *fields: Tensor) -> tuple[Tensor]:
+        """How what is squared changes from z to `end`, [C, E]."""
+        graph = self.form.graph.giving([node.arguments[0] for node in self.nodes if _is_square(node)])
         ends = torch.vmap(lambda x: (x[:0], *graph.run(self.form.inputs(x, fields))))(torch.stack([z, end]))[1:]
-        changes = {node.outputs[0]: _flat(x[1] - x[0], 0) for node, x in zip(squares, ends, strict=True)}
-        pieces, marks = [z[:0]], [z[:0]]
-        for node, count in zip(self.nodes, self._entry_counts, strict=True):
-            marks.append(torch.full((count,), float(_is_square(node)), dtype=z.dtype))
-            pieces.append(changes.get(node.outputs[0], marks[-1]))
-        return self.parts.by_entry(pieces), self.parts.by_entry(marks)
+        return (self._squared.by_entry([z[:0], *(_flat(x[1] - x[0], 0) for x in ends)]),)
 
 
 def blocks_of(form: Decomposition) -> list[Block]:

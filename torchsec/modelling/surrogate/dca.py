@@ -1,16 +1,18 @@
 """DCA for any statement. A step minimises the majorant in each block of variables in turn."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsec.algorithms.dca import DCA, Iterate
-from torchsec.convex.quadratic import minimise_natively, minimise_with_layer
+from torchsec.convex.quadratic import Quadratics, minimise_natively, minimise_with_layer
 from torchsec.core.loop import Progress
 from torchsec.core.method import Outcome
 from torchsec.core.status import Status
 from torchsec.core.tree import detach, put, rows_of, take
+from torchsec.kernels.batch import can_compile
 from torchsec.modelling.projection import projected_where_violated
 from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.surrogate import newton
@@ -19,6 +21,7 @@ from torchsec.modelling.surrogate.curvature import blocks_of
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.description import described
 from torchsec.modelling.surrogate.instances import Instances, check_is_stated, instances_of, starting_point
+from torchsec.modelling.surrogate.taping import taped
 
 _PENALTY_GROWTH = 4.0
 # The progress of each Gauss-Newton step towards the start. All are early ones, which lead to about zero forcing.
@@ -57,6 +60,29 @@ def _growth(data: Instances, before: Tensor, after: Tensor) -> Tensor:
         old, new = (data.form.variables[name].beam_norms(x) for x in (old, new))
         found.append((new - old) / (old + _NEGLIGIBLE))
     return torch.cat(found, 1).amax(1)
+
+
+@taped
+def _judgement(data: Instances, centre: Tensor, x: Tensor, memory: _Memory, tol: float) -> tuple[Tensor, Tensor]:
+    """The next penalty, and the residual."""
+    (loss, violation), (rho, penalty, promised, loss_scale) = data.judged(x), memory
+    stiffness = torch.cat([torch.ones_like(loss)[:, None], rho.flatten(1)], 1).amax(1)
+    residual = promised.abs() * stiffness / (loss.abs() + 1e-6 * loss_scale + 1e-300)
+    residual = residual.maximum(tol * _growth(data, centre, x) / _STILL_GROWING)
+    is_met, raised = violation <= ALLOWED_VIOLATION, (_PENALTY_GROWTH * penalty).clamp(max=FINAL_PENALTY / 2)
+    return raised.maximum(penalty).where(~is_met, FINAL_PENALTY), residual.where(is_met, 1 + violation)
+
+
+@taped
+def _keeps_promise(data: Instances, centre: Tensor, x: Tensor, promised: Tensor) -> Tensor:
+    (before, _), (after, violation) = data.judged(centre), data.judged(x)
+    return (before - after >= _KEPT_PROMISE * promised) & (violation <= ALLOWED_VIOLATION)
+
+
+@taped
+def _utility(data: Instances, x: Tensor) -> Tensor:
+    loss, violation = data.judged(x)
+    return -loss.where(violation <= ALLOWED_VIOLATION, 1e100 * violation).nan_to_num(1e200)
 
 
 class StatementDCA(DCA):
@@ -118,8 +144,17 @@ class StatementDCA(DCA):
     def reweighted(self, data: Instances, surrogate: Centre, factor: Tensor) -> Centre:
         return surrogate._replace(step_factor=factor)
 
+    def _convex_solver(self, device: torch.device) -> Callable[[Quadratics], Tensor]:
+        if self.backend != "native":
+            return minimise_with_layer
+        if device.type != "cpu" or not can_compile():
+            return minimise_natively
+        from torchsec.kernels.quadratic import minimise_compiled
+
+        return minimise_compiled
+
     def minimise(self, data: Instances, surrogate: Centre, memory: _Memory) -> tuple[Tensor, _Memory]:
-        solve = minimise_natively if self.backend == "native" else minimise_with_layer
+        solve = self._convex_solver(surrogate.y.device)
         rho, penalty, _, loss_scale = detach(memory)
         blocks, rho, promised = blocks_of(data.form), rho.clone(), torch.zeros_like(penalty)
         for number, block in enumerate(blocks[:-1] or blocks):
@@ -140,21 +175,12 @@ class StatementDCA(DCA):
         return surrogate.y, _Memory(rho, penalty, promised, loss_scale)
 
     def is_bound(self, data: Instances, surrogate: Centre, x: Tensor, multipliers: _Memory) -> Tensor:
-        (before, _), (after, violation) = data.judged(surrogate.y), data.judged(x)
-        return (before - after >= _KEPT_PROMISE * multipliers.promised) & (violation <= ALLOWED_VIOLATION)
+        return _keeps_promise(data, surrogate.y, x, multipliers.promised)
 
     @torch.no_grad()
     def accept(self, data: Instances, state: Iterate, surrogate: Centre, x: Tensor, multipliers: _Memory) -> Iterate:
-        (loss, violation), (rho, penalty, promised, loss_scale) = data.judged(x), multipliers
-        stiffness = torch.cat([torch.ones_like(loss)[:, None], rho.flatten(1)], 1).amax(1)
-        residual = promised.abs() * stiffness / (loss.abs() + 1e-6 * loss_scale + 1e-300)
-        residual = residual.maximum(self.tol * _growth(data, surrogate.y, x) / _STILL_GROWING)
-        is_violated, raised = (
-            ~(violation <= ALLOWED_VIOLATION),
-            (_PENALTY_GROWTH * penalty).clamp(max=FINAL_PENALTY / 2),
-        )
-        penalty = raised.maximum(penalty).where(is_violated, FINAL_PENALTY)
-        return Iterate(x, multipliers._replace(penalty=penalty), residual.where(~is_violated, 1 + violation))
+        penalty, residual = _judgement(data, surrogate.y, x, multipliers, self.tol)
+        return Iterate(x, multipliers._replace(penalty=penalty), residual)
 
     def feasible(self, data: Instances, x: Tensor) -> Tensor:
         return data.within_sets(x)
@@ -167,8 +193,7 @@ class StatementDCA(DCA):
 
     def utility(self, data: Instances, x: Tensor) -> Tensor:
         """Any feasible point beats any other."""
-        loss, violation = data.judged(x)
-        return -loss.where(violation <= ALLOWED_VIOLATION, 1e100 * violation).nan_to_num(1e200)
+        return _utility(data, x)
 
     def terminate(self, data: Instances, state: Iterate, local: None) -> Progress:
         return Progress(data.judged(state.x)[0], state.residual)

@@ -17,6 +17,7 @@ from torchsec.modelling.statement import Traced
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.first_point import first_point
 from torchsec.modelling.surrogate.rows import Tangent, row_scales, worst_violation
+from torchsec.modelling.surrogate.taping import taped
 from torchsec.modelling.variable import Variable
 
 # At this size a variable's highest power is all that counts in a term, whatever the units.
@@ -43,11 +44,13 @@ class Instances(NamedTuple):
     def coordinates(self, z: Tensor) -> Tensor:
         return safe_divide(z - self.offset, self.scale)
 
+    @taped
     def functions(self, y: Tensor, slopes: Tensor | None = None) -> Tensor:
         """The loss, and the constraints' excesses."""
         slopes = y.new_full((len(y), sum(x.count for x in self.form.kinks)), -1.0) if slopes is None else slopes
         return self.form.functions(self.point(y), slopes, *self.fields)[0]
 
+    @taped
     def judged(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The loss, and the worst relative violation."""
         _, rows, _, limits = self.form.outer_rows(self.point(y), *self.fields)
@@ -58,9 +61,11 @@ class Instances(NamedTuple):
         pieces = zip(self.form.variables.values(), y.split(self.form.widths, 1), strict=True)
         return torch.cat([variable.metric(own) for variable, own in pieces], 1)
 
+    @taped
     def tangent(self, y: Tensor) -> Tangent:
         return Tangent(*self.form.linearised(self.point(y), *self.fields))
 
+    @taped
     def within_sets(self, y: Tensor) -> Tensor:
         """Within the variables' bounds and the budgets."""
         return self.coordinates(self.form.within_sets(self.point(y), self.low, self.high, *self.fields)[0])

@@ -44,9 +44,20 @@ def _curvature(noise_share: Tensor) -> Tensor:
 def _convex(hessians: Tensor) -> Tensor:
     """The positive part of any that is not semidefinite, as for a difference of powers."""
     flat = hessians.flatten(0, 2)
-    ridge = 1e-9 * diagonal(flat.detach()).abs().amax(1, keepdim=True) + 1e-30
-    failed = rows_of(torch.linalg.cholesky_ex(add_diagonal(flat.detach(), ridge))[1] != 0)
+    used = rows_of(flat.detach().flatten(1).norm(dim=1) != 0)
+    tested = flat.detach()[used]
+    tested.diagonal(0, 1, 2).add_(1e-9 * diagonal(tested).abs().amax(1, keepdim=True) + 1e-30)
+    failed = used[torch.linalg.cholesky_ex(tested)[1] != 0]
     return flat.index_copy(0, failed, positive_part(flat[failed])).view(hessians.shape) if len(failed) else hessians
+
+
+class Along(NamedTuple):
+    """For a move: the rows' linear and proven quadratic parts [B, m], and the squares of its components."""
+
+    linear: Tensor
+    proven: Tensor
+    entries: Tensor  # [B, C, s]
+    directions: Tensor  # [B, R, 1]
 
 
 class Majorant(NamedTuple):
@@ -89,9 +100,8 @@ class Majorant(NamedTuple):
             on_logarithms = (-slopes[..., matrices.logarithms]).relu() * (kappa * is_hermitian)[:, None]
             on_directions.append(on_logarithms.repeat_interleave(matrices.size**2, 2))
         on_all = torch.cat(on_directions, 2)
-        proven = Quadratics(
-            rows.constant, gradients, _convex(found.hessians), torch.cat(directions, 1), on_all, rows.on_maxima
-        )
+        hessians = _convex(found.hessians)
+        proven = Quadratics(rows.constant, gradients, hessians, torch.cat(directions, 1), on_all, rows.on_maxima)
         for_rho = pad(for_rho, (0, on_all.shape[2] - len(chosen)))
         least = pad(_LEAST_RHO * block.parts.gathered(data.metric(y), 1.0)[:, None], (0, 0, 0, 0, 0, count - 1))
         number = torch.arange(count, device=y.device).expand(len(y), -1)
@@ -106,15 +116,31 @@ class Majorant(NamedTuple):
 
     def with_rho(self, rho: Tensor, step_factor: Tensor) -> Quadratics:
         """For ρ [B, m]. `step_factor` [B] divides the curvature. For the loss's harmful powers, its root does."""
-        share = step_factor.reciprocal()[:, None]
-        hessians = self.proven.hessians * spread(share.sqrt().where(~self.is_constraint, 1.0), self.proven.hessians)
-        hessians = add_diagonal(
-            hessians, (self.bends + spread(self.on_length * rho, self.bends)) * spread(share, self.bends)
-        )
-        on_directions = (self.proven.on_directions + rho[..., None] * self.on_directions) * share[..., None]
+        on_proven, on_diagonal, on_directions = self.curvature(rho, step_factor)
+        hessians = self.proven.hessians * spread(on_proven, self.proven.hessians)
+        hessians.diagonal(0, -2, -1).add_(on_diagonal)
         return self.proven._replace(hessians=hessians, on_directions=on_directions)
 
-    def distances(self, move: Tensor) -> Tensor:
+    def curvature(self, rho: Tensor, step_factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The factors on the proven Hessians, what their diagonals gain, and the weights of the directions."""
+        share = step_factor.reciprocal()[:, None]
+        on_diagonal = (self.bends + spread(self.on_length * rho, self.bends)) * spread(share, self.bends)
+        on_directions = (self.proven.on_directions + rho[..., None] * self.on_directions) * share[..., None]
+        return share.sqrt().where(~self.is_constraint, 1.0), on_diagonal, on_directions
+
+    def along(self, move: Tensor) -> Along:
+        proven, by_part = self.proven, move.unflatten(1, self.proven.hessians.shape[2:4])
+        pairs = (by_part[..., None] * by_part[..., None, :]).flatten(1)
+        products = (x @ y[..., None] for x, y in ((proven.gradients, move), (proven.hessians.flatten(2), pairs)))
+        squares = by_part.square(), (proven.directions @ move[..., None]).square()
+        return Along(*(x[..., 0] for x in products), *squares)
+
+    def changes(self, along: Along, rho: Tensor, step_factor: Tensor) -> Tensor:
+        """What the move adds to each row of `with_rho`, [B, m]."""
+        on_proven, on_diagonal, on_directions = self.curvature(rho, step_factor)
+        added = (on_diagonal * along.entries[:, None]).sum((2, 3)) + (on_directions @ along.directions)[..., 0]
+        return along.linear + on_proven * along.proven + added
+
+    def distances(self, along: Along) -> Tensor:
         """What ρ multiplies in each row, [B, m]."""
-        along = (self.proven.directions @ move[..., None]).square()
-        return (self.on_directions @ along)[..., 0] + self.on_length * move.square().sum(1, keepdim=True)
+        return (self.on_directions @ along.directions)[..., 0] + self.on_length * along.entries.sum((1, 2))[:, None]

@@ -13,6 +13,7 @@ from torchsec.core.errors import InputError
 from torchsec.modelling.instance import example, tracing
 from torchsec.modelling.recording import Recorder
 from torchsec.modelling.surrogate.batch_last import BatchLast
+from torchsec.modelling.surrogate.taping import is_recording
 
 
 class Replayed:
@@ -48,4 +49,6 @@ class Replayed:
         return self._recorded[key](*batches)
 
     def __call__(self, *batches: Tensor) -> tuple[Tensor, ...]:
+        if is_recording():
+            return tuple(x[None] for x in self.function(*(x[0] for x in batches)))
         return tuple(x.movedim(-1, 0).contiguous() for x in self.batch_last(*(x.movedim(0, -1) for x in batches)))

@@ -15,7 +15,7 @@ from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.splitting import FINITE_INFINITY
 
 # An entry this large comes from an infinite mask.
-_MASKED = FINITE_INFINITY**0.6
+MASKED = FINITE_INFINITY**0.6
 
 
 class Tangent(NamedTuple):
@@ -73,7 +73,7 @@ def rows_of_tangent(form: Decomposition, tangent: Tangent, weights: Tensor, foll
         mixing = torch.cat([torch.cat([mixing, replaced], 2), below], 1)
         gaps = (sides - tangent.maxima[:, own, None]) * importance[..., None]
         # The rows of a variable that nothing uses always hold, and so does that of a masked side.
-        constants.append(gaps.where((importance[..., None] > 0) & (gaps > -_MASKED), -1.0).flatten(1))
+        constants.append(gaps.where((importance[..., None] > 0) & (gaps > -MASKED), -1.0).flatten(1))
         bounding = -(importance > 0).double().diag_embed().repeat_interleave(kink.sides, 1)
         column = torch.cat([safe_divide(rising, importance[:, None]), bounding], 1)
         columns, first = [*columns, pad(column, (0, 0, 0, form.row_count - known - added))], own.stop
@@ -89,7 +89,7 @@ def harmful(form: Decomposition, weights: Tensor) -> Tensor:
 def extents(form: Decomposition, tangent: Tangent) -> Tensor:
     """By about how much each term [B, terms] changes with a move of length 1."""
     sizes = tangent.terms[:, : form.term_count].abs()
-    return sizes.masked_fill(form.is_logarithm, 1.0).masked_fill(sizes > _MASKED, 0.0)
+    return sizes.masked_fill(form.is_logarithm, 1.0).masked_fill(sizes > MASKED, 0.0)
 
 
 def row_scales(form: Decomposition, tangent: Tangent) -> Tensor:

@@ -25,6 +25,13 @@ class Parts(NamedTuple):
         """And back, with zero outside the parts."""
         return _picked(x.flatten(-2), self.places, True)
 
+    def among(self, is_kept: np.ndarray) -> "Parts":
+        """With only some of the entries."""
+        fill = int(is_kept.sum())
+        numbers = np.append(np.where(is_kept, is_kept.cumsum() - 1, fill), fill)
+        table = np.sort(numbers[self.entries.numpy(force=True)], 1)
+        return self._replace(entries=self.entries.new_tensor(table[:, : (table < fill).sum(1).max(initial=1)]))
+
     def by_entry(self, pieces: list[Tensor]) -> Tensor:
         """From pieces [entries, ...] to [C, E, ...]."""
         joined = torch.cat([*pieces, pieces[0].new_zeros(1, *pieces[0].shape[1:])])
