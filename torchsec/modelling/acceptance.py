@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import put, rows_of, select, take
+from torchsec.kernels.method import VALUE, Answer
 from torchsec.modelling import diagnosis
 from torchsec.modelling.budgets import within_budgets
-from torchsec.modelling.compiling import Optimum
+from torchsec.modelling.compiling import Compilation, Optimum
 from torchsec.modelling.evaluation import InTorch, OnTape, on_kernel
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.optimality import Examination, Verdict, allowance
@@ -17,6 +19,8 @@ from torchsec.modelling.statement import Traced
 
 # A point that is not stationary gets up to so many further searches, each with this share of the steps and of `tol`.
 _FURTHER_SEARCHES, _STEPS_SHARE, _TOL_SHARE = 3, 0.25, 1e-2
+# A start within this relative violation needs no projection.
+_NEAR = 0.5
 
 
 def exceeds_zero_limit(used: Any, limit: Any) -> Any:
@@ -36,6 +40,24 @@ def is_improved(problem: Any, new: Any, old: Any, tol: float) -> Tensor:
     return is_better | (new.status == Status.CONVERGED) & (old.status > Status.FEASIBLE) & is_no_worse(
         problem, new, old, allowance(tol)
     )
+
+
+def keep_starts(formulation: Formulation, compilation: Compilation, task: Any, answer: Answer) -> np.ndarray:
+    """Puts a feasible start in the answer's place where that is the same but for a small loss.
+
+    Returns where the search must run again from the start's projection: it is far from feasible, or much better.
+    """
+    outputs = compilation.lowered.read(task.inputs, task.starts).outputs[:, 0]
+    excess = formulation.constraints.relative_excess(*torch.from_numpy(outputs[:, 1:]).tensor_split(2, 1))
+    excess, values = excess.numpy().max(1, initial=0.0), outputs[:, 0]
+    loss = (answer.report[:, VALUE] - values) * task.layout.sign
+    is_lost = ~(loss <= 0) & (excess <= FEASIBILITY_TOLERANCE)
+    rows = is_lost & (loss <= FEASIBILITY_TOLERANCE * abs(values))
+    for kept, own in zip(
+        (*answer.solution[:2], answer.report[:, VALUE]), (task.starts[:, 0], outputs[:, 1:], values), strict=True
+    ):
+        kept[rows] = own[rows]
+    return ~(excess <= _NEAR) | is_lost & ~rows
 
 
 def _valued_at(formulation: Formulation, traced: Traced, problem: Any, optimum: Optimum, solution: Any) -> Optimum:

@@ -55,11 +55,11 @@ class ProvingSearch(ProgramSearch):
         found = convex_instances(Formulation.of(traced.statement, problem), traced, problem)
         return [(ConvexSearch(**vars(self) | {"convexity": x, "starts": 1}), rows) for x, rows in found]
 
-    def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
+    def run_plainly(self, problem: Any, progress: Callable[[int], None] | None, start: Any = None) -> Outcome | None:
         if not self._may_be_convex(traced := trace(problem), problem):
-            return super().run_plainly(problem, progress)
+            return super().run_plainly(problem, progress, start)
         proofs = self._proofs(traced, flat := problem.flatten().in_double())
-        return proofs[0][0].run_plainly(problem, progress) if proofs and len(proofs[0][1]) == len(flat) else None
+        return proofs[0][0].run_plainly(problem, progress, start) if proofs and len(proofs[0][1]) == len(flat) else None
 
     def run(self, problem: Any, start: Any) -> Outcome:
         plain, host = ProgramSearch(**vars(self)), self._on_host(problem)
@@ -102,8 +102,8 @@ class ConvexSearch(ProgramSearch):
         steps = min(self.max_steps, _KERNEL_STEPS) if self.convexity.cone_work <= _CHEAP_WORK else self.max_steps
         return ConvexSearch(**vars(self) | {"max_steps": steps} | changes)
 
-    def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
-        if (outcome := ProgramSearch.run_plainly(self._briefly(), problem, progress)) is not None:
+    def run_plainly(self, problem: Any, progress: Callable[[int], None] | None, start: Any = None) -> Outcome | None:
+        if (outcome := ProgramSearch.run_plainly(self._briefly(), problem, progress, start)) is not None:
             cast(Tensor, outcome.value).masked_fill_(~self._is_optimal(outcome), math.nan)
         return outcome
 

@@ -15,12 +15,12 @@ from torchsec.core.method import Method, Outcome
 from torchsec.core.result import ConstraintReport, History
 from torchsec.core.spectral import eigenvalues
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
-from torchsec.core.tree import concatenate, detach, moved, needs_gradient, put, rows_of, spread, take
+from torchsec.core.tree import concatenate, detach, moved, needs_gradient, put, rows_of, spread, take, tree_map
 from torchsec.kernels import batch
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, Answer
 from torchsec.kernels.statement.tuning import TUNING
 from torchsec.modelling import diagnosis, nesting, torch_search
-from torchsec.modelling.acceptance import accepted, examined, exceeds_zero_limit, is_improved
+from torchsec.modelling.acceptance import accepted, examined, exceeds_zero_limit, is_improved, keep_starts
 from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of, warn_once
 from torchsec.modelling.evaluation import OnTape
 from torchsec.modelling.formulation import Formulation, offered_starts, offers_starts
@@ -138,21 +138,34 @@ class ProgramSearch(Method):
         size = sum(formulation.widths)
         return (problem.value_bytes() + 256 * size) * max(self.starts or 0, 200, size * (size <= TUNING.most_dense))
 
-    def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
+    def run_plainly(self, problem: Any, progress: Callable[[int], None] | None, start: Any = None) -> Outcome | None:
         """The kernel's answer in the problem's own batch shape, with the value NaN where `run` has more to do."""
         statement = (traced := trace(problem)).statement
         formulation = Formulation.of(statement, problem)
         is_special = statement.pinned or offers_starts(problem) or needs_gradient(tuple(traced.captured.values()))
         if is_special or not is_small(problem, statement.value_bytes):
             return None
+        if start is not None:
+            flat, rank = problem.flatten(), len(problem.batch_shape)
+            start = tree_map(lambda x: x.reshape(len(flat), *x.shape[rank:]), start)
+            formulation = self._wide_enough(formulation, flat, start)
         if (compilation := self.compilation(formulation, problem)) is None or compilation.has_long_path:
             return None
-        places = Places.of(formulation, problem)
-        starts = places.starts(traced, problem.flatten(), self.seed) if places else None
+        if start is None:
+            places = Places.of(formulation, problem)
+            starts = places.starts(traced, problem.flatten(), self.seed) if places else None
+        elif self.starts or compilation.has_levels:
+            return None
+        else:
+            starts = formulation.encode(flat, start._asdict())[:, None]
         answers, is_open = list[Answer](), np.zeros(problem.batch_shape.numel(), bool)
         for count in reversed(nesting.start_counts(self.starts)):
-            given, answer = kernel_arguments(self.with_starts(count), compilation, traced, problem, starts, False)
+            given, answer = kernel_arguments(
+                self.with_starts(count), compilation, traced, problem, starts, start is not None
+            )
             batch.run(given, answer, len(is_open), None if answers else progress)
+            if start is not None:
+                is_open |= keep_starts(formulation, compilation, given, answer)
             answers.append(answer)
             is_open |= self._is_left_open(formulation, problem, answer)
         answer = nesting.best_answer(problem, answers, self.tol)

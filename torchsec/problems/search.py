@@ -54,9 +54,9 @@ class SubspaceSearch(ProgramSearch):
             return self.engine().footprint(self.posed(problem, False))
         return self.footprint(Subspace.any_of_size(problem, size)) + Problem.value_bytes(problem)
 
-    def run_plainly(self, problem: Any, progress: Callable[[int], None] | None) -> Outcome | None:
-        if Subspace.size_for(problem) is None:
-            outcome = self.engine().run_plainly(self.posed(problem, False), progress)
+    def run_plainly(self, problem: Any, progress: Callable[[int], None] | None, start: Any = None) -> Outcome | None:
+        if start is not None or Subspace.size_for(problem) is None:
+            outcome = self.engine().run_plainly(self.posed(problem, start is not None), progress, start)
             return outcome and self.finished(problem, outcome)
         if not is_small(problem, Problem.value_bytes(problem)):
             return None

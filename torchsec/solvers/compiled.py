@@ -81,11 +81,11 @@ class Compiled(Iterative):
         method = self._kernel(problem)
         return super().footprint(problem) if method is None else method.kernel_bytes(problem)
 
-    def _run_plainly(self, problem: Problem, progress: Callable[[int], None] | None) -> Outcome | None:
+    def _run_plainly(self, problem: Problem, progress: Callable[[int], None] | None, start: Any) -> Outcome | None:
         """The kernel's answer in the problem's batch shape, if it can run. NaN leaves an instance to `run`."""
-        if self._kernel(problem, None, method := cast(Any, self.method_for(problem))) is None:
+        if self._kernel(problem, start, method := cast(Any, self.method_for(problem))) is None:
             if isinstance(method, ProgramSearch) and not self.chunk_size:
-                return method.run_plainly(problem, progress)
+                return method.run_plainly(problem, progress, start)
             return None
         if not is_small(problem, method.kernel_bytes(problem) + problem.value_bytes()):
             check_memory(self, problem)
@@ -99,13 +99,17 @@ class Compiled(Iterative):
     @traced_once()
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
         """As `Solver.forward`. A plain call goes straight to the kernel, which checks and values its own answers."""
-        is_direct = isinstance(problem, Problem) and init is None and type(self).run is Compiled.run
-        outcome: Any = self._run_plainly(problem, progress) if is_direct and _is_plain(problem) else None
+        is_direct, start = isinstance(problem, Problem) and type(self).run is Compiled.run and _is_plain(problem), None
+        if is_direct and init is not None:
+            self.check(problem)
+            problem, start = problem.with_solution(init.solution if isinstance(init, Result) else init, "init")
+            is_direct = _is_plain(problem) and all(map(_is_plain_start, start))
+        outcome: Any = self._run_plainly(problem, progress, start) if is_direct else None
         if outcome is None:
             return super().forward(problem, init, progress=progress)
         if not math.isfinite(outcome.value.numpy().sum()):
             rows = rows_of(~outcome.value.flatten().isfinite())
-            value, rest = super().solve_batch(problem.flatten()[rows], None, None)
+            value, rest = super().solve_batch(problem.flatten()[rows], take(_flat(problem, start), rows), None)
             outcome = _in_shape(problem, put(_flat(problem, outcome), rows, rest._replace(value=value)))
         return Result(**outcome._asdict())
 
@@ -159,8 +163,8 @@ def _resuming(method: Any, **changes: Any) -> Any:
     return type(method)(**vars(method) | {"backward": "implicit", "starts": None} | changes)
 
 
-def _flat(problem: Problem, outcome: Outcome) -> Outcome:
-    return tree_map(lambda x: x.reshape(problem.batch_shape.numel(), *x.shape[len(problem.batch_shape) :]), outcome)
+def _flat(problem: Problem, tree: Any) -> Any:
+    return tree_map(lambda x: x.reshape(problem.batch_shape.numel(), *x.shape[len(problem.batch_shape) :]), tree)
 
 
 def _in_shape(problem: Problem, outcome: Outcome) -> Outcome:
@@ -174,6 +178,10 @@ def _is_plain(problem: Problem) -> bool:
     if problem.dtype != torch.float64 or 0 in problem.batch_shape or in_transform() or forward_ad._current_level >= 0:
         return False
     return not (torch.is_grad_enabled() and any(x.requires_grad for x in problem.field_tensors().values()))
+
+
+def _is_plain_start(x: Tensor) -> bool:
+    return not needs_gradient(x) and bool(x.isfinite().all())
 
 
 def _valued(problem: Problem, outcome: Outcome) -> Outcome:

@@ -90,8 +90,10 @@ class CognitiveSearch(FamilySearch):
         report = outcome.constraints
         return outcome._replace(prices=report.layout.by_name(report.multipliers)["interference"], constraints=None)
 
-    def run_plainly(self, problem: CognitiveMimo, progress: Callable[[int], None] | None) -> Outcome | None:
-        return None if _forms(problem).any() else super().run_plainly(problem, progress)
+    def run_plainly(
+        self, problem: CognitiveMimo, progress: Callable[[int], None] | None, start: Any = None
+    ) -> Outcome | None:
+        return None if _forms(problem).any() else super().run_plainly(problem, progress, start)
 
     def run(self, problem: CognitiveMimo, start: Any) -> Outcome:
         forms, rows = _forms(problem), torch.arange(len(problem), device=problem.device)

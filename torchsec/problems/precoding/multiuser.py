@@ -14,9 +14,11 @@ from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, identity, safe_divide
 from torchsec.core.origin import overrides_nothing
 from torchsec.core.search import attach_root, first_crossing
+from torchsec.core.status import FEASIBILITY_TOLERANCE
+from torchsec.core.tree import put, rows_of, take
 from torchsec.information.gaussian import is_below_alignment
 from torchsec.information.terms import known_channel
-from torchsec.modelling import Complex, at_least, at_most
+from torchsec.modelling import Complex, Program, at_least, at_most
 from torchsec.modelling.constraints import Constraint
 from torchsec.problems.precoding.base import NOISE, POWER, KnownChannels, Precoder
 
@@ -238,9 +240,12 @@ class BroadcastMinPower(Multiuser):
         return self.scaled_to_rates(MatrixProblem.finish(self, model, z))
 
     def _project(self, solution: Precoder) -> Precoder:
-        """Scales the precoders up together. Where that cannot reach the rates, they stay as they are."""
+        """Scales the precoders up together. Where that cannot reach the rates, Gaussian input also turns them."""
         short = self._violation(solution) > 1e-12
-        return Precoder(self.scaled_to_rates(solution).precoder.where(short[:, None, None, None], solution.precoder))
+        scaled = Precoder(self.scaled_to_rates(solution).precoder.where(short[:, None, None, None], solution.precoder))
+        if not self.has_statement() or not len(rows := rows_of(self._violation(scaled) > FEASIBILITY_TOLERANCE)):
+            return scaled
+        return put(scaled, rows, Program._project(self[rows], take(scaled, rows)))
 
     def scaled_to_rates(self, solution: Precoder) -> Precoder:
         """Every rate rises with a common gain, so there is one least gain that meets them all, if any does."""

@@ -66,8 +66,10 @@ class RisSearch(FamilySearch, CompiledMethod):
         covariance = beams.swapaxes(1, 2) @ beams.conj()
         return (covariance + covariance.swapaxes(1, 2).conj()) / 2, answer.solution[1]
 
-    def run_plainly(self, problem: RisWiretap, progress: Callable[[int], None] | None) -> Outcome | None:
-        return None if problem.levels else super().run_plainly(problem, progress)
+    def run_plainly(
+        self, problem: RisWiretap, progress: Callable[[int], None] | None, start: Any = None
+    ) -> Outcome | None:
+        return None if problem.levels else super().run_plainly(problem, progress, start)
 
     def run(self, problem: Any, start: RisDesign | None) -> Outcome:
         if not problem.levels:
