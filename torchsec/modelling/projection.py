@@ -1,4 +1,8 @@
-"""A feasible point near a given one, by Gauss-Newton steps on the violated constraints. Autograd can follow it."""
+"""A feasible point near a given one, with its gradient.
+
+A few Gauss-Newton steps on the violated constraints serve most points, and autograd follows them. Any other gets the
+nearest feasible point, which costs more, and above all so does its gradient.
+"""
 
 import math
 from typing import Any
@@ -8,10 +12,12 @@ from torch import Tensor
 
 from torchsec.convex.nonnegative_qp import nonnegative_qp
 from torchsec.core.linalg import abs2, add_diagonal, matvec
-from torchsec.core.tree import needs_gradient, put, rows_of, take
+from torchsec.core.status import FEASIBILITY_TOLERANCE
+from torchsec.core.tree import all_finite, needs_gradient, put, rows_of, take
+from torchsec.modelling.nearest import nearest
 from torchsec.modelling.statement import Traced
 
-_TOLERANCE, _MOST_STEPS = 1e-10, 100
+_TOLERANCE, _MOST_STEPS = 1e-10, 10
 # A step changes no variable by more than this share of its size.
 _LONGEST = 0.6
 # So many of the worst constraints get rows of their own. The others share one.
@@ -19,10 +25,27 @@ _MOST_ROWS = 24
 
 
 def restored(traced: Traced, problem: Any, solution: Any) -> Any:
-    """For a solution whose parts lie in their own sets. Where it finds no feasible point, it returns its last one."""
+    """For a solution whose parts lie in their own sets. Where no feasible point is found, it stays as it is."""
     if torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():
             return restored(traced, problem.map_fields(lambda _, x: x.clone()), take(solution, _all(problem)))
+    with torch.no_grad():
+        stepped = _stepped(traced, problem, solution)
+        is_met = (problem.functions(traced, stepped)[1] <= FEASIBILITY_TOLERANCE / 10).all(1)
+    met, missed = rows_of(is_met), rows_of(~is_met & all_finite(solution))
+    stepped = take(stepped, met)
+    # Steps that lead nowhere are kept out of the graph.
+    if len(met) and _needs_gradient(traced, problem, solution):
+        stepped = _stepped(traced, problem[met], take(solution, met))
+    found = put(solution, met, stepped)
+    return put(found, missed, nearest(problem[missed], take(solution, missed))) if len(missed) else found
+
+
+def _needs_gradient(traced: Traced, problem: Any, solution: Any) -> bool:
+    return needs_gradient((*problem.field_tensors().values(), *traced.captured.values(), solution))
+
+
+def _stepped(traced: Traced, problem: Any, solution: Any) -> Any:
     rows = _all(problem)
     for _ in range(_MOST_STEPS):
         with torch.no_grad():
@@ -42,7 +65,7 @@ def _all(problem: Any) -> Tensor:
 def _step(traced: Traced, problem: Any, solution: Any) -> tuple[Any, Tensor]:
     variables = {name: x.resolved(problem) for name, x in problem.free_variables().items()}
     widths = [math.prod(x.step_shape) for x in variables.values()]
-    keeps_graph = needs_gradient((*problem.field_tensors().values(), *traced.captured.values(), solution))
+    keeps_graph = _needs_gradient(traced, problem, solution)
 
     def moved(move: Tensor) -> Any:
         pieces = zip(variables.items(), move.split(widths, 1), strict=True)
