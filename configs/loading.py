@@ -5,7 +5,7 @@ import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from torchsec import models
 from torchsec.channels import Distribution, Scenario
@@ -20,7 +20,7 @@ from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
 from torchsec.core.units import numbers_in_text
 from torchsec.modelling import Program
-from torchsec.problems import FromPilots
+from torchsec.problems import FromPilots, ImperfectCSI
 from torchsec.problems.names import problem_class
 
 FORMAT_VERSION = 1
@@ -49,6 +49,8 @@ class Config:
     train: TrainSection | None
     compare: CompareSection
     geometry: dict[str, Any] | None = None
+    # The `train` section as it is written, if that leaves the model open.
+    open_train: dict[str, Any] | None = dataclasses.field(default=None, repr=False, compare=False)
 
     def scenario(self, overrides: Mapping[str, Any] | None = None) -> Scenario:
         return self._scenario(overrides, ())
@@ -69,10 +71,15 @@ class Config:
         return read_scenario(self.problem, links | built, self.folder, self.realisations)
 
     def for_training(self) -> "Config":
-        """With a `train` section. A `Program` and a design from pilots have one by default."""
+        """With a `train` section. A `Program`, its `ImperfectCSI` and a design from pilots have one by default."""
         if self.train is None and not _default_model(self.problem):
             raise InputError(f"train: config {self.name!r} has no such section")
-        return self if self.train else dataclasses.replace(self, train=_train_section(self.problem, {}))
+        return self if self.train else dataclasses.replace(self, train=_train_section(self.problem, {}), open_train={})
+
+    def with_model(self, name: str) -> "Config":
+        """For a config that leaves the model open. What it does not set takes that model's defaults."""
+        settings = {"model": {"class_path": name}} | (self.open_train or {})
+        return dataclasses.replace(self, train=_train_section(self.problem, settings), open_train=None)
 
     def training_scenarios(self) -> list[Scenario]:
         """That of `train.fields`, and then those of `train.mixture`."""
@@ -155,12 +162,13 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
         train=_train_section(problem, settings["train"]) if settings.get("train") else None,
         compare=section(CompareSection, settings.get("compare") or {}, "compare"),
         geometry=settings.get("geometry"),
+        open_train=train if isinstance(train := settings.get("train"), dict) and "model" not in train else None,
     )
 
 
 def _default_model(problem: type[Problem]) -> str | None:
-    if issubclass(problem, Program):
-        return "GraphPredictor"
+    if issubclass(cast(Any, problem).wrapped if issubclass(problem, ImperfectCSI) else problem, Program):
+        return "BeamNetwork"
     return "PilotPredictor" if issubclass(problem, FromPilots) else None
 
 

@@ -1,6 +1,7 @@
 """Learned precoders. Each is a solver like any other."""
 
 from torchsec.models.base import Model
+from torchsec.models.beam_network import BeamNetwork
 from torchsec.models.coverage import RangeWarning
 from torchsec.models.exporting import export
 from torchsec.models.generic import MLP, Custom, WarmStart
@@ -18,6 +19,7 @@ from torchsec.models.wiretap import BeamPredictor, TangentPredictor
 
 __all__ = [
     "MLP",
+    "BeamNetwork",
     "BeamPredictor",
     "Custom",
     "GraphPredictor",

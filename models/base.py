@@ -1,6 +1,6 @@
 """The base class of learned precoders."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,15 @@ from torchsec.core.solver import Solver
 from torchsec.core.transforms import with_state
 from torchsec.modelling import Program
 from torchsec.models.coverage import Coverage
+
+
+class Trial(NamedTuple):
+    """An answer in training, which nothing has repaired."""
+
+    solution: Any
+    value: Tensor
+    # The sum of the relative violations, [B].
+    shortfall: Tensor
 
 
 class Model(Solver):
@@ -50,6 +59,13 @@ class Model(Solver):
     def prediction(self, problem: Any, start: Any = None) -> Any:
         """The solution that `export` keeps: that of `run`, short of any repair that loops until it is done."""
         return self.run(problem, start).solution
+
+    def take_fixed_parts(self, earlier: "Model") -> None:
+        """From a model that the same config built, perhaps when the shipped weights were others."""
+
+    def trial(self, problem: Any) -> Trial | None:
+        """For a model that learns to meet the constraints itself. Any other is trained on its `Result`."""
+        return None
 
     def serves_too(self, trained_on: str, problem: Problem) -> bool:
         return self.transfers

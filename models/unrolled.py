@@ -1,5 +1,6 @@
 """DCA, GQMP and SCA with a fixed number of steps, and with what they leave open learned."""
 
+import copy
 from functools import partial
 from typing import Any
 
@@ -67,6 +68,10 @@ class UnrolledModel(Model):
         if any(name.startswith("network.") for name in state):
             return state
         return state | self.network.state_dict(prefix="network.")
+
+    def take_fixed_parts(self, earlier: Model) -> None:
+        if self.init_args["start"] == _SHIPPED_START and isinstance(earlier, UnrolledModel) and earlier.start:
+            self._take_start(copy.deepcopy(earlier.start).requires_grad_(False))
 
     def adapt(self, problem: Problem) -> None:
         if self.init_args["start"] == _SHIPPED_START:

@@ -29,6 +29,7 @@ def _rebuilt(model: Model, problem: Problem) -> Model:
     """From the config that trained it, if that is known. A part that was kept fixed keeps its weights."""
     written = ((model.notes.get("config") or {}).get("train") or {}).get("model")
     fresh = build(written or describe(model), "model")
+    fresh.take_fixed_parts(model)
     fresh.adapt(problem)
     if not written and any(x.requires_grad for x in model.parameters()):
         fresh.load_state_dict({k: x for k, x in model.named_parameters() if not x.requires_grad}, strict=False)

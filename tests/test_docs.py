@@ -5,9 +5,10 @@ import importlib
 import inspect
 import re
 import runpy
+import sys
 from functools import partial
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, ModuleType
 from unittest import mock
 
 import pytest
@@ -41,8 +42,9 @@ def test_samples_run_and_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ts.training, "train", partial(briefly, ts.training.train))
     monkeypatch.setattr(ts.study, "compare", partial(on_few, ts.study.compare))
+    monkeypatch.setitem(sys.modules, "page", module := ModuleType("page"))
     with mock.patch.dict(ENTRIES):
-        exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
+        exec("\n".join(blocks(page, "python")), vars(module))
     assert page.parent.name != "tutorials" or list(tmp_path.rglob("*.png"))
     for block in blocks(page, "yaml"):
         assert ts.configs.load(yaml.safe_load(block)).scenario().sample(2).batch_shape == (2,)

@@ -16,7 +16,7 @@ SURFACE = {
     "mutual_information",
     ".modelling": "Complex Covariance Phases Program Real at_least at_most",
     ".models": "MLP BeamPredictor Custom JammingPredictor Model PrecoderPredictor RangeWarning RelayPredictor "
-    "GraphPredictor PilotPredictor RisPredictor TransmitPredictor export "
+    "BeamNetwork GraphPredictor PilotPredictor RisPredictor TransmitPredictor export "
     "RobustPredictor TangentPredictor UnrolledDCA UnrolledGQMP UnrolledSCA WarmStart load save",
     ".problems": "AFRelay Broadcast BroadcastMinPower CognitiveMimo CooperativeJamming Covariance DFRelay Interference "
     "MimoWiretap MulticastRelay MulticastWeights OFDMAJamming PointToPoint PowerProfile PrecodedWiretap Precoder "

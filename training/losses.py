@@ -8,6 +8,9 @@ from torch import Tensor
 from torchsec.core.linalg import abs2, safe_divide
 from torchsec.core.problem import Problem
 
+# A violation of 1% costs as much as so many percent of the value.
+_PENALTY = 6.0
+
 
 def _mean_over(kept: Tensor, terms: Tensor) -> Tensor:
     return terms.where(kept, 0.0).sum() / kept.sum().clamp(min=1)
@@ -19,6 +22,10 @@ def objective_loss(problem: Problem, value: Tensor) -> Tensor:
         return -_mean_over(value.isfinite(), value)
     kept = value.isfinite() & (value != 0)
     return _mean_over(kept, value.where(kept, 1.0).log())
+
+
+def shortfall_loss(shortfall: Tensor) -> Tensor:
+    return _PENALTY * _mean_over(shortfall.isfinite(), shortfall)
 
 
 def teacher_loss(problem: Problem, solution: Any, taught: Any, solved: Tensor) -> Tensor:

@@ -16,11 +16,12 @@ from torchsec.core.fingerprint import fingerprint
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.status import FEASIBILITY_TOLERANCE
-from torchsec.models.base import share_of_best
+from torchsec.core.tree import tree_map
+from torchsec.models.base import Model, Trial, share_of_best
 from torchsec.models.layers import steadying_gradients
 from torchsec.solving import SolverLike, solve
 from torchsec.training.estimates import estimate
-from torchsec.training.losses import objective_loss, teacher_loss
+from torchsec.training.losses import objective_loss, shortfall_loss, teacher_loss
 from torchsec.training.teacher import Teacher
 
 CHECKPOINT_VERSION = 1
@@ -72,7 +73,13 @@ class PrecoderModule(lightning.LightningModule):
         error = self.estimation_error
         return estimate(problem, error, derive_seed(self.seed, "estimate", *labels)) if error else problem
 
-    def _true_value(self, problem: Problem, result: Result) -> Tensor:
+    def _attempt(self, problem: Problem) -> Result | Trial:
+        trial = self.model.trial(problem.flatten().in_double()) if isinstance(self.model, Model) else None
+        return (
+            self(problem) if trial is None else tree_map(lambda x: x.reshape(problem.batch_shape + x.shape[1:]), trial)
+        )
+
+    def _true_value(self, problem: Problem, result: Result | Trial) -> Tensor:
         if not self.estimation_error:
             return result.value
         solution = problem.project(result.solution)
@@ -81,12 +88,15 @@ class PrecoderModule(lightning.LightningModule):
 
     def training_step(self, problem: Problem, index: int) -> Tensor:
         with steadying_gradients():
-            result = self(self._seen(problem, self.global_step, index, self.global_rank))
+            result = self._attempt(self._seen(problem, self.global_step, index, self.global_rank))
         if self.teacher is None:
             loss = objective_loss(problem, self._true_value(problem, result))
+            unit = 1.0 if problem.minimise else loss.detach().abs()
         else:
             taught, value = self.teacher(problem)
-            loss = teacher_loss(problem, result.solution, taught, value.isfinite())
+            loss, unit = teacher_loss(problem, result.solution, taught, value.isfinite()), 1.0
+        if isinstance(result, Trial):
+            loss = loss + unit * shortfall_loss(result.shortfall)
         if not loss.requires_grad:
             raise InputError("train.model: the loss does not depend on its parameters")
         # A loss over no usable instance is no loss at all.

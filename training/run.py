@@ -26,7 +26,9 @@ from torchsec.configs import schema
 from torchsec.core.errors import InputError
 from torchsec.core.files import write_text
 from torchsec.core.problem import Problem
-from torchsec.models import Model, building, load
+from torchsec.modelling import Program
+from torchsec.models import BeamNetwork, GraphPredictor, Model, building, load
+from torchsec.models.beam_network import drawback
 from torchsec.models.coverage import Coverage
 from torchsec.solving import solver, solver_names
 from torchsec.training.best_weights import CHECKPOINT, METRICS, STATE_KEY, WEIGHTS, BestWeights, read_checkpoint
@@ -79,6 +81,7 @@ def train(
         progress: called with the number of steps that have just been done.
     """
     config = (config if isinstance(config, configs.Config) else configs.load(config)).for_training()
+    config = with_suitable_model(config, out if resume else None)
     section = config.train
     assert section is not None
     scenario, *mixture = config.training_scenarios()
@@ -109,7 +112,10 @@ def train(
         # `torch.manual_seed` would also seed the generators that are not put back.
         for generator in (torch.default_generator, *(torch.cuda.default_generators[k] for k in gpus)):
             generator.manual_seed(derive_seed(config.seed, "model"))
-        module, trainer = _module(config, section, data, folder), _trainer(section, folder, best_weights, logger)
+        module, trainer = (
+            _module(config, section, data, folder, checkpoint is not None),
+            _trainer(section, folder, best_weights, logger),
+        )
         if _is_first_process(section):
             _prepare(folder, best_weights.config, checkpoint)
         if checkpoint is None or checkpoint["global_step"] < section.steps:
@@ -146,6 +152,22 @@ def train(
     )
 
 
+def with_suitable_model(config: configs.Config, resumed: str | os.PathLike[str] | None) -> configs.Config:
+    """`GraphPredictor` takes the default's place where that cannot serve, or where the resumed run began with it."""
+    is_open = config.open_train is not None and issubclass(config.problem, Program)
+    if not is_open or config.train != config.with_model(BeamNetwork.__name__).train:
+        return config
+    other, scenario = config.with_model(GraphPredictor.__name__), config.training_scenarios()[0]
+    earlier = configs.load(path).train if resumed and (path := Path(resumed, _CONFIG)).exists() else None
+    if earlier and other.train and earlier.model == other.train.model:
+        return other
+    first = torch.zeros(1, dtype=torch.int64, device="cpu")
+    if reason := drawback(scenario.take_rows(first) if scenario.fixed_batch else scenario.sample(1)):
+        warnings.warn(f"GraphPredictor is trained in place of BeamNetwork, because {reason}", stacklevel=3)
+        return other
+    return config
+
+
 @contextmanager
 def _without_lightnings_remarks() -> Iterator[None]:
     logger = logging.getLogger("lightning.pytorch")
@@ -172,9 +194,13 @@ def _is_first_process(section: schema.TrainSection) -> bool:
     return getattr(rank_zero_only, "rank", 0) == 0
 
 
-def _module(config: configs.Config, section: schema.TrainSection, data: ScenarioData, folder: Path) -> PrecoderModule:
+def _module(
+    config: configs.Config, section: schema.TrainSection, data: ScenarioData, folder: Path, resumes: bool
+) -> PrecoderModule:
     building.import_classes(section.model)
     model = building.build(section.model, "train.model")
+    if resumes and (folder / WEIGHTS).exists():
+        model.take_fixed_parts(load(folder / WEIGHTS))
     model.adapt(data.validation)
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise InputError("train.model: it has no parameters to train")

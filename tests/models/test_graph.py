@@ -72,10 +72,9 @@ def test_discrete_phases_are_on_their_levels():
 
 @pytest.mark.parametrize("teacher", [None, "quasi-newton"])
 @pytest.mark.sampled(2)
-def test_it_is_a_programs_default_model_and_training_helps(tmp_path, teacher):
+def test_training_helps(tmp_path, teacher):
     rayleigh = {"class_path": "Rayleigh", "init_args": {"shape": [2, 2, 2]}}
     written = {"problem": "ofdm-wiretap", "fields": {"h_bob": rayleigh, "h_eve": rayleigh, "power": 30}}
-    assert ts.configs.load(written).for_training().train.model == {"class_path": "GraphPredictor"}
     settings = {
         "model": {"class_path": "GraphPredictor", "init_args": {"layers": 8 if teacher else 2}},
         "teacher": teacher,

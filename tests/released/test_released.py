@@ -1,4 +1,4 @@
-"""What past releases wrote still opens, and their options and members still hold. 0.1.0 wrote v1/, and 0.2.0 v2/."""
+"""What past releases wrote still opens, and their options and members still hold. Release 0.N wrote the folder vN."""
 
 import csv
 import json
@@ -16,7 +16,7 @@ from torchsec.study.execution import Store
 from torchsec.study.statistics import RunningStats
 from torchsec.training.teacher import Teacher
 
-V1, V2 = Path(__file__).parent / "v1", Path(__file__).parent / "v2"
+V1, V2, V4 = (Path(__file__).parent / name for name in ("v1", "v2", "v4"))
 
 
 def listed(name, *releases):
@@ -25,7 +25,7 @@ def listed(name, *releases):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("release", "name", "kept"), listed("weights/values.json", V1, V2))
+@pytest.mark.parametrize(("release", "name", "kept"), listed("weights/values.json", V1, V2, V4))
 def test_weights_give_the_same_values(release, name, kept):
     problem = ts.configs.load(kept["config"]).scenario().sample(2, seed=1)
     close(ts.solve(problem, release / f"weights/{name}.safetensors").value, kept["values"], 1e-6)

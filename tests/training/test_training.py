@@ -63,7 +63,7 @@ def trainable_configs():
 @pytest.mark.sampled(6)
 def test_every_problem_has_a_config_that_trains(tmp_path, problem):
     config = short(trainable_configs()[problem], steps=2, batch_size=3, validation_size=1)
-    if config.train.model["class_path"] == "GraphPredictor":
+    if config.train.model["class_path"] in ("GraphPredictor", "BeamNetwork"):
         config.train.model["init_args"] = {"layers": 2}
     run = train(config, tmp_path)
     assert run.skipped_steps == 0 and all(map(math.isfinite, column(tmp_path, "loss")))

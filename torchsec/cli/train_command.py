@@ -26,8 +26,9 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
     config = configs.load(arguments.config, overrides).for_training()
     shared.check_writable(arguments.out or Path("runs"))
 
-    from torchsec.training import train
+    from torchsec.training.run import train, with_suitable_model
 
+    config = with_suitable_model(config, arguments.out if arguments.resume else None)
     with counting_bar(f"training {config.name}", config.train.steps if config.train else 1) as advance:
         outcome = train(config, arguments.out, overwrite=arguments.overwrite, resume=arguments.resume, progress=advance)
     print(

@@ -211,12 +211,17 @@ class Analysis:
         """For a statement, the slots of its objective, of all that its constraints use, and of their limits."""
         return [joined(self.outputs[x]) for x in np.s_[:1, 1::2, 2::2]]
 
-    @cached_property
-    def spans(self) -> Spans:
-        first, last = np.full(self.size, len(self.point)), np.full(self.size, -1)
-        first[self.point] = last[self.point] = np.arange(len(self.point))
+    def label_ranges(self, inputs: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each slot, the least and the largest label of the inputs that it depends on. For none, the last is −1."""
+        first, last = np.full(self.size, len(inputs)), np.full(self.size, -1)
+        first[inputs] = last[inputs] = labels
         for _, outputs, arguments in self.steps:
             first[outputs.T], last[outputs.T] = first[arguments].min(1), last[arguments].max(1)
+        return first, last
+
+    @cached_property
+    def spans(self) -> Spans:
+        first, last = self.label_ranges(self.point, np.arange(len(self.point)))
         return Spans(first, last, self.degrees(dict.fromkeys(self.variables, 1)).polynomial <= 1)
 
     def slopes(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

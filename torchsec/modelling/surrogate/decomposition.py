@@ -141,7 +141,7 @@ class Decomposition:
     def _classify_functions(self, traced: Traced, problem: Any) -> None:
         layout, excesses = traced.statement.layout, self.graph.outputs[1::2]
         self.function_counts = [1, *(x.shape.numel() for x in excesses)]
-        self.function_count = sum(self.function_counts)
+        self.function_count, self.constraint_count = sum(self.function_counts), len(layout.names)
         numbers = np.repeat(np.arange(-1, len(excesses)), self.function_counts)
         self.is_floor = torch.as_tensor(np.isin(numbers, np.flatnonzero(np.array(layout.senses) < 0)))
         # Scaling meets a budget, and clipping a bound. The other constraints can be violated.
