@@ -20,7 +20,10 @@ fields:
   ris_noise: -80 dBm
   max_gain: 20 dB
 train:
-  model: {class_path: GraphPredictor}
+  model: {class_path: BeamNetwork, init_args: {layers: 12}}
+  fields:
+    power: {class_path: LogUniform, init_args: {low: 20 dBm, high: 40 dBm}}
+  steps: 400
 compare:
   solvers:
     - quasi-newton

@@ -7,7 +7,10 @@ fields:
   chains: 3
   power: 10 dB
 train:
-  model: {class_path: GraphPredictor}
+  model: {class_path: BeamNetwork, init_args: {layers: 14}}
+  fields:
+    power: {class_path: LogUniform, init_args: {low: 0 dB, high: 20 dB}}
+  steps: 450
 compare:
   solvers:
     - quasi-newton

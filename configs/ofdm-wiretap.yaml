@@ -6,7 +6,10 @@ fields:
   h_eve: {class_path: Rayleigh, init_args: {shape: [12, 3, 3]}}
   power: 30
 train:
-  model: {class_path: GraphPredictor}
+  model: {class_path: BeamNetwork, init_args: {layers: 3}}
+  fields:
+    power: {class_path: LogUniform, init_args: {low: 5 dB, high: 25 dB}}
+  steps: 1000
 compare:
   solvers:
     - price-search

@@ -17,11 +17,9 @@ fields:
   power: 30 dBm
   noise: -80 dBm
 train:
-  model: {class_path: GraphPredictor}
+  model: {class_path: BeamNetwork, init_args: {layers: 8}}
   fields:
     power: {class_path: LogUniform, init_args: {low: 20 dBm, high: 40 dBm}}
-  steps: 300
-  validate_every: 50
 compare:
   solvers:
     - quasi-newton

@@ -9,7 +9,10 @@ fields:
   circuit_power: 2
   amplifier_efficiency: 0.4
 train:
-  model: {class_path: GraphPredictor}
+  model: {class_path: BeamNetwork, init_args: {layers: 3}}
+  fields:
+    power: {class_path: LogUniform, init_args: {low: -10 dB, high: 15 dB}}
+  steps: 1500
 compare:
   solvers:
     - quasi-newton

@@ -8,9 +8,10 @@ fields:
   gain: 20
   power: 10 dB
 train:
-  model: {class_path: GraphPredictor}
+  model: {class_path: BeamNetwork, init_args: {layers: 5}}
   fields:
     power: {class_path: LogUniform, init_args: {low: 7 dB, high: 20 dB}}
+  steps: 900
 compare:
   solvers:
     - quasi-newton

@@ -19,7 +19,10 @@ fields:
   side: [0, 1]
   eve_side: [0, 1]
 train:
-  model: {class_path: GraphPredictor}
+  model: {class_path: BeamNetwork, init_args: {layers: 6}}
+  fields:
+    power: {class_path: LogUniform, init_args: {low: 20 dBm, high: 40 dBm}}
+  steps: 900
 compare:
   solvers:
     - quasi-newton

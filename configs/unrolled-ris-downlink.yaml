@@ -17,14 +17,14 @@ fields:
   power: 30 dBm
   noise: -80 dBm
 train:
-  model: {class_path: UnrolledDCA, init_args: {layers: 4, start: learned}}
+  model: {class_path: UnrolledDCA, init_args: {layers: 8, start: learned}}
   fields:
     power: {class_path: LogUniform, init_args: {low: 20 dBm, high: 40 dBm}}
-  steps: 50
-  batch_size: 8
-  learning_rate: 0.08
-  validation_size: 32
-  validate_every: 25
+  steps: 200
+  batch_size: 16
+  learning_rate: 0.03
+  validation_size: 128
+  validate_every: 50
 compare:
   solvers: [quasi-newton, accelerated-dca, unrolled]
   channels: 32

@@ -36,6 +36,11 @@ SHIPPED = {
     "broadcast": _WEIGHTS / "broadcast.safetensors",
     "ris-downlink": _WEIGHTS / "ris-downlink.safetensors",
     "secure-sensing": _WEIGHTS / "secure-sensing.safetensors",
+    "secrecy-efficiency": _WEIGHTS / "secrecy-efficiency.safetensors",
+    "ofdm-wiretap": _WEIGHTS / "ofdm-wiretap.safetensors",
+    "star-ris-downlink": _WEIGHTS / "star-ris.safetensors",
+    "hybrid-downlink": _WEIGHTS / "hybrid-downlink.safetensors",
+    "active-ris-downlink": _WEIGHTS / "active-ris.safetensors",
     "pilots-ris-downlink": _WEIGHTS / "ris-pilots.safetensors",
 }
 # These take the place of those above where the problem has eavesdroppers.
