@@ -5,6 +5,7 @@ import re
 import sys
 import tempfile
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -14,14 +15,15 @@ from torchsec.study.table import duration
 
 DOCS = Path(__file__).resolve().parents[1]
 _STATEMENT = (
-    r"$\max_{w,\ v}\ \ \min_i\ R(h_i) - R(h_e)$",
-    r"$R(h) = \log_2(1 + |h\,\mathrm{diag}(v)\,G\,w|^2)$",
-    r"$\Vert w \Vert^2 \leq P, \quad |v_n| = 1$",
+    r"$\max_{W,\ v}\ \ \sum_i\ \log_2 \dfrac{1 + \mathrm{SINR}_i}{1 + |g_e w_i|^2}$",
+    r"$g = h\,\mathrm{diag}(v)\,G$",
+    r"$\Vert W \Vert^2 \leq P, \quad |v_n| = 1$",
 )
 
 
 def _run(page: Path) -> dict[str, Any]:
-    names = {"__name__": "__main__"}
+    # A config finds a page's own classes by the name of their module.
+    names = vars(sys.modules.setdefault("page", ModuleType("page")))
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), names)
     return names
 
@@ -39,7 +41,7 @@ def _overview() -> Figure:
     stated = figure.text(0.155, 0.55, "\n".join(_STATEMENT), ha="center", va="center", size=10, linespacing=2, bbox=box)
     figure.text(0.155, 0.9, "You state a problem", ha="center", weight="bold")
     figure.text(0.48, 0.9, "and get", ha="center", weight="bold")
-    figure.text(0.48, 0.1, "means for an instance, at −10 dB", ha="center", color="0.4", size=8)
+    figure.text(0.48, 0.1, "means for an instance, at −15 dB", ha="center", color="0.4", size=8)
     kinds = "a compiled solver", "its DCA", "a learned model"
     for kind, row, line, height in zip(kinds, comparison.rows.values(), axes.lines, (0.76, 0.53, 0.3), strict=False):
         colour, label = line.get_color(), f"{kind}\n{row.mean:.2f} bit/s/Hz in {duration(row.seconds)}"
