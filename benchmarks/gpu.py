@@ -17,11 +17,12 @@ CASES: list[tuple[str, int, str | None, dict[str, Any]]] = [
     ("wiretap", 65_536, "dca", {"steps": 10}),
     ("af-relay", 65_536, "learned", {}),
     ("secure-downlink", 16_384, "learned", {}),
-    ("secure-downlink", 256, None, {"backend": "torch"}),
     ("ris-wiretap", 16_384, "learned", {}),
-    ("ris-downlink", 16_384, "learned", {}),
-    ("ris-downlink", 4096, "dca", {"steps": 10}),
+    ("ris-downlink", 65_536, "learned", {}),
     ("secure-sensing", 16_384, "learned", {}),
+    ("secrecy-efficiency", 65_536, "learned", {}),
+    ("ris-downlink", 4096, "dca", {"steps": 10}),
+    ("secure-downlink", 256, None, {"backend": "torch"}),
 ]
 
 

@@ -15,7 +15,6 @@ from torchsec.core.problem import Problem
 from torchsec.core.tree import spread
 from torchsec.modelling import Program
 from torchsec.modelling.instance import VARIABLE
-from torchsec.modelling.projection import projected_where_violated
 from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.surrogate.beam_step import (
     EdgeControls,
@@ -27,7 +26,7 @@ from torchsec.modelling.surrogate.beam_step import (
 )
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.first_point import first_point
-from torchsec.modelling.surrogate.instances import Instances, instances_of, starting_point
+from torchsec.modelling.surrogate.instances import Instances, instances_of, projected_where_violated, starting_point
 from torchsec.modelling.surrogate.multipliers import ConstraintControls, KinkControls
 from torchsec.modelling.surrogate.streams import Edges, Streams
 from torchsec.models import beam_features as features
@@ -106,7 +105,7 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
-def drawback(problem: Program) -> str | None:
+def drawback(problem: Any) -> str | None:
     """Why it cannot, or would do badly. It has no step for an auxiliary variable, such as a share of a rate."""
     if reason := obstacle(problem):
         return reason

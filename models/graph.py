@@ -9,11 +9,16 @@ from torchsec.core.errors import check_count
 from torchsec.core.method import Outcome
 from torchsec.core.tree import repeat
 from torchsec.modelling import Program
-from torchsec.modelling.projection import projected_where_violated
 from torchsec.modelling.statement import Traced, by_statement
 from torchsec.modelling.surrogate import newton
 from torchsec.modelling.surrogate.decomposition import Decomposition
-from torchsec.modelling.surrogate.instances import Instances, check_is_stated, instances_of, starting_point
+from torchsec.modelling.surrogate.instances import (
+    Instances,
+    check_is_stated,
+    instances_of,
+    projected_where_violated,
+    starting_point,
+)
 from torchsec.modelling.surrogate.measures import Measures
 from torchsec.models.base import Model
 from torchsec.models.layers import is_steadied, linear, observed, softly_within, steering

@@ -76,6 +76,25 @@ def test_designs_from_imperfect_knowledge(config):
         close(there.value.cpu(), here.value, 1e-2)
 
 
+@pytest.mark.parametrize("config", ["ris-downlink", "secure-sensing", "ofdm-wiretap", "star-ris"])
+def test_a_batch_that_takes_the_networks_own_elimination(config):
+    problem = ts.configs.load(config).scenario().sample(256, seed=0)
+    here, there = (ts.solve(x, "learned").value.cpu() for x in (problem, problem.to(GPU)))
+    close(there.mean(), here.mean(), 1e-4)
+
+
+def test_a_projection_and_its_gradient():
+    problem = build("downlink-min-power")
+    point = tuple(0.01 * x for x in ts.solve(problem).solution)
+    found = []
+    for device in ("cpu", GPU):
+        given = tuple(x.to(device, copy=True).requires_grad_() for x in point)
+        value = problem.to(device).value(problem.to(device).project(given))
+        found.append((value, torch.autograd.grad(value.sum(), given[0])[0]))
+    for here, there in zip(*found, strict=True):
+        close(there.cpu(), here, 1e-3)
+
+
 def test_a_batch_beyond_the_eigensolvers_limit():
     problem = ts.configs.load("wiretap").scenario().sample(70_000, seed=0)
     close(ts.solve(problem.to(GPU), "learned").value[-50:].cpu(), ts.solve(problem[-50:], "learned").value, 1e-5)

@@ -216,3 +216,13 @@ def test_each_effort_contains_all_smaller_ones():
 def test_more_effort_never_hurts(kind, option, levels):
     values = torch.stack([ts.solve(kind.draw(4), **{option: x}).value for x in levels])
     assert (values[1:] >= values[:-1] - 1.1e-5 * values[:-1].abs()).all()
+
+
+def test_one_bounded_number():
+    class Nearest(Program):
+        fields, variables, minimise = {"centre": ts.Field("number")}, {"t": Real(low=-1, high=10)}, True
+
+        def objective(self, x):
+            return 1 + (x.t - self.centre) ** 2
+
+    close(ts.solve(Nearest(centre=12.0)).value, 5.0, 1e-7)

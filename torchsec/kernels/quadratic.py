@@ -288,7 +288,7 @@ def minimise_compiled(program: Quadratics) -> Tensor:
     answer = Answer(
         *(np.full((count, x), np.nan) for x in (size, fixed.on_auxiliaries.shape[2], rows - 1, rows - 1, 1))
     )
-    batch.run(Task(Quadratics(*(np.require(x.numpy(), requirements="CW") for x in fixed))), answer, count)
+    batch.run(Task(Quadratics._make(np.require(x.numpy(), float, ["C", "W"]) for x in fixed)), answer, count)
     *parts, errors = map(torch.from_numpy, answer)
     point = Point(*parts)
     if len(failed := rows_of(errors[:, 0] > _LARGEST_ERROR)):

@@ -73,7 +73,7 @@ class Lowered(NamedTuple):
         from torchsec.kernels.evaluation import Evaluation, Readings
 
         (count, many, size), width = points.shape, self.output_slots.size
-        points = np.require(points, float, "CW")
+        points = np.require(points, float, ["C", "W"])
         on_kinks, on_outputs = weights or (np.zeros((1, 0)), np.zeros((1, 0, width)))
         shapes = (many, width), (on_outputs.shape[1], width), (on_outputs.shape[1], size)
         answer = Readings(*(np.empty((count, *shape)) for shape in shapes))

@@ -50,7 +50,7 @@ def _approaching(kind: Any, axes: tuple[tuple[str, tuple[Axis, ...]], ...]) -> t
 
 def _around(problem: Any, solution: Any) -> Any:
     changed = copy.copy(problem)
-    changed.__class__ = _approaching(type(problem), tuple((name, x.axes) for name, x in problem.variables.items()))
+    changed.__class__ = _approaching(problem.__class__, tuple((name, x.axes) for name, x in problem.variables.items()))
     changed.fields = {**problem.fields, **type(changed).fields}
     vars(changed).update({_GIVEN + name: x for name, x in solution._asdict().items()})
     return changed

@@ -100,10 +100,3 @@ def _step(traced: Traced, problem: Any, solution: Any) -> tuple[Any, Tensor]:
     # A budget that is exceeded many times over can be met in one step, as long as that stops short of zero.
     longest = torch.where(residual[:, :1] > 20, 0.9, _LONGEST)
     return moved(move * (longest / length).clamp(max=1)), length[:, 0].detach() > 1e-14
-
-
-def projected_where_violated(problem: Any, solution: Any) -> Any:
-    """For a solution whose parts lie in their own sets. Projecting the others too would only blur their gradients."""
-    with torch.no_grad():
-        rows = rows_of(problem._violation(solution) > 100 * _TOLERANCE)
-    return put(solution, rows, problem[rows]._project(take(solution, rows))) if len(rows) else solution

@@ -199,7 +199,7 @@ class BatchLast:
         arguments, options = mapped((node.arguments, node.options), Value, self._known.__getitem__)
         if operations.only_reshapes(node) and isinstance(given := arguments[0], _Stored):
             return [self._result(self._reshaped(given, self._output.shape))]
-        if operation.moves and _are_listed(*node.operands(), *node.outputs) and (found := self._moving(node)):
+        if _are_listed(*node.operands(), *node.outputs) and (found := self._moving(node)):
             return found
         if operation.on_batches and (result := operation.on_batches(self, *with_defaults(node, arguments), **options)):
             return [result]
@@ -217,9 +217,10 @@ class BatchLast:
         def is_data(x: Value | Tensor) -> bool:
             return x.dtype.is_floating_point or x.dtype.is_complex or (isinstance(x, Value) and x is node.arguments[0])
 
-        if not (operations.of(node).moves(*with_defaults(node, node.arguments)) and all(map(is_data, node.operands()))):
+        moves = operations.of(node).moves
+        if not (moves and moves(*with_defaults(node, node.arguments)) and all(map(is_data, node.operands()))):
             return None
-        sources: list[_Stored | Tensor] = [torch.zeros(1)]
+        sources: list[_Stored | _Product | Tensor] = [torch.zeros(1)]
 
         def numbers(x: Value | Tensor) -> Tensor:
             if isinstance(x, Tensor) and not is_data(x):

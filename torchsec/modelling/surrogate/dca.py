@@ -13,14 +13,19 @@ from torchsec.core.method import Outcome
 from torchsec.core.status import Status
 from torchsec.core.tree import detach, put, rows_of, take
 from torchsec.kernels.batch import can_compile
-from torchsec.modelling.projection import projected_where_violated
 from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.surrogate import newton
 from torchsec.modelling.surrogate.block_step import ALLOWED_VIOLATION, FINAL_PENALTY, Centre, block_step
 from torchsec.modelling.surrogate.curvature import blocks_of
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.description import described
-from torchsec.modelling.surrogate.instances import Instances, check_is_stated, instances_of, starting_point
+from torchsec.modelling.surrogate.instances import (
+    Instances,
+    check_is_stated,
+    instances_of,
+    projected_where_violated,
+    starting_point,
+)
 from torchsec.modelling.surrogate.taping import taped
 
 _PENALTY_GROWTH = 4.0

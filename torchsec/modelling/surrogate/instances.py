@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchsec.core.errors import InputError
 from torchsec.core.linalg import safe_divide
-from torchsec.core.tree import select
+from torchsec.core.tree import put, rows_of, select, take
 from torchsec.modelling.instance import VARIABLE
 from torchsec.modelling.precision import in_double
 from torchsec.modelling.statement import Traced
@@ -24,6 +24,8 @@ from torchsec.modelling.variable import Variable
 _HUGE = 1e15
 # A constraint whose sides may tend to zero is measured against at least this multiple of its first size.
 _LEAST_SCALE = 3.0
+# An answer with a smaller relative violation is not projected.
+_LEFT_ALONE = 1e-8
 
 
 class Instances(NamedTuple):
@@ -125,6 +127,13 @@ def check_is_stated(problem: Any, who: str) -> None:
         raise InputError(
             f"problem: {who} works from the statement, and {type(problem).__name__} has its own value or set"
         )
+
+
+def projected_where_violated(problem: Any, solution: Any) -> Any:
+    """For a solution whose parts lie in their own sets. Projecting the others too would only blur their gradients."""
+    with torch.no_grad():
+        rows = rows_of(problem._violation(solution) > _LEFT_ALONE)
+    return put(solution, rows, problem[rows]._project(take(solution, rows))) if len(rows) else solution
 
 
 def with_sizes(traced: Traced, problem: Any, splits_quotients: bool) -> tuple[Instances, Tensor]:

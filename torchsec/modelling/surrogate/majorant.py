@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsec.convex.quadratic import Quadratics
-from torchsec.core.linalg import add_diagonal, cholesky, diagonal, identity, safe_divide, solve_lower, trace
+from torchsec.core.linalg import add_diagonal, cholesky, diagonal, identity, matvec, safe_divide, solve_lower, trace
 from torchsec.core.spectral import positive_part
 from torchsec.core.tree import rows_of, spread
 from torchsec.modelling.surrogate.curvature import Block
@@ -131,9 +131,12 @@ class Majorant(NamedTuple):
     def along(self, move: Tensor) -> Along:
         proven, by_part = self.proven, move.unflatten(1, self.proven.hessians.shape[2:4])
         pairs = (by_part[..., None] * by_part[..., None, :]).flatten(1)
-        products = (x @ y[..., None] for x, y in ((proven.gradients, move), (proven.hessians.flatten(2), pairs)))
-        squares = by_part.square(), (proven.directions @ move[..., None]).square()
-        return Along(*(x[..., 0] for x in products), *squares)
+        return Along(
+            matvec(proven.gradients, move),
+            (proven.hessians.flatten(2) @ pairs[..., None])[..., 0],
+            by_part.square(),
+            (proven.directions @ move[..., None]).square(),
+        )
 
     def changes(self, along: Along, rho: Tensor, step_factor: Tensor) -> Tensor:
         """What the move adds to each row of `with_rho`, [B, m]."""

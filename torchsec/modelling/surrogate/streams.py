@@ -312,12 +312,12 @@ class Streams:
                 )
 
             if name in self._shapes:
-                isotropic, pull = torch.func.vjp(partial(powers, inputs | silent), eye.repeat(len(x), 1, 1))
+                isotropic, pull = torch.func.vjp(partial(powers, inputs | silent), eye.repeat(len(x), 1, 1))[:2]
                 slopes, matrix = (y + y.mH for y in (*pull(on_all / 2), *pull(on_harmful / 2)))
                 found += [slopes @ x, matrix]
             else:
                 units = eye[:, None, :, None].repeat(1, len(x), 1, 1)
-                probed, pull = torch.func.vjp(torch.vmap(partial(powers, inputs | silent)), units)
+                probed, pull = torch.func.vjp(torch.vmap(partial(powers, inputs | silent)), units)[:2]
                 (gradient,) = torch.func.vjp(partial(powers, inputs), x)[1](on_all / 2)
                 found += [gradient, pull((on_harmful / 2).expand_as(probed))[0][..., 0].permute(1, 2, 0)]
                 isotropic = probed.sum(0)
