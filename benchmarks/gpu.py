@@ -22,7 +22,6 @@ CASES: list[tuple[str, int, str | None, dict[str, Any]]] = [
     ("secure-sensing", 16_384, "learned", {}),
     ("secrecy-efficiency", 65_536, "learned", {}),
     ("ris-downlink", 4096, "dca", {"steps": 10}),
-    ("secure-downlink", 256, None, {"backend": "torch"}),
 ]
 
 
