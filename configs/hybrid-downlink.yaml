@@ -10,7 +10,7 @@ train:
   model: {class_path: BeamNetwork, init_args: {layers: 14}}
   fields:
     power: {class_path: LogUniform, init_args: {low: 0 dB, high: 20 dB}}
-  steps: 450
+  steps: 360
 compare:
   solvers:
     - quasi-newton

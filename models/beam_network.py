@@ -72,11 +72,11 @@ class _Head(nn.Module):
         self.weight = nn.Parameter(torch.zeros(layers + 1, count, width, dtype=torch.float64))
         self.bias = nn.Parameter(torch.zeros(layers + 1, count, dtype=torch.float64))
 
-    def forward(self, layer: int, hidden: Tensor, evens_out: bool) -> Any:
+    def forward(self, layer: int, hidden: Tensor, clips: bool) -> Any:
         outputs = _affine(
             self.weight[layer] + self.weight[-1], _BIAS_SCALE * (self.bias[layer] + self.bias[-1]), hidden
         )
-        outputs = steering(outputs.movedim(-1, 0)).movedim(0, -1) if evens_out else outputs
+        outputs = steering(outputs.movedim(-1, 0), keeps_scale=True).movedim(0, -1) if clips else outputs
         return self.controls(*squashed(outputs, 6).double().unbind(-2))
 
 
@@ -186,11 +186,11 @@ class BeamNetwork(Model):
         (members, means), layers = _neighbourhoods(state.edges), self._layer_count(state.streams)
         count, batch = state.norms.shape
         on_edges, overall = members.new_zeros(len(members), self.width, batch), members.new_zeros(self.width, batch)
-        # Steps of phases give some instances wild gradients. But evening those out would hide a rare missed constraint.
-        evens_out = bool(state.streams.others) and not len(state.streams.soft)
+        # Steps of phases give some instances wild gradients. But clipping those would hide a rare missed constraint.
+        clips = bool(state.streams.others) and not len(state.streams.soft)
 
         def control(head: _Head, hidden: Tensor) -> Any:
-            return head(layer, hidden, evens_out)
+            return head(layer, hidden, clips)
 
         for layer in range(layers):
             state.progress, constraints = layer / (layers - 1) if layers > 1 else 1.0, None

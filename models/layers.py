@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -79,18 +80,19 @@ def observed(features: Tensor) -> Tensor:
     return features.detach() if is_steadied() else features
 
 
-def _evened(gradient: Tensor) -> Tensor:
+def _evened(keeps_scale: bool, gradient: Tensor) -> Tensor:
     gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
     sizes = gradient.flatten(1).norm(dim=1)
     typical = sizes.where(sizes > 0, torch.nan).nanmedian().nan_to_num(0.0)
-    return safe_divide(gradient, spread(sizes.maximum(typical), gradient))
+    return safe_divide(gradient * typical if keeps_scale else gradient, spread(sizes.maximum(typical), gradient))
 
 
-def steering(outputs: Tensor) -> Tensor:
-    """What a network does to its iteration. In training, its gradient gets a median length of 1, and is capped there.
+def steering(outputs: Tensor, keeps_scale: bool = False) -> Tensor:
+    """What a network does to its iteration. In training, each instance's gradient is capped at the median length.
 
-    Otherwise the first layers, and instances on a knife's edge, would drown the rest in noise.
+    Unless it `keeps_scale`, that length then becomes 1. Otherwise instances on a knife's edge, and the first layers,
+    would drown the rest in noise. But scaling up the gradient of outputs that hardly matter only adds noise.
     """
     if is_steadied() and outputs.requires_grad:
-        outputs.register_hook(_evened)
+        outputs.register_hook(partial(_evened, keeps_scale))
     return outputs

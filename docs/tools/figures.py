@@ -39,7 +39,9 @@ def _overview() -> Figure:
     axes.set_position((0.67, 0.16, 0.32, 0.8))
     axes.legend(frameon=False, loc="upper left")
     box = {"boxstyle": "round,pad=0.7", "facecolor": "#f4f4f4", "edgecolor": "0.6"}
-    stated = figure.text(0.155, 0.55, "\n".join(_STATEMENT), ha="center", va="center", size=10, linespacing=1.5, bbox=box)
+    stated = figure.text(
+        0.155, 0.55, "\n".join(_STATEMENT), ha="center", va="center", size=10, linespacing=1.5, bbox=box
+    )
     figure.text(0.155, 0.9, "You state a problem", ha="center", weight="bold")
     figure.text(0.48, 0.9, "and get", ha="center", weight="bold")
     figure.text(0.48, 0.1, "means for an instance, at −15 dB", ha="center", color="0.4", size=8)

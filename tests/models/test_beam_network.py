@@ -15,7 +15,7 @@ import statements
 import torchsec as ts
 from cases import build
 from helpers import close, randn, slopes
-from torchsec.modelling import Complex, Covariance, Program, Real, at_most
+from torchsec.modelling import Complex, Covariance, Phases, Program, Real, at_most
 from torchsec.modelling.statement import trace
 from torchsec.modelling.surrogate.batch_last import solve_definite, to_batch_last
 from torchsec.modelling.surrogate.beam_step import Iteration
@@ -221,6 +221,27 @@ def test_training_teaches_it_to_meet_a_floor(tmp_path):
     run = ts.training.train(ts.configs.load("downlink-min-power", {"train": train}), tmp_path)
     problem = run.validation.in_double()
     assert run.model.trial(problem).shortfall.mean() < plain(6).trial(problem).shortfall.mean() / 2
+
+
+class SurfaceLinks(Program):
+    """Its powers mostly lie at their bounds, so many of the network's outputs hardly matter."""
+
+    fields = {"d": ts.Field("channel", ("K", "K")), "a": ts.Field("channel", ("K", "N"))}
+    fields |= {"b": ts.Field("channel", ("N", "K")), "power": ts.Field("budget")}
+    variables = {"p": Real("K", low=0, high="power"), "v": Phases("N")}
+
+    def objective(self, x):
+        heard = (self.d + (self.a * x.v) @ self.b).abs().square() * x.p
+        return (1 + heard.diag() / (1 + heard.sum(1) - heard.diag())).log2().sum()
+
+
+@pytest.mark.slow
+def test_training_helps_with_bounded_powers_and_phases(tmp_path):
+    shapes = {"d": [3, 3], "a": [3, 8], "b": [8, 3]}
+    fields = {name: _RAYLEIGH | {"init_args": {"shape": shape}} for name, shape in shapes.items()} | {"power": 1}
+    train = {"steps": 40, "batch_size": 64, "validation_size": 128}
+    run = ts.training.train({"problem": SurfaceLinks, "fields": fields, "train": train}, tmp_path)
+    assert run.share > run.untrained_share + 0.02
 
 
 class Placement(Program):
