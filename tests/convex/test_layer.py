@@ -52,7 +52,7 @@ def test_a_semidefinite_projection_and_its_gradient_match_the_eigenvalues(size, 
 
 def test_other_users_of_diffcp_keep_their_own_solver():
     solve_program(nearest, (3,), torch.eye(3, dtype=torch.float64)[None])
-    problem, (target,), (x,), _ = nearest(2)
+    problem, (target,), (x,), *_ = nearest(2)
     target.value = torch.tensor([[2.0, 0], [0, -1]]).numpy()
     problem.solve(cp.DIFFCP, solve_method="SCS", eps=1e-9)
     close(torch.from_numpy(x.value), [[2, 0], [0, 0]], 1e-6)

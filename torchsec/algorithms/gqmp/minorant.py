@@ -99,7 +99,7 @@ def _program(size: int, rows: int, objectives: int, curved: tuple[tuple[Any, int
             ]
             index += terms
     constraints += [bounds[:objectives] <= worst] + ([bounds[objectives:] <= 0] if rows > objectives else [])
-    return Program(cp.Problem(cp.Minimize(objective), constraints), parameters, [step])
+    return Program(cp.Problem(cp.Minimize(objective), constraints), parameters, [step], refined=True)
 
 
 def minimise_with_layer(minorant: Minorant) -> Tensor:
