@@ -215,7 +215,8 @@ class BatchLast:
 
     def _moving(self, node: Node) -> list[_Moved] | None:
         def is_data(x: Value | Tensor) -> bool:
-            return x.dtype.is_floating_point or x.dtype.is_complex or (isinstance(x, Value) and x is node.arguments[0])
+            is_first = isinstance(x, Value) and x is node.arguments[0]
+            return x.dtype.is_floating_point or x.dtype.is_complex or is_first or operations.of(node).promotes
 
         moves = operations.of(node).moves
         if not (moves and moves(*with_defaults(node, node.arguments)) and all(map(is_data, node.operands()))):
