@@ -204,6 +204,8 @@ def export(model: Model, problem: Problem) -> torch.export.ExportedProgram:
     problem = fixed.posed(problem).as_seen().flatten()
     with torch.no_grad():
         expected = [_answer(fixed, _batch(problem, size)) for size in _CHECKED_BATCHES]
+        # The first listing also holds the analysis of any function that has so far run as a kernel.
+        _listed(fixed, _batch(problem, _BATCHES[0]))
         joined = _Joined(list(problem.field_tensors()), [_listed(fixed, _batch(problem, x)) for x in _BATCHES]).program
         for size, answer in zip(_CHECKED_BATCHES, expected, strict=True):
             if not _agree(joined(**_batch(problem, size).field_tensors()), answer):
