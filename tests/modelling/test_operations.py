@@ -92,7 +92,9 @@ def test_every_rule_is_met():
     statements = [trace(stated([text])).statement for text in operations.ON_KERNEL]
     met = {node.name for x in statements for node in (*x.written.nodes, *x.graph.nodes)}
     rules = {name for name, x in OPERATIONS.items() if x.rewrite or x.lower or x.moves}
-    assert rules - met <= {"detach", "lift_fresh", "largest", "clipped", "logarithm", "root"}
+    # No statement has these. They come from DCA's split, from autograd and from `InNumbers`.
+    derived = {"largest", "clipped", "logarithm", "root", "diagonal_backward", "select_backward", "slice_backward"}
+    assert rules - met <= {"detach", "lift_fresh", *derived, "is_greater", "is_equal", "selected"}
 
 
 def test_a_result_written_to_out():

@@ -101,7 +101,7 @@ def test_values_and_gradients_match_autograd(seed):
     one = problem.as_instance({name: x[0] for name, x in problem.stated_fields().items()})
     value = one.objective(type(solution)(*(x[0] for x in solution)))
     lowered = compiled(formulation, problem).lowered
-    weights = np.full((1, lowered.tape.kinks), np.nan), np.ones((1, 1))
+    weights = np.full((1, lowered.tape.kinks), np.nan), np.ones((1, 1, 1))
     readings = lowered.read(lowered.inputs.filled(trace(problem), problem), point.detach().numpy()[None], weights)
     close(torch.tensor(readings.outputs[0, 0, 0]), value.detach(), 1e-10)
-    close(torch.tensor(readings.gradient), torch.autograd.grad(value, point)[0], 1e-9)
+    close(torch.tensor(readings.gradient[0]), torch.autograd.grad(value, point)[0], 1e-9)

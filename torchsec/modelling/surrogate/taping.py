@@ -33,7 +33,7 @@ from torchsec.modelling.surrogate.in_numbers import InNumbers, as_number
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# With more arithmetic than this, the tape's slots leave the cache, and torch is as fast.
+# With more arithmetic than this, a tape's slots would be far too many for the cache.
 _MOST_WORK = 5e5
 _NO_INPUTS = Inputs(*(np.zeros((1, 0), kind) for kind in (np.int64, float, np.int64, float)))
 _STATE = threading.local()
