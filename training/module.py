@@ -16,7 +16,7 @@ from torchsec.core.fingerprint import fingerprint
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.status import FEASIBILITY_TOLERANCE
-from torchsec.core.tree import tree_map
+from torchsec.core.tree import unflattened
 from torchsec.models.base import Model, Trial, share_of_best
 from torchsec.models.layers import steadying_gradients
 from torchsec.solving import SolverLike, solve
@@ -75,9 +75,7 @@ class PrecoderModule(lightning.LightningModule):
 
     def _attempt(self, problem: Problem) -> Result | Trial:
         trial = self.model.trial(problem.flatten().in_double()) if isinstance(self.model, Model) else None
-        return (
-            self(problem) if trial is None else tree_map(lambda x: x.reshape(problem.batch_shape + x.shape[1:]), trial)
-        )
+        return self(problem) if trial is None else unflattened(trial, problem.batch_shape)
 
     def _true_value(self, problem: Problem, result: Result | Trial) -> Tensor:
         if not self.estimation_error:

@@ -53,6 +53,15 @@ def with_gradient_of(value: Tensor, lender: Tensor) -> Tensor:
     return value.detach() + (lender - lender.detach()).where(lender.isfinite(), 0.0)
 
 
+def flattened(tree: T, batch_shape: torch.Size) -> T:
+    """With one batch axis in place of these."""
+    return tree_map(lambda x: x.reshape(batch_shape.numel(), *x.shape[len(batch_shape) :]), tree)
+
+
+def unflattened(tree: T, batch_shape: torch.Size) -> T:
+    return tree_map(lambda x: x.reshape(batch_shape + x.shape[1:]), tree)
+
+
 def take(tree: T, rows: Tensor) -> T:
     return tree_map(lambda leaf: leaf.index_select(0, rows), tree)
 

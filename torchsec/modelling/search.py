@@ -15,7 +15,17 @@ from torchsec.core.method import Method, Outcome
 from torchsec.core.result import ConstraintReport, History
 from torchsec.core.spectral import eigenvalues
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
-from torchsec.core.tree import concatenate, detach, moved, needs_gradient, put, rows_of, spread, take, tree_map
+from torchsec.core.tree import (
+    concatenate,
+    detach,
+    flattened,
+    moved,
+    needs_gradient,
+    put,
+    rows_of,
+    spread,
+    take,
+)
 from torchsec.kernels import batch
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, Answer
 from torchsec.kernels.statement.tuning import TUNING
@@ -146,8 +156,7 @@ class ProgramSearch(Method):
         if is_special or not is_small(problem, statement.value_bytes):
             return None
         if start is not None:
-            flat, rank = problem.flatten(), len(problem.batch_shape)
-            start = tree_map(lambda x: x.reshape(len(flat), *x.shape[rank:]), start)
+            flat, start = problem.flatten(), flattened(start, problem.batch_shape)
             formulation = self._wide_enough(formulation, flat, start)
         if (compilation := self.compilation(formulation, problem)) is None or compilation.has_long_path:
             return None

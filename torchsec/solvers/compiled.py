@@ -17,7 +17,18 @@ from torchsec.core.problem import Problem
 from torchsec.core.result import Result
 from torchsec.core.status import Status
 from torchsec.core.transforms import in_transform, uncompiled
-from torchsec.core.tree import concatenate, detach, moved, needs_gradient, put, rows_of, take, tree_map
+from torchsec.core.tree import (
+    concatenate,
+    detach,
+    flattened,
+    moved,
+    needs_gradient,
+    put,
+    rows_of,
+    take,
+    tree_map,
+    unflattened,
+)
 from torchsec.kernels.batch import can_compile
 from torchsec.kernels.method import CompiledMethod
 from torchsec.modelling import Program
@@ -93,7 +104,8 @@ class Compiled(Iterative):
         if not outcome.status.numpy().any():
             return outcome
         with torch.no_grad():
-            return _in_shape(problem, self._finished(method, problem.flatten(), _flat(problem, outcome)))
+            shape = problem.batch_shape
+            return unflattened(self._finished(method, problem.flatten(), flattened(outcome, shape)), shape)
 
     @uncompiled
     @traced_once()
@@ -108,9 +120,9 @@ class Compiled(Iterative):
         if outcome is None:
             return super().forward(problem, init, progress=progress)
         if not math.isfinite(outcome.value.numpy().sum()):
-            rows = rows_of(~outcome.value.flatten().isfinite())
-            value, rest = super().solve_batch(problem.flatten()[rows], take(_flat(problem, start), rows), None)
-            outcome = _in_shape(problem, put(_flat(problem, outcome), rows, rest._replace(value=value)))
+            rows, shape = rows_of(~outcome.value.flatten().isfinite()), problem.batch_shape
+            value, rest = super().solve_batch(problem.flatten()[rows], take(flattened(start, shape), rows), None)
+            outcome = unflattened(put(flattened(outcome, shape), rows, rest._replace(value=value)), shape)
         return Result(**outcome._asdict())
 
     def chunk_for(self, problem: Problem, init: Any, footprint: int) -> int:
@@ -161,14 +173,6 @@ def _is_open(outcome: Outcome) -> Any:
 
 def _resuming(method: Any, **changes: Any) -> Any:
     return type(method)(**vars(method) | {"backward": "implicit", "starts": None} | changes)
-
-
-def _flat(problem: Problem, tree: Any) -> Any:
-    return tree_map(lambda x: x.reshape(problem.batch_shape.numel(), *x.shape[len(problem.batch_shape) :]), tree)
-
-
-def _in_shape(problem: Problem, outcome: Outcome) -> Outcome:
-    return tree_map(lambda x: x.reshape(problem.batch_shape + x.shape[1:]), outcome)
 
 
 def _is_plain(problem: Problem) -> bool:
