@@ -432,8 +432,6 @@ _define("clamp hardtanh", **_CLAMPS, rewrite=lambda r, x, low, high: r.clamp(x, 
 _define("clamp_min", **_CLAMPS, rewrite=lambda r, x, low: r.clamp(x, low, None))
 _define("clamp_max", **_CLAMPS, rewrite=lambda r, x, high: r.clamp(x, None, high))
 _define("relu", rewrite=lambda r, x: r.clamp(x, 0.0, None))
-_define("threshold_backward", in_numbers=lambda n, slope, x, least: n.select(n.greater(x, least), slope, 0.0))
-_define("softmax_backward_data", in_numbers=lambda n, g, y, axis, _: y * (g - (g * y).sum(axis, True)))
 _define("lerp", in_numbers=lambda n, a, b, share: a + share * (b - a))
 _define("nan_to_num", in_numbers=lambda n, x, *substitutes: n.finite(x, *substitutes))
 _define(

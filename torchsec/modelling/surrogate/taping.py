@@ -22,7 +22,7 @@ from torchsec.kernels.batch import WIDTH, can_compile
 from torchsec.kernels.tape import Inputs
 from torchsec.modelling import operations
 from torchsec.modelling.caching import cached
-from torchsec.modelling.evaluation import lowered
+from torchsec.modelling.evaluation import lowered, packed
 from torchsec.modelling.graph import Graph
 from torchsec.modelling.instance import example, tracing
 from torchsec.modelling.lowering import Unsupported
@@ -54,10 +54,7 @@ def _work(graph: Graph) -> int:
 
 def _rows(tensors: Sequence[Tensor]) -> np.ndarray:
     """All their real numbers, [B, ·]."""
-    arrays = (x.numpy(force=True).reshape(x.shape[0], x.shape[1:].numel()) for x in tensors)
-    return np.concatenate(
-        [np.ascontiguousarray(x).view(float) if x.dtype.kind == "c" else x for x in arrays], 1, dtype=float
-    )
+    return packed([as_number(x).numpy(force=True) for x in tensors], tensors[0].shape[0])
 
 
 def _tensors(rows: np.ndarray, likes: Sequence[np.ndarray]) -> list[Tensor]:
