@@ -1,6 +1,7 @@
 """One training run, from a config to a folder."""
 
 import csv
+import dataclasses
 import io
 import itertools
 import logging
@@ -165,7 +166,7 @@ def with_suitable_model(config: configs.Config, resumed: str | os.PathLike[str] 
     if reason := drawback(scenario.take_rows(first) if scenario.fixed_batch else scenario.sample(1)):
         warnings.warn(f"GraphPredictor is trained in place of BeamNetwork, because {reason}", stacklevel=3)
         return other
-    return config
+    return dataclasses.replace(config, open_train=None)
 
 
 @contextmanager
