@@ -1,6 +1,8 @@
 """Inputs and independent formulas that the tests share."""
 
 import functools
+import subprocess
+import sys
 
 import numpy as np
 import torch
@@ -141,3 +143,23 @@ def without_range_check(solver):
 def first_configs():
     """For each problem's name, the first shipped config that has it."""
     return {(config := ts.configs.load(name)).problem.name: config for name in reversed(ts.configs.names())}
+
+
+_WITHOUT_THE_PACKAGE = """
+import sys, torch
+sys.modules["torchsec"] = None
+fields, expected, tolerances = torch.load("case.pt")
+program = torch.export.load("model.pt2").module()
+for count in (1, 5):
+    answer = program(**{name: x[:count] for name, x in fields.items()})
+    assert answer.pop("feasible").all()
+    torch.testing.assert_close(answer, {name: x[:count] for name, x in expected.items()}, **tolerances)
+"""
+
+
+def check_exported(model, problem, folder, **tolerances):
+    """The exported program gives the model's solution at other batch sizes, in a process without torchsec."""
+    torch.export.save(ts.models.export(model, problem[:2]), folder / "model.pt2")
+    fields = {name: x.clone() for name, x in problem.field_tensors().items()}
+    torch.save((fields, model(problem).solution._asdict(), tolerances), folder / "case.pt")
+    subprocess.run([sys.executable, "-c", _WITHOUT_THE_PACKAGE], cwd=folder, check=True)

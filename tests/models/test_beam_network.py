@@ -2,8 +2,6 @@
 
 import math
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -14,14 +12,14 @@ from hypothesis import strategies as st
 import statements
 import torchsec as ts
 from cases import build
-from helpers import close, randn, slopes
+from helpers import check_exported, close, randn, slopes
 from torchsec.modelling import Complex, Covariance, Phases, Program, Real, at_most
 from torchsec.modelling.statement import trace
 from torchsec.modelling.surrogate.batch_last import solve_definite, to_batch_last
 from torchsec.modelling.surrogate.beam_step import Iteration
 from torchsec.modelling.surrogate.instances import instances_of
 from torchsec.modelling.surrogate.streams import Streams
-from torchsec.models import BeamNetwork, export
+from torchsec.models import BeamNetwork
 
 # The network computes in single precision.
 SINGLE = 2e-4
@@ -295,22 +293,6 @@ def test_a_run_that_began_with_the_earlier_default_resumes(tmp_path):
     )
 
 
-_WITHOUT_THE_PACKAGE = """
-import sys, torch
-sys.modules["torchsec"] = None
-fields, expected = torch.load("case.pt")
-program = torch.export.load("model.pt2").module()
-for count in (1, 5):
-    answer = program(**{name: x[:count] for name, x in fields.items()})
-    assert answer.pop("feasible").all()
-    torch.testing.assert_close(answer, {name: x[:count] for name, x in expected.items()}, rtol=1e-3, atol=1e-3)
-"""
-
-
 @pytest.mark.slow
 def test_it_is_exported_for_any_batch_size(tmp_path):
-    problem, model = build("ris-downlink"), shaken(2)
-    torch.export.save(export(model, problem[:2]), tmp_path / "model.pt2")
-    fields = {name: x.clone() for name, x in problem.field_tensors().items()}
-    torch.save((fields, model(problem).solution._asdict()), tmp_path / "case.pt")
-    subprocess.run([sys.executable, "-c", _WITHOUT_THE_PACKAGE], cwd=tmp_path, check=True)
+    check_exported(shaken(2), build("ris-downlink"), tmp_path, rtol=1e-3, atol=1e-3)

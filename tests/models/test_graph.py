@@ -1,15 +1,12 @@
 """The predictor for any statement, and exporting predictors."""
 
-import subprocess
-import sys
-
 import pytest
 import torch
 
 import statements
 import torchsec as ts
 from cases import build
-from helpers import close, randn, slopes
+from helpers import check_exported, close, randn, slopes
 from torchsec.models import GraphPredictor, export
 from torchsec.models.untrained import untrained
 
@@ -94,25 +91,9 @@ def test_the_shipped_ones_serve_larger_systems(config, sizes):
     assert ts.solve(problem, "learned").value.mean() > 0.95 * ts.solve(problem).value.mean()
 
 
-_WITHOUT_THE_PACKAGE = """
-import sys, torch
-sys.modules["torchsec"] = None
-fields, expected = torch.load("case.pt")
-program = torch.export.load("model.pt2").module()
-for count in (1, 5):
-    answer = program(**{name: x[:count] for name, x in fields.items()})
-    assert answer.pop("feasible").all()
-    torch.testing.assert_close(answer, {name: x[:count] for name, x in expected.items()})
-"""
-
-
 @pytest.mark.slow
 def test_an_exported_predictor_runs_without_the_package_at_any_batch_size(tmp_path):
-    problem, model = build("interference"), shaken(1)
-    torch.export.save(export(model, problem[:2]), tmp_path / "model.pt2")
-    fields = {name: x.clone() for name, x in problem.field_tensors().items()}
-    torch.save((fields, model(problem).solution._asdict()), tmp_path / "case.pt")
-    subprocess.run([sys.executable, "-c", _WITHOUT_THE_PACKAGE], cwd=tmp_path, check=True)
+    check_exported(shaken(1), build("interference"), tmp_path)
 
 
 @pytest.mark.parametrize(
