@@ -182,7 +182,7 @@ def predictors(arguments: argparse.Namespace) -> bool:
 
 
 def imperfect(arguments: argparse.Namespace) -> bool:
-    """Times are for the design. Each solver's answer is then valued on the same 1,024 errors."""
+    """Each solver's answer is valued on the same 1,024 errors. The last column leaves that time out."""
     fields = ts.configs.load("secure-downlink").resolved()["fields"] | {"error_h": "-20 dB", "error_h_eve": "-10 dB"}
     config = ts.configs.load({"problem": "imperfect-secure-downlink", "fields": fields}).for_training()
     model, problem = trained(config, arguments.runs / "imperfect"), config.scenario().sample(BATCH, seed=SEED)

@@ -128,8 +128,7 @@ class Streams:
 
     Attributes:
         layouts: of the variables that hold streams. No two of them multiply each other.
-        places: for each of those, the real numbers of the powers in which it has a part.
-        is_budget, is_soft: of each function, whether it is a budget of the streams, or a constraint that is no budget.
+        budgets, soft: the places, among the functions, of the streams' budgets and of the constraints that are none.
     """
 
     def __init__(self, form: Decomposition, problem: Any) -> None:
