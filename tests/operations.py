@@ -67,7 +67,9 @@ FUNCTIONS = [
     "a.sigmoid()", "F.softplus(a)", "1e20 * F.softplus(a - 46)", "F.softplus(a, beta=3)", "F.softplus(30 * a)",
     "torch.logaddexp(a, b)", "positive(a).sqrt()", "(z + 5).sqrt()", "positive(a).rsqrt()", "a.sin()", "a.cos()",
     "a.tanh().tan()", "a.atan()", "(a.tanh() / 2).asin()", "(a.tanh() / 2).acos()", "torch.atan2(a, b)",
-    "torch.atan2(a, c)", "a.softmax(0)", "a.logsumexp(1, keepdim=True)", "a.logsumexp((0, 1))",
+    "torch.atan2(a, c)", "a.softmax(0)", "a.logsumexp(1, keepdim=True)", "a.logsumexp((0, 1))", "a.erf()",
+    "1e20 * (a.tanh() + 6).erfc()", "torch.special.ndtr(a)", "torch.xlogy(a, positive(b))",
+    "torch.xlogy(EYE, positive(a) * EYE)", "(p := positive(a)).xlogy(p)", "torch.xlogy(2, positive(a))",
 ]
 POWERS = [
     "a ** 0", "a ** 1", "a ** 3", "a ** -2", "a ** 4.0", "a.tanh() ** 17", "a.tanh() ** 20", "z ** 3",
@@ -87,6 +89,18 @@ KINKS = [
     "torch.where(a.log() > 0, a.log(), 0)", "a.norm()", "z.norm(dim=0)", "z.norm(1)", "a.norm(3, 1, True)",
     "a.norm(INF)", "z.norm(-INF, dim=1)", "a.norm(-2, dim=0)", "torch.linalg.norm(z, 'fro')",
     "torch.linalg.matrix_norm(z, 1)", "torch.linalg.vector_norm(z, dtype=torch.complex128)", "F.normalize(a, dim=1)",
+]
+RANKS = [
+    "a.sort().values", "a.sort(0, True)[0][1:]", "a.flatten().sort().values[-4:].sum()", "a.msort().mean(1)",
+    "a.flatten().sort().values[:7].mean()", "a.topk(2, 0).values", "a.flatten().topk(3, largest=False).values.sum()",
+    "a.kthvalue(2, 0).values", "a.flatten().kthvalue(7, keepdim=True).values", "a.sort().values.amax(0)",
+    "a.sort().values @ b", "a.masked_fill(EYE, INF).sort().values[:, :2]", "c.sort().values * a",
+    "a.masked_fill(EYE, -INF).flatten().topk(4).values", "a.sort().values[:, [0, 2]].sum(1)",
+    "torch.linalg.eigvalsh(definite(z))", "torch.linalg.eigvalsh(z + z.mH)[0]",
+    "torch.linalg.eigvalsh(a + a.T, 'U').max()", "torch.linalg.eigh(z + z.mH)[0].amin()",
+    "torch.linalg.eigvalsh(torch.stack([z + z.mH, definite(z)]))[:, 1:].sum(1)",
+    "torch.linalg.svdvals(z)", "torch.linalg.svdvals(a[:2])[-1]", "torch.linalg.matrix_norm(z[:, :2], 2)",
+    "torch.linalg.matrix_norm(z, 'nuc')", "torch.linalg.norm(a, -2)", "a.norm('nuc')",
 ]
 INFINITIES = [
     "a.masked_fill(EYE, INF).amin(1)", "a.masked_fill(c > 5, -INF).masked_fill(EYE, -INF).amax()",
@@ -141,15 +155,16 @@ IN_PLACE = [
     "changed(a, lambda y: y.t_().square_())", "changed(a, F.hardtanh_)", "changed(a, lambda y: y[:2].zero_())",
     "changed(a, lambda y: y.unsqueeze_(0).cumsum_(1))",
 ]
-ON_KERNEL = ARITHMETIC + FUNCTIONS + POWERS + KINKS + INFINITIES + REDUCTIONS + MATRICES + MOVES + TYPES + IN_PLACE
+ON_KERNEL = ARITHMETIC + FUNCTIONS + POWERS + KINKS + RANKS + INFINITIES + REDUCTIONS + MATRICES
+ON_KERNEL += MOVES + TYPES + IN_PLACE
 ONLY_IN_TORCH = [
     "torch.linalg.cholesky(definite(z))", "torch.linalg.cholesky(definite(a), upper=True)",
     "F.softplus(a, threshold=0.5)", "torch.linalg.lu_solve(*torch.linalg.lu_factor(definite(c)), torch.stack([a, b]))",
-    "a.sort().values", "a.erf()",
+    "a.sort().indices * b", "a.tanh().erfinv()", "torch.linalg.eigh(definite(a))[1].square()",
     "torch.linalg.lu_solve(*torch.linalg.lu_factor(definite(a)), torch.stack([c, b, a]))", "torch.where(a > 0, b, c)",
     "torch.linalg.lu_solve(*torch.linalg.lu_factor(torch.ones(3, 3).tril().double()), a.expand(3, 3, 3))",
     "a * z.bool()", "F.pad(a, (1, 0), value=2.0)", "a.div(0.3, rounding_mode='floor') + b", "a.cumprod(0)", "a.var(0)",
-    "a.index_put((RANGE[:1],), b[0], accumulate=True)", "torch.linalg.eigvalsh(definite(z))", "F.leaky_relu(a)",
+    "a.index_put((RANGE[:1],), b[0], accumulate=True)", "F.leaky_relu(a)",
     "z.sin()", "a.max(0).indices * b",
 ]
 # fmt: on

@@ -2,9 +2,11 @@
 
 import itertools
 import random
+import types
 
 import numpy as np
 import pytest
+import scipy.special
 import torch
 
 import operations
@@ -21,6 +23,7 @@ from torchsec.modelling.rewriting import with_primitives
 from torchsec.modelling.statement import trace
 from torchsec.modelling.surrogate.decomposition import Decomposition
 
+ARRAYS = types.SimpleNamespace(**vars(np), erf=scipy.special.erf, erfc=scipy.special.erfc)
 NAMES, COUNT = ("a", "b", "z", "c"), 20
 RANGES = [(-3.0, 3.0), (0.0, 2.0), (0.3, 4.0), (-2.0, -0.1), (-1.0, 0.0)]
 BARE = ["a.log()", "a.sqrt()", "a.log1p()", "a ** 1.5", "a ** -0.7", "a ** 0.3", "a ** b", "c / a", "1 / a", "a / b"]
@@ -88,15 +91,17 @@ def test_every_claim_holds(text):
 @pytest.mark.parametrize("primitive", [x for x in PRIMITIVES if x.value], ids=lambda x: x.name)
 def test_an_elementary_function_is_torchs_with_its_derivatives(primitive):
     comparisons = {"is_greater": lambda a, b: (a > b) + 0 * a * b, "is_equal": lambda a, b: (a == b) + 0 * a * b}
-    function = comparisons.get(primitive.name) or getattr(torch, primitive.name, lambda a, b: a)
+    function = (comparisons | {"xlogx": lambda x: x * x.log()}).get(primitive.name) or getattr(
+        torch, primitive.name, lambda a, b: a
+    )
     given = [x.abs().requires_grad_() for x in randn(primitive.value.__code__.co_argcount - 1, 9, real=True)]
     value, arrays = function(*given), [x.detach().numpy() for x in given]
-    close(torch.tensor(primitive.value(np, *arrays)), value, 1e-12)
-    slopes = primitive.derivative(np, *arrays, value.detach().numpy())
+    close(torch.tensor(primitive.value(ARRAYS, *arrays)), value, 1e-12)
+    slopes = primitive.derivative(ARRAYS, *arrays, value.detach().numpy())
     for found, wanted in zip(slopes, torch.autograd.grad(value.sum(), given, materialize_grads=True), strict=True):
         close(torch.tensor(found), wanted, 1e-12)
     hessian = torch.autograd.functional.hessian(lambda *x: function(*x).sum(), tuple(given))
-    seconds = primitive.second(np, *arrays, value.detach().numpy()) if primitive.second else np.zeros((3, 9))
+    seconds = primitive.second(ARRAYS, *arrays, value.detach().numpy()) if primitive.second else np.zeros((3, 9))
     for found, (i, j) in zip(seconds, itertools.combinations_with_replacement(range(len(given)), 2), strict=True):
         close(torch.tensor(found), hessian[i][j].diagonal(), 1e-11)
 

@@ -3,9 +3,9 @@
 import math
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -27,11 +27,15 @@ class History(NamedTuple, Generic[SolutionT]):
 
 @dataclass(frozen=True)
 class ConstraintLayout:
-    """The named constraints, whose entries lie side by side. A sense is 1 for a ceiling and −1 for a floor."""
+    """The named constraints, whose entries lie side by side. A sense is 1 for a ceiling and −1 for a floor.
+
+    A constraint that is no plain inequality, such as an equality, has its `Relation` among the `relations`.
+    """
 
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
     senses: tuple[int, ...]
+    relations: tuple[tuple[int, Any], ...] = field(default=(), repr=False)
 
     @cached_property
     def entry_senses(self) -> list[int]:
@@ -49,9 +53,17 @@ class ConstraintReport(NamedTuple):
     used: Tensor
     limit: Tensor
     multipliers: Tensor
+    # The name, the slack and the multiplier of each that is not a plain inequality, in the form in which it was stated.
+    stated: tuple[tuple[str, Tensor, Tensor], ...] = ()
 
     def slack(self) -> Tensor:
         return (self.limit - self.used) * self.used.new_tensor(self.layout.entry_senses)
+
+    def slack_by_name(self) -> dict[str, Tensor]:
+        return self.layout.by_name(self.slack()) | {name: x for name, x, _ in self.stated}
+
+    def multipliers_by_name(self) -> dict[str, Tensor]:
+        return self.layout.by_name(self.multipliers) | {name: x for name, _, x in self.stated}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -110,12 +122,12 @@ class Result(Generic[SolutionT]):
     @property
     def slack(self) -> dict[str, Tensor] | None:
         """For each constraint of a `Program`, the room that is left in its own units. It is negative where missed."""
-        return None if self.constraints is None else self.constraints.layout.by_name(self.constraints.slack())
+        return None if self.constraints is None else self.constraints.slack_by_name()
 
     @property
     def multipliers(self) -> dict[str, Tensor] | None:
         """For each constraint of a `Program`, how much better the value gets for each unit more of room."""
-        return None if self.constraints is None else self.constraints.layout.by_name(self.constraints.multipliers)
+        return None if self.constraints is None else self.constraints.multipliers_by_name()
 
     def missed(self) -> list[str]:
         """A sentence for each constraint that the instances without a feasible solution miss, and by how much."""
@@ -140,10 +152,10 @@ class Result(Generic[SolutionT]):
                     int(is_missed.reshape(len(share), -1).any(1).sum()),
                 )
                 amount, level = (layout.by_name(x)[name].flatten()[worst] for x in (-slack, limit))
-                sentences.append(
-                    f"{name!r} is missed in {count:,} of {len(unsolved):,}, "
-                    f"by up to {amount:.3g} (its limit is {level:.3g})"
-                )
+                extent = f"{amount:.3g} (its limit is {level:.3g})"
+                if any(name == x[0] for x in self.constraints.stated):
+                    extent = f"{share.flatten()[worst]:.3g} times the size of its terms"
+                sentences.append(f"{name!r} is missed in {count:,} of {len(unsolved):,}, by up to {extent}")
         return sentences
 
     @property

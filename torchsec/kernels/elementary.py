@@ -57,3 +57,19 @@ def arctan2(y: Lanes, x: Lanes) -> Lanes:
     for k in range(WIDTH):
         result = where(lane_numbers() == k, math.atan2(lane(y, k), lane(x, k)), result)
     return result
+
+
+@compiled
+def erf(x: Lanes) -> Lanes:
+    result = x
+    for k in range(WIDTH):
+        result = where(lane_numbers() == k, math.erf(lane(x, k)), result)
+    return result
+
+
+@compiled
+def erfc(x: Lanes) -> Lanes:
+    result = x
+    for k in range(WIDTH):
+        result = where(lane_numbers() == k, math.erfc(lane(x, k)), result)
+    return result

@@ -1,7 +1,7 @@
 """Small dense linear algebra, for real or complex entries, single or in lanes. At these sizes BLAS is slower."""
 
 from torchsec.kernels.compiler import compiled
-from torchsec.kernels.numbers import Number, abs2, add_product, conj, log, real_product, sqrt
+from torchsec.kernels.numbers import Number, abs2, add_product, any_lane, conj, log, real_product, sqrt, where
 from torchsec.kernels.views import View, clear, flat
 
 EPS, TINY = 2.0**-52, 1e-290
@@ -150,11 +150,11 @@ def eigh(a: View, rows: View) -> None:
         for p in range(size - 1):
             for q in range(p + 1, size):
                 square, first, second = abs2(a[p, q]), a[p, p].real, a[q, q].real
-                if not square > floor:
+                if not any_lane(square > floor):
                     continue
                 half, turned = (second - first) / 2, True
                 root = sqrt(half * half + square)
-                ratio = 1.0 / (half + root if half >= 0 else half - root)
+                ratio = where(square > floor, 1.0 / where(half >= 0, half + root, half - root), 0.0)
                 cosine = 1.0 / sqrt(1.0 + square * ratio * ratio)
                 sine = a[p, q] * (ratio * cosine)
                 for k in range(size):

@@ -384,6 +384,8 @@ def lane_sum(context: Any, x: Any) -> Any:
 @intrinsic
 def any_lane(context: Any, mask: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if mask != MASK:
+            return values[0]
         return cgutils.is_not_null(builder, builder.bitcast(values[0], ir.IntType(WIDTH)))
 
-    return types.boolean(MASK), lower
+    return types.boolean(mask), lower

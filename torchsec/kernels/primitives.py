@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 INCREASING, DECREASING, CONVEX, AFFINE, CONCAVE, UNKNOWN = 1.0, -1.0, 1.0, 0.0, -1.0, np.nan
+_ERF_SLOPE = 2 / np.sqrt(np.pi)
 
 
 class Arguments(NamedTuple):
@@ -80,6 +81,10 @@ class Primitive:
     is_curved: bool = False
     # Whether its outputs are ln|det|, the determinant and the inverse of a complex matrix, whose size is the flag.
     inverts: bool = False
+    # Whether it is the sum of the k largest of a list, or of a Hermitian matrix's eigenvalues. k is its last argument.
+    ranks: bool = False
+    # Whether it gives a unit of measurement. A search holds that still within each outer step, and it has no gradient.
+    is_unit: bool = False
     # For one that reads its first operand from a table of constants: what serves until that is filled.
     without_table: "Primitive | None" = None
 
@@ -130,6 +135,7 @@ def linear(coefficients: Any) -> dict[str, Any]:
 ADD = _primitive("add", **linear(1), commutes=True)
 SUBTRACT = _primitive("subtract", **linear((1, -1)))
 COPY = _primitive("copy", **linear(1))
+UNIT = _primitive("unit", is_unit=True)
 SUM = _primitive("sum", **linear(1))
 MULTIPLY = _primitive(
     "multiply",
@@ -196,7 +202,7 @@ MAXIMUM = _primitive(
     range=lambda x: (x.low.max(1), x.high.max(1)),
     monotonicity=INCREASING,
     curvature=CONVEX,
-    cone=lambda c, y, a, b: c.kink(y, c.at_most(a, y), c.at_most(b, y)),
+    cone=lambda c, y, a, b: c.extremum(y, c.at_most(a, y), c.at_most(b, y)),
     is_homogeneous=True,
     zeros=_if_nonnegative,
 )
@@ -205,7 +211,7 @@ MINIMUM = _primitive(
     range=lambda x: (x.low.min(1), x.high.min(1)),
     monotonicity=INCREASING,
     curvature=CONCAVE,
-    cone=lambda c, y, a, b: c.kink(y, c.at_most(y, a), c.at_most(y, b)),
+    cone=lambda c, y, a, b: c.extremum(y, c.at_most(y, a), c.at_most(y, b)),
     is_homogeneous=True,
 )
 NORM = _primitive(
@@ -213,10 +219,21 @@ NORM = _primitive(
     range=lambda x: tuple(np.hypot.reduce(ends, 1) for ends in _magnitudes(x)),
     monotonicity=lambda x: x.sign,
     curvature=CONVEX,
-    cone=lambda c, y, *x: c.kink(y, c.norm_at_most(x, y)),
+    cone=lambda c, y, *x: c.norm(y, x),
     is_homogeneous=True,
     zeros=True,
     is_curved=True,
+)
+TOP_SUM = _primitive(
+    "top sum",
+    range=lambda x: (np.where(_if_nonnegative(x)[:, 0], 0.0, -np.inf), np.inf),
+    monotonicity=INCREASING,
+    curvature=CONVEX,
+    cone=lambda c, y, *x: c.top_sum(y, x[:-1], x[-1]),
+    ranks=True,
+)
+TOP_EIGENVALUES = _primitive(
+    "top eigenvalues", curvature=CONVEX, cone=lambda c, y, *x: c.top_eigenvalues(y, x[:-1], x[-1]), ranks=True
 )
 
 # a where the third argument is not zero, and otherwise b.
@@ -300,6 +317,32 @@ _primitive(
     lambda m, x, y: (2.0 * y * (y * y - 1.0),),
     monotonicity=INCREASING,
     zeros=True,
+)
+_primitive(
+    "erf",
+    lambda m, x: m.erf(x),
+    lambda m, x, y: (_ERF_SLOPE * m.exp(-x * x),),
+    lambda m, x, y: (-2.0 * _ERF_SLOPE * x * m.exp(-x * x),),
+    range=lambda x: (-1.0 * (x.low[:, 0] < 0), 1.0 * (x.high[:, 0] > 0)),
+    monotonicity=INCREASING,
+    zeros=True,
+)
+_primitive(
+    "erfc",
+    lambda m, x: m.erfc(x),
+    lambda m, x, y: (-_ERF_SLOPE * m.exp(-x * x),),
+    lambda m, x, y: (2.0 * _ERF_SLOPE * x * m.exp(-x * x),),
+    range=(0.0, 2.0),
+    monotonicity=DECREASING,
+)
+# x·ln x. Its slope at zero is that at the least number that the kernel has.
+X_LOG_X = _primitive(
+    "xlogx",
+    lambda m, x: m.where(x == 0.0, 0.0, x * m.log(x)),
+    lambda m, x, y: (1.0 + m.log(x + 1e-290),),
+    lambda m, x, y: (m.where(x == 0.0, 0.0, 1.0 / x),),
+    curvature=CONVEX,
+    cone=lambda c, y, x: c.entropy(y, x),
 )
 LOG_ADD_EXP = _primitive(
     "logaddexp",

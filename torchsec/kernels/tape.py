@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsec.core.device import require_memory
-from torchsec.kernels.primitives import PRIMITIVES, Primitive
+from torchsec.kernels.primitives import NORM, PRIMITIVES, TOP_EIGENVALUES, Primitive
 
 # What finding a tape's blocks takes at its peak, for each slot that an element reads.
 _BYTES_FOR_A_READ = 100
@@ -21,8 +21,10 @@ ZERO, ONE = 0, 2
 # each variable in which it is a power or a phasor.
 OPCODE, FIRST_ROW, LAST_ROW, LENGTH, FLAG, TRAITS, PARTS, CURVED = range(8)
 # The bits of `TRAITS`. An operand is fixed if it is constant in all elements. A kink that was given no number, as in a
-# variable's own decoding, stays exact, so the search does not count it as one.
+# variable's own decoding, stays exact, so the search does not count it as one. What only leads to a unit runs in exact
+# forward passes alone.
 FIRST_IS_FIXED, SECOND_IS_FIXED, ONLY_FIRST_OUTPUT, IS_KINK, IS_RATE, IS_LOGARITHM = (1 << k for k in range(6))
+IS_NORM, IS_SPECTRAL, FOR_UNITS = (1 << k for k in range(6, 9))
 # What depends on no variable, what the constraints need, and the rest; the kinks and all that follows them; and what
 # follows a power or a phasor. Each further bit is the part that leads from one variable to their amplitudes.
 CONSTANTS, CONSTRAINTS, OBJECTIVE, FROM_KINKS, AFTER_POWERS, FIRST_VARIABLE = (1 << k for k in range(6))
@@ -42,7 +44,8 @@ class Tape(NamedTuple):
     slots: int
     first_varying: int
     kinks: int
-    largest_matrix: int
+    largest_matrix: int  # that is inverted
+    scratch: int  # the lanes that any instruction needs
 
 
 class Inputs(NamedTuple):
@@ -139,12 +142,14 @@ class Builder:
         self.instructions.append(Instruction(primitive, out, width, operands, flag, kinks))
         return out
 
-    def needed(self, outputs: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    def needed(self, outputs: np.ndarray, with_units: bool = True) -> tuple[np.ndarray, list[np.ndarray]]:
         """The slots that these outputs need, and each instruction's elements that give them."""
         needed, elements = np.zeros(len(self.is_varying), bool), []
         needed[outputs] = True
         for instruction in reversed(self.instructions):
-            elements.append(live := needed[instruction.outputs].any(1))
+            elements.append(
+                live := needed[instruction.outputs].any(1) & (with_units or not instruction.primitive.is_unit)
+            )
             for operand in instruction.operands if live.any() else ():
                 read = operand.slots[live if operand.picks is None else np.unique(operand.picks[live])]
                 needed[read] = needed[read + (operand.width - 1)] = True
@@ -158,6 +163,7 @@ class Builder:
         `marks` holds for each instruction its elements' bits [elements, 2] for the variables, in `PARTS` and `CURVED`.
         """
         (read, live), early = self.needed(np.concatenate([objective, constraints])), self.needed(constraints)[1]
+        moving = self.needed(np.concatenate([objective, constraints]), with_units=False)[1]
         marks = marks or [np.zeros((len(x.out), 2), np.int64) for x in self.instructions]
         kept = read.copy()
         kept[inputs] = kept[: ONE + 2] = True
@@ -168,12 +174,16 @@ class Builder:
         renumbered[order] = np.arange(len(order))
         writer = _Writer(renumbered, read, int((kept & ~self.is_varying).sum()))
         for part in (CONSTANTS, CONSTRAINTS, OBJECTIVE):
-            for instruction, elements, is_early, bits in zip(self.instructions, live, early, marks, strict=True):
+            for instruction, elements, is_early, moves, bits in zip(
+                self.instructions, live, early, moving, marks, strict=True
+            ):
                 parts = np.where(
                     self.is_varying[instruction.out], np.where(is_early, CONSTRAINTS, OBJECTIVE), CONSTANTS
                 )
-                if len(chosen := np.flatnonzero(elements & (parts == part))):
+                if len(chosen := np.flatnonzero(moves & (parts == part))):
                     writer.write(instruction, chosen, *np.bitwise_or.reduce(bits[chosen]) | (part, 0))
+                if len(chosen := np.flatnonzero(elements & ~moves & (parts == part))):
+                    writer.write(instruction, chosen, part, 0, for_units=True)
         slots = np.array(list(self.literals.values()))[:, None] + np.arange(2)
         values = np.array(list(self.literals), complex).view(float).reshape(-1, 2)
         tape = Tape(
@@ -187,6 +197,7 @@ class Builder:
             writer.first_varying,
             sum(map(len, writer.kinks)),
             writer.largest_matrix,
+            writer.scratch,
         )
         return tape, renumbered, _joined(writer.kinks)[0]
 
@@ -197,11 +208,14 @@ def _joined(parts: Sequence[np.ndarray], shape: tuple[int, ...] = ()) -> np.ndar
 
 class _Writer:
     def __init__(self, renumbered: np.ndarray, is_read: np.ndarray, first_varying: int) -> None:
-        self.renumbered, self.is_read, self.first_varying, self.largest_matrix = renumbered, is_read, first_varying, 0
+        self.renumbered, self.is_read, self.first_varying = renumbered, is_read, first_varying
+        self.largest_matrix = self.scratch = 0
         self.code: list[tuple[int, ...]] = []
         self.rows, self.lists, self.fixed, self.kinks = (list[np.ndarray]() for _ in range(4))
 
-    def write(self, instruction: Instruction, elements: np.ndarray, parts: int, curved: int) -> None:
+    def write(
+        self, instruction: Instruction, elements: np.ndarray, parts: int, curved: int, for_units: bool = False
+    ) -> None:
         primitive, length, is_constant = instruction.primitive, 0, parts & CONSTANTS
         if is_constant:
             primitive = primitive.without_table or primitive
@@ -234,10 +248,14 @@ class _Writer:
             IS_KINK: is_kink,
             IS_RATE: primitive.is_rate,
             IS_LOGARITHM: primitive.is_logarithm or primitive.inverts,
+            IS_NORM: primitive is NORM,
+            IS_SPECTRAL: is_kink and primitive is TOP_EIGENVALUES,
+            FOR_UNITS: for_units,
         }
         if primitive.without_table:
             rows = rows[np.argsort(rows[:, 2], kind="stable")]
         self.largest_matrix = max(self.largest_matrix, instruction.flag * primitive.inverts)
+        self.scratch = max(self.scratch, 4 * length * (primitive.inverts or primitive.ranks))
         first, bits = sum(map(len, self.rows)), sum(bit for bit, holds in traits.items() if holds)
         opcode = PRIMITIVES.index(primitive)
         self.code.append((opcode, first, first + len(rows), length, instruction.flag, bits, parts, curved))

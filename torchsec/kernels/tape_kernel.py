@@ -8,7 +8,7 @@ from torchsec.kernels.compiler import compiled, with_compiled_methods
 from torchsec.kernels.numbers import lane
 from torchsec.kernels.tape import Inputs, Tape
 from torchsec.kernels.tape_operations import EXACT, GRADIENT, MAGNITUDES, SHARP, SMOOTH, Base, Step, complex_at
-from torchsec.kernels.views import View, clear, copy, new_complex_lanes, new_complexes, new_lanes, part
+from torchsec.kernels.views import View, clear, copy, new_complexes, new_lanes, part
 
 EVERYTHING = -1
 
@@ -22,7 +22,7 @@ def allocate(space: View, tape: Tape) -> "Machine":
         new_complexes(space, len(tape.fixed)),
         new_lanes(space, tape.kinks),
         new_lanes(space, tape.kinks),
-        new_complex_lanes(space, (tape.largest_matrix, 2 * tape.largest_matrix)),
+        new_lanes(space, tape.scratch),
     )
 
 
@@ -62,6 +62,15 @@ class Machine(NamedTuple):
         """Whether an instruction belongs to one of the `parts`, and also to one of `within`."""
         return self.tape.code[number, op.PARTS] & parts != 0 and self.tape.code[number, op.PARTS] & within != 0
 
+    def is_for_units(self, number: int) -> bool:
+        return self.tape.code[number, op.TRAITS] & op.FOR_UNITS != 0
+
+    def has_units(self) -> bool:
+        found = False
+        for number in range(len(self.tape.code)):
+            found |= self.is_for_units(number)
+        return found
+
     def step(self, number: int, mode: int, centres: View) -> Step:
         code = self.tape.code[number]
         rows = part(self.tape.rows, code[op.FIRST_ROW], code[op.LAST_ROW] - code[op.FIRST_ROW])
@@ -82,7 +91,7 @@ class Machine(NamedTuple):
 
     def forward(self, parts: int, within: int, mode: int, centres: View) -> None:
         for number in range(len(self.tape.code)):
-            if self.belongs(number, parts, within):
+            if self.belongs(number, parts, within) and (mode == EXACT or not self.is_for_units(number)):
                 step = self.step(number, mode, centres)
                 loops.forward(step.opcode, (step, self.values))
 
@@ -95,7 +104,7 @@ class Machine(NamedTuple):
     def backward(self, parts: int, within: int, mode: int) -> None:
         """From the outputs' adjoints."""
         for number in range(len(self.tape.code) - 1, -1, -1):
-            if self.belongs(number, parts, within):
+            if self.belongs(number, parts, within) and not self.is_for_units(number):
                 step, adjoints = self.step(number, mode, self.widths), self.adjoints
                 for e in range(len(step.rows) if mode == MAGNITUDES and step.traits & op.IS_LOGARITHM else 0):
                     adjoints[step.rows[e, 0]] = abs(adjoints[step.rows[e, 0]])

@@ -1,7 +1,7 @@
 """The loops of a tape's primitives: forwards on its values `v`, and backwards on its adjoints `g`.
 
-A kink, which is the larger of two numbers or a norm, is the largest μ·z over a set of weights μ. It is smoothed to
-the largest μ·z − width·|μ − centre|²/2, which is exact once the centre has reached the optimum's multiplier.
+A kink, such as the larger of two numbers, a norm or the largest eigenvalue, is the largest μ·z over a set of weights μ.
+It is smoothed to the largest μ·z − width·|μ − centre|²/2, which is exact once the centre is the optimum's multiplier.
 
 A curved primitive also has a `gauss_newton` loop. That adds to its arguments' adjoints its curvature at a base point,
 times their move from there.
@@ -10,7 +10,7 @@ times their move from there.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from torchsec.kernels import elementary, primitives
+from torchsec.kernels import elementary, primitives, ranking
 from torchsec.kernels.angles import phasor
 from torchsec.kernels.compiler import C, compiled, switch
 from torchsec.kernels.linalg import inner
@@ -21,6 +21,7 @@ from torchsec.kernels.numbers import (
     any_lane,
     conj,
     join,
+    lane,
     lanes,
     larger,
     log,
@@ -151,7 +152,7 @@ for _function in (x for x in primitives.PRIMITIVES if x.value):
     _elementary(_function)
 
 
-@_loops_of(primitives.COPY)
+@_loops_of(primitives.COPY, primitives.UNIT)
 class _Copy:
     @staticmethod
     def forward(s: Step, v: View) -> None:
@@ -558,6 +559,11 @@ def _invert(out: int, entries: View, size: int, v: View, work: View) -> None:
             result[i, j] = work[i, size + j]
 
 
+@compiled
+def _work(s: Step) -> View:
+    return as_complex(s.scratch, (s.flag, 2 * s.flag))
+
+
 @_loops_of(primitives.INVERT)
 class _Invert:
     @staticmethod
@@ -566,11 +572,11 @@ class _Invert:
             if s.flag == 2:
                 _invert_two_by_two(s.rows[e, 0], part(s.lists, s.rows[e, 1], 4), v)
             else:
-                _invert(s.rows[e, 0], part(s.lists, s.rows[e, 1], s.length), s.flag, v, s.scratch)
+                _invert(s.rows[e, 0], part(s.lists, s.rows[e, 1], s.length), s.flag, v, _work(s))
 
     @staticmethod
     def backward(s: Step, v: View, g: View) -> None:
-        size, work, sign = s.flag, s.scratch, 1.0 if s.mode == MAGNITUDES else -1.0
+        size, work, sign = s.flag, _work(s), 1.0 if s.mode == MAGNITUDES else -1.0
         inverted = 0 if s.traits & ONLY_FIRST_OUTPUT else size
         for e in range(len(s.rows)):
             out, entries = s.rows[e, 0], part(s.lists, s.rows[e, 1], s.length)
@@ -626,6 +632,13 @@ class _Extremum:
             g[s.rows[e, 2]] += adjoint if s.mode == BOTH_SIDES else adjoint - adjoint * weight
 
 
+@compiled
+def _weighted_sum_backward(s: Step, g: View) -> None:
+    for e in range(len(s.rows)):
+        for k in range(s.length):
+            g[s.lists[s.rows[e, 1] + k]] += g[s.rows[e, 0]] * s.weights[s.rows[e, 3] + k]
+
+
 @_loops_of(primitives.NORM)
 class _Norm:
     @staticmethod
@@ -653,9 +666,7 @@ class _Norm:
 
     @staticmethod
     def backward(s: Step, v: View, g: View) -> None:
-        for e in range(len(s.rows)):
-            for k in range(s.length):
-                g[s.lists[s.rows[e, 1] + k]] += g[s.rows[e, 0]] * s.weights[s.rows[e, 3] + k]
+        _weighted_sum_backward(s, g)
 
     @staticmethod
     def gauss_newton(s: Step, v: View, g: View, base: Base) -> None:
@@ -664,6 +675,39 @@ class _Norm:
             weight = abs(base.adjoints[out]) * (1.0 / larger(abs(base.values[out]), s.widths[s.rows[e, 3]]))
             for k in range(s.length):
                 g[entries[k]] += weight * _change(base, v, entries[k])
+
+
+@_loops_of(primitives.TOP_SUM, primitives.TOP_EIGENVALUES)
+class _TopSum:
+    """The flag is the size of the matrices, or zero for lists."""
+
+    @staticmethod
+    def forward(s: Step, v: View) -> None:
+        weights, room = part(s.scratch, 0, s.length), part(s.scratch, s.length, 3 * s.length)
+        for e in range(len(s.rows)):
+            entries, kink, total = part(s.lists, s.rows[e, 1], s.length), s.rows[e, 3], lanes(0.0)
+            width = s.widths[kink] if s.mode == SMOOTH else lanes(SHARP)
+            for k in range(s.length):
+                weights[k] = v[entries[k]] + width * s.centres[kink + k] if s.mode == SMOOTH else v[entries[k]]
+                if s.mode == WEIGHTED:
+                    is_given = s.centres[kink] == s.centres[kink]
+                    weights[k], width = where(is_given, s.centres[kink + k], weights[k]), where(is_given, 1.0, SHARP)
+            if s.flag:
+                ranking.onto_fantope(weights, s.flag, int(lane(v[s.rows[e, 2]], 0)), width, room)
+            else:
+                ranking.onto_capped_simplex(weights, int(lane(v[s.rows[e, 2]], 0)), width, room)
+            for k in range(s.length):
+                entry, weight = v[entries[k]], weights[k]
+                total += where((weight == 0.0) & (entry == entry), 0.0, weight * entry)
+                if s.mode == SMOOTH:
+                    total -= 0.5 * width * (weight - s.centres[kink + k]) * (weight - s.centres[kink + k])
+                if kink >= 0:
+                    s.weights[kink + k] = weight
+            v[s.rows[e, 0]] = total
+
+    @staticmethod
+    def backward(s: Step, v: View, g: View) -> None:
+        _weighted_sum_backward(s, g)
 
 
 # Each takes an opcode, and the arguments of that primitive's loop.

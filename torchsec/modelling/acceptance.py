@@ -93,6 +93,7 @@ def accepted(
 ) -> tuple[Optimum, Any]:
     """The optimum with the status that it has earned, and its solution. `searched` counts the further searches."""
     solution = formulation.decode(problem, optimum.coordinates)
+    optimum = optimum._replace(multipliers=formulation.constraints.netted(optimum.multipliers))
     if search.compilation(formulation, problem) is None or exceeds_zero_limit(optimum.used, optimum.limit).any():
         solution = within_budgets(traced, problem, solution)
         optimum = _valued_at(formulation, traced, problem, optimum, solution)

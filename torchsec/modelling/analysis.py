@@ -63,6 +63,9 @@ class LenientLowering(Lowering):
 
         return super().matrix_product(oriented(a), oriented(b))
 
+    def unit(self, x: Slots, neutral: float) -> Slots:
+        return self.slots(neutral)
+
     def unsupported(self, node: Node, known: Mapping[Value, Any]) -> Sequence[Slots]:
         read = np.concatenate([self.real_slots(known[x]).ravel() for x in node.operands()])
         operand, results = Operand(read[None], 1, np.zeros(1, int)), []

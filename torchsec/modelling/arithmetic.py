@@ -187,6 +187,19 @@ class Arithmetic:
         )
         return self.builder.emit(primitive, *operands, flag=sign, kinks=kinks).reshape(a.shape)
 
+    def top_sum(
+        self, primitive: Primitive, entries: np.ndarray, count: int, kinks: np.ndarray, size: int = 0
+    ) -> np.ndarray:
+        """Along the last axis, which holds a list or a matrix of this size."""
+        lists = entries.reshape(-1, entries.shape[-1])
+        operands = (
+            Operand(lists, 1, np.arange(len(lists))),
+            Operand(self.number(np.full(len(lists), 1.0 * count)).array),
+        )
+        return self.builder.emit(primitive, *operands, flag=size, kinks=kinks.reshape(lists.shape)).reshape(
+            entries.shape[:-1]
+        )
+
     def exp(self, x: Slots) -> Slots:
         real, imaginary = np.moveaxis(self.pairs(x), -1, 0)
         size = Slots(self.each(primitives.EXP, real, known=np.where(real == ZERO, ONE, -1)))

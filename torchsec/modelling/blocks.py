@@ -35,12 +35,14 @@ class Structure:
         self.sources = np.zeros(len(builder.is_varying) + 1, np.int64)
         for index, slots in enumerate(variables):
             self.sources[slots] = self._bit(index)
-        curved = [self._follow(*pair) for pair in zip(self.instructions, builder.needed(outputs)[1], strict=True)]
+        curved = [
+            self._follow(*pair) for pair in zip(self.instructions, builder.needed(outputs, False)[1], strict=True)
+        ]
         self.is_amplitude = np.zeros(len(self.sources), bool)
         for instruction, bits in zip(self.instructions, curved, strict=True):
             for operand in instruction.operands:
                 self.is_amplitude[operand.read(bits > 0)[..., None] + np.arange(operand.width)] = True
-        leading = builder.needed(np.flatnonzero(self.is_amplitude))[1]
+        leading = builder.needed(np.flatnonzero(self.is_amplitude), False)[1]
         self.marks = [
             np.stack([self.sources[instruction.out] & np.where(is_leading, -1, op.FIRST_VARIABLE - 1), bits], 1)
             for instruction, is_leading, bits in zip(self.instructions, leading, curved, strict=True)
@@ -59,7 +61,7 @@ class Structure:
         for slots, width, picks in instruction.operands:
             bits = self.sources[slots] | self.sources[slots + (width - 1)]
             read.append(bits if picks is None else np.bitwise_or.reduce(bits, 1)[picks])
-        own = np.bitwise_or.reduce(read)
+        own = np.bitwise_or.reduce(read) * (not instruction.primitive.is_unit)
         is_curved, is_kink = instruction.primitive.is_curved, instruction.kinks is not None
         own |= (own > 0) * (
             op.FROM_KINKS * is_kink + op.AFTER_POWERS * is_curved + _SQUARED * (is_curved and not is_kink)

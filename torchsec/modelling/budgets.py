@@ -52,7 +52,8 @@ def _fixed_ceilings(statement: TracedProblem, problem: Any) -> Iterator[tuple[in
     channels = {name for name, field in problem.fields.items() if field.kind == "channel"}
     for number, (used, limit) in enumerate(zip(*(statement.graph.outputs[k::2] for k in (1, 2)), strict=True)):
         is_fixed = not any(name.startswith(VARIABLE) for name in sources_of(limit))
-        if statement.layout.senses[number] > 0 and is_fixed and not sources_of(used) & channels:
+        is_ceiling = statement.layout.senses[number] > 0 and number not in dict(statement.layout.relations)
+        if is_ceiling and is_fixed and not sources_of(used) & channels:
             yield number, used, limit
 
 

@@ -140,7 +140,8 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
     senses, turning = formulation.constraints.senses, formulation.turns_a_phase()
     angles = [x.operands[0].slots for x in builder.instructions if x.primitive is primitives.PHASOR]
     slices, slice_count = _slices(variables, blocks)
-    columns = renumbered[used], renumbered[limit], senses, structure.is_power(used) | structure.is_power(limit)
+    is_power = structure.is_power(used) | structure.is_power(limit)
+    columns = renumbered[used], renumbered[limit], senses, is_power, formulation.constraints.is_equality
     layout = Layout(
         renumbered[own[order]][None],
         int(renumbered[objective[0]]),
@@ -242,4 +243,5 @@ def optimum_of(formulation: Formulation, compilation: Compilation, answer: Answe
         scales,
         *counts,
     )
-    return Optimum(*[torch.from_numpy(x.reshape(shape + x.shape[1:])) for x in arrays])
+    optimum = Optimum(*[torch.from_numpy(x.reshape(shape + x.shape[1:])) for x in arrays])
+    return optimum._replace(multipliers=formulation.constraints.netted(optimum.multipliers))

@@ -7,11 +7,11 @@ import numpy as np
 
 from torchsec.convex.certificates import solve_certified
 from torchsec.convex.cone_batch import ConeBatch, Pattern
-from torchsec.kernels import primitives
 from torchsec.kernels.tape import ZERO
 from torchsec.modelling.analysis import joined
 from torchsec.modelling.caching import cached
-from torchsec.modelling.cone_writer import ConeWriter
+from torchsec.modelling.cone_blocks import ConeBlocks
+from torchsec.modelling.cone_writer import ConeWriter, Reading
 from torchsec.modelling.convexity import Convexity
 from torchsec.modelling.statement import Traced
 from torchsec.modelling.terms import AffineMap, Writer, linear
@@ -36,13 +36,18 @@ class ConeForm:
             own.reshape(-1, *own.shape[-3:]) for own, x in zip(slots, variables, strict=True) if x.semidefinite_size
         ]
         free = np.setdiff1d(analysis.point, joined([_mirrored(writer, x) for x in matrices]))
-        cones, senses = ConeWriter(convexity, writer), self.formulation.constraints.senses
-        # The rows of the constraints come first, and then those of the variables' bounds.
-        sides = (np.array([cones.affine(x) for x in side], int) for side in (limit, used))
-        cones.nonnegative(writer.add(senses.shape, *map(linear, (senses, -senses), sides)))
-        for own, variable in zip(slots, variables, strict=True):
+        cones, layout = ConeWriter(convexity, writer), self.formulation.statement.layout
+        readings, bounds = list[Reading](), list[np.ndarray]()
+        for number, own in enumerate(self.formulation.constraints.places):
+            if relation := dict(layout.relations).get(number):
+                readings.append(Reading(*relation.write_cones(cones, used[own], limit[own])))
+            else:
+                readings.append(
+                    Reading(cones.nonnegative(cones.room(used[own], limit[own], layout.senses[number])), np.asarray)
+                )
+        for entries, variable in zip(slots, variables, strict=True):
             for sign in (sign for sign, end in ((1, variable.low), (-1, variable.high)) if end is not None):
-                cones.nonnegative(writer.add([own.size], linear(sign, own)))
+                bounds.append(cones.nonnegative(writer.add([entries.size], linear(sign, entries))))
         for matrix in (x for several in matrices for x in several):
             cones.semidefinite(matrix)
         loss = writer.add([1], linear(2 * problem.minimise - 1, cones.affine(objective[0])))[0]
@@ -50,14 +55,19 @@ class ConeForm:
 
         columns, self.height = np.r_[cones.variables, free].astype(int), len(rows)
         self.map = AffineMap(analysis, writer, columns, np.r_[rows, loss, analysis.point])
-        self.width, number = len(columns) + 1, {slot: k for k, slot in enumerate(rows)}
+        self.width, numbers = len(columns) + 1, np.zeros(writer.size, int)
+        numbers[rows] = np.arange(len(rows))
+        self.readings, self.bound_rows = [x._replace(rows=numbers[x.rows]) for x in readings], numbers[joined(bounds)]
         self.kinks = [
-            (x.kinks[e], x.primitive is primitives.NORM, [number[row] for row in cones.kinks[slot]])
+            (x.kinks[e], cones.kinks[slot]._replace(rows=numbers[cones.kinks[slot].rows]))
             for x in analysis.lowering.arithmetic.builder.instructions
             if x.kinks is not None
             for e, slot in enumerate(x.out)
             if slot in cones.kinks
         ]
+        in_cones = self.map.rows < self.height
+        self._pattern = Pattern(self.map.rows[in_cones], self.map.columns[in_cones], (self.height, self.width))
+        self._blocks = ConeBlocks.of(self._pattern, self.cones)
 
     @staticmethod
     @cached(lambda convexity, problem: (convexity,))
@@ -77,27 +87,26 @@ class ConeForm:
     def solve(self, traced: Traced, problem: Any, is_thorough: bool) -> ConeAnswer:
         """The instances together, or else each by itself, which is slower but more exact and can refute it."""
         (rows, columns), entries = (self.map.rows, self.map.columns), self.map.entries(traced, problem)
-        count, bounds = len(self.formulation.constraints.senses), self._bounds(problem)
-        entries[:, np.flatnonzero(columns == self.width - 1)[count : count + bounds.shape[1]]] += bounds
+        entries[:, np.flatnonzero(columns == self.width - 1)[self.bound_rows]] += self._bounds(problem)
         in_cones, in_loss, in_point = rows < self.height, rows == self.height, rows > self.height
         cost = np.zeros((len(problem), self.width))
         cost[:, columns[in_loss]] = entries[:, in_loss]
-        patterns = (
-            Pattern.of(None, (self.width - 1,) * 2),
-            Pattern(rows[in_cones], columns[in_cones], (self.height, self.width)),
-        )
-        batch = ConeBatch(patterns, self.cones, entries[:, :0], cost, entries[:, in_cones])
-        (x, y, _), bound = (
-            solve_certified(batch.program, batch.finite) if is_thorough else (batch.solve(False), batch.bounds())
-        )
+        if not is_thorough and (blocks := self._blocks):
+            x, y, bound = blocks.solve(cost[:, :-1], entries[:, in_cones])
+        else:
+            patterns = Pattern.of(None, (self.width - 1,) * 2), self._pattern
+            batch = ConeBatch(patterns, self.cones, entries[:, :0], cost, entries[:, in_cones])
+            (x, y, _), bound = (
+                solve_certified(batch.program, batch.finite) if is_thorough else (batch.solve(False), batch.bounds())
+            )
         to_point = Pattern(rows[in_point] - self.height - 1, columns[in_point], (rows.max() - self.height, self.width))
         points = to_point.block_diagonal(entries[:, in_point]) @ np.c_[x, np.ones(len(x))].ravel()
         # A kink in the making of a constant has the number −1.
         weights = np.full((len(x), self.formulation.kink_count + 1), math.nan)
-        for numbers, is_norm, own in self.kinks:
-            shares = -y[:, own[1:]] / y[:, own[:1]] if is_norm else y[:, own[:1]] / y[:, own].sum(1, keepdims=True)
-            weights[:, np.ravel(numbers)] = shares
-        return ConeAnswer(points.reshape(len(x), -1), y[:, :count], weights[:, :-1], bound + cost[:, -1])
+        for numbers, (own, function) in self.kinks:
+            weights[:, np.ravel(numbers)] = function(y[:, own])
+        multipliers = np.concatenate([y[:, :0], *(function(y[:, own]) for own, function in self.readings)], 1)
+        return ConeAnswer(points.reshape(len(x), -1), multipliers, weights[:, :-1], bound + cost[:, -1])
 
 
 def _mirrored(writer: Writer, matrices: np.ndarray) -> np.ndarray:

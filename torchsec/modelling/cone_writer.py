@@ -4,8 +4,9 @@ Each such *atom* becomes a variable, which a cone keeps on the side that the opt
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +21,36 @@ from torchsec.modelling.curvature import Sum
 from torchsec.modelling.terms import Writer, linear
 
 
+class Reading(NamedTuple):
+    """`function` takes the multipliers [B, rows] of these rows, to those of a constraint or to a kink's weights."""
+
+    rows: np.ndarray
+    function: Callable[[np.ndarray], np.ndarray]
+
+
+def _embedding(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a Hermitian matrix [n, n, 2], the entry and its factor in each row of the cone of [[Re, −Im], [Im, Re]]."""
+    (real, imaginary), ones = np.moveaxis(pairs, -1, 0), np.ones(pairs.shape[:2])
+    entries, signs = np.block([[real, imaginary], [imaginary, real]]), np.block([[ones, -ones], [ones, ones]])
+    i, j = np.triu_indices(len(entries))
+    return entries[i, j], signs[i, j] * np.where(i == j, 1, math.sqrt(2))
+
+
+def _dual_matrices(multipliers: np.ndarray, size: int) -> np.ndarray:
+    """[B, n, n], from the multipliers of such a cone's rows."""
+    entries, factors = _embedding(np.arange(2 * size * size).reshape(size, size, 2))
+    found = np.zeros((len(multipliers), 2 * size * size))
+    np.add.at(found, (slice(None), entries), multipliers * factors)
+    matrices = found.view(complex).reshape(-1, size, size)
+    return np.ascontiguousarray(matrices + matrices.conj().swapaxes(1, 2)) / 2
+
+
 class ConeWriter:
     """Its methods take and give slots. Those that add a cone are what the entries of `kernels/primitives.py` call.
 
     Attributes:
         variables: the slots of the variables that it has added.
-        kinks: for each kink's slot, the rows whose multipliers give its weights.
+        kinks: for each kink's slot, how its weights are read.
     """
 
     one = ONE
@@ -33,14 +58,14 @@ class ConeWriter:
     def __init__(self, convexity: Convexity, writer: Writer) -> None:
         self.convexity, self.curvatures, self.writer = convexity, convexity.curvatures, writer
         writer.steps(convexity.analysis, without=list(convexity.atoms))
-        self.variables, self.kinks, self._waiting = list[int](), dict[int, np.ndarray](), list[int]()
+        self.variables, self.kinks, self._waiting = list[int](), dict[int, Reading](), list[int]()
         self._choices = {
             slot: arguments
             for step in convexity.analysis.steps
             if step.primitive is primitives.SELECT
             for slot, arguments in zip(step.outputs[:, 0], step.arguments, strict=True)
         }
-        self._nonnegative, self._second_order, self._semidefinite = (list[np.ndarray]() for _ in range(3))
+        self._zero, self._nonnegative, self._second_order, self._semidefinite = (list[np.ndarray]() for _ in range(4))
         self._exponential, self._power, self._exponents = list[np.ndarray](), list[np.ndarray](), list[float]()
         self.affine, self._product = cache(self._affine), cache(self._multiplied)
 
@@ -52,8 +77,10 @@ class ConeWriter:
             step.primitive.cone(self, slot, *step.arguments[element])
         sizes = [math.isqrt(2 * len(x)) for x in self._semidefinite]
         counts = len(joined(self._nonnegative)), list(map(len, self._second_order)), sizes, len(self._exponential)
-        rows = self._nonnegative + self._second_order + self._semidefinite + self._exponential + self._power
-        return joined(rows), Cones(0, *counts, self._exponents)
+        rows = (
+            self._zero + self._nonnegative + self._second_order + self._semidefinite + self._exponential + self._power
+        )
+        return joined(rows), Cones(len(joined(self._zero)), *counts, self._exponents)
 
     # Affine expressions.
 
@@ -112,6 +139,15 @@ class ConeWriter:
 
     # Cones.
 
+    def room(self, used: np.ndarray, limit: np.ndarray, sense: int = 1) -> np.ndarray:
+        """sense·(limit − used), for the slots of a constraint's sides."""
+        sides = (np.array([self.affine(x) for x in side], int) for side in (limit, used))
+        return self.writer.add(used.shape, *map(linear, (sense, -sense), sides))
+
+    def zero(self, rows: np.ndarray) -> np.ndarray:
+        self._zero.append(rows)
+        return rows
+
     def nonnegative(self, rows: np.ndarray) -> np.ndarray:
         self._nonnegative.append(rows)
         return rows
@@ -132,18 +168,67 @@ class ConeWriter:
         self._exponential.append(self._copies(x, ONE, y))
         return y
 
-    def semidefinite(self, pairs: np.ndarray) -> None:
-        """A Hermitian matrix [n, n, 2] of affine slots, as the real one [[Re, −Im], [Im, Re]]."""
-        (real, imaginary), ones = np.moveaxis(pairs, -1, 0), np.ones(pairs.shape[:2])
-        slots, signs = np.block([[real, imaginary], [imaginary, real]]), np.block([[ones, -ones], [ones, ones]])
-        i, j = np.triu_indices(len(slots))
-        weights = signs[i, j] * np.where(i == j, 1, math.sqrt(2))
-        self._semidefinite.append(self.writer.add(i.shape, linear(weights, slots[i, j])))
+    def semidefinite(self, pairs: np.ndarray) -> np.ndarray:
+        """A Hermitian matrix [n, n, 2] of affine slots."""
+        slots, factors = _embedding(pairs)
+        self._semidefinite.append(self.writer.add(slots.shape, linear(factors, slots)))
+        return self._semidefinite[-1]
+
+    def _above(self, entries: Sequence[int], shift: int, extra: np.ndarray | int = ZERO) -> Reading:
+        """shift·I + extra − M is semidefinite. Returns the reading of its dual matrix."""
+        size = math.isqrt(len(entries) // 2)
+        pairs = np.reshape([self.affine(x) for x in entries], (size, size, 2))
+        shifts = np.where(np.eye(size)[..., None] * (1, 0), shift, ZERO)
+        terms = linear(1, shifts), linear(1, np.broadcast_to(extra, pairs.shape)), linear(-1, pairs)
+        rows = self.semidefinite(self.writer.add(pairs.shape, *terms))
+        return Reading(rows, lambda x: _dual_matrices(x, size).reshape(len(x), -1).view(float))
+
+    def no_positive_eigenvalue(self, slot: int) -> Reading:
+        """For a slot that adds a constant to a matrix's largest eigenvalue. Returns the reading of its multiplier."""
+        if (y := next((x for x, *_ in self.curvatures.terms(slot) if x in self.convexity.atoms), None)) is None:
+            return Reading(self.at_most(slot, ONE), lambda x: x)
+        step, element = self.convexity.atoms[y]
+        (rows, dual), size = self._above(step.arguments[element, :-1], ZERO), math.isqrt(step.arguments.shape[1] // 2)
+
+        def trace(x: np.ndarray) -> np.ndarray:
+            return dual(x)[:, :: 2 * size + 2].sum(1, keepdims=True)
+
+        self.kinks[y] = Reading(rows, lambda x: dual(x) / trace(x))
+        return Reading(rows, trace)
 
     # Atoms.
 
-    def kink(self, y: int, *rows: np.ndarray) -> None:
-        self.kinks[y] = joined(rows)
+    def extremum(self, y: int, first: np.ndarray, second: np.ndarray) -> None:
+        self.kinks[y] = Reading(joined([first, second]), lambda x: x[:, :1] / x.sum(1, keepdims=True))
+
+    def norm(self, y: int, entries: Sequence[int]) -> None:
+        self.kinks[y] = Reading(self.norm_at_most(entries, y), lambda x: -x[:, 1:] / x[:, :1])
+
+    def _top(self, y: int, count: int, shift: int, excesses: Sequence[int], inner: Reading) -> None:
+        """k·shift + Σ excesses ≤ y."""
+        k = float(self.convexity.analysis.ranges[0][count])
+        row = self.nonnegative(self._rows([(1, y), (-k, shift), *((-1, x) for x in excesses)]))
+        self.kinks[y] = Reading(joined([row, inner.rows]), lambda x: inner.function(x[:, 1:]) / x[:, :1])
+
+    def top_sum(self, y: int, entries: Sequence[int], count: int) -> None:
+        shift, excesses = self.variable(), [self.variable() for _ in entries]
+        self.nonnegative(self._copies(*excesses))
+        rows = self._rows(*([(1, shift), (1, u), (-1, x)] for u, x in zip(excesses, entries, strict=True)))
+        self._top(y, count, shift, excesses, Reading(self.nonnegative(rows), lambda x: x))
+
+    def top_eigenvalues(self, y: int, entries: Sequence[int], count: int) -> None:
+        size, shift = math.isqrt(len(entries) // 2), self.variable()
+        excess = np.full((size, size, 2), ZERO)
+        if self.convexity.analysis.ranges[0][count] > 1:
+            for i, j in zip(*np.triu_indices(size), strict=True):
+                excess[i, j] = self.variable(), self.variable() if i < j else ZERO
+                excess[j, i] = excess[i, j, 0], self.difference(ZERO, excess[i, j, 1])
+            self.semidefinite(excess)
+        self._top(y, count, shift, list(excess[..., 0].diagonal()), self._above(entries, shift, excess))
+
+    def entropy(self, y: int, x: int) -> None:
+        """x·ln x ≤ y, as x·exp(−y / x) ≤ 1."""
+        self._exponential.append(self._rows([(-1, y)], [(1, x)], [(1, ONE)]))
 
     def root(self, y: int, x: int) -> None:
         if self.curvatures.of_slots[y] == CONCAVE:

@@ -1,13 +1,16 @@
 """Constraints, and what solvers ask of their entries."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsec.core.errors import InputError
 from torchsec.core.result import ConstraintLayout
+from torchsec.modelling.precision import holds_tensors, stacked
 
 
 class Constraint(NamedTuple):
@@ -32,6 +35,91 @@ def at_least(reached: Tensor, floor: Tensor | float) -> Constraint:
     return Constraint(reached, floor, -1)
 
 
+class Duals(NamedTuple):
+    """Of one constraint at an answer, with any batch axes. The functions cost a run of the statement."""
+
+    used: Tensor
+    limit: Tensor
+    multipliers: Tensor
+    weights: Tensor | None  # of the kink that its `sides` end in
+    # Its two operands, and its unit.
+    evaluate: Callable[[], tuple[Tensor, ...]]
+
+
+class Relation:
+    """A kind of constraint that solvers meet as ceilings on a miss, which is measured in a *unit*.
+
+    The unit follows the size of the terms at the point. It has no gradient, and the analysis does not see it.
+    A subclass is a frozen dataclass. Operands, their magnitudes and the sides are flat vectors of real numbers.
+    """
+
+    description: ClassVar[str]
+    shape: tuple[int, ...]  # as it was stated
+    # Whether its entries are two halves, of which the second mirrors the first.
+    has_halves: ClassVar[bool] = False
+    # Whether `fault` can find any.
+    has_faults: ClassVar[bool] = False
+
+    @property
+    def entry_shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def unit(self, whole: Callable[..., Tensor], right: Tensor | None, magnitudes: Tensor) -> Tensor:
+        """From the right operand if no variable moves it, and from the size of the terms in both operands.
+
+        `whole(function, *arguments)` records one of the functions in `operations.py`.
+        """
+        raise NotImplementedError
+
+    def sides(self, whole: Callable[..., Tensor], left: Tensor, right: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """What is used, and its limit."""
+        raise NotImplementedError
+
+    def relaxed(
+        self, whole: Callable[..., Tensor], left: Tensor, right: Tensor, unit: Tensor, width: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """For DCA, the excess and the limit of the points that miss it by no more than `width` units."""
+        raise NotImplementedError
+
+    def write_cones(self, cones: Any, used: np.ndarray, limit: np.ndarray) -> Any:
+        """From the slots of its sides. Returns its rows, and the map from their multipliers to its own."""
+        raise NotImplementedError
+
+    def from_cones(self, duals: Duals) -> tuple[Tensor, Tensor | None]:
+        """The multipliers and the weights, from those of a cone program, which has no units."""
+        return duals.multipliers, duals.weights
+
+    def report(self, name: str, duals: Duals) -> list[tuple[str, Tensor, Tensor]]:
+        """The slack and the multiplier, as the user stated it."""
+        raise NotImplementedError
+
+    def fault(self, left: Tensor, magnitudes: Tensor) -> str | None:
+        """Why it makes no sense for these operands [B, ·]."""
+        return None
+
+
+class Related(NamedTuple):
+    """What `constraints` gives for such a kind."""
+
+    left: Tensor
+    right: Tensor
+    relation: Relation
+
+
+def as_operand(label: str, x: Any) -> Tensor:
+    """In double precision, real or complex."""
+    if not isinstance(x, Tensor | int | float | complex | np.ndarray | np.number | list | tuple):
+        raise InputError(f"{label}: must be a tensor or a number, got {type(x).__name__}")
+    x = stacked(x) if holds_tensors(x) else x
+    tensor = x if isinstance(x, Tensor) else torch.tensor(np.array(x) * 1.0)
+    return tensor.to(torch.complex128) if tensor.is_complex() else tensor.double()
+
+
+def real_numbers(x: Tensor) -> Tensor:
+    """All of them in one vector, with each complex entry as two."""
+    return (torch.stack([x.real, x.imag], -1) if x.is_complex() else x).reshape(-1)
+
+
 def given_budgets(problem: Any, **used: Tensor) -> dict[str, Constraint]:
     """A constraint for each of these fields that is not None."""
     return {name: at_most(x, budget) for name, x in used.items() if (budget := getattr(problem, name)) is not None}
@@ -42,11 +130,26 @@ class Entries:
 
     Attributes:
         weights: in a penalty. The entries of one constraint share the weight of a single one.
+        places: of each constraint's entries.
+        mirrors: for an entry of an equality, the entry that bounds it from the other side. Any other has its own.
     """
 
     def __init__(self, layout: ConstraintLayout) -> None:
         counts = np.array([math.prod(shape) for shape in layout.shapes], np.int64)
         self.senses, self.weights = np.array(layout.entry_senses, float), np.repeat(counts, counts) ** -0.5
+        self.places = [slice(end - count, end) for count, end in zip(counts, counts.cumsum(), strict=True)]
+        self.mirrors, self.is_related = np.arange(counts.sum()), np.zeros(counts.sum(), bool)
+        for number, relation in layout.relations:
+            own = self.places[number]
+            self.mirrors[own] = np.roll(self.mirrors[own], counts[number] // 2 * relation.has_halves)
+            self.is_related[own] = True
+        self.is_equality = self.mirrors != np.arange(counts.sum())
+
+    def netted(self, multipliers: Tensor) -> Tensor:
+        """Only the difference between the multipliers of an equality's two sides counts."""
+        if not self.is_equality.any():
+            return multipliers
+        return (multipliers - multipliers[..., self.mirrors] * multipliers.new_tensor(self.is_equality)).relu()
 
     def excess(self, used: Tensor, limit: Tensor) -> Tensor:
         """It is positive where a constraint is violated."""

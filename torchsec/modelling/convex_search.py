@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsec.core.method import Outcome
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
 from torchsec.core.tree import concatenate, detach, moved, put, rows_of, select, take, tree_map
+from torchsec.modelling import relations
 from torchsec.modelling.acceptance import accepted, is_improved
 from torchsec.modelling.compiling import Optimum
 from torchsec.modelling.evaluation import unpacked
@@ -56,12 +57,14 @@ class ProvingSearch(ProgramSearch):
         return [(ConvexSearch(**vars(self) | {"convexity": x, "starts": 1}), rows) for x, rows in found]
 
     def run_plainly(self, problem: Any, progress: Callable[[int], None] | None, start: Any = None) -> Outcome | None:
-        if not self._may_be_convex(traced := trace(problem), problem):
+        relations.refuse_faults(traced := trace(problem), problem)
+        if not self._may_be_convex(traced, problem):
             return super().run_plainly(problem, progress, start)
         proofs = self._proofs(traced, flat := problem.flatten().in_double())
         return proofs[0][0].run_plainly(problem, progress, start) if proofs and len(proofs[0][1]) == len(flat) else None
 
     def run(self, problem: Any, start: Any) -> Outcome:
+        by_statement(relations.refuse_faults, problem)
         plain, host = ProgramSearch(**vars(self)), self._on_host(problem)
         # Where the instances have graphs of their own, any of those may be convex.
         if not ((traced := trace(host)).statement.pinned or self._may_be_convex(traced, host)):
@@ -102,18 +105,25 @@ class ConvexSearch(ProgramSearch):
         steps = min(self.max_steps, _KERNEL_STEPS) if self.convexity.cone_work <= _CHEAP_WORK else self.max_steps
         return ConvexSearch(**vars(self) | {"max_steps": steps} | changes)
 
+    def _begins_with_cones(self) -> bool:
+        """Eigenvalues meet at an optimum, where the kernel needs many steps."""
+        return self.convexity.formulation.has_top_sums() and self.convexity.cone_work <= _CHEAP_WORK
+
     def run_plainly(self, problem: Any, progress: Callable[[int], None] | None, start: Any = None) -> Outcome | None:
+        if self._begins_with_cones():
+            return None
         if (outcome := ProgramSearch.run_plainly(self._briefly(), problem, progress, start)) is not None:
             cast(Tensor, outcome.value).masked_fill_(~self._is_optimal(outcome), math.nan)
         return outcome
 
     def solve(self, traced: Traced, problem: Any, start: Any) -> Outcome:
-        outcome: Any = self._briefly(starts=1 if start is None else None).search(problem, start)
+        together, thoroughly = (partial(self._by_cones, traced, x) for x in (False, True))
+        briefly = self._briefly(starts=1 if start is None else None)
+        outcome: Any = together(problem, None) if self._begins_with_cones() else briefly.search(problem, start)
         if not self._is_optimal(outcome).all():
             work = self.convexity.cone_work
-            together, thoroughly = (partial(self._by_cones, traced, x) for x in (False, True))
             if work <= _CHEAP_WORK:
-                is_feasible = outcome.status <= Status.STALLED
+                is_feasible = (outcome.status <= Status.STALLED) & (not self._begins_with_cones())
                 outcome = self._retried(problem, outcome, is_feasible & ~self._is_optimal(outcome), together)
                 outcome = self._retried(problem, outcome, ~self._is_optimal(outcome), thoroughly)
             outcome = self._retried(problem, outcome, self._is_unsolved(problem, outcome), self._by_newton)
@@ -156,6 +166,7 @@ class ConvexSearch(ProgramSearch):
             sizes = y.new_tensor([math.sqrt(x.width) * x.is_bounded for x in variables.values()])
             scales, duals = sizes.where(sizes > 0, formulation.norms(y)), map(torch.from_numpy, (multipliers, weights))
             optimum = Optimum._make([y, value, used, limit, *duals, scales, status, 0 * status, 0 * status])
+            optimum = relations.from_cones(formulation, traced, problem, optimum)
             optimum, solution = accepted(self.resumed(), formulation, traced, problem, optimum)
         bound = torch.from_numpy(np.fmax(least, -np.inf)) * (1 if problem.minimise else -1)
         return self.reported(formulation, traced, problem, optimum, solution, None)._replace(bound=bound)

@@ -65,6 +65,8 @@ class Convexity:
         self.is_proven &= all(x.is_possible for x in self.matrices)
         sizes = [(math.prod(x.shape[:-2]), x.semidefinite_size) for x in variables.values()]
         sizes += [(len(x), 2 * x.shape[1]) for x in matrices]
+        ranked = (x for x in self.analysis.steps if x.primitive is primitives.TOP_EIGENVALUES)
+        sizes += [(len(x.outputs), math.isqrt(x.arguments.shape[1] // 2)) for x in ranked]
         self.cone_work = sum(count * (size * (2 * size + 1)) ** 3 for count, size in sizes)
 
     @staticmethod

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsec.modelling import operations
 from torchsec.modelling.graph import Graph, Node, Value, as_outputs, call, found_in
 from torchsec.modelling.instance import VARIABLE, examples, logged_run, new_recorder
 from torchsec.modelling.rewriting import with_primitives
@@ -65,6 +66,17 @@ def _with_noise(graph: Graph, inputs: Mapping[str, Tensor], seed: int) -> tuple[
     return graph.run({name: shaken(x) for name, x in inputs.items()}, apply)
 
 
+def _noting_nan(graph: Graph, inputs: Mapping[str, Tensor]) -> tuple[tuple[Tensor, ...], bool]:
+    """The outputs, and whether a NaN was sorted on the way."""
+    found = []
+
+    def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
+        found.append(operations.of(node).sorts and bool(arguments[0].isnan().any()))
+        return call(node, arguments, options)
+
+    return graph.run(inputs, apply), any(found)
+
+
 @np.errstate(all="ignore")
 def differences(
     expected: np.ndarray,
@@ -77,7 +89,8 @@ def differences(
     wanted, (values, sizes) = Functions.of(expected).values, Functions.of(found)
     if not (is_wrong := _differ(wanted, values, _TOLERANCE * sizes) & is_compared).any():
         return is_wrong
-    plain = Functions.of(as_vector(graph.run(inputs))).values
+    outputs, has_sorted_nan = _noting_nan(graph, inputs)
+    plain, is_wrong = Functions.of(as_vector(outputs)).values, is_wrong & ~(np.isnan(values) & has_sorted_nan)
     spread, is_at_an_edge = np.zeros_like(plain), np.zeros_like(is_wrong)
     for seed in range(_NOISY_RUNS):
         # Noise may take an index out of its range.

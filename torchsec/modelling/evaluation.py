@@ -14,9 +14,10 @@ from torchsec.kernels import batch
 from torchsec.kernels.tape import Inputs, Tape
 from torchsec.modelling.analysis import Analysis, joined
 from torchsec.modelling.caching import cached
-from torchsec.modelling.formulation import Formulation, Kink
+from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.graph import Graph, Value
 from torchsec.modelling.instance import VARIABLE, tracing
+from torchsec.modelling.kinks import Kink
 from torchsec.modelling.lowering import Lowering
 from torchsec.modelling.precision import in_double
 from torchsec.modelling.statement import Traced, run_batch
@@ -74,7 +75,7 @@ class Lowered(NamedTuple):
 
         (count, many, size), width = points.shape, self.output_slots.size
         points = np.require(points, float, ["C", "W"])
-        on_kinks, on_outputs = weights or (np.zeros((1, 0)), np.zeros((1, 0, width)))
+        on_kinks, on_outputs = map(np.ascontiguousarray, weights or (np.zeros((1, 0)), np.zeros((1, 0, width))))
         shapes = (many, width), (on_outputs.shape[1], width), (on_outputs.shape[1], size)
         answer = Readings(*(np.empty((count, *shape)) for shape in shapes))
         batch.run(

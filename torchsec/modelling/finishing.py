@@ -49,7 +49,8 @@ class Finisher:
     def __init__(self, search: Any, formulation: Formulation, traced: Traced, problem: Any) -> None:
         self.search, self.formulation, self.traced, self.problem = search, formulation, traced, problem
         self.compilation = search.compilation(formulation, problem)
-        self.pattern = _pattern(SmoothForm.of(formulation, problem)) if self.compilation.can_be_analysed else None
+        is_smooth = self.compilation.can_be_analysed and not formulation.has_top_sums()
+        self.pattern = _pattern(SmoothForm.of(formulation, problem)) if is_smooth else None
 
     def finish(self, optimum: Optimum, solution: Any, is_open: Tensor) -> tuple[Optimum, Any]:
         """The best of several attempts, for the instances that are open. Each may take `max_steps` steps."""

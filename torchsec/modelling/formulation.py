@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsec.core.errors import InputError
-from torchsec.core.linalg import safe_sqrt
 from torchsec.kernels.statement.layout import DIRECT, INDEPENDENT, THROUGH_CHANNEL, TOTAL
 from torchsec.modelling import operations
 from torchsec.modelling.budgets import totals_of
 from torchsec.modelling.caching import cached
-from torchsec.modelling.graph import Node, Value, call, sources_of
+from torchsec.modelling.graph import Graph, Node, Value, call, sources_of
 from torchsec.modelling.instance import VARIABLE
+from torchsec.modelling.kinks import Kink, TopSum
 from torchsec.modelling.statement import Traced, TracedProblem, joined_sides, run_batch, trace
 from torchsec.modelling.variable import Variable
 
@@ -58,12 +59,11 @@ class Formulation:
         ]
         self.kinks: dict[Value, np.ndarray] = {}
         self.kink_count = 0
-        for node in (
-            node for node in statement.graph.nodes if operations.of(node).kink and node.sources & self.varying
-        ):
-            counted = node.arguments[0] if operations.of(node).kink == "norm" else node.outputs[0]
-            count = counted.shape.numel() * (1 + counted.dtype.is_complex)
-            self.kinks[node.outputs[0]], self.kink_count = self.kink_count + np.arange(count), self.kink_count + count
+        for node in statement.graph.nodes:
+            if (kink := operations.of(node).kink) and node.sources & self.varying:
+                self.kinks[node.outputs[0]] = self.kink_count + np.arange(kink.weight_count(node))
+                self.kink_count += kink.weight_count(node)
+        self.units = [node.outputs[0] for node in statement.graph.nodes if operations.of(node).is_unit]
         self.dependence = self._dependence(problem)
         self.constraints = statement.constraints
 
@@ -95,6 +95,11 @@ class Formulation:
         nodes, inputs = self.statement.graph.nodes, self.statement.graph.inputs
         sources = frozenset().union(*(node.sources for node in nodes if operations.of(node).is_periodic(node)))
         return [VARIABLE + name in sources and not inputs[VARIABLE + name].dtype.is_complex for name in self.names]
+
+    def has_top_sums(self) -> bool:
+        """The second-order method has no form of those."""
+        kinds = (operations.of(node).kink for node in self.statement.graph.nodes if node.outputs[0] in self.kinks)
+        return any(kind and issubclass(kind, TopSum) for kind in kinds)
 
     def has_unknown_operations(self) -> bool:
         """Whether a variable meets an operation that the tape lacks. Those that it has are all continuous."""
@@ -140,14 +145,36 @@ class Formulation:
     def by_coordinate(self, by_variable: Tensor) -> Tensor:
         return by_variable.repeat_interleave(torch.tensor(self.widths, device=by_variable.device), -1)
 
+    @cached_property
+    def _in_given_units(self) -> Graph:
+        """The kinks on the way to a unit stay, so that each has its place among the reports."""
+        graph = self.statement.graph
+        inputs = graph.inputs | {str(k): x for k, x in enumerate(self.units)}
+        whole = Graph(inputs, [x for x in graph.nodes if not operations.of(x).is_unit], ())
+        return whole.giving([*graph.outputs, *self.kinks])._replace(outputs=graph.outputs)
+
+    def units_at(self, traced: Traced, problem: Any, y: Tensor) -> tuple[Tensor, ...]:
+        """In which its relations are measured."""
+        if not self.units:
+            return ()
+        inputs = problem.graph_inputs(self.decode(problem, y)._asdict())
+        return run_batch(self.statement.graph.giving(self.units).run, inputs, traced.captured)
+
     def run(
-        self, traced: Traced, problem: Any, y: Tensor, rule: Callable[..., Any] | None = None, *by_kink: Tensor
+        self,
+        traced: Traced,
+        problem: Any,
+        y: Tensor,
+        rule: Callable[..., Any] | None = None,
+        *by_kink: Tensor,
+        units: Sequence[Tensor] = (),
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The objective [B], what each constraint uses and its limit [B, C], and what the rule reports [B, kinks].
 
-        `rule(kink, *by_kink)` gives a kink's value and a report. By default each kink is exact.
+        `rule(kink, *by_kink)` gives a kink's value and a report. By default each kink is exact, and the units
+        are those of the point.
         """
-        return self.run_at(traced, problem, self.decode(problem, y)._asdict(), rule, *by_kink)
+        return self.run_at(traced, problem, self.decode(problem, y)._asdict(), rule, *by_kink, units=units)
 
     def run_at(
         self,
@@ -156,21 +183,22 @@ class Formulation:
         solution: Mapping[str, Tensor],
         rule: Callable[..., Any] | None = None,
         *by_kink: Tensor,
+        units: Sequence[Tensor] = (),
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        graph = self.statement.graph
+        graph = self._in_given_units if units else self.statement.graph
 
-        def one(inputs: dict[str, Tensor], *settings: Tensor) -> tuple[Tensor, ...]:
-            reports = []
+        def one(inputs: dict[str, Tensor], *given: Tensor) -> tuple[Tensor, ...]:
+            reports, settings = [], given[len(units) :]
+            inputs = inputs | {str(k): x for k, x in enumerate(given[: len(units)])}
 
             def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
                 exact = call(node, arguments, options)
                 if rule is None or not len(places := self.kinks.get(node.outputs[0], range(0))):
                     return exact
-                is_masked = None
-                if self.statement.may_be_infinite and operations.of(node).kink != "norm":
-                    is_masked = arguments[0].isinf() | arguments[1].isinf()
-                    arguments = [x.where(~is_masked, 0.0) for x in arguments]
-                kink = Kink.of(node, arguments, exact, self.varying)
+                is_masked, kind = None, cast(type[Kink], operations.of(node).kink)
+                if self.statement.may_be_infinite:
+                    is_masked, arguments = kind.masked(arguments)
+                kink = kind(arguments, exact, not sources_of(node.arguments[-1]) & self.varying)
                 value, report = rule(kink, *(x[places[0] : places[-1] + 1].reshape(kink.z.shape) for x in settings))
                 reports.append(report.expand(kink.z.shape).reshape(-1))
                 return value if is_masked is None else exact.where(is_masked, value)
@@ -178,36 +206,7 @@ class Formulation:
             outputs = joined_sides(graph.run(inputs, apply))
             return *outputs, torch.cat([outputs[1][:0], *reports])
 
-        return run_batch(one, problem.graph_inputs(solution), traced.captured, *by_kink)
-
-
-class Kink(NamedTuple):
-    """Its value is base + sign·(the largest μ·z), for μ in the unit ball, or for an extremum in [0, 1]."""
-
-    z: Tensor  # [..., k]
-    base: Tensor | float
-    sign: int
-    is_norm: bool
-    # Whether it is an extremum with a constant.
-    is_clip: bool
-    exact: Tensor
-
-    @classmethod
-    def of(cls, node: Node, arguments: Sequence[Tensor], exact: Tensor, varying: frozenset[str]) -> "Kink":
-        if (operation := operations.of(node)).kink == "norm":
-            z = operations.as_real_pairs(arguments[0]).flatten(-2) if arguments[0].is_complex() else arguments[0]
-            return cls(z, 0.0, 1, True, False, exact)
-        sign, (a, b) = operation.kink_sign, arguments
-        return cls(sign * (a - b)[..., None], b, sign, False, not sources_of(node.arguments[1]) & varying, exact)
-
-    def nearest_weights(self, moved: Tensor, width: Tensor) -> Tensor:
-        """The allowed μ that is nearest to moved / width."""
-        if self.is_norm:
-            return moved / safe_sqrt(moved.square().sum(-1, keepdim=True)).maximum(width)
-        return (moved / width).clamp(0, 1)
-
-    def value(self, weights: Tensor) -> Tensor:
-        return self.base + self.sign * (weights * self.z).sum(-1)
+        return run_batch(one, problem.graph_inputs(solution), traced.captured, *units, *by_kink)
 
 
 def full_ranks(problem: Any) -> dict[str, int]:

@@ -12,9 +12,9 @@ from torchsec.core.implicit import attach_when_needed
 from torchsec.core.linalg import hermitian_part, identity, matvec, safe_divide
 from torchsec.core.spectral import eigh
 from torchsec.core.status import Status
-from torchsec.core.tree import leaves, needs_gradient, select, tree_map, with_gradient_of
+from torchsec.core.tree import leaves, needs_gradient, repeat, select, tree_map, with_gradient_of
 from torchsec.modelling.compiling import Optimum
-from torchsec.modelling.formulation import Formulation, Kink
+from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.statement import Traced
 
 # Balances rounding against the third derivative, for coordinates of size 1.
@@ -23,26 +23,28 @@ _DIFFERENCE = 1e-6
 _FLAT = 1e-5
 
 
-def _weighted(kink: Kink, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """A kink whose sides tie counts with its weights, and reports what must stay zero. Any other is exact."""
-    size = weights.square().sum(-1, keepdim=True)
-    is_tied = (size < 1 - 1e-6) & ((size > 1e-12) | kink.is_norm)
-    is_linear = is_tied if kink.is_norm else ~weights.isnan()
-    return kink.value(weights.nan_to_num(0.0)).where(is_linear[..., 0], kink.exact), kink.z * is_tied
-
-
 class _Conditions(NamedTuple):
     formulation: Formulation
     traced: Traced
     optimum: Optimum
+    # The kinks' arguments there, [B, kinks].
+    arguments: Tensor
+    units: tuple[Tensor, ...]
 
     def functions(self, problem: Any, y: Tensor, copies: int = 1) -> tuple[Tensor, Tensor]:
         """The Lagrangian in the value's units, and the functions that are zero at the optimum and near it."""
-        multipliers, weights = (
-            x.repeat_interleave(copies, 0) for x in (self.optimum.multipliers, self.optimum.weights)
+        multipliers, *by_kink = repeat((self.optimum.multipliers, self.optimum.weights, self.arguments), copies)
+        objective, used, limit, ties = self.formulation.run(
+            self.traced,
+            problem,
+            y,
+            lambda kink, *own: kink.near_optimum(*own),
+            *by_kink,
+            units=repeat(self.units, copies),
         )
-        objective, used, limit, ties = self.formulation.run(self.traced, problem, y, _weighted, weights)
-        excess = self.formulation.constraints.excess(used, limit).where(multipliers > 0, 0.0)
+        entries = self.formulation.constraints
+        is_active = (multipliers > 0) | torch.as_tensor(entries.is_equality, device=y.device)
+        excess = entries.excess(used, limit).where(is_active, 0.0)
         return objective + (1 if problem.minimise else -1) * (multipliers * excess).sum(1), torch.cat([excess, ties], 1)
 
     def solution(self, problem: Any) -> Any:
@@ -87,9 +89,16 @@ def with_gradients(
     # The backward pass comes later, when a tensor from outside may have changed.
     traced = traced._replace(captured={name: x.clone() for name, x in traced.captured.items()})
     # An instance without an answer has no gradient, and must not spoil the others'.
-    conditions = _Conditions(
-        formulation, traced, tree_map(lambda x: x if x is optimum.weights else x.nan_to_num(0, 0, 0), optimum)
+    finite, arguments = (
+        tree_map(lambda x: x if x is optimum.weights else x.nan_to_num(0, 0, 0), optimum),
+        optimum.weights,
     )
+    with torch.no_grad():
+        if formulation.has_top_sums():
+            arguments = formulation.run(traced, problem, finite.coordinates, lambda x: (x.exact, x.z))[3]
+        conditions = _Conditions(
+            formulation, traced, finite, arguments, formulation.units_at(traced, problem, finite.coordinates)
+        )
 
     def value(given: Any) -> Tensor:
         return conditions.functions(given, conditions.optimum.coordinates)[0].where(is_solved, 0.0)

@@ -1,5 +1,6 @@
 """A function of named tensors as a list of torch's operations, none of which works in place."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -114,3 +115,12 @@ class Graph(NamedTuple):
 
 def sources_of(x: Value | Tensor) -> frozenset[str]:
     return x.sources if isinstance(x, Value) else frozenset()
+
+
+def along_last(x: Any, axes: Sequence[int] | int | None, keepdim: bool) -> tuple[Any, list[int]]:
+    """x with the axes to reduce as one last axis, and the shape of the result."""
+    listed = [axes] if isinstance(axes, int) else axes or range(x.ndim)
+    reduced = sorted({axis % x.ndim for axis in listed}) if x.ndim else []
+    kept = [axis for axis in range(x.ndim) if axis not in reduced]
+    shape = [1 if axis in reduced else size for axis, size in enumerate(x.shape) if keepdim or axis in kept]
+    return x.permute([*kept, *reduced]).reshape(math.prod(shape), math.prod(x.shape[k] for k in reduced)), shape

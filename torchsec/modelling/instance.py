@@ -13,7 +13,7 @@ from torchsec.core.errors import InputError
 from torchsec.core.result import ConstraintLayout
 from torchsec.core.transforms import outside_transforms
 from torchsec.modelling.call_log import CallLog
-from torchsec.modelling.precision import holds_tensors, stacked
+from torchsec.modelling.constraints import Related, as_operand, at_most
 from torchsec.modelling.recording import Recorder
 
 # The prefix of a variable's name among a graph's inputs, where a field may have the same name.
@@ -66,13 +66,16 @@ def examples(problem: Any, actual: Collection[str], first_seed: int = 0) -> dict
 def _real(label: str, x: Any) -> Tensor:
     if isinstance(x, Tensor) and x.dtype == torch.float64:
         return x
-    if not isinstance(x, Tensor | int | float | np.ndarray | np.number | list | tuple):
-        raise InputError(f"{label}: must be a tensor or a number, got {type(x).__name__}")
-    x = stacked(x) if holds_tensors(x) else x
-    tensor = x if isinstance(x, Tensor) else torch.tensor(np.array(x) * 1.0)
-    if tensor.is_complex():
+    if (tensor := as_operand(label, x)).is_complex():
         raise InputError(f"{label}: is complex. Take its .real if it is real in truth, or else its .abs()")
-    return tensor.double()
+    return tensor
+
+
+def _not_a_constraint(label: str, given: Any) -> InputError:
+    calls = "at_most(a, b) for a <= b, at_least(a, b) for a >= b, or equal(a, b) for a == b"
+    is_comparison = isinstance(given, bool | np.bool_) or getattr(given, "dtype", None) in (torch.bool, np.bool_)
+    found = "a comparison gives only true or false" if is_comparison else f"got {type(given).__name__}"
+    return InputError(f"{label}: {found}. Write {calls}")
 
 
 def place_of(method: Any) -> str:
@@ -87,13 +90,16 @@ def evaluated(problem: Any, inputs: Mapping[str, Tensor]) -> tuple[list[Tensor],
     if (objective := _real(label, one.objective(x))).numel() != 1:
         raise InputError(f"{label}: must be one number, but has shape {tuple(objective.shape)}; take a sum or an amin")
     stated, outputs, shapes = one.constraints(x), [objective.reshape(())], []
-    senses = []
+    senses, relations = [], []
     if not isinstance(stated := {} if stated is None or (isinstance(stated, list) and not stated) else stated, Mapping):
         raise InputError(f"constraints{place_of(one.constraints)}: must return a dict like {{'power': at_most(a, b)}}")
     for name, given in stated.items():
         label = f"constraint {name!r}{place_of(one.constraints)}"
+        if isinstance(given, Related):
+            relations.append((len(senses), given.relation))
+            given = at_most(given.left, given.right)
         if not hasattr(given, "inequality"):
-            raise InputError(f"{label}: write it as at_most(used, limit) or at_least(reached, floor)")
+            raise _not_a_constraint(label, given)
         senses.append((constraint := given.inequality()).sense)
         sides = _real(label, constraint.amount), _real(label, constraint.limit)
         try:
@@ -101,7 +107,7 @@ def evaluated(problem: Any, inputs: Mapping[str, Tensor]) -> tuple[list[Tensor],
         except ValueError:
             raise InputError(f"{label}: its sides have the shapes {[tuple(side.shape) for side in sides]}") from None
         outputs += [side.expand(shapes[-1]).reshape(-1) for side in sides]
-    return outputs, ConstraintLayout(tuple(map(str, stated)), tuple(shapes), tuple(senses))
+    return outputs, ConstraintLayout(tuple(map(str, stated)), tuple(shapes), tuple(senses), tuple(relations))
 
 
 def logged_run(problem: Any, inputs: dict[str, Tensor], recorder: Recorder | None, pinned: Collection[str]) -> Run:

@@ -120,6 +120,9 @@ class Lowering:
             raise Unsupported
         return Slots(self.arithmetic.each(primitive, *(x.array for x in operands)))
 
+    def unit(self, x: Slots, neutral: float) -> Slots:
+        return self.apply(primitives.UNIT, x)
+
     def real_part(self, x: Any) -> np.ndarray:
         return self.real_slots(x)[..., 0]
 
@@ -179,6 +182,13 @@ class Lowering:
         kinks = self._kinks(self._output.shape.numel())
         return Slots(self.arithmetic.extremum(self.slots(a).array, self.slots(b).array, sign, kinks))
 
+    def top_sum(self, x: Slots, count: int) -> np.ndarray:
+        return self.arithmetic.top_sum(primitives.TOP_SUM, x.array, count, self._kinks(x.array.size))
+
+    def top_eigenvalues(self, x: Slots, count: int) -> np.ndarray:
+        entries, size = self.arithmetic.pairs(x).reshape(*x.array.shape[:-2], -1), x.array.shape[-1]
+        return self.arithmetic.top_sum(primitives.TOP_EIGENVALUES, entries, count, self._kinks(entries.size), size)
+
     def largest(self, x: Slots) -> Slots:
         return functools.reduce(
             functools.partial(self.extremum, 1), map(Slots, map(np.asarray, np.moveaxis(x.array, -1, 0)))
@@ -201,6 +211,12 @@ class Lowering:
 
     def log(self, x: Slots) -> Slots:
         return self.arithmetic.log(x)
+
+    def x_log_y(self, x: Any, y: Any) -> Slots | np.ndarray:
+        x, y = self.slots(x), self.slots(y)
+        if np.array_equal(x.array, y.array):
+            return self.apply(primitives.X_LOG_X, x)
+        return self.select(x, self.multiply(x, self.log(y)), 0.0)
 
     def phasor(self, angle: Any) -> Slots:
         return self.apply(primitives.PHASOR, angle)._replace(is_complex=True)

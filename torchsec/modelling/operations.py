@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 from torchsec.core.fields import broadcast
 from torchsec.core.linalg import abs2
 from torchsec.kernels import primitives
+from torchsec.modelling import kinks
 from torchsec.modelling.graph import Node, Value, as_outputs, call, found_in, name_of
 
 aten = torch.ops.aten
@@ -84,9 +85,12 @@ class Operation:
     # DCA takes its result for an amplitude, as of a position or a power, and leaves its curvature to ρ.
     gives_amplitude: bool = False
     is_periodic: Callable[[Node], bool] = lambda node: False
-    # Its value is sign·(the largest μ·z) plus a base, over the unit ball or over [0, 1].
-    kink: Literal["norm", "extremum"] | None = None
-    kink_sign: int = 1
+    is_unit: bool = False
+    # Torch sorts NaN last, but the rewritten graph is NaN as a whole where an entry is.
+    sorts: bool = False
+    # It is zero only where all of its first argument is, along the axes that this gives. None stands for no such thing.
+    distance_along: Rule = None
+    kink: type[kinks.Kink] | None = None
     # For DCA, it is a maximum along the last axis, whose second entry may be a constant.
     is_largest: bool = False
     is_clip: bool = False
@@ -258,7 +262,7 @@ _define(
     "sum",
     is_linear=True,
     reduces=True,
-    rewrite=lambda r, x, axes=None, keepdim=False, dtype=None: r.sum_of_squares(x, axes, keepdim),
+    rewrite=lambda r, x, axes=None, keepdim=False, dtype=None: r.total(x, axes, keepdim),
     lower=lambda t, x, axes=None, keepdim=False, dtype=None: t.total(x, axes),
     on_batches=lambda g, x, axes=None, keepdim=False, dtype=None: None if dtype else g.reduced(torch.sum, x, axes),
 )
@@ -361,6 +365,7 @@ _define("log2", split=lambda s, x: s.log(x, 2), lower=lambda t, x: t.multiply(t.
 _define("log10", split=lambda s, x: s.log(x, 10), lower=lambda t, x: t.multiply(t.log(x), 1 / math.log(10)))
 _define("log1p", split=lambda s, x: s.log(s.add(x, 1.0)), lower=lambda t, x: t.apply(primitives.LOG1P, x))
 _define("sigmoid", gives_amplitude=True, lower=lambda t, x: t.apply(primitives.SIGMOID, x))
+_define("xlogy", lower=lambda t, x, y: t.x_log_y(x, y))
 _define("logsumexp", promotes=True, rewrite=lambda r, x, axes, keepdim: r.by_halves(torch.logaddexp, x, axes, keepdim))
 _define("softmax", rewrite=lambda r, x, axis, _: (x - r.by_halves(torch.logaddexp, x, axis, True)).exp())
 _define(
@@ -395,24 +400,29 @@ def logarithm(x: Tensor) -> Tensor:
 
 # Norms, extrema and choices.
 
-_define("abs", rewrite=lambda r, x: r.modulus(x), in_numbers=lambda n, x: None if x.is_complex() else x * n.sign(x))
+_define(
+    "abs",
+    distance_along=lambda x: [],
+    rewrite=lambda r, x: r.modulus(x),
+    in_numbers=lambda n, x: None if x.is_complex() else x * n.sign(x),
+)
 _define("hypot", rewrite=lambda r, a, b: r.vector_norm(torch.stack(torch.broadcast_tensors(a, b), -1), 2, -1, False))
 _define(
     "linalg_vector_norm",
     takes_infinity=True,
+    distance_along=lambda x, order, axes, *_: (axes or list(range(len(x.shape)))) if order == 2 else None,
     rewrite=lambda r, x, order, axes, keepdim, dtype=None: r.vector_norm(x, order, axes, keepdim),
 )
 _define(
     "maximum",
-    kink="extremum",
+    kink=kinks.Maximum,
     promotes=True,
     rewrite=lambda r, a, b: r.extremum(1, a, b),
     lower=lambda t, a, b: t.extremum(1, a, b),
 )
 _define(
     "minimum",
-    kink="extremum",
-    kink_sign=-1,
+    kink=kinks.Minimum,
     promotes=True,
     rewrite=lambda r, a, b: r.extremum(-1, a, b),
     lower=lambda t, a, b: t.extremum(-1, a, b),
@@ -477,10 +487,33 @@ def selected(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return torch.where(condition != 0, a, b)
 
 
-@_own(kink="norm", lower=lambda t, x: t.norm(x))
+@_own(kink=kinks.Norm, lower=lambda t, x: t.norm(x))
 def norm(x: Tensor) -> Tensor:
     """Along the last axis."""
     return torch.linalg.vector_norm(x, dim=-1)
+
+
+_define("sort", sorts=True, rewrite=lambda r, x, *along, **options: r.sort(x, *along, **options))
+_define("topk", sorts=True, rewrite=lambda r, x, count, axis, largest, _: r.topk(x, count, axis, largest))
+_define("kthvalue", sorts=True, rewrite=lambda r, x, rank, axis, keepdim: r.kth_value(x, rank, axis, keepdim))
+_define("linalg_eigh", rewrite=lambda r, x, side, with_vectors: r.eigenvalues(x, side, with_vectors))
+_define(
+    "linalg_svd", rewrite=lambda r, x, is_full, with_vectors, driver=None: r.singular_values(x, is_full, with_vectors)
+)
+
+
+@_own(kink=kinks.TopSum, lower=lambda t, x, count: t.top_sum(x, count))
+def top_sum(x: Tensor, count: int) -> Tensor:
+    """Of the largest entries along the last axis."""
+    return x.topk(count).values.sum(-1)
+
+
+@_own(kink=kinks.TopEigenvalues, lower=lambda t, x, count: t.top_eigenvalues(x, count))
+def top_eigenvalues(x: Tensor, count: int) -> Tensor:
+    """The sum of the largest ones, for complex Hermitian matrices."""
+    values, vectors = kinks.eigenbasis(x)
+    weights = (torch.arange(x.shape[-1], device=x.device) >= x.shape[-1] - count).double()
+    return kinks.spectral_sum(vectors.mH @ x @ vectors, values, weights)
 
 
 @_own(is_largest=True, lower=lambda t, x: t.largest(x))
@@ -493,6 +526,18 @@ def largest(x: Tensor) -> Tensor:
 def clipped(x: Tensor) -> Tensor:
     """The same, for a pair whose second entry is a constant."""
     return x.amax(-1)
+
+
+@_own(lower=lambda t, x: t.sqrt(t.arithmetic.squared_modulus(t.slots(x))))
+def modulus(x: Tensor) -> Tensor:
+    """For a magnitude, where it is no kink."""
+    return x.abs()
+
+
+@_own(is_unit=True, lower=lambda t, x, neutral: t.unit(x, neutral))
+def unit(x: Tensor, neutral: float) -> Tensor:
+    """The unit in which a constraint is measured. The number `neutral` in its place gives the same constraint."""
+    return x.detach()
 
 
 def unless_nan(x: Tensor, otherwise: Tensor) -> Tensor:

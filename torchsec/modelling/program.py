@@ -15,10 +15,10 @@ from torchsec.core.problem import Problem, with_precision
 from torchsec.core.summary import Sections, axes_text
 from torchsec.core.transforms import uncompiled
 from torchsec.core.tree import spread
-from torchsec.modelling import declaration
+from torchsec.modelling import declaration, relations
 from torchsec.modelling.attributes import noting_derived, of_one_instance
 from torchsec.modelling.budgets import budgets_of, has_only_budgets, within_budgets
-from torchsec.modelling.constraints import Constraint
+from torchsec.modelling.constraints import Constraint, Related
 from torchsec.modelling.instance import VARIABLE, example
 from torchsec.modelling.projection import restored
 from torchsec.modelling.statement import Traced, by_statement, joined_sides, run_batch, trace
@@ -164,8 +164,8 @@ class Program(Problem[Any]):
         """One real number."""
         raise InputError(f"{type(self).__name__}: define objective(self, x)")
 
-    def constraints(self, x: Any) -> Mapping[str, Constraint]:
-        """An `at_most` or an `at_least` under each name."""
+    def constraints(self, x: Any) -> Mapping[str, Constraint | Related]:
+        """An `at_most`, `at_least`, `equal` or `semidefinite` under each name."""
         return {}
 
     def starts(self) -> list[Mapping[str, Tensor]]:
@@ -350,9 +350,10 @@ class Program(Problem[Any]):
             layout.names, layout.shapes, layout.senses, statement.constraint_sources(), strict=True
         ):
             involved = [x for x in self.variables if VARIABLE + x in sources] + [x for x in self.fields if x in sources]
-            constraints.append(
-                (name, axes_text(shape), "a ceiling" if sense > 0 else "a floor", f"involves {', '.join(involved)}")
-            )
+            kind = "a ceiling" if sense > 0 else "a floor"
+            if relation := dict(layout.relations).get(len(constraints)):
+                kind, shape = relation.description, relation.shape
+            constraints.append((name, axes_text(shape), kind, f"involves {', '.join(involved)}"))
         return {**super()._sections(), "variables": variables, "constraints": constraints}
 
     def value_bytes(self) -> int:
@@ -364,6 +365,7 @@ class Program(Problem[Any]):
 
 
 def _violation(traced: Traced, problem: Program, solution: Any) -> Tensor:
+    relations.refuse_faults(traced, problem)
     (used, limit), layout, held = problem.sides(traced, solution), traced.statement.layout, problem.held()
     violations = list(layout.by_name(traced.statement.constraints.relative_excess(used, limit).relu()).values())
     sent: dict[str, Tensor] = {}

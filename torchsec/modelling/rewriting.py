@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchsec.modelling import operations
-from torchsec.modelling.graph import Graph, Node, Value, as_outputs, call, found_in, mapped, with_defaults
+from torchsec.modelling.graph import Graph, Node, Value, along_last, as_outputs, call, found_in, mapped, with_defaults
 from torchsec.modelling.operations import Operation, Rule
+from torchsec.modelling.ranking import Ranked
 from torchsec.modelling.recording import Recorder
 
 F = TypeVar("F")
@@ -29,15 +30,6 @@ class _SquaredNorm(NamedTuple):
 class _Comparison(NamedTuple):
     larger: Any
     smaller: Any
-
-
-def along_last(x: Any, axes: Sequence[int] | int | None, keepdim: bool) -> tuple[Any, list[int]]:
-    """x with the axes to reduce as one last axis, and the shape of the result."""
-    listed = [axes] if isinstance(axes, int) else axes or range(x.ndim)
-    reduced = sorted({axis % x.ndim for axis in listed}) if x.ndim else []
-    kept = [axis for axis in range(x.ndim) if axis not in reduced]
-    shape = [1 if axis in reduced else size for axis, size in enumerate(x.shape) if keepdim or axis in kept]
-    return x.permute([*kept, *reduced]).reshape(math.prod(shape), math.prod(x.shape[k] for k in reduced)), shape
 
 
 def _key(x: Any, recorder: Recorder) -> Any:
@@ -73,6 +65,9 @@ class Rewriter:
         operation, dtype = operations.of(node), node.outputs[0].dtype
         rule, is_fraction = self.rule_of(operation), dtype.is_floating_point or dtype.is_complex
         is_empty = any(not x.numel() for x in found_in(arguments, Tensor))
+        ranked = self.form(arguments[0], Ranked) if operation.rearranges and not is_empty else None
+        if ranked and (moved := ranked.moved(self.recorder, node, arguments)):
+            return tuple(map(self._ranked, moved, as_outputs(self.recorder.repeat(node, arguments, options))))
         if rule is None or is_empty or not (is_fraction or operation.compares):
             return self.recorder.repeat(node, arguments, options)
 
@@ -124,7 +119,9 @@ class Rewriter:
             return None
         return self.square(x) if exponent == 2 and x.is_floating_point() else self.root(x) if exponent == 0.5 else None
 
-    def sum_of_squares(self, x: Tensor, axes: Any, keepdim: bool) -> Tensor | None:
+    def total(self, x: Tensor, axes: Any, keepdim: bool) -> Tensor | None:
+        if ranked := self.form(x, Ranked):
+            return ranked.total(self, axes, keepdim)
         if (form := self.form(x, _SquaredNorm)) is None or not x.ndim:
             return None
         joined, shape = along_last(form.entries, [*(axis % x.ndim for axis in axes or range(x.ndim)), x.ndim], keepdim)
@@ -132,7 +129,8 @@ class Rewriter:
 
     def mean(self, x: Tensor, axes: Any, keepdim: bool) -> Tensor:
         entries, shape = along_last(x, axes, keepdim)
-        return entries.sum(1).reshape(shape) / entries.shape[1]
+        total = ranked.total(self, axes, keepdim) if (ranked := self.form(x, Ranked)) else None
+        return (entries.sum(1).reshape(shape) if total is None else total) / entries.shape[1]
 
     def partial_sums(self, x: Tensor, axis: int) -> Tensor:
         return torch.stack(list(itertools.accumulate(x.unbind(axis))), axis) if x.ndim else x
@@ -154,7 +152,51 @@ class Rewriter:
 
     def extreme(self, sign: int, x: Tensor, axes: Any = None, keepdim: bool = False) -> Tensor:
         """The largest entry, or for the sign −1 the least."""
-        return self.by_halves(torch.maximum if sign > 0 else torch.minimum, x, axes, keepdim)
+        pair = torch.maximum if sign > 0 else torch.minimum
+        if (ranked := self.form(x, Ranked)) and (own := ranked.extreme(sign, axes, keepdim)):
+            return self._ranked(own, self.by_halves(pair, x, axes, keepdim))
+        return self.by_halves(pair, x, axes, keepdim)
+
+    def _ranked(self, ranked: Ranked | None, plain: Tensor) -> Tensor:
+        """`plain` has the same numbers, and serves where sums of the largest entries cannot."""
+        if ranked is None:
+            return plain
+        found = ranked.entries(self)
+        with self.recorder.paused():
+            # Two sums that hold the same infinity of a mask have no difference.
+            is_lost = found is None or bool((found.isnan() & ~plain.isnan()).any())
+        return self.noted(plain if is_lost or found is None else found, ranked)
+
+    def _in_order(self, x: Tensor, axis: int, descending: bool, count: int) -> Ranked | None:
+        return Ranked.of_lists(x, axis, descending, count) if self.varies(x) and x.ndim else None
+
+    def sort(self, x: Tensor, dim: int = -1, descending: bool = False, stable: bool | None = None) -> Any:
+        values, indices = x.sort(stable=True, dim=dim, descending=descending)
+        return self._ranked(self._in_order(x, dim, descending, x.numel()), values), indices
+
+    def topk(self, x: Tensor, count: int, axis: int, largest: bool) -> tuple[Tensor, Tensor]:
+        values, indices = x.topk(count, axis, largest)
+        return self._ranked(self._in_order(x, axis, largest, count), values), indices
+
+    def kth_value(self, x: Tensor, rank: int, axis: int, keepdim: bool) -> tuple[Tensor, Tensor]:
+        values, indices = x.kthvalue(rank, axis, keepdim)
+        least = self._in_order(x, axis, False, rank)
+        return self._ranked(least and least.extreme(1, axis, keepdim), values), indices
+
+    def eigenvalues(self, x: Tensor, side: str, with_vectors: bool) -> tuple[Tensor, Tensor] | None:
+        """Torch reads one triangle alone."""
+        if not self.varies(x):
+            return None
+        triangle = x.tril(-1) if side == "L" else x.triu(1)
+        matrices = triangle + triangle.mH + x.diagonal(0, -2, -1).real.diag_embed()
+        values, vectors = torch.ops.aten._linalg_eigh(x, side, with_vectors)
+        return self._ranked(Ranked.of_eigenvalues(matrices), values), vectors
+
+    def singular_values(self, x: Tensor, is_full: bool, with_vectors: bool) -> tuple[Tensor, Tensor, Tensor] | None:
+        if not self.varies(x):
+            return None
+        left, values, right = torch.ops.aten._linalg_svd(x, is_full, with_vectors)
+        return left, self._ranked(Ranked.of_singular_values(x), values), right
 
     def constant_last(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The search knows a clip by its second side."""

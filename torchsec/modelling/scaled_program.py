@@ -73,7 +73,7 @@ class ScaledProgram:
         ends = [(x[form.variables] - self.start) / self.sizes for x in (low, high)]
         self.low, self.high = np.where(self.sizes > 0, ends, [[-math.inf], [math.inf]])
         allowed, limits = sizes.copy(), np.abs(self.values[form.limit])
-        allowed[form.excess] = np.where(limits == 0, 1.0, limits)
+        allowed[form.excess] = np.where(form.is_related, sizes[form.excess], np.where(limits == 0, 1.0, limits))
         self.tolerances = _FEASIBLE_SHARE * FEASIBILITY_TOLERANCE * np.minimum(allowed[self.rows] / self.row_sizes, 1.0)
         self.factor, self.solve = self.system.factor, self.system.solve
 

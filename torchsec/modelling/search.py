@@ -29,7 +29,7 @@ from torchsec.core.tree import (
 from torchsec.kernels import batch
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, Answer
 from torchsec.kernels.statement.tuning import TUNING
-from torchsec.modelling import diagnosis, nesting, torch_search
+from torchsec.modelling import diagnosis, nesting, relations, torch_search
 from torchsec.modelling.acceptance import accepted, examined, exceeds_zero_limit, is_improved, keep_starts
 from torchsec.modelling.compiling import Compilation, Optimum, compiled, kernel_arguments, optimum_of, warn_once
 from torchsec.modelling.evaluation import OnTape
@@ -41,8 +41,9 @@ from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.torch_search import TorchSearch, calibrated
 
 
-def _reported(traced: Traced, optimum: Optimum, value: Tensor, solution: Any, history: History | None) -> Outcome:
-    report = ConstraintReport(traced.statement.layout, optimum.used, optimum.limit, optimum.multipliers)
+def _reported(
+    report: ConstraintReport, optimum: Optimum, value: Tensor, solution: Any, history: History | None
+) -> Outcome:
     counts = {"iterations": optimum.iterations, "inner_iterations": optimum.screening_steps}
     return Outcome(solution, optimum.status, history=history, value=value, constraints=report, **counts)
 
@@ -186,7 +187,9 @@ class ProgramSearch(Method):
             return None
         bound = self.bound(traced, problem, optimum, solution)
         optimum.value.numpy().reshape(-1)[is_open] = math.nan
-        return _reported(traced, optimum, optimum.value, solution, None)._replace(bound=bound)
+        return _reported(
+            relations.report(formulation, traced, problem, optimum), optimum, optimum.value, solution, None
+        )._replace(bound=bound)
 
     def _is_left_open(self, formulation: Formulation, problem: Any, answer: Answer) -> np.ndarray:
         points, sides, _, scales = answer.solution
@@ -261,7 +264,9 @@ class ProgramSearch(Method):
         value, bound = optimum.value, self.bound(traced, problem, optimum, solution)
         if needs_gradient((*problem.field_tensors().values(), *traced.captured.values())):
             value, solution = with_gradients(formulation, traced, problem, optimum, detach(solution))
-        return _reported(traced, optimum, value, solution, history)._replace(bound=bound)
+        return _reported(
+            relations.report(formulation, traced, problem, optimum), optimum, value, solution, history
+        )._replace(bound=bound)
 
     def bound(self, traced: Traced, problem: Any, optimum: Optimum, solution: Any) -> Tensor | None:
         return None

@@ -85,6 +85,7 @@ class SmoothForm:
         self.rows = joined([self.excess, *(x.rows for x in self.epigraphs)])
         self.terms, self.size = writer.terms(np.r_[self.loss, self.rows]), writer.size
         self.constants, self.limit_varies = Constants(analysis, self.terms), builder.is_varying[self.limit]
+        self.is_related = formulation.constraints.is_related
 
     @staticmethod
     @cached(lambda formulation, problem: (formulation, problem.minimise))

@@ -18,37 +18,54 @@ from torch import Tensor
 
 from torchsec.core.errors import InputError
 from torchsec.core.origin import is_ours
-from torchsec.core.result import ConstraintLayout
 from torchsec.core.tree import concatenate, needs_gradient, rows_of, take
 from torchsec.modelling import operations
 from torchsec.modelling.call_log import CAPTURED
 from torchsec.modelling.constraints import Entries
-from torchsec.modelling.graph import Graph, found_in, sources_of
+from torchsec.modelling.graph import Graph, Value, found_in, sources_of
 from torchsec.modelling.instance import VARIABLE, Run, examples, logged_run, new_recorder, tracing
+from torchsec.modelling.operations import Operation
 from torchsec.modelling.precision import in_double
 from torchsec.modelling.recording import Recorder, users_line
 from torchsec.modelling.rewriting import with_primitives
-from torchsec.modelling.sides import two_sided
+from torchsec.modelling.sides import Stated, two_sided
+from torchsec.modelling.spellings import with_equalities
+from torchsec.modelling.units import with_units
 from torchsec.modelling.verification import Checks
 
 _MOST_KEPT = 128
-# What makes a statement's graph of its recording, in order. Each takes a graph, its example inputs and its variables.
+
+
+def _with_primitives(stated: Stated, examples: Mapping[str, Tensor], variables: Collection[str]) -> Stated:
+    return stated._replace(graph=with_primitives(stated.graph, examples, variables))
+
+
+# What makes a statement's graph of its recording, in order. Each takes it with its example inputs and its variables.
 # All that follows reads the result and is `cached`: `budgets.py`, `formulation.py`, `compiling.py` and `surrogate/`.
-PASSES = (two_sided, with_primitives)
+PASSES = (with_equalities, two_sided, _with_primitives, with_units)
 
 
 class TracedProblem:
     """The graph's outputs are the objective, and then the two sides of each constraint.
 
     Attributes:
-        written: the graph as the code wrote it, before `with_primitives`.
+        written: the graph as the code wrote it, before `with_primitives`. A `Relation` still has its operands there.
+        operands: the same after `with_primitives`.
         pinned: the inputs whose numbers the code read, so that the graph holds for those numbers alone.
         checks: what holds the graph to the code.
     """
 
-    def __init__(self, graph: Graph, written: Graph, layout: ConstraintLayout, pinned: frozenset[str]) -> None:
-        self.graph, self.written, self.layout, self.pinned = graph, written, layout, pinned
-        self.checks, self.constraints = Checks(graph, written, layout, pinned), Entries(layout)
+    def __init__(
+        self, recorded: Stated, examples: Mapping[str, Tensor], variables: Collection[str], pinned: frozenset[str]
+    ) -> None:
+        stages = [recorded]
+        for apply in PASSES:
+            stages.append(apply(stages[-1], examples, variables))
+        *_, (self.written, _), (self.operands, _), (self.graph, self.layout) = stages
+        self.pinned, self.constraints, first = pinned, Entries(self.layout), None
+        if self.layout.relations:
+            first = Checks(with_primitives(recorded.graph, examples, variables), *recorded, pinned)
+        self.checks = Checks(self.graph, self.graph if first else self.written, self.layout, pinned, first)
 
     @cached_property
     def may_be_infinite(self) -> bool:
@@ -71,6 +88,11 @@ class TracedProblem:
     def constraint_graph(self) -> Graph:
         """With a zero in the objective's place."""
         return self.graph.giving([torch.zeros((), dtype=torch.float64, device="cpu"), *self.graph.outputs[1:]])
+
+    def last_value(self, number: int, is_wanted: Callable[[Operation], Any]) -> Value | None:
+        """The result of the last such operation that leads to what a constraint uses."""
+        nodes = self.graph.giving([self.graph.outputs[1 + 2 * number]]).nodes
+        return next((x.outputs[0] for x in reversed(nodes) if is_wanted(operations.of(x))), None)
 
     def constraint_sources(self) -> list[frozenset[str]]:
         sides = self.graph.outputs[1:]
@@ -156,10 +178,7 @@ def _traced(problem: Any) -> Traced:
             break
         pinned |= recorder.read
     given = {name: in_double(x.detach()) for name, x in (run.inputs | run.captured).items()}
-    graphs = [recorder.graph(run.outputs)]
-    for apply in PASSES:
-        graphs.append(apply(graphs[-1], given, recorder.variables))
-    statement = TracedProblem(graphs[-1], graphs[-2], run.layout, pinned)
+    statement = TracedProblem(Stated(recorder.graph(run.outputs), run.layout), given, recorder.variables, pinned)
     statement.checks.at_test_points(problem, run.captured)
     _refuse_hidden_variables(statement.graph, problem)
     _PINNED.put(first_key, pinned)

@@ -84,11 +84,11 @@ class Writer:
         return [(1, _OF_ARGUMENTS.get(primitive, primitive), arguments[:, 0], arguments[:, -1] if is_binary else ZERO)]
 
     def steps(self, analysis: Analysis, without: Sequence[int] = ()) -> None:
-        """All of an analysis but these slots, and what inverts a matrix."""
+        """All of an analysis but these slots, and what inverts a matrix or ranks entries."""
         is_wanted = analysis.is_computed.copy()
         is_wanted[list(without)] = False
         for primitive, outputs, arguments in analysis.steps:
-            if not primitive.inverts and (chosen := is_wanted[outputs[:, 0]]).any():
+            if not (primitive.inverts or primitive.ranks) and (chosen := is_wanted[outputs[:, 0]]).any():
                 self.put(outputs[chosen, 0], *self.function(primitive, arguments[chosen]))
                 is_wanted[outputs] = False
 

@@ -20,7 +20,8 @@ from torchsec.core.linalg import safe_divide
 from torchsec.core.tree import repeat, select
 from torchsec.kernels.batch import WIDTH
 from torchsec.kernels.statement.tuning import TUNING
-from torchsec.modelling.formulation import Formulation, Kink
+from torchsec.modelling.formulation import Formulation
+from torchsec.modelling.kinks import Kink
 from torchsec.modelling.statement import Traced
 from torchsec.modelling.surrogate.instances import with_sizes
 from torchsec.modelling.variable import Variable
@@ -47,6 +48,7 @@ class Instances(NamedTuple):
     centres: Tensor
     widths: Tensor
     may_unclip: Any = None  # [B]: whether its first outer steps ignore a positive part
+    units: tuple[Tensor, ...] = ()  # of the relations, for one outer step
 
     def remaining(self) -> Any:
         return self.problem[self.rows]
@@ -88,10 +90,18 @@ class Instances(NamedTuple):
 
     def run(self, y: Tensor, *rule: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The objective to minimise, the constraints' two sides, and the kinks' reports."""
-        value, used, limit, reports = self.formulation.run(self.traced[0], self.remaining(), self.coordinates(y), *rule)
+        given = self.traced[0], self.remaining(), self.coordinates(y)
+        value, used, limit, reports = self.formulation.run(*given, *rule, units=self.units if rule else ())
         if self.formulation.statement.may_be_infinite:
             used, limit = self.formulation.constraints.finite_sides(used, limit)
         return (value if self.problem.minimise else -value), used, limit, reports
+
+    def units_at(self, y: Tensor) -> tuple[Tensor, ...]:
+        return (
+            self.formulation.units_at(self.traced[0], self.remaining(), self.coordinates(y))
+            if self.formulation.units
+            else ()
+        )
 
     def measured(self, used: Tensor, limit: Tensor) -> Tensor:
         return self.formulation.constraints.penalised(used, limit, self.least_scales, self.knees)
@@ -140,7 +150,13 @@ def calibrated(formulation: Formulation, traced: Traced, problem: Any) -> Instan
     least_scales = least_scales.where(~can_vanish, _LEAST_VANISHING_LIMIT * limit.abs().mean(1))
     knees = formulation.constraints.knees(used, limit, TUNING.knee, TUNING.signed_knee)
     typical = typical.where(typical > 0, 1.0)
-    return data._replace(least_scales=least_scales, knees=knees, typical=typical, unit=typical)
+    return data._replace(
+        least_scales=least_scales,
+        knees=knees,
+        typical=typical,
+        unit=typical,
+        units=data.units_at(data.draws(1, 0).expand(len(rows), -1)),
+    )
 
 
 def _smoothed(kink: Kink, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
@@ -149,9 +165,9 @@ def _smoothed(kink: Kink, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor
 
 
 def _through_all(kink: Kink, probe: Tensor) -> tuple[Tensor, Tensor]:
-    """The exact value, with a gradient to both sides and the probe. Reports the exact weights, plus 2 at a clip."""
+    """The exact value, with a gradient to both sides and the probe. Reports the exact weights, plus 4 at a clip."""
     weights = kink.nearest_weights(kink.z.detach(), probe.new_tensor(_SHARP))
-    both = kink.value(weights) if kink.is_norm else 2 * kink.base + kink.sign * kink.z[..., 0]
+    both = kink.through_all_sides(weights)
     return kink.exact.detach() + (both - both.detach()) + kink.sign * probe.sum(-1), weights + 4 * kink.is_clip
 
 
@@ -161,7 +177,7 @@ def _for_outer_step(loss: Lagrangian, y: Tensor, is_first: bool, is_unclipped: T
     unit = objective.abs().maximum(TUNING.least_unit * data.typical).maximum(TUNING.unit_decay * data.unit)
     change = (data.unit.hypot(objective) / unit.hypot(objective)).nan_to_num(1.0)
     data, multipliers = (
-        data._replace(unit=unit),
+        data._replace(unit=unit, units=data.units_at(y)),
         multipliers._replace(constraints=multipliers.constraints * change[:, None]),
     )
     if not data.centres.shape[1]:

@@ -46,9 +46,21 @@ class Sample(NamedTuple):
 
 
 class Checks:
-    """For one statement: `written` is the recording, and `graph` is rewritten from it."""
+    """For one statement: `written` is the recording, and `graph` is rewritten from it.
 
-    def __init__(self, graph: Graph, written: Graph, layout: ConstraintLayout, pinned: frozenset[str]) -> None:
+    Where it has relations, whose sides the code does not give, the `first` checks hold their rewritten operands to
+    the code. The graph then checks the kernel.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        written: Graph,
+        layout: ConstraintLayout,
+        pinned: frozenset[str],
+        first: "Checks | None" = None,
+    ) -> None:
+        self._first = first
         self.graph, self.written, self.layout, self.pinned = graph, written, layout, pinned
         # Solves have checks of their own, which no number of evaluations can use up.
         self._credits = dict.fromkeys((False, True), float(_FIRST_CHECKS))
@@ -56,6 +68,8 @@ class Checks:
 
     def still_hold(self, run: Run) -> bool:
         """For a run with the same calls, which may yet have read something else out of sight."""
+        if self._first:
+            return self._first.still_hold(run)
         if (outputs := as_vector(run.outputs)).tobytes() != self._last_outputs:
             if self._differs(outputs, self.graph, Sample(None, run.inputs, run.captured)):
                 return False
@@ -130,6 +144,11 @@ class Checks:
 
     def _as_written(self, sample: Sample, must_run: bool = False) -> np.ndarray | None:
         """None where the code raises, as it may for numbers that it was not written for."""
+        if first := self._first:
+            if (expected := first._as_written(sample, must_run)) is None:
+                return None
+            first._require_same(sample, expected, as_vector(first.graph.run(sample.all_inputs)), None, True)
+            return as_vector(self.graph.run(sample.all_inputs))
         one = sample.problem
         try:
             with InDouble():

@@ -91,7 +91,7 @@ class FamilySearch(SubspaceSearch):
         }
         # There is no isolated optimum to converge on, so more steps would not help.
         status = outcome.status.masked_fill(is_useless & (outcome.status != Status.CONVERGED), Status.FEASIBLE)
-        used, multipliers = tree_map(lambda x: x * ~is_useless[..., None], outcome.constraints[1::2])
+        used, multipliers = tree_map(lambda x: x * ~is_useless[..., None], outcome.constraints[1:4:2])
         return outcome._replace(
             solution=outcome.solution._replace(**silenced),
             value=outcome.value.masked_fill(is_useless, 0.0),

@@ -39,6 +39,7 @@ class Constraints(NamedTuple):
     limit: np.ndarray
     sense: np.ndarray  # −1 for a floor
     is_power: np.ndarray  # whether it grows as the square of an amplitude
+    is_equality: np.ndarray  # whether it is one side of an equality
     # What multiplies it. Those that share a name share one budget's weight.
     weight: np.ndarray
 

@@ -13,7 +13,7 @@ from torchsec.kernels.angles import nearest_whole, phasor
 from torchsec.kernels.compiler import compiled, with_compiled_methods
 from torchsec.kernels.lagrangian import State
 from torchsec.kernels.linalg import inner
-from torchsec.kernels.numbers import Lanes, any_lane, lanes, larger, log, sqrt, where
+from torchsec.kernels.numbers import Lanes, abs2, any_lane, lanes, larger, log, sqrt, where
 from torchsec.kernels.plan import Plan
 from torchsec.kernels.statement.layout import Layout
 from torchsec.kernels.statement.state import CANDIDATE_SIZE, MODE_SIZE, Candidate, Mode, as_candidate, as_mode
@@ -60,6 +60,7 @@ def allocate(space: View, tape: Tape, layout: Layout, plan: Plan, tuning: Tuning
         Scales(scales[0], scales[1], scales[2], scales[3]),
         new_lanes(space, (2, count)),
         new_lanes(space, count),
+        new_reals(space, (2, len(layout.coordinates))),
     )
 
 
@@ -78,6 +79,7 @@ class Loss(NamedTuple):
     scales: Scales
     on_sides: View  # [2, C]: each constraint's slopes in what is used and in its limit
     by_constraint: View  # room for a number for each
+    anchor: View  # [2, n]: the centre of the proximal term, and the reciprocals of its coordinates' squared scales
 
     def of_variable(self, vector: View, variable: int) -> View:
         return part(vector, self.layout.variables.first[variable], self.layout.variables.width[variable])
@@ -162,6 +164,8 @@ class Loss(NamedTuple):
         self.mode.is_current = False
         self.measure(constraints)
         losses[0] = lanes(0.0) if self.mode.ignores_objective else asinh(self.objective() / self.candidate.unit)
+        for i in range(len(y) if self.mode.proximal_weight else 0):
+            losses[0] += 0.5 * self.mode.proximal_weight * self.anchor[1, i] * abs2(y[i] - self.anchor[0, i])
         for v in range(len(self.sizes) if self.mode.level_penalty else 0):
             levels, angles = self.layout.variables.levels[v], self.of_variable(y, v)
             for i in range(len(angles) if levels else 0):
@@ -181,6 +185,8 @@ class Loss(NamedTuple):
         self.propagate(on_constraints, EVERYTHING, GRADIENT)
         for i in range(len(y)):
             gradient[i] = self.machine.adjoints[self.layout.coordinates[i]]
+        for i in range(len(y) if self.mode.proximal_weight else 0):
+            gradient[i] += self.mode.proximal_weight * self.anchor[1, i] * (y[i] - self.anchor[0, i])
         for v in range(len(self.sizes) if self.mode.level_penalty else 0):
             levels, angles = self.layout.variables.levels[v], self.of_variable(y, v)
             slopes = self.of_variable(gradient, v)

@@ -21,6 +21,7 @@ class _Kinks(NamedTuple):
 
     rows: View
     weights: int  # of each
+    is_extremum: bool
     is_norm: bool
     sign: int
 
@@ -28,14 +29,16 @@ class _Kinks(NamedTuple):
 @compiled
 def _kinks(loss: Loss, number: int) -> _Kinks:
     step = loss.machine.step(number, SMOOTH, loss.centres)
-    rows, is_norm = part(step.rows, 0, len(step.rows) if step.traits & op.IS_KINK else 0), step.length > 0
-    return _Kinks(rows, max(step.length, 1), is_norm, 1 if is_norm else step.flag)
+    rows, is_extremum = part(step.rows, 0, len(step.rows) if step.traits & op.IS_KINK else 0), step.length == 0
+    return _Kinks(
+        rows, max(step.length, 1), is_extremum, step.traits & op.IS_NORM != 0, step.flag if is_extremum else 1
+    )
 
 
 @compiled
 def _is_clip(loss: Loss, kinks: _Kinks, e: int) -> bool:
     """Whether it is an extremum with a constant, such as a positive part."""
-    return not kinks.is_norm and kinks.rows[e, 2] < loss.machine.tape.first_varying
+    return kinks.is_extremum and kinks.rows[e, 2] < loss.machine.tape.first_varying
 
 
 @compiled
@@ -105,7 +108,7 @@ def _smooth_kinks(loss: Loss) -> None:
             if kinks.is_norm:
                 # A norm that is later squared has hardly any slope near zero, and would be smoothed out of sight.
                 width = where(square > tuning.unit_weights, smaller(width, larger(machine.values[out], SHARP)), width)
-            elif mode.is_polishing and not is_clip:
+            elif mode.is_polishing and kinks.is_extremum and not is_clip:
                 lesser = smaller(centres[first], 1.0 - centres[first])
                 share = smaller(larger(tuning.weak_side_gain * lesser, 1.0 / tuning.most_weak_side_factor), 1.0)
                 width /= where((lesser > 0) & (slope > _LEAST_SLOPE), share, 1.0)
@@ -158,7 +161,7 @@ def weigh_powers(loss: Loss) -> None:
         slopes[j] = larger(state.multipliers[j] + state.penalty[0] * slopes[j], 0.0) + spare
     for number in range(len(loss.machine.tape.code)):
         kinks = _kinks(loss, number)
-        for e in range(0 if kinks.is_norm else len(kinks.rows)):
+        for e in range(len(kinks.rows) * kinks.is_extremum):
             if not _is_clip(loss, kinks, e):
                 weights[kinks.rows[e, 3]] += loss.tuning.least_side * (1.0 - 2.0 * weights[kinks.rows[e, 3]])
     loss.propagate(slopes, op.AFTER_POWERS, MAGNITUDES)

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 from torchsec.kernels import lagrangian
+from torchsec.kernels import tape as op
 from torchsec.kernels.compiler import compiled
 from torchsec.kernels.interior_point import CONVERGED, MAX_STEPS, STALLED
 from torchsec.kernels.linalg import TINY, add_scaled, inner, scale
@@ -17,6 +18,7 @@ from torchsec.kernels.records import record_of, record_size
 from torchsec.kernels.statement import hessian, outer_step, preconditioner
 from torchsec.kernels.statement.loss import Loss
 from torchsec.kernels.statement.preconditioner import Preconditioner
+from torchsec.kernels.tape_operations import EXACT
 from torchsec.kernels.views import View, as_lanes, copy, new_reals, part
 
 _MEMORY = 24
@@ -219,6 +221,7 @@ def _prepare(loss: Loss, work: Polisher, damping: float) -> None:
         for i in range(loss.layout.variables.width[v]):
             loss.of_variable(work.scales, v)[i] = lane(scales[v], 0)
     work.memory.pairs = 0
+    _anchor(loss, work.scales)
     if work.memory.is_dense:
         _renew_hessian(loss, work, min(max(damping, loss.tuning.hessian_damping[0]), loss.tuning.hessian_damping[1]))
     else:
@@ -240,11 +243,43 @@ def _raise_penalty(loss: Loss, gap: float, last_gap: float, error: float, last_e
 
 
 @compiled
-def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
-    """Runs the point that all lanes hold to an optimum, where it leaves the tape. Returns its status and its steps.
+def _anchor(loss: Loss, scales: View) -> None:
+    """Where a free phase or rotation turns a multiplier with it, the point would always turn away from that multiplier.
 
-    `gap` is the error of the kinks' multipliers, and `error` that of the constraints'.
+    The Lagrangian's curvature along such a turn is −λ² / ρ, and a proximal term outweighs that.
     """
+    state, machine, curvature = loss.state, loss.machine, 0.0
+    for j in range(len(state.multipliers)):
+        curvature += loss.layout.constraints.is_equality[j] * lane(
+            state.multipliers[j] * state.multipliers[j] / state.penalty[0], 0
+        )
+    for number in range(len(machine.tape.code)):
+        is_spectral = machine.tape.code[number, op.TRAITS] & op.IS_SPECTRAL and not machine.is_for_units(number)
+        curvature += 1.0 / lane(loss.candidate.sharpness, 0) if is_spectral else 0.0
+    loss.mode.proximal_weight = loss.tuning.proximal_factor * curvature
+    for i in range(len(state.y)):
+        loss.anchor[0, i], loss.anchor[1, i] = lane(state.y[i], 0), 1.0 / (scales[i] * scales[i]) if scales[i] else 0.0
+
+
+@compiled
+def _proximal_pull(loss: Loss) -> float:
+    square = 0.0
+    for i in range(len(loss.state.y)):
+        square += loss.anchor[1, i] * (lane(loss.state.y[i], 0) - loss.anchor[0, i]) ** 2
+    return loss.mode.proximal_weight * math.sqrt(square)
+
+
+@compiled
+def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
+    """Runs the point that all lanes hold to an optimum, where it leaves the tape. Returns its status and its steps."""
+    status, steps = _outer_steps(loss, work, plan)
+    loss.mode.proximal_weight = 0.0
+    return status, steps
+
+
+@compiled
+def _outer_steps(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
+    """`gap` is the error of the kinks' multipliers, and `error` that of the constraints'."""
     state, tuning, size = loss.state, loss.tuning, len(loss.state.y)
     loss.mode.is_polishing, loss.candidate.sharpness = True, larger(loss.candidate.sharpness, tuning.final_sharpness)
     state.penalty[0] = larger(state.penalty[0], tuning.final_penalty)
@@ -261,6 +296,7 @@ def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
             else plan.gradient_tol / 10
         )
         last_step = min(steps + min(tuning.most_inner_steps, max(loss.mode.steps_left, 1)), plan.max_steps)
+        _anchor(loss, work.scales)
         while True:
             if age >= oldest:
                 work.memory.is_dense, age = len(work.reciprocals) > 0 and steps >= first_dense, 0
@@ -272,11 +308,14 @@ def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
                 break
         last_gap, last_error, last_merit, merit = gap, error, merit, lane(outer_step.end(loss), 0)
         gap, error = lane(loss.candidate.gap, 0), lane(state.errors.multipliers, 0)
+        inner_gradient, gradient = gradient, max(gradient, _proximal_pull(loss))
+        if loss.machine.has_units():
+            loss.run(state.y, EXACT)
         if gradient <= plan.gradient_tol and max(gap, error) <= plan.drift_tol:
             return CONVERGED, steps
         is_gaining = plan.drift_tol < max(gap, error) < 0.5 * max(last_gap, last_error)
         is_hopeless = error > tuning.hopeless_violation and not lane(state.penalty[0], 0) < tuning.most_final_penalty
-        is_settled = gradient <= max(10 * tol, plan.gradient_tol)
+        is_settled = inner_gradient <= max(10 * tol, plan.gradient_tol)
         if is_settled and _raise_penalty(loss, gap, last_gap, error, last_error, plan.drift_tol):
             age, is_gaining = oldest, True
         idle = 0 if is_gaining or abs(merit - last_merit) > plan.drift_tol * abs(merit) else idle + 1

@@ -31,6 +31,8 @@ class Mode:
     restoring_steps: int
     grid_shift: float
     steps_left: int
+    # Of the squared distance from the point at which the outer step began.
+    proximal_weight: float
 
 
 class Candidate:

@@ -216,6 +216,8 @@ class Tuning:
     # An extremum whose lesser weight is w is sharper by 1 / (gain·w), up to the second factor.
     weak_side_gain: float = 20.0
     most_weak_side_factor: float = 1e3
+    # The proximal term is this many times the negative curvature that it must outweigh.
+    proximal_factor: float = 16.0
     # It has stalled after so many outer steps without a gain, or with this violation at the largest penalty.
     idle_outer_steps: int = 5
     hopeless_violation: float = 0.01

@@ -15,12 +15,12 @@ from torchsec.core.linalg import outer
 from torchsec.modelling import operations
 from torchsec.modelling.analysis import Analysis
 from torchsec.modelling.call_log import CAPTURED
-from torchsec.modelling.graph import Graph, Node, as_outputs, call, found_in, mapped
+from torchsec.modelling.graph import Graph, Node, along_last, as_outputs, call, found_in, mapped
 from torchsec.modelling.identities import residues
 from torchsec.modelling.instance import VARIABLE
 from torchsec.modelling.operations import Operation, Rule
 from torchsec.modelling.recording import Recorder
-from torchsec.modelling.rewriting import Rewriter, along_last
+from torchsec.modelling.rewriting import Rewriter
 from torchsec.modelling.statement import TracedProblem
 from torchsec.modelling.variable import Variable
 
@@ -69,6 +69,10 @@ class Splitter(Rewriter):
                 for x, *own in zip(as_outputs(result), *arranged, strict=True):
                     self._noted_as(kind, x, *own)
         return result
+
+    def _ranked(self, ranked: Any, plain: Tensor) -> Tensor:
+        """A convex step has no form of a sum of the largest entries, and leaves their curvature to ρ."""
+        return plain
 
     def _part(self, kind: Any, index: int, x: Tensor) -> Any:
         return (self.form(x, kind) or ())[index]
