@@ -109,7 +109,20 @@ def _described(variables: Sequence[Variable], blocks: Sequence[Blocks], turning:
             x.rank > 0 and len(x.shape) == 2 and unbounded > 1,
         )
         own = x.is_bounded, x.can_vanish, x.levels, x.parts, x.spread
-        rows.append((first, x.width, *own, *found[1:], count, switches, is_secondary, turns and x.is_bounded))
+        selection = (1, *x.shape)[-1] * x.is_selection, -1 if x.count is None else x.count
+        rows.append(
+            (
+                first,
+                x.width,
+                *own,
+                *found[1:],
+                count,
+                switches,
+                is_secondary,
+                turns and x.is_bounded and not x.levels,
+                *selection,
+            )
+        )
         first += x.width
     columns = zip(Variables._fields, zip(*rows, strict=True), strict=True)
     return Variables(*(np.array([x], float if name == "spread" else np.int64) for name, x in columns))
@@ -141,9 +154,17 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
     angles = [x.operands[0].slots for x in builder.instructions if x.primitive is primitives.PHASOR]
     slices, slice_count = _slices(variables, blocks)
     is_power = structure.is_power(used) | structure.is_power(limit)
-    columns = renumbered[used], renumbered[limit], senses, is_power, formulation.constraints.is_equality
+    columns = (
+        renumbered[used],
+        renumbered[limit],
+        senses,
+        is_power,
+        formulation.constraints.is_equality,
+        ~formulation.dependence[[not x.levels for x in variables]].any(0),
+    )
     layout = Layout(
         renumbered[own[order]][None],
+        order.argsort()[None],
         int(renumbered[objective[0]]),
         1.0 if problem.minimise else -1.0,
         _described(variables, blocks, turning),

@@ -45,7 +45,9 @@ def _keywords(cls: Any) -> dict[str, Any]:
 
 def declare(cls: Any) -> None:
     _check(cls, "fields", Field, "ts.Field(...)")
-    _check(cls, "variables", Variable, "Complex(...), Real(...), Phases(...) or Covariance(...)")
+    _check(
+        cls, "variables", Variable, "Complex(...), Real(...), Phases(...), Covariance(...), Binary(...) or Unitary(...)"
+    )
     # A class that gives its own value may have a solution of its own, too.
     if cls.follows_statement() or not hasattr(cls, "solution_axes"):
         cls.solution_axes = {name: x.axes for name, x in cls.variables.items()}

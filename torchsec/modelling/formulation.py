@@ -63,7 +63,7 @@ class Formulation:
             if (kink := operations.of(node).kink) and node.sources & self.varying:
                 self.kinks[node.outputs[0]] = self.kink_count + np.arange(kink.weight_count(node))
                 self.kink_count += kink.weight_count(node)
-        self.units = [node.outputs[0] for node in statement.graph.nodes if operations.of(node).is_unit]
+        self.units = statement.units
         self.dependence = self._dependence(problem)
         self.constraints = statement.constraints
 

@@ -173,7 +173,7 @@ class TopEigenvalues(TopSum):
         # Within a tie, or between equal weights, the eigenvectors' turning changes nothing.
         are_tied = is_tied[..., :, None] & is_tied[..., None, :]
         is_alike = are_tied | ((shares[..., :, None] - shares[..., None, :]).abs() < _EDGE)
-        kept = diagonal(rotated).diag_embed()
+        kept = diagonal(rotated).diag_embed().to(rotated.dtype)
         value = spectral_sum(rotated.where(~is_alike, kept), values, shares)
         ties = (rotated - kept) * are_tied + _from_mean(diagonal(rotated), is_tied).diag_embed()
         return value.where(~weights[..., 0].isnan(), self.exact), _real_numbers(ties.flatten(-2))

@@ -1,6 +1,5 @@
 """The nearest feasible point as a statement of its own, which the default search solves and differentiates."""
 
-import copy
 from functools import cache
 from typing import Any
 
@@ -8,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchsec.core.errors import collected_warnings
-from torchsec.core.fields import Field
 from torchsec.core.linalg import abs2, safe_divide
 from torchsec.core.status import Status
 from torchsec.core.tree import detach, put, rows_of, take, with_types_of
 from torchsec.modelling.convex_search import ProvingSearch
+from torchsec.modelling.restating import as_stated, restated, subclass
 from torchsec.modelling.search import ProgramSearch
 from torchsec.modelling.variable import Axis
 
@@ -29,31 +28,19 @@ def _approaching(kind: Any, axes: tuple[tuple[str, tuple[Axis, ...]], ...]) -> t
         pairs = ((getattr(x, name), getattr(self, _GIVEN + name)) for name, _ in axes)
         return sum((abs2(a - b).sum() * safe_divide(torch.ones(()), abs2(b).sum()) for a, b in pairs), torch.ones(()))
 
-    def constraints(self: Any, x: Any) -> Any:
-        """They may call the problem's own objective."""
-        stated = copy.copy(self)
-        stated.__class__ = kind
-        return stated.constraints(x)
-
-    members = {
-        "fields": {**kind.fields, **{_GIVEN + name: Field("data", own) for name, own in axes}},
-        "objective": objective,
-        "constraints": constraints,
-        "minimise": True,
-        "starts": next(vars(x)["starts"] for x in reversed(kind.__mro__) if "starts" in vars(x)),
-        "sufficient_ranks": lambda _: {},
-        # A user's statement is looked at anew on each call, and ours is not.
-        "__module__": kind.__module__,
-    }
-    return type(kind)(kind.__name__, (kind,), members)
+    return subclass(
+        kind,
+        {_GIVEN + name: own for name, own in axes},
+        objective=objective,
+        constraints=lambda self, x: as_stated(self, kind).constraints(x),
+        minimise=True,
+        sufficient_ranks=lambda _: {},
+    )
 
 
 def _around(problem: Any, solution: Any) -> Any:
-    changed = copy.copy(problem)
-    changed.__class__ = _approaching(problem.__class__, tuple((name, x.axes) for name, x in problem.variables.items()))
-    changed.fields = {**problem.fields, **type(changed).fields}
-    vars(changed).update({_GIVEN + name: x for name, x in solution._asdict().items()})
-    return changed
+    kind = _approaching(problem.__class__, tuple((name, x.axes) for name, x in problem.variables.items()))
+    return restated(problem, kind, {_GIVEN + name: x for name, x in solution._asdict().items()})
 
 
 def nearest(problem: Any, solution: Any) -> Any:

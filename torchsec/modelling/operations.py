@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsec.core.fields import broadcast
-from torchsec.core.linalg import abs2
+from torchsec.core.linalg import abs2, diagonal
 from torchsec.kernels import primitives
 from torchsec.modelling import kinks
 from torchsec.modelling.graph import Node, Value, as_outputs, call, found_in, name_of
@@ -82,6 +82,7 @@ class Operation:
     is_logarithm: bool = False
     # It comes from inverting a matrix, as a determinant does.
     inverts: bool = False
+    is_cone_distance: bool = False
     # DCA takes its result for an amplitude, as of a position or a power, and leaves its curvature to ρ.
     gives_amplitude: bool = False
     is_periodic: Callable[[Node], bool] = lambda node: False
@@ -94,6 +95,11 @@ class Operation:
     # For DCA, it is a maximum along the last axis, whose second entry may be a constant.
     is_largest: bool = False
     is_clip: bool = False
+
+    @property
+    def is_matrix_term(self) -> bool:
+        """Whether DCA bounds it in the entries of its matrix."""
+        return (self.is_logarithm and self.inverts) or self.is_cone_distance
 
 
 OPERATIONS: dict[str, Operation] = {}
@@ -514,6 +520,15 @@ def top_eigenvalues(x: Tensor, count: int) -> Tensor:
     values, vectors = kinks.eigenbasis(x)
     weights = (torch.arange(x.shape[-1], device=x.device) >= x.shape[-1] - count).double()
     return kinks.spectral_sum(vectors.mH @ x @ vectors, values, weights)
+
+
+@_own(is_cone_distance=True)
+def cone_distance(x: Tensor) -> Tensor:
+    """Squared, from Hermitian matrices to the semidefinite ones."""
+    values, vectors = kinks.eigenbasis(x)
+    rotated, slopes = vectors.mH @ x @ vectors, 2 * values.clamp(max=0)
+    own = diagonal(rotated)
+    return (own.clamp(max=0).square() - slopes * own).sum(-1) + kinks.spectral_sum(rotated, values, slopes)
 
 
 @_own(is_largest=True, lower=lambda t, x: t.largest(x))

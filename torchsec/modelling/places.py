@@ -84,7 +84,7 @@ class Places:
     def __init__(self, formulation: Formulation, problem: Any) -> None:
         self.formulation, self.paths, self.positions = formulation, list[Track](), list[Position]()
         variables, firsts = list(formulation.variables(problem).values()), np.cumsum([0, *formulation.widths])
-        if all(x.is_complex or not x.has_linear_chart for x in variables):
+        if all(x.is_complex or x.levels or not x.has_linear_chart for x in variables):
             return
         analysis = in_charts(formulation, problem)
         point, (first, last, is_affine) = analysis.point, analysis.spans
@@ -94,7 +94,7 @@ class Places:
         sides = np.stack(analysis.sides[1:])
         ordered = first[sides].min(0)[is_affine[sides].all(0) & (last[sides].max(0) == first[sides].min(0) + 1)]
         for variable, offset in zip(variables, firsts, strict=False):
-            if variable.is_complex or not variable.has_linear_chart:
+            if variable.is_complex or variable.levels or not variable.has_linear_chart:
                 continue
             own = offset + np.arange(variable.width).reshape(variable.shape)
             is_place = (squares.first == squares.last) & np.isin(squares.first, own)

@@ -37,7 +37,7 @@ class Program(Problem[Any]):
 
     Attributes:
         fields: a `Field` for each input.
-        variables: a `Complex`, `Real`, `Phases` or `Covariance` for each part of the solution.
+        variables: a `Complex`, `Real`, `Phases`, `Covariance`, `Binary` or `Unitary` for each part of the solution.
         defaults: the default of any field, and of each option. An axis that no field has is an option too.
 
     Example:

@@ -23,9 +23,11 @@ def schedule_of(method: Any, has_start: bool, compilation: Any) -> Schedule:
     """Generations follow the first starts, unless no more than one pack of those was asked for."""
     tuning, starts = method.tuning, method.starts
     steps = tuning.path_steps if compilation.has_long_path and method.hands_over else _UNLIMITED
+    variables = compilation.layout.variables
+    levels = compilation.has_levels, bool(variables.levels[variables.row == 0].any())
     if has_start and starts is None:
         # It takes the first outer steps too. Without their multipliers, the last steps would need stiff penalties.
-        return Schedule(1, True, 0, 0, WIDTH, compilation.has_levels, 0, steps)
+        return Schedule(1, True, 0, 0, WIDTH, *levels, 0, steps)
     if compilation.oscillates:
         later_steps, generations, size = tuning.oscillating_later_steps, tuning.oscillating_generations, 2 * WIDTH
     else:
@@ -35,8 +37,10 @@ def schedule_of(method: Any, has_start: bool, compilation: Any) -> Schedule:
     is_thorough = starts is None or starts > WIDTH
     rounds = tuning.grid_rounds * (is_thorough and bool(compilation.layout.variables.is_rugged.any()))
     # A random path is no use as a restart or a mutant.
-    generations *= is_thorough and not compilation.has_long_path
-    return Schedule(starts or WIDTH, False, later_steps, generations, size, compilation.has_levels, rounds, steps)
+    generations *= (
+        is_thorough and not compilation.has_long_path and (tuning.relaxed_generations or not variables.row.any())
+    )
+    return Schedule(starts or WIDTH, False, later_steps, generations, size, *levels, rounds, steps)
 
 
 def plan_of(method: Any, schedule: Schedule, layout: Layout) -> Plan:

@@ -390,7 +390,7 @@ class ProgramSearch(Method):
         return optimum, history
 
     def _on_levels(self, formulation: Formulation, traced: Traced, problem: Any, y: Tensor) -> Optimum:
-        """Rounds the phases, and solves for the other variables with those held."""
+        """Rounds the discrete variables, and solves for the other variables with those held."""
         free, variables = formulation.decode(problem, y), formulation.variables(problem)
         rounded = {name: x.project(getattr(free, name)) for name, x in variables.items() if x.levels}
         solution, status = free._replace(**rounded), torch.full_like(y[:, 0], Status.FEASIBLE).long()

@@ -89,6 +89,11 @@ class TracedProblem:
         """With a zero in the objective's place."""
         return self.graph.giving([torch.zeros((), dtype=torch.float64, device="cpu"), *self.graph.outputs[1:]])
 
+    @cached_property
+    def units(self) -> list[Value]:
+        """That of each relation."""
+        return [node.outputs[0] for node in self.graph.nodes if operations.of(node).is_unit]
+
     def last_value(self, number: int, is_wanted: Callable[[Operation], Any]) -> Value | None:
         """The result of the last such operation that leads to what a constraint uses."""
         nodes = self.graph.giving([self.graph.outputs[1 + 2 * number]]).nodes
@@ -165,7 +170,8 @@ def _attempt(problem: Any, recorded: bool, pinned: frozenset[str]) -> tuple[Reco
 
 def _traced(problem: Any) -> Traced:
     run = _attempt(problem, False, frozenset())[1]
-    pinned, first_key = _PINNED.get(run.key) or frozenset(), run.key
+    declared = {name for x in problem.variables.values() for name in x.pinned_fields if name in problem.fields}
+    pinned, first_key = (_PINNED.get(run.key) or frozenset()) | declared, run.key
     if pinned:
         run = _attempt(problem, False, pinned)[1]
     statement = _STATEMENTS.get((run.key, _numbers(pinned, run.inputs | run.captured)))

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsec.core.errors import InputError
 from torchsec.modelling import operations
 from torchsec.modelling.graph import Graph, Node, Value, as_outputs, mapped, sources_of, with_defaults
 from torchsec.modelling.recording import Recorder
@@ -119,6 +120,8 @@ def with_units(stated: Stated, examples: Mapping[str, Tensor], variables: Collec
         outputs = magnitudes.outputs
         for number, relation in layout.relations:
             own, shapes[number] = slice(1 + 2 * number, 3 + 2 * number), relation.entry_shape
+            if not any(map(sources_of, graph.outputs[own])):
+                raise InputError(f"constraint {layout.names[number]!r}: no variable and no field has a part in it")
             sizes, (left, right) = sum(map(magnitudes.of, graph.outputs[own])), outputs[own]
             is_fixed = sources_of(graph.outputs[own][1]).isdisjoint(variables)
             unit = relation.unit(recorder.whole, right if is_fixed else None, sizes)

@@ -47,6 +47,9 @@ class Variable:
     rank = 0
     # For a discrete variable, how many values each coordinate takes in a turn of 2π.
     levels = 0
+    # Whether those are zeros and ones, and how many along its last axis are then ones, if that is fixed.
+    is_selection: ClassVar[bool] = False
+    count: Any = None
     # Bounds on each entry.
     low: Any = None
     high: Any = None
@@ -67,6 +70,11 @@ class Variable:
     @property
     def declared_axes(self) -> tuple[Axis, ...]:
         return self.axes
+
+    @property
+    def pinned_fields(self) -> tuple[str, ...]:
+        """The names whose values decide what its set is, so that instances which differ in them are solved apart."""
+        return ()
 
     @property
     def has_tensors(self) -> bool:
@@ -162,6 +170,25 @@ class Variable:
         rest = coordinates - (coordinates * (2 / math.pi)).round() * (math.pi / 2) if self.is_bounded else coordinates
         least = least * self.can_vanish / math.sqrt(self.width)
         return coordinates + (least.copysign(rest) - rest) * (rest.abs() < least)
+
+    # For a discrete variable.
+
+    @property
+    def choice_count(self) -> int:
+        return int(self.levels**self.width)
+
+    def choices(self, numbers: Tensor) -> Tensor:
+        """The points [len(numbers), ...] with these numbers, each below `choice_count`."""
+        digits = numbers[:, None] // self.levels ** torch.arange(self.width, device=numbers.device) % self.levels
+        return self.decode(digits.view(-1, *self.coordinate_shape).double() * (2 * math.pi / self.levels))
+
+    def on_levels(self, z: Tensor) -> Tensor:
+        """A point of its chart, rounded."""
+        return (z / (2 * math.pi / self.levels)).round() * (2 * math.pi / self.levels)
+
+    def sums(self, x: Tensor) -> list[tuple[Tensor, Any]]:
+        """The sums that its set fixes, each with its value. A search must keep to them while it relaxes the levels."""
+        return []
 
     # For the test of an optimum. Points and gradients are NumPy arrays [B, real_size].
 

@@ -38,7 +38,7 @@ from torchsec.solvers.dc import (
     NullSpaceDCA,
     PenaltyDCA,
 )
-from torchsec.solvers.defaults import SDP, Generic, Newton, PriceSearch, QuasiNewton
+from torchsec.solvers.defaults import SDP, Exhaustive, Generic, Newton, PriceSearch, QuasiNewton
 from torchsec.solvers.imperfect import PlugIn, SampleAverage
 from torchsec.solvers.pilots import LMMSE, LeastSquares, Perfect, Posterior
 from torchsec.solvers.successive import GQMP, WMMSE, Barrier, CentralisedSCA, DualSCA, GQMPSubsets, Gradient, PrimalSCA
@@ -66,6 +66,7 @@ __all__ = [
     "DualSCA",
     "Eigen",
     "Eigenbeams",
+    "Exhaustive",
     "GQMPSubsets",
     "GaussianDesign",
     "Generic",

@@ -14,7 +14,8 @@ from torchsec.core.result import Result
 from torchsec.core.status import Status
 from torchsec.core.transforms import uncompiled
 from torchsec.modelling import Program
-from torchsec.modelling.convex_search import ProvingSearch
+from torchsec.modelling.default_search import DefaultSearch
+from torchsec.modelling.exhaustive import Enumeration
 from torchsec.problems import (
     AFRelay,
     ArtificialNoiseWiretap,
@@ -45,7 +46,7 @@ from torchsec.problems.robust.model import RobustModel
 from torchsec.problems.search import SubspaceSearch
 from torchsec.problems.wiretap import min_power
 from torchsec.problems.wiretap import newton as wiretap
-from torchsec.solvers.base import Iterative, at_least_one, option, with_options
+from torchsec.solvers.base import Classical, Iterative, at_least_one, option, positive, with_options
 from torchsec.solvers.compiled import Compiled
 
 _STARTS = "how many starts to try. With `init`, no others are tried unless this is given."
@@ -56,6 +57,11 @@ def _held_values(name: str, values: Any) -> dict[str, Any]:
     if not isinstance(values, Mapping):
         raise InputError(f"{name}: expected a mapping like {{'reflection': 0}}, got {values!r:.60}")
     return dict(values)
+
+
+def _with_known_bound(problem: Problem, result: Result) -> Result:
+    is_unknown = result.bound is not None and (result.bound == math.inf * (-1 if problem.minimise else 1)).all()
+    return dataclasses.replace(result, bound=None) if is_unknown else result
 
 
 @with_options
@@ -113,7 +119,7 @@ class QuasiNewton(Compiled):
         SecureSensing: SubspaceSearch,
         DownlinkMinPower: SubspaceSearch,
         SecrecyEfficiency: SubspaceSearch,
-        Program: ProvingSearch,
+        Program: DefaultSearch,
     }
 
     starts: int | None = option(_STARTS, at_least_one)
@@ -133,8 +139,33 @@ class QuasiNewton(Compiled):
             causes = "; ".join(result.missed()) or _UNNAMED_MISS
             proof = f". It is proven that there is none for {refuted:,} of them" * bool(refuted)
             warn(f"no feasible solution was found: {causes}{proof}", SearchWarning)
-        is_unknown = result.bound is not None and (result.bound == math.inf * (-1 if problem.minimise else 1)).all()
-        return dataclasses.replace(result, bound=None) if is_unknown else result
+        return _with_known_bound(problem, result)
+
+
+@with_options
+class Exhaustive(Classical):
+    """The best of all choices of a statement's `Binary` variables and discrete phases.
+
+    The default solver finds the continuous variables for each choice. Where those form a convex problem, or there are
+    none, the result has a `bound`. `Result.iterations` is the number of choices.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("antenna-selection", Nt=5).scenario().sample(2)
+        >>> ts.solve(problem, ts.solvers.Exhaustive()).iterations.tolist()
+        [5, 5]
+    """
+
+    serves = {Program: Enumeration}
+
+    max_choices: int | None = option(
+        "more are refused. By default 65,536, or 4,194,304 where no variable is continuous.", at_least_one
+    )
+    tol: float | None = option("that of the search at each choice.", positive)
+
+    @uncompiled
+    def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
+        return _with_known_bound(problem, super().forward(problem, init, progress=progress))
 
 
 @with_options

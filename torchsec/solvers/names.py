@@ -21,6 +21,7 @@ BY_NAME: dict[str, type[Classical]] = {
     "price-search": defaults.PriceSearch,
     "sdp": defaults.SDP,
     "generic": defaults.Generic,
+    "exhaustive": defaults.Exhaustive,
     "dca": dc.DCA,
     "dca-nullspace": dc.NullSpaceDCA,
     "cccp": dc.CCCP,

@@ -199,7 +199,7 @@ def turn_phases(loss: Loss, draws: View, mask: Any) -> None:
     variables, counts, is_rounded = loss.layout.variables, loss.tuning.turned_phases, loss.mode.is_on_levels
     for v in range(len(loss.sizes)):
         own, normal, levels = loss.of_variable(loss.state.y, v), loss.of_variable(draws, v), variables.levels[v]
-        for i in range(len(own) * (levels > 0)):
+        for i in range(len(own) * (levels > 0 and not variables.row[v])):
             is_turned = len(own) / (1.0 + exp(_LOGISTIC * abs(normal[i]))) < counts[0] + (
                 counts[1] - counts[0]
             ) * choice(draws, 0)

@@ -64,6 +64,12 @@ def _is_parent(loss: Loss) -> Any:
 
 
 @compiled
+def has_gained(loss: Loss, share: float) -> bool:
+    """Whether the best of this generation leads its parent by more than this share."""
+    return not any_lane(_is_parent(loss) & (_lags(loss) <= share))
+
+
+@compiled
 def is_promising(loss: Loss) -> bool:
     """Whether a candidate of this generation has passed its parent, or still might."""
     tuning, gradient, is_parent, lags = loss.tuning, loss.state.errors.gradient, _is_parent(loss), _lags(loss)
@@ -96,7 +102,7 @@ class Effort(NamedTuple):
         self.counts.patience = patience + self.counts.per_optimum * max(found - 2, 0) * (patience > 0)
 
     def end_generation(self, loss: Loss) -> None:
-        is_gain = not any_lane(_is_parent(loss) & (_lags(loss) <= loss.tuning.same_optimum))
+        is_gain = has_gained(loss, loss.tuning.same_optimum)
         self.counts.idle_generations = 0 if is_gain else self.counts.idle_generations + 1
         self.counts.patience += self.counts.per_optimum * self.new_optima(loss)
 

@@ -10,12 +10,22 @@ from torchsec.kernels.interior_point import CONVERGED, MAX_STEPS, STALLED
 from torchsec.kernels.method import SCREENING_STEPS, STATUS, STEPS, VALUE, Answer
 from torchsec.kernels.numbers import WIDTH, lane
 from torchsec.kernels.plan import DISCRETE_CANDIDATES, LEVEL_PENALTIES, Plan
-from torchsec.kernels.statement import calibration, candidates, effort, grid, loss, polishing, preconditioner, repairs
+from torchsec.kernels.statement import (
+    calibration,
+    candidates,
+    effort,
+    grid,
+    levels,
+    loss,
+    polishing,
+    preconditioner,
+    repairs,
+)
 from torchsec.kernels.statement.effort import Effort
 from torchsec.kernels.statement.layout import Layout, Schedule
 from torchsec.kernels.statement.model import Model
 from torchsec.kernels.statement.polishing import Polisher
-from torchsec.kernels.statement.state import MUTATE, RESTART, TURN_PHASES, as_tuning
+from torchsec.kernels.statement.state import MUTATE, RESTART, SWAP, TURN_PHASES, as_tuning
 from torchsec.kernels.tape import Inputs, Tape
 from torchsec.kernels.views import Scalar, View, as_lanes, copy
 
@@ -66,7 +76,9 @@ class StatementSearch(NamedTuple):
             self.run_generations(task.schedule, task.patience)
         self.search_grids(task.schedule.grid_rounds)
         if task.schedule.has_levels and not task.schedule.is_resumed:
-            self.choose_levels()
+            self.choose_levels(task.schedule.has_phase_levels)
+        if levels.move_count(task.layout) and task.plan.max_steps:
+            self.swap_selections()
         answer.report[SCREENING_STEPS] = loss.state.counts.steps + loss.mode.restoring_steps
         loss.mode.steps_left = task.schedule.polishing_steps
         self.polish(answer)
@@ -133,18 +145,39 @@ class StatementSearch(NamedTuple):
             if effort.is_promising(loss):
                 self.advance(WIDTH, WIDTH, tuning.later_steps[k])
 
-    def choose_levels(self) -> None:
-        """Discrete phases are drawn to their levels, rounded, and then tried at neighbouring levels."""
-        mode, steps, many = self.model.loss.mode, self.model.loss.tuning.level_steps, DISCRETE_CANDIDATES
-        mode.move = TURN_PHASES
+    def choose_levels(self, has_phases: bool) -> None:
+        """Discrete variables are drawn to their levels and rounded. Phases are then tried at neighbouring levels."""
+        mode, steps = self.model.loss.mode, self.model.loss.tuning.level_steps
+        mode.move, many = TURN_PHASES, DISCRETE_CANDIDATES if has_phases else WIDTH
         for k in range(len(LEVEL_PENALTIES)):
             mode.level_penalty = LEVEL_PENALTIES[k]
             self.advance(many if k else WIDTH, many, steps[0])
         mode.level_penalty, mode.is_on_levels = 0.0, True
         self.advance(many, many, steps[1])
-        for _ in range(self.model.loss.tuning.flips):
+        for _ in range(self.model.loss.tuning.flips * has_phases):
             self.advance(many // WIDTH, many, steps[2])
         self.advance(WIDTH, WIDTH, steps[1])
+
+    def swap_selections(self) -> None:
+        """Each pack of moves starts from the best so far, and a gain begins the sweeps anew."""
+        loss, tuning = self.model.loss, self.model.loss.tuning
+        is_discrete, idle = True, 0
+        for v in range(len(loss.sizes)):
+            is_discrete &= loss.layout.variables.levels[v] > 0
+        moves, kind = levels.move_count(loss.layout), int(is_discrete)
+        length, loss.mode.move = min(moves, int(tuning.sweep_moves[kind])), SWAP
+        while (
+            idle < tuning.idle_sweeps[kind] * length
+            and loss.mode.next_move < tuning.most_sweeps * tuning.sweep_moves[kind]
+        ):
+            # A move needs no random draws.
+            loss.state.counts.packs, loss.mode.sweep = 0, idle // length
+            self.advance(1, WIDTH, tuning.swap_steps[0] * (not is_discrete))
+            for k in range(1, len(tuning.swap_steps) * (not is_discrete)):
+                if effort.is_promising(loss):
+                    self.advance(WIDTH, WIDTH, tuning.swap_steps[k])
+            idle = 0 if effort.has_gained(loss, 1e-9 if is_discrete else tuning.same_optimum / 3) else idle + WIDTH - 1
+            loss.mode.next_move += WIDTH - 1
 
     def polish(self, answer: Answer) -> None:
         """Runs the best candidate to an optimum and makes it feasible. The next best follows where that goes wrong."""

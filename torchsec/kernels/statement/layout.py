@@ -30,6 +30,9 @@ class Variables(NamedTuple):
     is_secondary: np.ndarray
     # Whether it is real, lies in an interval, and turns a phase.
     is_rugged: np.ndarray
+    # For a selection, the length of its last axis and how many of those are ones. Otherwise 0, and without a count −1.
+    row: np.ndarray
+    count: np.ndarray
 
 
 class Constraints(NamedTuple):
@@ -40,6 +43,7 @@ class Constraints(NamedTuple):
     sense: np.ndarray  # −1 for a floor
     is_power: np.ndarray  # whether it grows as the square of an amplitude
     is_equality: np.ndarray  # whether it is one side of an equality
+    is_discrete: np.ndarray  # whether no continuous variable has a part in it
     # What multiplies it. Those that share a name share one budget's weight.
     weight: np.ndarray
 
@@ -48,6 +52,7 @@ class Layout(NamedTuple):
     """Where the statement lies on its tape."""
 
     coordinates: np.ndarray  # [n]: their slots
+    places: np.ndarray  # [n]: where each coordinate lies among those, from the variables' own order
     objective: int
     # −1 to maximise.
     sign: float
@@ -68,6 +73,7 @@ class Schedule(NamedTuple):
     generations: int
     generation_size: int
     has_levels: bool
+    has_phase_levels: bool
     # The most rounds in which rugged variables are searched over a grid.
     grid_rounds: int
     # Polishing ends after so many steps in all attempts, so that the second-order method can take over.

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 from torchsec.kernels import lagrangian, tape_kernel
 from torchsec.kernels import tape as op
-from torchsec.kernels.angles import nearest_whole, phasor
 from torchsec.kernels.compiler import compiled, with_compiled_methods
 from torchsec.kernels.lagrangian import State
 from torchsec.kernels.linalg import inner
 from torchsec.kernels.numbers import Lanes, abs2, any_lane, lanes, larger, log, sqrt, where
 from torchsec.kernels.plan import Plan
+from torchsec.kernels.statement import levels
 from torchsec.kernels.statement.layout import Layout
 from torchsec.kernels.statement.state import CANDIDATE_SIZE, MODE_SIZE, Candidate, Mode, as_candidate, as_mode
 from torchsec.kernels.statement.tuning import Tuning
@@ -166,10 +166,8 @@ class Loss(NamedTuple):
         losses[0] = lanes(0.0) if self.mode.ignores_objective else asinh(self.objective() / self.candidate.unit)
         for i in range(len(y) if self.mode.proximal_weight else 0):
             losses[0] += 0.5 * self.mode.proximal_weight * self.anchor[1, i] * abs2(y[i] - self.anchor[0, i])
-        for v in range(len(self.sizes) if self.mode.level_penalty else 0):
-            levels, angles = self.layout.variables.levels[v], self.of_variable(y, v)
-            for i in range(len(angles) if levels else 0):
-                losses[0] -= self.mode.level_penalty / (len(angles) * levels**2) * phasor(levels * angles[i]).real
+        if not self.mode.is_on_levels:
+            levels.add_penalties(self.layout, y, self.mode.level_penalty, self.tuning.count_penalty, losses)
 
     def propagate(self, on_constraints: View, within: int, mode: int) -> None:
         machine, constraints = self.machine, self.layout.constraints
@@ -187,20 +185,17 @@ class Loss(NamedTuple):
             gradient[i] = self.machine.adjoints[self.layout.coordinates[i]]
         for i in range(len(y) if self.mode.proximal_weight else 0):
             gradient[i] += self.mode.proximal_weight * self.anchor[1, i] * (y[i] - self.anchor[0, i])
-        for v in range(len(self.sizes) if self.mode.level_penalty else 0):
-            levels, angles = self.layout.variables.levels[v], self.of_variable(y, v)
-            slopes = self.of_variable(gradient, v)
-            for i in range(len(angles) if levels else 0):
-                slopes[i] += self.mode.level_penalty / (len(angles) * levels) * phasor(levels * angles[i]).imag
+        if not self.mode.is_on_levels:
+            levels.add_slopes(self.layout, y, self.mode.level_penalty, self.tuning.count_penalty, gradient)
 
-    def round_phases(self, scales: View) -> None:
-        """If they are to stay on their levels. Leaves each variable's scale, which is 0 for those."""
+    def round_to_levels(self, scales: View) -> None:
+        """If the discrete variables are to stay on them. Leaves each variable's scale, which is 0 for those."""
         variables = self.layout.variables
         for v in range(len(scales)):
-            own, levels = self.of_variable(self.state.y, v), variables.levels[v] * self.mode.is_on_levels
-            for i in range(len(own) if levels else 0):
-                own[i] = nearest_whole(own[i] * (levels / (2 * math.pi))) * (2 * math.pi / levels)
-            scales[v] = larger(sqrt(inner(own, own)) * (not variables.is_bounded[v]), self.sizes[v]) * (levels == 0)
+            own, is_fixed = self.of_variable(self.state.y, v), variables.levels[v] > 0 and self.mode.is_on_levels
+            if is_fixed:
+                levels.round_variable(self.layout, v, self.state.y)
+            scales[v] = larger(sqrt(inner(own, own)) * (not variables.is_bounded[v]), self.sizes[v]) * (not is_fixed)
 
     def update(self, mask: Any) -> bool:
         """The multipliers of these lanes, from the point that was last evaluated. Returns whether it has any."""

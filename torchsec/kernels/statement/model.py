@@ -8,11 +8,11 @@ from torchsec.kernels.compiler import with_compiled_methods
 from torchsec.kernels.lagrangian import State
 from torchsec.kernels.linalg import TINY, inner
 from torchsec.kernels.numbers import WIDTH, Lanes, any_lane, lane_numbers, lanes, larger, sqrt, where
-from torchsec.kernels.statement import candidates, outer_step, preconditioner
+from torchsec.kernels.statement import candidates, levels, outer_step, preconditioner
 from torchsec.kernels.statement.candidates import Slices, choice
 from torchsec.kernels.statement.loss import Loss
 from torchsec.kernels.statement.preconditioner import Preconditioner
-from torchsec.kernels.statement.state import MUTATE, RESTART
+from torchsec.kernels.statement.state import MUTATE, RESTART, SWAP
 from torchsec.kernels.tape_operations import EXACT
 from torchsec.kernels.views import View, clear, copy
 
@@ -41,11 +41,12 @@ class Model(NamedTuple):
     def precondition(self, state: State) -> None:
         loss, candidate, scales = self.loss, self.loss.candidate, self.blocks.scales
         may_revive = candidate.outer_steps > larger(candidate.high_snr_steps, 2.0 * candidate.is_reduced)
-        loss.round_phases(scales)
+        loss.round_to_levels(scales)
         for v in range(0 if loss.mode.ignores_objective else len(scales)):
             candidates.revive(loss, v, scales[v], may_revive)
         outer_step.begin(loss)
-        preconditioner.renew(self.blocks, loss)
+        if any_lane(inner(scales, scales) > 0) or not loss.mode.is_on_levels:
+            preconditioner.renew(self.blocks, loss)
 
     def apply_preconditioner(self, vector: View, transposed: bool) -> None:
         preconditioner.apply(self.blocks, vector, transposed)
@@ -68,6 +69,9 @@ class Model(NamedTuple):
         elif mode.move == MUTATE:
             candidates.mutate(self.loss, self.slices, draws, mask)
             self.reset(mask, choice(draws, 1))
+        elif mode.move == SWAP:
+            levels.move_selections(self.loss.layout, state.y, mask, mode.next_move, mode.sweep)
+            self.reset(mask, lanes(1.0))
         else:
             candidates.turn_phases(self.loss, draws, mask)
             self.reset(mask, lanes(1.0))

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from torchsec.core.status import FEASIBILITY_TOLERANCE
 from torchsec.kernels import lagrangian
 from torchsec.kernels import tape as op
 from torchsec.kernels.compiler import compiled
@@ -188,7 +189,11 @@ def end(loss: Loss) -> Lanes:
     cost = larger(errors.multipliers - tuning.trusted_error, 0.0)
     trust = larger(1.0 - errors.multipliers / tuning.trusted_error, 0.0)
     for j in range(len(constraints)):
-        cost += state.multipliers[j] * constraints[j] * where(constraints[j] > 0, 1.0, trust)
+        if loss.mode.is_on_levels and loss.layout.constraints.is_discrete[j]:
+            missed = larger(constraints[j], 0.0) / loss.layout.constraints.weight[j]
+            cost += where(missed > FEASIBILITY_TOLERANCE, tuning.discrete_miss * (1.0 + missed), 0.0)
+        else:
+            cost += state.multipliers[j] * constraints[j] * where(constraints[j] > 0, 1.0, trust)
     loss.candidate.outer_steps, loss.candidate.gap = loss.candidate.outer_steps + 1.0, gap
     mean = (1.0 - tuning.smoothed_share) * loss.objective() + tuning.smoothed_share * smoothed
     return mean + cost / slope + 0.0 * errors.gradient

@@ -5,7 +5,7 @@ from torchsec.kernels.records import record_of, record_size
 from torchsec.kernels.statement import tuning
 
 # How a round makes new candidates from its parents.
-RESTART, MUTATE, TURN_PHASES = range(3)
+RESTART, MUTATE, TURN_PHASES, SWAP = range(4)
 
 
 class Mode:
@@ -15,6 +15,9 @@ class Mode:
     # Discrete phases are drawn to their levels with this penalty, and later stay on them.
     level_penalty: float
     is_on_levels: bool
+    # The number of the selections' next move, and the sweep that it belongs to.
+    next_move: int
+    sweep: int
     ignores_objective: bool
     is_polishing: bool
     # Whether the tape holds the next point already.

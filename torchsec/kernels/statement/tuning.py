@@ -184,6 +184,19 @@ class Tuning:
     # The mean number of phases that a mutant turns is uniform in twice this range.
     turned_phases: tuple[float, float] = (0.5, 2.0)
 
+    # Selections. While they are relaxed, this is the curvature of the loss in the miss of a count.
+    count_penalty: float = 3.0
+    relaxed_generations: bool = False
+    # Their moves end after so many sweeps without a gain, each of which tries up to so many. The second pair serves
+    # where no variable is continuous, so that a move costs one evaluation.
+    idle_sweeps: tuple[int, int] = (2, 12)
+    sweep_moves: tuple[int, int] = (128, 4096)
+    most_sweeps: int = 24
+    # The outer steps after a move. Those after the first run while some move may still gain.
+    swap_steps: tuple[int, ...] = (8, 10, 12)
+    # A choice that misses a constraint which it alone decides ranks so many times its value lower.
+    discrete_miss: float = 100.0
+
     # Polishing the best candidate.
 
     # The next best is tried where one ends infeasible, stalls, or loses this share of what it seemed to reach.

@@ -130,7 +130,7 @@ class Iteration:
         variable, low, high = self.form.variables[name], *(y[name].movedim(0, -1) for y in (self._lows, self._highs))
         if name in self.streams.layouts:
             return x if variable.high is None else x.abs().minimum((high + TINY).sqrt().reshape(x.shape))
-        if variable.has_linear_chart:
+        if variable.has_linear_chart and not (variable.levels and self.progress >= _ROUNDING_SHARE):
             return x if variable.is_complex else x.clamp(low, high)
         if variable.has_angles and not (variable.levels and self.progress >= _ROUNDING_SHARE):
             return x * (abs2(x) + TINY).rsqrt()

@@ -232,7 +232,7 @@ class Block:
 
 def blocks_of(form: Decomposition) -> list[Block]:
     """Those on which DCA alternates, and if there are several, last their union. Discrete phases are in none."""
-    names = [VARIABLE + name for name, x in form.variables.items() if not x.levels]
+    names = [VARIABLE + name for name, x in form.variables.items() if x.is_selection or not x.levels]
     groups = form.cut.blocks(names)
     groups += [names] * (len(groups) > 1)
     return [Block.of(form, [name.removeprefix(VARIABLE) for name in own]) for own in groups]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsec.algorithms.accelerated import Extrapolated
 from torchsec.algorithms.dca import DCA, Iterate
 from torchsec.convex.quadratic import Quadratics, minimise_natively, minimise_with_layer
 from torchsec.core.loop import Progress
@@ -13,6 +14,7 @@ from torchsec.core.method import Outcome
 from torchsec.core.status import Status
 from torchsec.core.tree import detach, put, rows_of, take
 from torchsec.kernels.batch import can_compile
+from torchsec.modelling.choices import discrete_variables
 from torchsec.modelling.statement import Traced, by_statement, trace
 from torchsec.modelling.surrogate import newton
 from torchsec.modelling.surrogate.block_step import ALLOWED_VIOLATION, FINAL_PENALTY, Centre, block_step
@@ -26,6 +28,7 @@ from torchsec.modelling.surrogate.instances import (
     projected_where_violated,
     starting_point,
 )
+from torchsec.modelling.surrogate.splitting import PENALTY, WIDTH
 from torchsec.modelling.surrogate.taping import taped
 
 _PENALTY_GROWTH = 4.0
@@ -37,6 +40,11 @@ _BEFORE_ROUNDING = (0.3, 0.5, 0.7, *(1.0,) * 9)
 _STILL_GROWING, _NEGLIGIBLE = 0.02, 1e-7
 # The curvature may fall while a step delivers this share of what it promised.
 _KEPT_PROMISE = 0.7
+# A convex bound leaves no room to move along a curved equality, so relations are first relaxed. Each stage has the
+# width of their miss, and the cost of a selection that is all halves, as four times a share of the loss.
+_STAGES = tuple((10.0**-k, 0.0) for k in range(1, 5))
+_STAGES_OF_CHOICES = ((0.03, 0.0), (0.01, 0.3), (0.01, 1.0), (1e-3, 3.0), (1e-3, 10.0), (1e-3, 100.0))
+_LAST_WIDTH, _STAGE_STEPS, _STAGE_TOL = 1e-5, 60, 0.01
 
 
 class _Memory(NamedTuple):
@@ -51,11 +59,11 @@ def _start(traced: Traced, problem: Any, data: Instances, seed: int) -> Tensor:
     plain, variables = instances_of(traced, problem, False), data.form.variables.values()
     first, progresses = (
         starting_point(plain, problem, seed),
-        _START + _BEFORE_ROUNDING * any(x.levels for x in variables),
+        _START + _BEFORE_ROUNDING * any(x.levels and not x.is_selection for x in variables),
     )
     pieces = (x.split(data.form.widths, 1) for x in (newton.plain_steps(plain, first, progresses), first))
     y = torch.cat([x.with_full_rank(*own) for x, *own in zip(variables, *pieces, strict=True)], 1)
-    return newton.on_levels(data, data.coordinates(plain.point(y)))[0]
+    return newton.on_levels(data, data.coordinates(plain.point(y)), False)[0]
 
 
 def _growth(data: Instances, before: Tensor, after: Tensor) -> Tensor:
@@ -122,9 +130,13 @@ class StatementDCA(DCA):
     def run(self, problem: Any, start: Any) -> Outcome:
         def alike(traced: Traced, part: Any, given: Any) -> Outcome:
             data = instances_of(traced, part, True)
-            outcome: Any = self.run_prepared(
-                data, _start(traced, part, data, self.seed) if given is None else data.encode(given)
-            )
+            y = _start(traced, part, data, self.seed) if given is None else data.encode(given)
+            if WIDTH in data.form.fields:
+                with torch.set_grad_enabled(torch.is_grad_enabled() and self.backward == "unroll"):
+                    data, y = self._narrowed(data, y)
+            if PENALTY in data.form.fields:
+                return self._at_choice(part, data.solution(y))
+            outcome: Any = self.run_prepared(data, y)
             solution = projected_where_violated(part, outcome.solution)
             status = outcome.status
             if any(x.levels for x in data.form.variables.values()):
@@ -135,6 +147,35 @@ class StatementDCA(DCA):
             return outcome._replace(solution=solution, status=status, history=history)
 
         return by_statement(alike, problem, start)
+
+    def _narrowed(self, data: Instances, y: Tensor) -> tuple[Instances, Tensor]:
+        """Runs all stages but the last. In each, relations may be missed by less, and fractions cost more."""
+        has_choice, rule = PENALTY in data.form.fields, self.rule and Extrapolated
+        entries = sum(x.width for x in data.form.variables.values() if x.is_selection)
+        for width, penalty in _STAGES_OF_CHOICES if has_choice else _STAGES:
+            data = data.in_units_at(y).with_settings({WIDTH: torch.full_like(y[:, 0], width)})
+            if has_choice:
+                size = data.with_settings({PENALTY: 0 * y[:, 0]}).judged(y)[0].detach().abs().nan_to_num(0.0)
+                data = data.with_settings({PENALTY: penalty * size / entries})
+            stage = _Stage(
+                backend=self.backend,
+                penalty=self.penalty,
+                rule=rule,
+                tol=max(self.tol, _STAGE_TOL * width),
+                max_steps=_STAGE_STEPS,
+            )
+            y = stage.run_prepared(data, y).solution
+        return data.in_units_at(y).with_settings({WIDTH: torch.full_like(y[:, 0], _LAST_WIDTH)}), y
+
+    def _at_choice(self, problem: Any, relaxed: Any) -> Outcome:
+        """The selections are rounded, and the steps go on for the other variables."""
+        variables = discrete_variables(problem)
+        choice = {name: x.project(getattr(relaxed, name).detach()) for name, x in variables.items()}
+        if len(choice) == len(problem.free_variables()):
+            return Outcome(projected_where_violated(problem, relaxed._replace(**choice)))
+        outcome: Any = self.run(problem.holding(**choice), relaxed._replace(**choice))
+        status = outcome.status.masked_fill(outcome.status == Status.CONVERGED, Status.FEASIBLE)
+        return outcome._replace(solution=projected_where_violated(problem, outcome.solution), status=status)  # type: ignore[no-any-return]
 
     def init(self, data: Instances, start: Tensor) -> Iterate:
         y, zeros = data.within_sets(start), torch.zeros_like(start[:, 0])
@@ -205,3 +246,8 @@ class StatementDCA(DCA):
 
     def output(self, data: Instances, state: Iterate) -> Any:
         return data.solution(state.x)
+
+
+class _Stage(StatementDCA):
+    def output(self, data: Instances, state: Iterate) -> Any:
+        return state.x

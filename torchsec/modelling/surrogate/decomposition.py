@@ -29,7 +29,7 @@ from torchsec.modelling.rewriting import with_primitives
 from torchsec.modelling.statement import Traced, trace
 from torchsec.modelling.surrogate.distributing import Distributor
 from torchsec.modelling.surrogate.replay import Replayed
-from torchsec.modelling.surrogate.splitting import rewritten
+from torchsec.modelling.surrogate.splitting import first_settings, rewritten
 from torchsec.modelling.surrogate.terms import Cut
 
 # The analysis of a statement takes about so many times the memory of its values.
@@ -65,6 +65,8 @@ class Matrices(NamedTuple):
     entries: slice
     size: int
     is_complex: bool
+    # Whether they are those of distances from the semidefinite cone instead.
+    is_distance: bool
 
     def of(self, own: Tensor) -> Tensor:
         """From their entries [..., real numbers] to [..., count, size, size]."""
@@ -96,6 +98,9 @@ class Decomposition:
         self.value_bytes = traced.statement.value_bytes
         given = examples(problem, traced.statement.pinned)
         given |= {name: in_double(x.detach()).clone() for name, x in traced.captured.items()}
+        settings = first_settings(traced.statement, problem)
+        given, self.first_settings = given | settings, {name: x.clone() for name, x in settings.items()}
+        self._units = traced.statement.graph.giving(traced.statement.units)
         self.graph = rewritten(traced.statement, problem, given, splits_quotients)
         self.cut = cut = Cut(self.graph, (VARIABLE + name for name in self.variables))
         self.budgets, self.has_only_budgets = budgets_of(traced, problem), has_only_budgets(traced, problem)
@@ -121,6 +126,7 @@ class Decomposition:
         self.functions, self.levels = Replayed(self._functions), Replayed(self._levels)
         self.outer_rows, self.linearised = Replayed(self._outer_rows), Replayed(self._linearised)
         self.within_sets = Replayed(self._within_sets)
+        self.units = Replayed(lambda z, *fields: self._units.run(self._decoded_inputs(z, fields)))
 
     @staticmethod
     @cached(_decomposition_key)
@@ -145,7 +151,9 @@ class Decomposition:
         numbers = np.repeat(np.arange(-1, len(excesses)), self.function_counts)
         self.is_floor = torch.as_tensor(np.isin(numbers, np.flatnonzero(np.array(layout.senses) < 0)))
         # Scaling meets a budget, and clipping a bound. The other constraints can be violated.
-        soft = set(range(len(layout.names))) - {x.number for x in self.budgets}
+        counts = sum(x.count is not None for x in self.variables.values())
+        soft = set(range(len(layout.names) + counts)) - {x.number for x in self.budgets}
+        self.has_only_budgets &= not counts
         self.is_soft = torch.as_tensor(np.isin(numbers, list(soft)))
         channels = {name for name, x in problem.fields.items() if x.kind == "channel"}
         ceilings = {k: x for k, x in enumerate(excesses[: len(layout.senses)]) if layout.senses[k] > 0}
@@ -174,11 +182,19 @@ class Decomposition:
             ends[0] = own.stop
             if term not in logarithms:
                 continue
-            self.is_logarithm[own], self.is_determinant[own] = True, operations.of(logarithms[term]).inverts
-            if operations.of(logarithms[term]).inverts:
+            self.is_logarithm[own], self.is_determinant[own] = True, operations.of(logarithms[term]).is_matrix_term
+            if operations.of(logarithms[term]).is_matrix_term:
                 value = logarithms[term].arguments[0]
                 entries, self.orders[own] = slice(ends[1], ends[1] + real_count(value)), value.shape[-1]
-                self.matrices.append(Matrices(own, entries, value.shape[-1], value.dtype.is_complex))
+                self.matrices.append(
+                    Matrices(
+                        own,
+                        entries,
+                        value.shape[-1],
+                        value.dtype.is_complex,
+                        operations.of(logarithms[term]).is_cone_distance,
+                    )
+                )
                 values, ends[1] = [*values, value], entries.stop
         self.inner, self.inner_count = self.graph.giving(values), ends[1]
 
@@ -199,12 +215,15 @@ class Decomposition:
         is_curved = (may_help & self.is_logarithm & ~self.is_determinant) | (may_harm | may_help) & self.is_nonlinear
         self.is_curved = torch.nn.functional.pad(is_curved, (0, self.inner_count - self.term_count))
         for matrices in self.matrices:
-            self.is_curved[matrices.entries] = may_help[matrices.logarithms].any()
+            self.is_curved[matrices.entries] = may_help[matrices.logarithms].any() | matrices.is_distance
 
     def _convexity(self, analysis: Analysis, powers: Sequence[np.ndarray]) -> Tensor:
         names, signs = self.cut.varying - self.cut.inexact.keys(), []
         curvatures = [Curvatures(analysis, [name]).of_slots for name in names]
         for term, slots in zip(self.cut.terms, powers, strict=True):
+            if term in self.cut.logarithms and operations.of(self.cut.logarithms[term]).is_cone_distance:
+                signs += [0.0] * real_count(term)
+                continue
             if term in self.cut.logarithms and operations.of(self.cut.logarithms[term]).inverts:
                 slots = slots[..., 0].diagonal(0, -2, -1)
             curvature = joint_curvature(np.array([x[slots] for x in curvatures]).ravel())
@@ -226,6 +245,9 @@ class Decomposition:
 
     def inputs(self, z: Tensor, fields: Sequence[Tensor]) -> dict[str, Tensor]:
         return dict(zip(self.fields, fields, strict=True)) | {VARIABLE + k: x for k, x in self.factors(z).items()}
+
+    def _decoded_inputs(self, z: Tensor, fields: Sequence[Tensor]) -> dict[str, Tensor]:
+        return dict(zip(self.fields, fields, strict=True)) | {VARIABLE + k: x for k, x in self.decoded(z).items()}
 
     def _functions(self, z: Tensor, slopes: Tensor, *fields: Tensor) -> tuple[Tensor]:
         """A positive part with an entry of `slopes` [Y] that is not negative becomes a line with that slope."""
@@ -250,7 +272,7 @@ class Decomposition:
         def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
             if node.outputs[0] not in self.cut.logarithms:
                 return call(node, arguments, options)
-            return diagonal(arguments[0]).mean(-1) if operations.of(node).inverts else arguments[0]
+            return diagonal(arguments[0]).mean(-1) if operations.of(node).is_matrix_term else arguments[0]
 
         inputs = self.inputs(z, fields)
         inputs |= {VARIABLE + k: inputs[VARIABLE + k] * x for k, x in zip(self.variables, moduli, strict=True)}
@@ -289,8 +311,7 @@ class Decomposition:
         """Within its bounds, and scaled down just enough to meet each budget in turn."""
         z = z.maximum(low).minimum(high)
         for budget in self.budgets:
-            inputs = dict(zip(self.fields, fields, strict=True))
-            sides = budget.sides.run(inputs | {VARIABLE + name: x for name, x in self.decoded(z).items()})
+            sides = budget.sides.run(self._decoded_inputs(z, fields))
             pieces = self.pieces(z)
             for name, share in shares_within(budget, *sides).items():
                 is_power = self.variables[name].chart_degree == 2

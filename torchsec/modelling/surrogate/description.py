@@ -21,6 +21,7 @@ _TREATMENTS = {
     "possibly indefinite quadratic": ("its convex part is kept, and the rest gets a tangent",) * 2,
     "linear term": ("kept", "kept"),
     "logarithm": ("replaced by its tangent in the power", "replaced by the minorant u − κ·u²"),
+    "distance from the semidefinite cone": ("replaced by its tangent and a quadratic in Dikin's metric",) * 2,
     "log-determinant": ("replaced by its tangent in the matrix", "replaced by the minorant tr U − κ·‖U‖²"),
 }
 
@@ -30,6 +31,8 @@ def _place(node: Node) -> str:
 
 
 def _kind(form: Decomposition, term: Value, convexity: int) -> str:
+    if term in form.cut.logarithms and operations.of(form.cut.logarithms[term]).is_cone_distance:
+        return "distance from the semidefinite cone"
     if term in form.cut.logarithms:
         return "log-determinant" if operations.of(form.cut.logarithms[term]).inverts else "logarithm"
     if form.cut.is_linear(term):
@@ -61,7 +64,9 @@ def _blocks(form: Decomposition) -> Iterator[str]:
         yield f"{number}. over {' and '.join(listed)}"
     if len(blocks) > 1:
         yield "and where those stall, over all of them at once, with their products left to ρ"
-    yield from (f"{name} stays at the start's levels" for name, x in form.variables.items() if x.levels)
+    for name, variable in (pair for pair in form.variables.items() if pair[1].levels):
+        relaxed = "lies in [0, 1] under a growing penalty on x·(1 − x), and is then rounded"
+        yield f"{name} {relaxed}" if variable.is_selection else f"{name} stays at the start's levels"
 
 
 def _left_to_rho(form: Decomposition) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """A batch in coordinates y of size 1, found in a way that ignores the units and the order along every axis."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +17,7 @@ from torchsec.modelling.statement import Traced
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.first_point import first_point
 from torchsec.modelling.surrogate.rows import Tangent, row_scales, worst_violation
+from torchsec.modelling.surrogate.splitting import UNIT
 from torchsec.modelling.surrogate.taping import taped
 from torchsec.modelling.variable import Variable
 
@@ -42,6 +43,20 @@ class Instances(NamedTuple):
 
     def point(self, y: Tensor) -> Tensor:
         return self.offset.addcmul(self.scale, y)
+
+    def setting(self, name: str) -> Tensor:
+        return self.fields[self.form.fields.index(name)]
+
+    def with_settings(self, settings: Mapping[str, Tensor]) -> "Instances":
+        return self._replace(
+            fields=tuple(settings.get(k, x) for k, x in zip(self.form.fields, self.fields, strict=True))
+        )
+
+    def in_units_at(self, y: Tensor) -> "Instances":
+        """With each relation measured in the size that its terms have at this point."""
+        if f"{UNIT}0" not in self.form.fields:
+            return self
+        return self.with_settings({f"{UNIT}{k}": x for k, x in enumerate(self.form.units(self.point(y), *self.fields))})
 
     def coordinates(self, z: Tensor) -> Tensor:
         return safe_divide(z - self.offset, self.scale)
@@ -141,7 +156,7 @@ def with_sizes(traced: Traced, problem: Any, splits_quotients: bool) -> tuple[In
     form, held = Decomposition.of(traced, problem, splits_quotients), problem.held()
     given = problem.graph_inputs(held)
     count = next(iter(given.values())).shape[0]
-    given |= {name: in_double(x).expand(count, *x.shape) for name, x in traced.captured.items()}
+    given |= {name: in_double(x).expand(count, *x.shape) for name, x in (traced.captured | form.first_settings).items()}
     fields = tuple(given[name] for name in form.fields)
     like = torch.zeros(count, 1, dtype=torch.float64, device=problem.device)
     ranges = [_ranges(problem.variables[name].resolved(problem), like) for name in form.variables]
@@ -164,7 +179,7 @@ def with_sizes(traced: Traced, problem: Any, splits_quotients: bool) -> tuple[In
 
 def instances_of(traced: Traced, problem: Any, splits_quotients: bool) -> Instances:
     data, y = with_sizes(traced, problem, splits_quotients)
-    form, like = data.form, data.least_scales
+    form, like, data = data.form, data.least_scales, data.in_units_at(y)
     at_zero = form.levels(data.offset, like.expand(-1, len(form.variables)), *data.fields)[0]
     return data._replace(
         terms_at_zero=at_zero, least_scales=_least_scales(data, y) if form.has_vanishing_limits else like

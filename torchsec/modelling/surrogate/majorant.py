@@ -7,6 +7,8 @@ in the amplitudes, q₀ + q₁. For a useful logarithm, with u = q₁/q₀ and t
 
 A log-determinant has the same bound in each eigenvalue of Q₀⁻¹·Q₁. This κ grows as ln SNR, and WMMSE's as the SNR.
 It is the optimum curvature of Erdoğan and Fessler, "Monotonic algorithms for transmission tomography".
+The squared distance from the semidefinite cone gets the curvature ‖W·Δ·W‖², with W = (I + M₊/δ)^(−1/2) for the distance
+δ that is allowed. That is 1 in the eigenvalues which bind, and falls off as the others have room.
 Whatever these bounds do not cover gets a term ρ·‖move‖², with a ρ for each row.
 """
 
@@ -17,13 +19,24 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsec.convex.quadratic import Quadratics
-from torchsec.core.linalg import add_diagonal, cholesky, diagonal, identity, matvec, safe_divide, solve_lower, trace
-from torchsec.core.spectral import positive_part
+from torchsec.core.linalg import (
+    add_diagonal,
+    cholesky,
+    diagonal,
+    identity,
+    matvec,
+    safe_divide,
+    safe_sqrt,
+    solve_lower,
+    trace,
+)
+from torchsec.core.spectral import matrix_function, positive_part
 from torchsec.core.tree import rows_of, spread
 from torchsec.modelling.surrogate.curvature import Block
 from torchsec.modelling.surrogate.decomposition import Decomposition
 from torchsec.modelling.surrogate.instances import Instances
 from torchsec.modelling.surrogate.rows import Rows, Tangent, extents, harmful, kink_sides
+from torchsec.modelling.surrogate.splitting import WIDTH
 
 # The loss always has this ρ, so that the step is unique.
 _LEAST_RHO = 1e-4
@@ -49,6 +62,14 @@ def _convex(hessians: Tensor) -> Tensor:
     tested.diagonal(0, 1, 2).add_(1e-9 * diagonal(tested).abs().amax(1, keepdim=True) + 1e-30)
     failed = used[torch.linalg.cholesky_ex(tested)[1] != 0]
     return flat.index_copy(0, failed, positive_part(flat[failed])).view(hessians.shape) if len(failed) else hessians
+
+
+def _in_dikins_metric(matrices: Tensor, changes: Tensor) -> Tensor:
+    """W·Δ·W with W = (I + M₊)^(−1/2), for M [B, count, n, n] and changes Δ [B, k, count, n, n]."""
+    flat = matrix_function(
+        matrices.flatten(0, 1), lambda x: (1 + x.relu()).rsqrt(), lambda x: (1 + x.relu()).pow(-1.5) * (x > 0) / -2
+    )[0]
+    return (weights := flat.view_as(matrices)[:, None]) @ changes @ weights
 
 
 class Along(NamedTuple):
@@ -89,6 +110,12 @@ class Majorant(NamedTuple):
             own = along[:, first : (first := first + matrices.entries.stop - matrices.entries.start)]
             # The bound needs a Hermitian matrix, which a field may decide. Any other is left to ρ.
             matrix = matrices.of(tangent.terms[:, matrices.entries])
+            if matrices.is_distance:
+                reach = data.setting(WIDTH)[:, None] + safe_sqrt(tangent.terms[:, matrices.logarithms])
+                change = _in_dikins_metric(matrix / reach[..., None, None], matrices.of(own.mT))
+                directions.append((change.real + change.imag).flatten(2).mT)
+                on_directions.append(slopes[..., matrices.logarithms].relu().repeat_interleave(matrices.size**2, 2))
+                continue
             is_hermitian = ((matrix - matrix.mH).abs() <= 1e-9 * trace(matrix).abs()[..., None, None]).flatten(2).all(2)
             root = cholesky(matrix.where(is_hermitian[..., None, None], identity(matrix)))
             change = solve_lower(root[:, None], solve_lower(root[:, None], matrices.of(own.mT)).mH)

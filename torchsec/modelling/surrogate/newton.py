@@ -4,7 +4,6 @@ DCA takes a few for its start. The graph predictor chooses their `Controls`, whi
 No length or weight is picked from a list: a jump would be hidden from the gradient, and training would drift.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -194,14 +193,16 @@ def restored(data: Instances, state: State, frozen: Tensor | None = None) -> Sta
     return state._replace(y=data.within_sets(state.y + (move if frozen is None else move * ~frozen)))
 
 
-def on_levels(data: Instances, y: Tensor) -> tuple[Tensor, Tensor | None]:
-    """With discrete phases rounded, and a mask [n] of those, or None if there are none."""
+def on_levels(data: Instances, y: Tensor, with_selections: bool = True) -> tuple[Tensor, Tensor | None]:
+    """With discrete variables rounded, and a mask [n] of those, or None if there are none."""
     variables = data.form.variables.values()
-    if not any(x.levels for x in variables):
+    chosen = [bool(x.levels) and (with_selections or not x.is_selection) for x in variables]
+    if not any(chosen):
         return y, None
-    spacing = y.new_tensor([2 * math.pi / x.levels if x.levels else 0.0 for x in variables for _ in range(x.width)])
-    rounded = data.coordinates((data.point(y) / spacing.where(spacing > 0, 1.0)).round() * spacing)
-    return data.within_sets(rounded.where(spacing > 0, y)), spacing > 0
+    pieces = zip(variables, chosen, data.form.pieces(data.point(y)).values(), strict=True)
+    rounded = torch.cat([x.flat(x.on_levels(z) if is_chosen else z) for x, is_chosen, z in pieces], 1)
+    is_fixed = y.new_tensor([own for x, own in zip(variables, chosen, strict=True) for _ in range(x.width)]) > 0
+    return data.within_sets(data.coordinates(rounded).where(is_fixed, y)), is_fixed
 
 
 def plain_steps(data: Instances, y: Tensor, progresses: Sequence[float]) -> Tensor:

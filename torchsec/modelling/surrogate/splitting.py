@@ -26,6 +26,9 @@ from torchsec.modelling.variable import Variable
 
 # It stands for infinity in masks and limits, since a convex step needs finite rows.
 FINITE_INFINITY = 1e100
+# The names of the *settings*, which are inputs beside the fields: a relation's unit, how many units it may be missed by,
+# and the weight of Σ x·(1 − x) for the selections.
+UNIT, WIDTH, PENALTY = "unit ", "width of a miss", "penalty on fractions"
 
 
 class _Quotient(NamedTuple):
@@ -214,10 +217,18 @@ def _bounds(variable: Variable, x: Tensor) -> list[tuple[Tensor, Tensor]]:
     return [(excess, torch.as_tensor(extent, dtype=x.dtype).expand(x.shape)) for excess in excesses]
 
 
-def rewritten(statement: TracedProblem, problem: Any, examples: Mapping[str, Tensor], splits_quotients: bool) -> Graph:
-    """Its outputs are the loss, and then the excess and the limit of each constraint and of each variable's bounds.
+def first_settings(statement: TracedProblem, problem: Any) -> dict[str, Tensor]:
+    shapes = {f"{UNIT}{k}": x.shape for k, x in enumerate(statement.units)}
+    has_selections = any(x.is_selection for x in problem.free_variables().values())
+    found = {name: torch.ones(shape, dtype=torch.float64) for name, shape in shapes.items()}
+    found |= {WIDTH: torch.tensor(1e-30, dtype=torch.float64)} if found or has_selections else {}
+    return found | ({PENALTY: torch.zeros((), dtype=torch.float64)} if has_selections else {})
 
-    Among its inputs, a free covariance's name stands for its factor.
+
+def rewritten(statement: TracedProblem, problem: Any, examples: Mapping[str, Tensor], splits_quotients: bool) -> Graph:
+    """Its outputs are the loss, and then the excess and the limit of each constraint, count and bound.
+
+    Among its inputs, a free covariance's name stands for its factor. Relations are relaxed where quotients are split.
     """
     free = {VARIABLE + name: x for name, x in problem.free_variables().items()}
     with (recorder := Recorder.again(examples, free)):
@@ -226,13 +237,24 @@ def rewritten(statement: TracedProblem, problem: Any, examples: Mapping[str, Ten
         inputs = {name: _finite(x) if name.startswith(CAPTURED) else x for name, x in examples.items()}
         inputs |= {name: x.from_factor(examples[name]) for name, x in free.items()}
         objective, *sides = _with_finite_constants(statement.written).run(inputs, splitter)
-        pairs = []
+        pairs, relations = list[tuple[Tensor, Tensor]](), dict(statement.layout.relations)
         for used, limit, sense in zip(sides[::2], sides[1::2], statement.layout.senses, strict=True):
+            if relation := relations.get(len(pairs)):
+                given = recorder.whole, used, limit, examples[f"{UNIT}{list(relations).index(len(pairs))}"]
+                if splits_quotients:
+                    pairs.append(relation.relaxed(*given, examples[WIDTH]))
+                    continue
+                used, limit = relation.sides(*given)
             # The square of a norm is smooth at zero, and needs no bound.
             if (form := splitter.form(used, _Root)) and not recorder.is_varying(limit):
                 used, limit = form.square, limit * limit.abs()
             pairs.append((sense * (used - limit), limit))
+        for total, count in (pair for name, x in free.items() for pair in x.sums(examples[name])):
+            misses = torch.stack([total - count, count - total])
+            pairs.append((misses - examples[WIDTH], torch.ones(misses.shape, dtype=torch.float64)))
         pairs += [pair for name, x in free.items() for pair in _bounds(x, examples[name])]
         loss = objective if problem.minimise else -objective
+        for x in (examples[name] for name, own in free.items() if own.is_selection and splits_quotients):
+            loss = loss + examples[PENALTY] * (x.sum() - splitter.squares(x.reshape(1, -1), ()))
         outputs = [x.reshape(-1) for x in (loss, *(side for pair in pairs for side in pair))]
     return recorder.graph(outputs)

@@ -29,7 +29,7 @@ class Cut:
 
     Attributes:
         terms: the inner values that the outer part reads.
-        logarithms: the nodes that give those terms which are logarithms.
+        logarithms: the nodes that give those terms which are logarithms. A distance from a cone counts as one.
         squaring: the nodes that multiply a variable by itself, each with those variables.
         quadratic: the inner values that follow from a product such as F·Fᴴ, and from no squared norm.
         multiplied: the pairs of variables that multiply each other.
@@ -52,7 +52,7 @@ class Cut:
                 self._degrees.update(dict.fromkeys(node.outputs, degrees))
         read = [*(x for node in outer for x in node.operands()), *graph.outputs]
         self.terms: list[Value] = list(dict.fromkeys(x for x in read if isinstance(x, Value) and x in self._degrees))
-        self.logarithms = {node.outputs[0]: node for node in inner if operations.of(node).is_logarithm}
+        self.logarithms = {node.outputs[0]: node for node in inner if self._degrees[node.outputs[0]].is_logarithm}
         self.kinks = [node for node in outer if operations.of(node).is_largest]
         self.nonlinear = [node for node in outer if not (operations.of(node).is_largest or self._is_linear(node))]
         self.under_nonlinear: set[Value] = set()
@@ -89,8 +89,8 @@ class Cut:
             return None
         names, is_squared = self._varying(node.outputs[0]), any(x.is_squared for x in operands)
         each = {name: [x.by_variable.get(name, 0) for x in operands] for name in names}
-        if self._is_linear(node) or operation.is_logarithm:
-            return _Degrees({name: max(x) for name, x in each.items()}, is_squared, operation.is_logarithm)
+        if (is_last := operation.is_logarithm or operation.is_cone_distance) or self._is_linear(node):
+            return _Degrees({name: max(x) for name, x in each.items()}, is_squared, is_last)
         if operation.multiplies == "itself" and not is_squared:
             self.inexact |= {name: node for name, x in each.items() if max(x) > 1}
             return _Degrees(dict.fromkeys(names, 2), True)

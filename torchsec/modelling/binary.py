@@ -1,0 +1,140 @@
+"""Variables of zeros and ones."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsec.core.errors import InputError, check_count, unknown
+from torchsec.core.problem import Problem
+from torchsec.modelling.variable import Axis, Variable
+from torchsec.modelling.variables import Real
+
+
+class Binary(Real):
+    """Real zeros and ones, such as the antennas that are switched on.
+
+    Args:
+        axes: as for `Complex`.
+        count: so many along the last axis are 1. It is a number, or the name of an option, a field or an axis.
+
+    Example:
+        >>> Binary("Nt", count=4)
+        Binary('Nt', count=4)
+    """
+
+    # x = sin²y, so each quarter turn of its coordinate is a level.
+    levels, low, high = 4, 0.0, 1.0
+    is_selection = True
+    is_convex = is_power = can_shrink = False  # type: ignore[assignment,misc]
+
+    def __init__(self, *axes: Axis, count: int | str | None = None) -> None:
+        Variable.__init__(self, *axes)
+        if count is not None and not axes:
+            raise InputError("Binary: a count needs an axis, as in Binary('Nt', count=4)")
+        self.count = count if count is None or isinstance(count, str) else check_count("count", count)
+
+    @property
+    def pinned_fields(self) -> tuple[str, ...]:
+        return (self.count,) if isinstance(self.count, str) else ()
+
+    def resolved(self, problem: Problem) -> Self:
+        """Its count is a tensor where the instances differ in it."""
+        changed = Variable.resolved(self, problem)
+        if not isinstance(name := self.count, str):
+            return changed
+        if name not in (known := {**problem.sizes, **problem.option_values, **problem.fields}):
+            raise unknown("count", name, known)
+        changed.count = getattr(problem, name) if name in problem.fields else known[name]
+        if isinstance(changed.count, Tensor):
+            counts = (
+                changed.count.real.long().reshape(*problem.batch_shape, *[1] * len(self.axes))
+                if not problem.fields[name].axes
+                else None
+            )
+            if counts is None:
+                raise InputError(f"{name}: has axes, so it cannot be the count of {self!r}")
+            changed.count = (
+                int(counts.sum() / max(counts.numel(), 1)) if (counts == counts.flatten()[:1]).all() else counts
+            )
+        return changed
+
+    def check(self, name: str, problem: Problem) -> None:
+        own, label = self.resolved(problem), self.count if isinstance(self.count, str) else "count"
+        given = getattr(problem, label) if label in problem.fields else own.count
+        for count in given.unique().tolist() if isinstance(given, Tensor) else [given] * (given is not None):
+            if (
+                check_count(label, int(count) if isinstance(count, float) and count.is_integer() else count)
+                > own.shape[-1]
+            ):
+                raise InputError(f"{label}: is {count:g}, but {name!r} has only {own.shape[-1]} along its last axis")
+
+    def project(self, x: Tensor) -> Tensor:
+        """The largest entries become 1, and of equal ones the first."""
+        if self.count is None:
+            return (x.real > 0.5) + 0 * x.real
+        ranks = x.real.detach().argsort(dim=-1, descending=True, stable=True).argsort(dim=-1)
+        return (ranks < self.count) + 0 * x.real
+
+    def retract(self, x: Tensor, step: Tensor) -> Tensor:
+        return x + 0 * step
+
+    def on_levels(self, z: Tensor) -> Tensor:
+        return self.project(z)
+
+    def sums(self, x: Tensor) -> list[tuple[Tensor, Any]]:
+        return [] if self.count is None else [(x.sum(-1), self.count)]
+
+    def first_point(self, turns: Tensor, is_alone: bool) -> Tensor:
+        return (1.0 if self.count is None else 2 * self.count / self.shape[-1]) * (1 + 0.05 * turns.sin())
+
+    def _rows(self) -> tuple[int, int]:
+        """How many there are along the last axis, and the choices of each."""
+        if self.count is None:
+            return math.prod(self.shape), 2
+        return math.prod(self.shape[:-1]), math.comb(self.shape[-1], self.count)
+
+    @property
+    def choice_count(self) -> int:
+        rows, each = self._rows()
+        return int(each**rows)
+
+    def choices(self, numbers: Tensor) -> Tensor:
+        rows, each = self._rows()
+        digits = numbers[:, None] // each ** torch.arange(rows, device=numbers.device) % each
+        if self.count is None:
+            return digits.view(-1, *self.shape).double()
+        # A row's digit counts the subsets before it. Those with a 1 in the next place come first.
+        size, left, places = self.shape[-1], torch.full_like(digits, self.count), []
+        for place in range(size):
+            with_one = digits.new_tensor([0, *(min(math.comb(size - place - 1, k), each) for k in range(self.count))])[
+                left
+            ]
+            places.append(is_one := digits < with_one)
+            digits, left = digits - with_one * ~is_one, left - is_one.long()
+        return torch.stack(places, -1).view(-1, *self.shape).double()
+
+    def neighbours(self, x: Tensor, numbers: Tensor) -> Tensor:
+        """A move flips one entry, or with a count swaps a 1 and a 0. Moves are numbered round and round."""
+        rows = x.reshape(len(x), -1, self.shape[-1] if self.count is not None else 1)
+        row, rest = numbers % rows.shape[1], numbers // rows.shape[1]
+        order = rows.argsort(dim=2, descending=True, stable=True)[:, row]
+        ones = max(self.count or 0, 1)
+        ranks = (
+            [0 * rest]
+            if self.count is None
+            else [rest % ones, self.count + rest // ones % max(rows.shape[2] - self.count, 1)]
+        )
+        places = order.gather(2, torch.stack(ranks, 1).clamp(max=rows.shape[2] - 1).expand(len(x), -1, -1))
+        flips = x.new_zeros(len(x), len(numbers), rows[0].numel()).scatter(
+            2, places + rows.shape[2] * row[:, None], 1.0
+        )
+        return (x[:, None] - flips.view(len(x), -1, *self.shape) * (self.move_count > 0)).abs()
+
+    @property
+    def move_count(self) -> int:
+        return int(
+            np.prod(self.shape) if self.count is None else self._rows()[0] * self.count * (self.shape[-1] - self.count)
+        )

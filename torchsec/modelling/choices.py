@@ -1,0 +1,52 @@
+"""Solving a statement with its discrete variables held at given choices."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsec.core.method import Outcome
+from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
+from torchsec.core.tree import detach
+from torchsec.modelling import relations
+from torchsec.modelling.compiling import Optimum
+from torchsec.modelling.formulation import Formulation
+from torchsec.modelling.statement import Traced, by_statement
+
+
+def discrete_variables(problem: Any) -> dict[str, Any]:
+    resolved = {name: x.resolved(problem) for name, x in problem.free_variables().items()}
+    return {name: x for name, x in resolved.items() if x.levels}
+
+
+def solved_at(search: Any, problem: Any, choice: dict[str, Tensor], start: Any = None) -> Outcome:
+    """For a flat batch. Where nothing is left to search for, the value is its own bound."""
+    if len(choice) < len(problem.free_variables()):
+        outcome: Outcome = search.run(problem.holding(**choice), start and start._replace(**choice))
+        return outcome
+    return by_statement(_evaluated, problem, problem.solution_type(**problem.held(), **choice))
+
+
+def _evaluated(traced: Traced, problem: Any, solution: Any) -> Outcome:
+    formulation = Formulation.of(traced.statement, problem)
+    solution = solution._make(map(problem.typed, problem.variables, solution))
+    value, y = problem._value(solution), formulation.encode(problem, detach(solution)._asdict())
+    used, limit = detach(problem.sides(traced, solution))
+    is_feasible = (formulation.constraints.relative_excess(used, limit) <= FEASIBILITY_TOLERANCE).all(1)
+    status = torch.where(is_feasible & ~value.isnan(), Status.CONVERGED, Status.INFEASIBLE)
+    weights = y.new_zeros(len(y), formulation.kink_count)
+    report = relations.report(
+        formulation,
+        traced,
+        problem,
+        Optimum(y, value, used, limit, 0 * used.nan_to_num(0, 0, 0), weights, y, status, status, status),
+    )
+    bound = value.detach().masked_fill(status != Status.CONVERGED, math.inf if problem.minimise else -math.inf)
+    return Outcome(solution, status, 0 * status, bound, inner_iterations=0 * status, value=value, constraints=report)
+
+
+def losses(problem: Any, outcome: Any) -> Tensor:
+    """Infinite where it is not feasible."""
+    found = outcome.value.detach() * (1 if problem.minimise else -1)
+    return found.where((outcome.status <= Status.STALLED) & ~found.isnan(), math.inf)
