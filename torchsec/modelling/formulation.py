@@ -58,11 +58,12 @@ class Formulation:
             if 0 < x.rank < min(x.shape[-1], problem.sufficient_ranks().get(name, math.inf))
         ]
         self.kinks: dict[Value, np.ndarray] = {}
-        self.kink_count = 0
+        self.kink_count, self.kink_kinds = 0, list[type[Kink]]()
         for node in statement.graph.nodes:
             if (kink := operations.of(node).kink) and node.sources & self.varying:
                 self.kinks[node.outputs[0]] = self.kink_count + np.arange(kink.weight_count(node))
                 self.kink_count += kink.weight_count(node)
+                self.kink_kinds.append(kink)
         self.units = statement.units
         self.dependence = self._dependence(problem)
         self.constraints = statement.constraints
@@ -98,8 +99,7 @@ class Formulation:
 
     def has_top_sums(self) -> bool:
         """The second-order method has no form of those."""
-        kinds = (operations.of(node).kink for node in self.statement.graph.nodes if node.outputs[0] in self.kinks)
-        return any(kind and issubclass(kind, TopSum) for kind in kinds)
+        return any(issubclass(kind, TopSum) for kind in self.kink_kinds)
 
     def has_unknown_operations(self) -> bool:
         """Whether a variable meets an operation that the tape lacks. Those that it has are all continuous."""

@@ -11,36 +11,21 @@ from torchsec.core.errors import InputError
 from torchsec.core.result import ConstraintReport
 from torchsec.core.transforms import in_transform
 from torchsec.core.tree import flattened, unflattened
-from torchsec.modelling.caching import cached
 from torchsec.modelling.compiling import Optimum
 from torchsec.modelling.constraints import Duals, Relation
 from torchsec.modelling.formulation import Formulation
-from torchsec.modelling.graph import Graph
-from torchsec.modelling.instance import VARIABLE, example, examples, place_of, tracing
-from torchsec.modelling.precision import in_double
+from torchsec.modelling.instance import example, place_of
 from torchsec.modelling.statement import Traced, run_batch
-from torchsec.modelling.units import with_magnitudes
 
 # A fault is sought with the variables' coordinates at each of these sizes, so that no term hides another.
 _SIZES = (1e-12, 1e12)
-
-
-@cached(lambda traced, problem, number: (traced.statement, number))
-def _with_magnitudes(traced: Traced, problem: Any, number: int) -> Graph:
-    graph = traced.statement.operands
-    with tracing(problem.device):
-        given = examples(problem, traced.statement.pinned) | {
-            k: in_double(x.detach()).clone() for k, x in traced.captured.items()
-        }
-        variables = [VARIABLE + name for name in problem.variables]
-        return with_magnitudes(graph.giving([graph.outputs[1 + 2 * number]]), given, variables)
 
 
 @torch.no_grad()
 def refuse_faults(traced: Traced, problem: Any) -> None:
     layout = traced.statement.layout
     for number, relation in (x for x in layout.relations if x[1].has_faults and not in_transform()):
-        graph, flat, points = _with_magnitudes(traced, problem, number), problem.flatten().in_double(), []
+        graph, flat, points = traced.statement.magnitudes[number], problem.flatten().in_double(), []
         for size in _SIZES:
             point = {}
             for seed, (name, variable) in enumerate(flat.variables.items()):
@@ -50,7 +35,7 @@ def refuse_faults(traced: Traced, problem: Any) -> None:
                 )
             points.append(flat.graph_inputs(point | flat.held()))
         inputs = {name: torch.cat([x[name] for x in points]) for name in points[0]}
-        if cause := relation.fault(*run_batch(graph.run, inputs, traced.captured)):
+        if cause := relation.fault(*run_batch(graph.run, inputs, traced.captured)[::2]):
             raise InputError(f"constraint {layout.names[number]!r}{place_of(problem.constraints)}: {cause}")
 
 

@@ -30,7 +30,7 @@ from torchsec.modelling.recording import Recorder, users_line
 from torchsec.modelling.rewriting import with_primitives
 from torchsec.modelling.sides import Stated, two_sided
 from torchsec.modelling.spellings import with_equalities
-from torchsec.modelling.units import with_units
+from torchsec.modelling.units import with_magnitudes, with_units
 from torchsec.modelling.verification import Checks
 
 _MOST_KEPT = 128
@@ -51,6 +51,7 @@ class TracedProblem:
     Attributes:
         written: the graph as the code wrote it, before `with_primitives`. A `Relation` still has its operands there.
         operands: the same after `with_primitives`.
+        magnitudes: for each relation's number, its two operands, and then the size of the terms in each.
         pinned: the inputs whose numbers the code read, so that the graph holds for those numbers alone.
         checks: what holds the graph to the code.
     """
@@ -63,6 +64,10 @@ class TracedProblem:
             stages.append(apply(stages[-1], examples, variables))
         *_, (self.written, _), (self.operands, _), (self.graph, self.layout) = stages
         self.pinned, self.constraints, first = pinned, Entries(self.layout), None
+        self.magnitudes = {
+            k: with_magnitudes(self.operands.giving(self.operands.outputs[1 + 2 * k : 3 + 2 * k]), examples, variables)
+            for k, _ in self.layout.relations
+        }
         if self.layout.relations:
             first = Checks(with_primitives(recorded.graph, examples, variables), *recorded, pinned)
         self.checks = Checks(self.graph, self.graph if first else self.written, self.layout, pinned, first)

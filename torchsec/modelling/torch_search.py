@@ -21,7 +21,7 @@ from torchsec.core.tree import repeat, select
 from torchsec.kernels.batch import WIDTH
 from torchsec.kernels.statement.tuning import TUNING
 from torchsec.modelling.formulation import Formulation
-from torchsec.modelling.kinks import Kink
+from torchsec.modelling.kinks import Kink, TopEigenvalues
 from torchsec.modelling.statement import Traced
 from torchsec.modelling.surrogate.instances import with_sizes
 from torchsec.modelling.variable import Variable
@@ -49,6 +49,8 @@ class Instances(NamedTuple):
     widths: Tensor
     may_unclip: Any = None  # [B]: whether its first outer steps ignore a positive part
     units: tuple[Tensor, ...] = ()  # of the relations, for one outer step
+    # The centre [B, n] and the weight [B] of a proximal term, as in `kernels/statement/polishing.py`.
+    anchor: tuple[Tensor, ...] = ()
 
     def remaining(self) -> Any:
         return self.problem[self.rows]
@@ -114,7 +116,10 @@ class Instances(NamedTuple):
             # As in the kernel, a root has no slope at zero.
             y.register_hook(lambda gradient: gradient.nan_to_num(0.0, 0.0, 0.0))
         objective, used, limit, _ = self.run(y, _smoothed, self.centres, self.widths)
-        return (self.loss(objective) + self._count_penalty(y))[:, None, None], self.measured(used, limit)
+        loss = self.loss(objective) + self._count_penalty(y)
+        if self.anchor:
+            loss = loss + self.anchor[1] / 2 * (y - self.anchor[0]).square().sum(1)
+        return loss[:, None, None], self.measured(used, limit)
 
     def _count_penalty(self, y: Tensor) -> Tensor | float:
         pieces = (
@@ -206,6 +211,16 @@ def _for_outer_step(loss: Lagrangian, y: Tensor, is_first: bool, is_unclipped: T
     return Lagrangian(data._replace(centres=centres, widths=widths), multipliers)
 
 
+def _anchored(loss: Lagrangian, y: Tensor, is_screening: bool) -> Lagrangian:
+    (data, multipliers), formulation = loss, loss.data.formulation
+    spectral = sum(issubclass(x, TopEigenvalues) for x in formulation.kink_kinds)
+    if not (spectral or formulation.constraints.is_equality.any()):
+        return loss
+    squares = multipliers.constraints.square() @ y.new_tensor(formulation.constraints.is_equality)
+    weight = TUNING.proximal_factor * (squares + spectral / TUNING.first_sharpness) / multipliers.penalty
+    return loss._replace(data=data._replace(anchor=(y, weight * (not is_screening))))
+
+
 def renewed(loss: Lagrangian, y: Tensor) -> tuple[Lagrangian, Tensor]:
     """With the multipliers of its constraints and of its kinks updated, and their error."""
     data = loss.data
@@ -214,12 +229,14 @@ def renewed(loss: Lagrangian, y: Tensor) -> tuple[Lagrangian, Tensor]:
     multipliers = loss.multipliers.updated(data.loss(smoothed)[:, None, None], constraints)
     gap = ((exact - smoothed).abs() / data.unit.hypot(exact)).nan_to_num(0.0)
     error = torch.cat([gap[:, None], data.measured(*sides), -multipliers.constraints * constraints], 1).amax(1)
+    if data.anchor:
+        error = error.maximum(data.anchor[1] * (y - data.anchor[0]).square().sum(1))
     return Lagrangian(data._replace(centres=weights), multipliers), error
 
 
 def restored(data: Instances, y: Tensor, outer_steps: int, steps: int, tolerance: float) -> Tensor:
     """Points that violate no constraint by more than the tolerance, where it finds them."""
-    data = data._replace(unit=data.unit + torch.inf)
+    data = data._replace(unit=data.unit + torch.inf, anchor=())
     loss = Lagrangian.first(data, y, TorchSearch.first_penalty)
     for _ in range(outer_steps):
         if not (is_violated := (data.measured(*data.run(y)[1:3]) > tolerance).any(1)).any():
@@ -309,7 +326,9 @@ class TorchSearch(MultiplierSearch):
     def begin(self, loss: Lagrangian, y: Tensor, number: int | None) -> tuple[Lagrangian, Tensor]:
         is_early = number is not None and number < TUNING.unclipped_steps
         y = loss.data.revived(y) if number else y
-        return _for_outer_step(loss, y, number == 0, loss.data.may_unclip & is_early), y
+        return _anchored(
+            _for_outer_step(loss, y, number == 0, loss.data.may_unclip & is_early), y, number is not None
+        ), y
 
     def end(self, loss: Lagrangian, y: Tensor) -> tuple[Lagrangian, Tensor]:
         return renewed(loss, y)

@@ -270,6 +270,17 @@ def _proximal_pull(loss: Loss) -> float:
 
 
 @compiled
+def _loosen_anchor(loss: Loss) -> bool:
+    """By higher penalties, if they may still grow."""
+    candidate = loss.candidate
+    may_grow = lane(loss.state.penalty[0], 0) < loss.tuning.most_final_penalty
+    if may_grow:
+        loss.state.penalty[0] *= loss.tuning.final_growth
+        candidate.sharpness *= loss.tuning.final_growth
+    return may_grow
+
+
+@compiled
 def converge(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
     """Runs the point that all lanes hold to an optimum, where it leaves the tape. Returns its status and its steps."""
     status, steps = _outer_steps(loss, work, plan)
@@ -286,7 +297,7 @@ def _outer_steps(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
     has_multipliers = len(loss.by_constraint) + loss.machine.tape.kinks > 0
     oldest = int(max(size * tuning.hessian_age, WIDTH)) if len(work.reciprocals) else tuning.most_inner_steps // 2
     gradient, gap, error, merit = tuning.first_errors[0], tuning.first_errors[1], tuning.first_errors[1], math.inf
-    steps, age, idle = 0, oldest, 0
+    steps, age, idle, pull = 0, oldest, 0, math.inf
     # A large Hessian is put off for about as many steps as it costs, unless the first starts were slow.
     first_dense = 0 if loss.mode.is_slow or size <= tuning.always_dense else size // WIDTH
     while True:
@@ -308,15 +319,18 @@ def _outer_steps(loss: Loss, work: Polisher, plan: Plan) -> tuple[int, int]:
                 break
         last_gap, last_error, last_merit, merit = gap, error, merit, lane(outer_step.end(loss), 0)
         gap, error = lane(loss.candidate.gap, 0), lane(state.errors.multipliers, 0)
-        inner_gradient, gradient = gradient, max(gradient, _proximal_pull(loss))
+        last_pull, pull = pull, _proximal_pull(loss)
         if loss.machine.has_units():
             loss.run(state.y, EXACT)
-        if gradient <= plan.gradient_tol and max(gap, error) <= plan.drift_tol:
+        if max(gradient, pull) <= plan.gradient_tol and max(gap, error) <= plan.drift_tol:
             return CONVERGED, steps
         is_gaining = plan.drift_tol < max(gap, error) < 0.5 * max(last_gap, last_error)
         is_hopeless = error > tuning.hopeless_violation and not lane(state.penalty[0], 0) < tuning.most_final_penalty
-        is_settled = inner_gradient <= max(10 * tol, plan.gradient_tol)
-        if is_settled and _raise_penalty(loss, gap, last_gap, error, last_error, plan.drift_tol):
+        is_settled = gradient <= max(10 * tol, plan.gradient_tol)
+        is_held = pull > max(0.5 * last_pull, plan.gradient_tol)
+        if is_settled and (
+            _raise_penalty(loss, gap, last_gap, error, last_error, plan.drift_tol) or (is_held and _loosen_anchor(loss))
+        ):
             age, is_gaining = oldest, True
         idle = 0 if is_gaining or abs(merit - last_merit) > plan.drift_tol * abs(merit) else idle + 1
         if steps >= plan.max_steps or loss.mode.steps_left <= 0:

@@ -42,7 +42,7 @@ _STILL_GROWING, _NEGLIGIBLE = 0.02, 1e-7
 _KEPT_PROMISE = 0.7
 # A convex bound leaves no room to move along a curved equality, so relations are first relaxed. Each stage has the
 # width of their miss, and the cost of a selection that is all halves, as four times a share of the loss.
-_STAGES = tuple((10.0**-k, 0.0) for k in range(1, 5))
+_STAGES = tuple((10.0**-k, 0.0) for k in range(2, 5))
 _STAGES_OF_CHOICES = ((0.03, 0.0), (0.01, 0.3), (0.01, 1.0), (1e-3, 3.0), (1e-3, 10.0), (1e-3, 100.0))
 _LAST_WIDTH, _STAGE_STEPS, _STAGE_TOL = 1e-5, 60, 0.01
 
@@ -61,6 +61,9 @@ def _start(traced: Traced, problem: Any, data: Instances, seed: int) -> Tensor:
         starting_point(plain, problem, seed),
         _START + _BEFORE_ROUNDING * any(x.levels and not x.is_selection for x in variables),
     )
+    if any(not x.has_halves for _, x in traced.statement.layout.relations):
+        # Newton's steps meet a matrix inequality by shrinking all that it holds, and never come back from zero.
+        return data.encode(problem._project(plain.solution(first)))
     pieces = (x.split(data.form.widths, 1) for x in (newton.plain_steps(plain, first, progresses), first))
     y = torch.cat([x.with_full_rank(*own) for x, *own in zip(variables, *pieces, strict=True)], 1)
     return newton.on_levels(data, data.coordinates(plain.point(y)), False)[0]

@@ -100,6 +100,7 @@ class Decomposition:
         given |= {name: in_double(x.detach()).clone() for name, x in traced.captured.items()}
         settings = first_settings(traced.statement, problem)
         given, self.first_settings = given | settings, {name: x.clone() for name, x in settings.items()}
+        self._magnitudes = [x.giving(x.outputs[2:]) for x in traced.statement.magnitudes.values()]
         self._units = traced.statement.graph.giving(traced.statement.units)
         self.graph = rewritten(traced.statement, problem, given, splits_quotients)
         self.cut = cut = Cut(self.graph, (VARIABLE + name for name in self.variables))
@@ -156,7 +157,11 @@ class Decomposition:
         self.has_only_budgets &= not counts
         self.is_soft = torch.as_tensor(np.isin(numbers, list(soft)))
         channels = {name for name, x in problem.fields.items() if x.kind == "channel"}
-        ceilings = {k: x for k, x in enumerate(excesses[: len(layout.senses)]) if layout.senses[k] > 0}
+        ceilings = {
+            k: x
+            for k, x in enumerate(excesses[: len(layout.senses)])
+            if layout.senses[k] > 0 and k not in dict(layout.relations)
+        }
         ceilings = {k: x for k, x in ceilings.items() if isinstance(x, Value) and not x.sources & channels}
         # The excesses of those in which no channel has a part, and for each variable the entries that are its totals.
         self.ceilings: list[Any] = list(ceilings.values())
@@ -263,8 +268,8 @@ class Decomposition:
         loss, *sides = self.graph.run(self.inputs(z, fields), apply)
         return (as_reals([loss, *sides[::2]], z),)
 
-    def _levels(self, z: Tensor, moduli: Tensor, *fields: Tensor) -> tuple[Tensor, Tensor]:
-        """The terms with powers in place of their logarithms, and the ceilings' excesses.
+    def _levels(self, z: Tensor, moduli: Tensor, *fields: Tensor) -> tuple[Tensor, ...]:
+        """The terms with powers in place of their logarithms, the ceilings' excesses, and the relations' magnitudes.
 
         Each variable is multiplied by its entry of `moduli`, so that even phases can be switched off.
         """
@@ -276,7 +281,9 @@ class Decomposition:
 
         inputs = self.inputs(z, fields)
         inputs |= {VARIABLE + k: inputs[VARIABLE + k] * x for k, x in zip(self.variables, moduli, strict=True)}
-        return as_reals(self.inner.run(inputs, apply), z), as_reals(self.graph.giving(self.ceilings).run(inputs), z)
+        terms, excesses = self.inner.run(inputs, apply), self.graph.giving(self.ceilings).run(inputs)
+        magnitudes = [torch.add(*x.run(self._decoded_inputs(z, fields))) for x in self._magnitudes]
+        return as_reals(terms, z), as_reals(excesses, z), as_reals(magnitudes, z)
 
     def _rows(self, terms: Tensor, maxima: Tensor | None, fields: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """The rows, the kinks' values and the limits. With `maxima`, the kinks take those values."""

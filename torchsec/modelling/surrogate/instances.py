@@ -119,13 +119,20 @@ def _rates(values: Sequence[Tensor]) -> Tensor:
 
 
 def _natural_size(data: Instances, z: Tensor, direction: Tensor, is_total: Tensor) -> Tensor:
-    """At which a ceiling without a channel binds, or else at which the terms have doubled, as at an SNR of 1."""
+    """At which a ceiling without a channel binds, or its part in the relations is as large as the rest of them.
+
+    Failing those, it is where the terms have doubled, as at an SNR of 1.
+    """
     moduli = torch.ones_like(z[:, :1]).expand(-1, len(data.form.variables))
     found = (data.form.levels(z + size * direction, moduli, *data.fields) for size in (0.0, _HUGE, 2 * _HUGE))
-    levels, excesses = zip(*found, strict=True)
+    levels, excesses, magnitudes = zip(*found, strict=True)
     binds, rates = excesses[1] > excesses[0], _rates(levels)
     tightest = pad(_rates(excesses) * (binds & (excesses[0] < 0)), (0, 1)).amax(1)
     mean = safe_divide(rates.sum(1), (rates > 0).sum(1).double())
+    if magnitudes[0].shape[1]:
+        is_related = (related := _rates(magnitudes)) > 0
+        typical = safe_divide(related.where(is_related, 1.0).log().sum(1), is_related.sum(1).double()).exp()
+        mean = typical.where(is_related.any(1), mean)
     rate = tightest.where(tightest > 0, mean.where(mean > 0, 1.0))
     return rate.reciprocal().masked_fill(pad(binds & (excesses[0] == 0) & is_total, (0, 1)).any(1), 0.0)
 

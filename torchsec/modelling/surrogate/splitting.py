@@ -221,7 +221,7 @@ def first_settings(statement: TracedProblem, problem: Any) -> dict[str, Tensor]:
     shapes = {f"{UNIT}{k}": x.shape for k, x in enumerate(statement.units)}
     has_selections = any(x.is_selection for x in problem.free_variables().values())
     found = {name: torch.ones(shape, dtype=torch.float64) for name, shape in shapes.items()}
-    found |= {WIDTH: torch.tensor(1e-30, dtype=torch.float64)} if found or has_selections else {}
+    found |= {WIDTH: torch.tensor(1e-9, dtype=torch.float64)} if found or has_selections else {}
     return found | ({PENALTY: torch.zeros((), dtype=torch.float64)} if has_selections else {})
 
 
