@@ -94,7 +94,7 @@ def test_every_rule_is_met():
     rules = {name for name, x in OPERATIONS.items() if x.rewrite or x.lower or x.moves}
     # No statement has these. They come from DCA's split, from autograd and from `InNumbers`.
     derived = {"largest", "clipped", "logarithm", "root", "diagonal_backward", "select_backward", "slice_backward"}
-    for_units = {"unit", "modulus"}
+    for_units = {"unit", "modulus", "magnitude_root"}
     assert rules - met <= {"detach", "lift_fresh", *derived, "is_greater", "is_equal", "selected", *for_units, "xlogx"}
 
 

@@ -11,24 +11,28 @@ from typing import Any, NamedTuple
 
 from torchsec.kernels import linalg
 from torchsec.kernels.compiler import compiled, with_compiled_methods
-from torchsec.kernels.linalg import add_scaled, inner, product, scale
+from torchsec.kernels.linalg import TINY, add_scaled, inner, product, scale
 from torchsec.kernels.numbers import Lanes, abs2, any_lane, conj, exp, lanes, larger, log, smaller, sqrt, where
 from torchsec.kernels.views import View, as_complex, as_lanes, clear, copy, flat, new_lanes, part, shaped
 
 # The columns of a block's row in the table. It has so many of the matrices Aᵢ, of which the last is B.
 _SIZE, _COUNT, _FIRST_COLUMN, _FIRST_ENTRY, _FIRST_DUAL, _FIRST_ROW, _IS_EQUALITY = range(7)
 # The error is the largest of the relative gap and the residuals. It stops at the first, and fails above the second.
-_TOLERANCE, _LARGEST_ERROR = 1e-10, 1e-6
+_TOLERANCE, _LARGEST_ERROR = 1e-9, 1e-6
 _MOST_STEPS, _PATIENCE, _REFINEMENTS = 60, 3, 1
 # S and Z start at this multiple of the identity. An objective below the second number counts as zero.
 _START, _LEAST_OBJECTIVE = 10.0, 1e-3
 # The scales are fitted in so many sweeps. In their second half, an entry whose square is this many nats too small
 # counts as if it were no smaller, since it may be mere rounding.
 _SWEEPS, _NEGLIGIBLE = 40, 6.0
+# An equality gives way as if it had a slack of this multiple of μ over its multiplier, with μ at least the second number.
+_SOFTNESS, _LEAST_MU = 1e-3, 1e-7
+_RIDGE = 1e-14
 # The dual residual is allowed for at all points up to so many times the solution's size.
 _REACH = 10.0
-# The matrices of each block: S and Z, their steps, the two factors of the HKM direction, and S's residual.
-_S, _Z, _S_STEP, _Z_STEP, _LEFT, _RIGHT, _RESIDUAL, _TARGET, _KINDS = range(9)
+# The matrices of each block: S and Z, their steps, S's Cholesky factor, what multiplies a step of S from the
+# right, S's residual, and the Z that a step aims at.
+_S, _Z, _S_STEP, _Z_STEP, _ROOT, _RIGHT, _RESIDUAL, _TARGET, _KINDS = range(9)
 
 
 class Answer(NamedTuple):
@@ -55,6 +59,7 @@ class Task(NamedTuple):
             self.columns,
             new_lanes(space, len(self.matrices)),
             new_lanes(space, len(self.matrices) // 2),
+            new_lanes(space, 2 * (size + 1) * largest * largest),
             new_lanes(space, (_KINDS, last[_FIRST_DUAL] + 2 * last[_SIZE] ** 2)),
             new_lanes(space, (3, 2 * largest * largest)),
             new_lanes(space, (3, last[_FIRST_ROW] + last[_SIZE] + 1)),
@@ -75,12 +80,40 @@ def _hermitian_part(a: View) -> None:
             a[i, j], a[j, i] = mean, conj(mean)
 
 
+@compiled
+def _as_triangle(a: View) -> None:
+    """The factor itself, from what `cholesky` left."""
+    for i in range(len(a)):
+        a[i, i] = 1.0 / a[i, i].real
+        for j in range(i):
+            a[j, i] = 0.0
+
+
+@compiled
+def _add_gram(out: View, rows: View, places: View) -> None:
+    """To the lower triangle. Two rows meet four at a time, so that no addition waits for the last."""
+    last = len(rows) - 1
+    for i in range(0, len(rows), 2):
+        upper, lower = rows[i], rows[min(i + 1, last)]
+        for j in range(0, min(i + 2, len(rows)), 4):
+            a, b, c, d = rows[j], rows[min(j + 1, last)], rows[min(j + 2, last)], rows[min(j + 3, last)]
+            ua = ub = uc = ud = la = lb = lc = ld = lanes(0.0)
+            for k in range(len(upper)):
+                ua, ub, uc, ud = ua + upper[k] * a[k], ub + upper[k] * b[k], uc + upper[k] * c[k], ud + upper[k] * d[k]
+                la, lb, lc, ld = la + lower[k] * a[k], lb + lower[k] * b[k], lc + lower[k] * c[k], ld + lower[k] * d[k]
+            sums = ua, ub, uc, ud, la, lb, lc, ld
+            for k in range(8):
+                if j + k % 4 <= i + k // 4 <= last:
+                    out[places[i + k // 4], places[j + k % 4]] += sums[k]
+
+
 @with_compiled_methods
 class PrimalDual(NamedTuple):
     table: View
     columns: View
     matrices: View
     logarithms: View  # of their entries' squares
+    scaled: View  # room for one block's matrices
     blocks: View  # [kinds, ·]
     scratch: View
     # The logarithms of the squared scales, and room for sums and counts. The last row is the cost's.
@@ -196,35 +229,52 @@ class PrimalDual(NamedTuple):
         return gap / order, larger(share, sqrt(error)) + 0.0 * bound, bound
 
     def factor(self, mu: Lanes) -> None:
+        """The Schur matrix is the Gram matrix of all L⁻¹·Aᵢ·R, for S = L·Lᴴ and Z = R·Rᴴ, so rounding keeps it definite."""
         schur = self.schur
         clear(schur)
         for b in range(len(self.table)):
-            left, right, half, whole = self.block(_LEFT, b), self.block(_RIGHT, b), self.spare(0, b), self.spare(1, b)
+            root, right, count = self.block(_ROOT, b), self.spare(0, b), self.table[b, _COUNT] - 1
             if self.table[b, _IS_EQUALITY]:
-                left[0, 0], right[0, 0] = 1e3 / smaller(larger(mu, 1e-7), 1.0), 1.0
+                root[0, 0], right[0, 0], self.block(_RIGHT, b)[0, 0] = (
+                    1.0 / sqrt(_SOFTNESS * smaller(larger(mu, _LEAST_MU), 1.0)),
+                    1.0,
+                    1.0,
+                )
             else:
-                copy(left, self.block(_S, b))
-                linalg.invert(left)
+                copy(root, self.block(_S, b))
                 copy(right, self.block(_Z, b))
-            for k in range(self.table[b, _COUNT] - 1):
-                product(half, left, self.matrix(b, k))
-                product(whole, half, right)
-                for j in range(k + 1):
-                    schur[self.column(b, k), self.column(b, j)] += inner(self.matrix(b, j), whole)
+                copy(self.block(_RIGHT, b), right)
+                linalg.cholesky(root)
+                linalg.cholesky(right)
+                _as_triangle(right)
+            scaled = as_complex(self.scaled, (count, len(root), len(root)))
+            for k in range(count):
+                product(scaled[k], self.matrix(b, k), right)
+                linalg.solve_lower(root, scaled[k])
+            _add_gram(
+                schur,
+                shaped(self.scaled, (count, 2 * len(flat(root)))),
+                part(self.columns, self.table[b, _FIRST_COLUMN], count),
+            )
         for k in range(len(schur)):
-            schur[k, k] += 1e-14 * schur[k, k] + 1e-14
+            schur[k, k] += _RIDGE * schur[k, k] + TINY
         linalg.cholesky(schur)
+
+    def divide(self, matrix: View, b: int) -> None:
+        """By S, from the left."""
+        linalg.solve_lower(self.block(_ROOT, b), matrix)
+        linalg.solve_upper(self.block(_ROOT, b), matrix)
 
     def find_step(self, aim: Lanes, corrects: bool) -> None:
         """Towards S·Z = aim·I. It corrects for the product of the last steps."""
         for b in range(len(self.table)):
-            target, half, left = self.block(_TARGET, b), self.spare(0, b), self.block(_LEFT, b)
-            product(half, self.block(_RESIDUAL, b), self.block(_RIGHT, b))
+            target, half = self.block(_TARGET, b), self.spare(0, b)
+            product(target, self.block(_RESIDUAL, b), self.block(_RIGHT, b))
             if corrects and not self.table[b, _IS_EQUALITY]:
-                product(target, self.block(_S_STEP, b), self.block(_Z_STEP, b))
-                add_scaled(half, lanes(1.0), target)
-                linalg.add_identity(half, -aim)
-            product(target, left, half)
+                product(half, self.block(_S_STEP, b), self.block(_Z_STEP, b))
+                add_scaled(target, lanes(1.0), half)
+                linalg.add_identity(target, -aim)
+            self.divide(target, b)
             scale(target, -1.0)
             if self.table[b, _IS_EQUALITY]:
                 target[0, 0] += self.block(_Z, b)[0, 0]
@@ -250,8 +300,8 @@ class PrimalDual(NamedTuple):
             self.add_combination(change, b, self.step)
             add_scaled(self.block(_S_STEP, b), lanes(1.0), change)
             product(half, change, self.block(_RIGHT, b))
-            product(change, self.block(_LEFT, b), half)
-            add_scaled(self.block(_TARGET, b), -1.0, change)
+            self.divide(half, b)
+            add_scaled(self.block(_TARGET, b), -1.0, half)
             _hermitian_part(self.block(_TARGET, b))
 
     def longest(self, kind: int, share: Lanes) -> Lanes:

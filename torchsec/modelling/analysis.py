@@ -63,7 +63,7 @@ class LenientLowering(Lowering):
 
         return super().matrix_product(oriented(a), oriented(b))
 
-    def unit(self, x: Slots, neutral: float) -> Slots:
+    def unit(self, x: Slots, neutral: float, is_held: bool) -> Slots:
         return self.slots(neutral)
 
     def unsupported(self, node: Node, known: Mapping[Value, Any]) -> Sequence[Slots]:

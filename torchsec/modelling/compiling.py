@@ -60,6 +60,7 @@ class Compilation(NamedTuple):
     oscillates: bool
     has_long_path: bool
     reads: int
+    has_matrix_inequalities: bool
 
     @property
     def can_be_analysed(self) -> bool:
@@ -184,6 +185,7 @@ def _compile(formulation: Formulation, problem: Any) -> Compilation:
         and size > TUNING.long_path
         and not any(x.levels for x in variables),
         tape_reads(tape),
+        formulation.has_matrix_inequalities,
     )
 
 
@@ -229,6 +231,7 @@ def kernel_arguments(
     points = np.zeros((1, 0, size)) if starts is None else np.ascontiguousarray(starts.numpy(force=True))
     is_multimodal = compilation.oscillates or compilation.lowered.tape.largest_matrix > 1
     usual = method.tuning.multimodal_patience if is_multimodal else 1.0
+    tuning = method.tuning.for_matrix_inequalities if compilation.has_matrix_inequalities else method.tuning
     given = StatementTask(
         compilation.lowered.tape,
         layout,
@@ -238,7 +241,7 @@ def kernel_arguments(
         float(method.draws),
         schedule,
         plan_of(method, schedule, layout),
-        (_without_hessian(method.tuning) if compilation.has_long_path and method.hands_over else method.tuning).array,
+        (_without_hessian(tuning) if compilation.has_long_path and method.hands_over else tuning).array,
     )
     widths = size, 2 * constraints, compilation.lowered.tape.kinks, layout.variables.width.shape[1]
     return given, Answer(

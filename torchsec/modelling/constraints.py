@@ -49,7 +49,7 @@ class Duals(NamedTuple):
 class Relation:
     """A kind of constraint that solvers meet as ceilings on a miss, which is measured in a *unit*.
 
-    The unit follows the size of the terms at the point. It has no gradient, and the analysis does not see it.
+    The unit follows the size of the terms at the point. The analysis does not see it.
     A subclass is a frozen dataclass. Operands, their magnitudes and the sides are flat vectors of real numbers.
     """
 
@@ -57,6 +57,7 @@ class Relation:
     shape: tuple[int, ...]  # as it was stated
     # Whether its entries are two halves, of which the second mirrors the first.
     has_halves: ClassVar[bool] = False
+    limit_side: ClassVar[int] = 0
     # Whether `fault` can find any.
     has_faults: ClassVar[bool] = False
 
@@ -64,8 +65,8 @@ class Relation:
     def entry_shape(self) -> tuple[int, ...]:
         raise NotImplementedError
 
-    def unit(self, whole: Callable[..., Tensor], right: Tensor | None, magnitudes: Tensor) -> Tensor:
-        """From the right operand if no variable moves it, and from the size of the terms in both operands.
+    def unit(self, whole: Callable[..., Tensor], constants: Tensor, magnitudes: Tensor) -> Tensor:
+        """From the constant terms of the operand on its `limit_side`, and from the size of the terms in both.
 
         `whole(function, *arguments)` records one of the functions in `operations.py`.
         """

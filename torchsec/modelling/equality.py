@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsec.core.errors import InputError
 from torchsec.modelling import operations
 from torchsec.modelling.constraints import Duals, Related, Relation, as_operand, real_numbers
-from torchsec.modelling.units import LEAST_SHARE
+from torchsec.modelling.units import LEAST_SHARE, relative_to
 
 
 def equal(left: Tensor, right: Tensor | complex) -> Related:
@@ -41,19 +41,15 @@ class Equality(Relation):
     shape: tuple[int, ...]
     is_complex: bool
     description = "an equality"
-    has_halves = True
+    has_halves, limit_side = True, 1
 
     @property
     def entry_shape(self) -> tuple[int, ...]:
         return 2, *self.shape, 1 + self.is_complex
 
-    def unit(self, whole: Callable[..., Tensor], right: Tensor | None, magnitudes: Tensor) -> Tensor:
-        if right is None:
-            return whole(operations.unit, magnitudes, 0.0)
-        parts = right.reshape(-1, 1 + self.is_complex)
-        squares = whole(operations.squares, parts)[:, None].expand(parts.shape).reshape(-1)
-        least = magnitudes * (LEAST_SHARE + whole(operations.is_equal, squares, torch.zeros(())))
-        return whole(operations.unit, (squares + whole(operations.squares, least[:, None])).sqrt(), 0.0)
+    def unit(self, whole: Callable[..., Tensor], constants: Tensor, magnitudes: Tensor) -> Tensor:
+        sizes = relative_to(whole, *(x.reshape(-1, 1 + self.is_complex) for x in (constants, magnitudes)), LEAST_SHARE)
+        return whole(operations.unit, sizes.reshape(-1), 0.0, True)
 
     def sides(self, whole: Callable[..., Tensor], left: Tensor, right: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
         miss = left - right

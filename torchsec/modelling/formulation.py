@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -64,7 +63,10 @@ class Formulation:
                 self.kinks[node.outputs[0]] = self.kink_count + np.arange(kink.weight_count(node))
                 self.kink_count += kink.weight_count(node)
                 self.kink_kinds.append(kink)
-        self.units = statement.units
+        # Those that a search holds come first.
+        units = sorted((x for x in statement.graph.nodes if operations.of(x).is_unit), key=lambda x: not x.arguments[2])
+        self.units, self.held_units = [x.outputs[0] for x in units], sum(x.arguments[2] for x in units)
+        self.has_matrix_inequalities = self.held_units < len(self.units)
         self.dependence = self._dependence(problem)
         self.constraints = statement.constraints
 
@@ -145,20 +147,20 @@ class Formulation:
     def by_coordinate(self, by_variable: Tensor) -> Tensor:
         return by_variable.repeat_interleave(torch.tensor(self.widths, device=by_variable.device), -1)
 
-    @cached_property
-    def _in_given_units(self) -> Graph:
+    @cached(lambda self, count: (self, count))
+    def _in_given_units(self, count: int) -> Graph:
         """The kinks on the way to a unit stay, so that each has its place among the reports."""
-        graph = self.statement.graph
-        inputs = graph.inputs | {str(k): x for k, x in enumerate(self.units)}
-        whole = Graph(inputs, [x for x in graph.nodes if not operations.of(x).is_unit], ())
+        graph, given = self.statement.graph, self.units[:count]
+        inputs = graph.inputs | {str(k): x for k, x in enumerate(given)}
+        whole = Graph(inputs, [x for x in graph.nodes if x.outputs[0] not in given], ())
         return whole.giving([*graph.outputs, *self.kinks])._replace(outputs=graph.outputs)
 
-    def units_at(self, traced: Traced, problem: Any, y: Tensor) -> tuple[Tensor, ...]:
-        """In which its relations are measured."""
-        if not self.units:
+    def units_at(self, traced: Traced, problem: Any, y: Tensor, count: int) -> tuple[Tensor, ...]:
+        """The first so many of the `units`."""
+        if not count:
             return ()
         inputs = problem.graph_inputs(self.decode(problem, y)._asdict())
-        return run_batch(self.statement.graph.giving(self.units).run, inputs, traced.captured)
+        return run_batch(self.statement.graph.giving(self.units[:count]).run, inputs, traced.captured)
 
     def run(
         self,
@@ -185,7 +187,7 @@ class Formulation:
         *by_kink: Tensor,
         units: Sequence[Tensor] = (),
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        graph = self._in_given_units if units else self.statement.graph
+        graph = self._in_given_units(len(units)) if units else self.statement.graph
 
         def one(inputs: dict[str, Tensor], *given: Tensor) -> tuple[Tensor, ...]:
             reports, settings = [], given[len(units) :]

@@ -97,7 +97,11 @@ def with_gradients(
         if formulation.has_top_sums():
             arguments = formulation.run(traced, problem, finite.coordinates, lambda x: (x.exact, x.z))[3]
         conditions = _Conditions(
-            formulation, traced, finite, arguments, formulation.units_at(traced, problem, finite.coordinates)
+            formulation,
+            traced,
+            finite,
+            arguments,
+            formulation.units_at(traced, problem, finite.coordinates, len(formulation.units)),
         )
 
     def value(given: Any) -> Tensor:

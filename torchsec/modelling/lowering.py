@@ -120,8 +120,8 @@ class Lowering:
             raise Unsupported
         return Slots(self.arithmetic.each(primitive, *(x.array for x in operands)))
 
-    def unit(self, x: Slots, neutral: float) -> Slots:
-        return self.apply(primitives.UNIT, x)
+    def unit(self, x: Slots, neutral: float, is_held: bool) -> Slots:
+        return self.apply(primitives.UNIT, x) if is_held else x
 
     def real_part(self, x: Any) -> np.ndarray:
         return self.real_slots(x)[..., 0]

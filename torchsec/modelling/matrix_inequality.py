@@ -1,7 +1,8 @@
 """Matrix inequalities. M is semidefinite where −D·M·D has no positive eigenvalue, for any positive diagonal D.
 
-D divides each row and column by the root of the size of the terms on its diagonal. So a block in watts beside one in
-channel gains, as the S-procedure has them, is held to the same tolerance.
+D divides each row and column by the root of the size of its diagonal entry. So a block in watts beside one in channel
+gains, as the S-procedure has them, is held to the same tolerance. D moves with the variables, or else shrinking them
+all would be the quickest way to lessen any miss.
 """
 
 from collections.abc import Callable
@@ -17,9 +18,12 @@ from torchsec.core.linalg import hermitian_part, safe_divide, trace
 from torchsec.core.spectral import eigenvalues
 from torchsec.modelling import operations
 from torchsec.modelling.constraints import Duals, Related, Relation, as_operand, real_numbers
+from torchsec.modelling.units import relative_to
 
 # Stands for the size of a diagonal entry that has no terms.
 _LEAST_SIZE = 1e-100
+# Beside a constant, such as the noise, the other terms count with this share. Less would make the search stiff.
+_SHARE_OF_TERMS = 0.1
 # The share of its terms by which an entry may differ from its mirror image. It allows for fields in single precision.
 _ROUNDING = 1e-5
 
@@ -61,10 +65,11 @@ class MatrixInequality(Relation):
     def _scaled(self, entries: Tensor, factors: Tensor) -> Tensor:
         return hermitian_part(self._matrices(entries)) * (factors[..., :, None] * factors[..., None, :])
 
-    def unit(self, whole: Callable[..., Tensor], right: Tensor | None, magnitudes: Tensor) -> Tensor:
+    def unit(self, whole: Callable[..., Tensor], constants: Tensor, magnitudes: Tensor) -> Tensor:
         """D's diagonal, [count, n]."""
-        sizes = magnitudes.reshape(-1, *self.shape[-2:], 2)[..., 0].diagonal(0, 1, 2)
-        return whole(operations.unit, (sizes + _LEAST_SIZE).rsqrt(), 1.0)
+        diagonals = (x.reshape(-1, *self.shape[-2:], 2)[..., 0].diagonal(0, 1, 2) for x in (constants, magnitudes))
+        sizes = relative_to(whole, *(x.reshape(-1, 1) for x in diagonals), _SHARE_OF_TERMS).reshape(-1, self.shape[-1])
+        return whole(operations.unit, (sizes + _LEAST_SIZE).rsqrt(), 1.0, False)
 
     def sides(self, whole: Callable[..., Tensor], left: Tensor, right: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
         miss = whole(operations.top_eigenvalues, -self._scaled(left, unit), 1)

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsec.core.fields import broadcast
-from torchsec.core.linalg import abs2, diagonal
+from torchsec.core.linalg import abs2, diagonal, safe_sqrt
 from torchsec.kernels import primitives
 from torchsec.modelling import kinks
 from torchsec.modelling.graph import Node, Value, as_outputs, call, found_in, name_of
@@ -549,10 +549,19 @@ def modulus(x: Tensor) -> Tensor:
     return x.abs()
 
 
-@_own(is_unit=True, lower=lambda t, x, neutral: t.unit(x, neutral))
-def unit(x: Tensor, neutral: float) -> Tensor:
-    """The unit in which a constraint is measured. The number `neutral` in its place gives the same constraint."""
-    return x.detach()
+@_own(lower=lambda t, x: t.sqrt(x))
+def magnitude_root(x: Tensor) -> Tensor:
+    """Exactly zero at zero, and with no slope there."""
+    return safe_sqrt(x)
+
+
+@_own(is_unit=True, lower=lambda t, x, neutral, is_held: t.unit(x, neutral, is_held))
+def unit(x: Tensor, neutral: float, is_held: bool) -> Tensor:
+    """The unit in which a constraint is measured. The number `neutral` in its place gives the same constraint.
+
+    One that is held has no gradient, and stays as it is within each outer step of a search.
+    """
+    return x.detach() if is_held else x.clone()
 
 
 def unless_nan(x: Tensor, otherwise: Tensor) -> Tensor:

@@ -356,7 +356,12 @@ class ProgramSearch(Method):
     ) -> tuple[Optimum, History | None]:
         options = {name: getattr(self, name) for name in ("steps", "max_steps", "starts", "seed", "history")}
         search, data = (
-            TorchSearch(**options, tol=10 * self.tol, is_resumed=is_resumed),
+            TorchSearch(
+                **options,
+                tol=10 * self.tol,
+                is_resumed=is_resumed,
+                first_penalty=torch_search.tuning_of(formulation).feasible_first_penalty,
+            ),
             calibrated(formulation, traced, problem),
         )
         ended, history = search.follow(data, starts)

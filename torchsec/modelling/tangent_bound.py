@@ -44,6 +44,8 @@ class TangentBound:
         )
         self.ranges[1, self.excess] = 0.0
         self.has_tangents = all(_has_tangent(convexity, *atom) for atom in convexity.atoms.values())
+        # A unit that moves with the variables spoils the convexity of the Lagrangian.
+        self.has_tangents &= not self.formulation.has_matrix_inequalities
 
     @staticmethod
     @cached(lambda convexity, problem: (convexity,))

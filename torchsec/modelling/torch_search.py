@@ -19,7 +19,7 @@ from torchsec.algorithms.multiplier_search import MultiplierSearch, OuterStep
 from torchsec.core.linalg import safe_divide
 from torchsec.core.tree import repeat, select
 from torchsec.kernels.batch import WIDTH
-from torchsec.kernels.statement.tuning import TUNING
+from torchsec.kernels.statement.tuning import TUNING, Tuning
 from torchsec.modelling.formulation import Formulation
 from torchsec.modelling.kinks import Kink, TopEigenvalues
 from torchsec.modelling.statement import Traced
@@ -99,10 +99,8 @@ class Instances(NamedTuple):
         return (value if self.problem.minimise else -value), used, limit, reports
 
     def units_at(self, y: Tensor) -> tuple[Tensor, ...]:
-        return (
-            self.formulation.units_at(self.traced[0], self.remaining(), self.coordinates(y))
-            if self.formulation.units
-            else ()
+        return self.formulation.units_at(
+            self.traced[0], self.remaining(), self.coordinates(y), self.formulation.held_units
         )
 
     def measured(self, used: Tensor, limit: Tensor) -> Tensor:
@@ -171,6 +169,10 @@ def calibrated(formulation: Formulation, traced: Traced, problem: Any) -> Instan
         unit=typical,
         units=data.units_at(data.draws(1, 0).expand(len(rows), -1)),
     )
+
+
+def tuning_of(formulation: Formulation) -> Tuning:
+    return TUNING.for_matrix_inequalities if formulation.has_matrix_inequalities else TUNING
 
 
 def _smoothed(kink: Kink, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
@@ -300,8 +302,9 @@ class TorchSearch(MultiplierSearch):
         # Where transmitting nothing is the better objective but violates a floor, a start would fall to zero and stay.
         (at_zero, *sides, _), objective = many.run(1e-30 * y), many.run(y)[0]
         is_attracted = ((at_zero < objective) & (many.measured(*sides) > 1e-6).any(1)) | ~objective.isfinite()
+        steps = max(12, (tuning := tuning_of(data.formulation)).start_restoring_steps)
         return many, select(
-            is_attracted, restored(many, y, 6 * bool(is_attracted.any()), 12, TUNING.start_violation), y
+            is_attracted, restored(many, y, 6 * bool(is_attracted.any()), steps, tuning.start_violation), y
         )
 
     def first_points(self, data: Instances, count: int, start: Tensor | None) -> tuple[Instances, Tensor]:

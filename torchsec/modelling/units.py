@@ -6,7 +6,7 @@ its value and its change with its arguments.
 
 import dataclasses
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -23,6 +23,13 @@ LEAST_SHARE = 1e-3
 _DIFFERENCE = 1e-6
 
 
+def relative_to(whole: Callable[..., Tensor], limits: Tensor, magnitudes: Tensor, share: float) -> Tensor:
+    """The modulus of each limit [count, 1 or 2] with this share of the terms, or where it is zero with all of them."""
+    squares = whole(operations.squares, limits)[:, None]
+    least = magnitudes * (share + whole(operations.is_equal, squares, torch.zeros(())))
+    return whole(operations.magnitude_root, squares + whole(operations.squares, least[..., None]))
+
+
 def _is_data(x: Value | Tensor) -> bool:
     return x.dtype.is_floating_point or x.dtype.is_complex
 
@@ -37,7 +44,7 @@ class _Magnitudes:
         for value in filter(self.varies, graph.inputs.values()):
             x = self.values[value]
             mean = recorder.whole(operations.squares, x.reshape(-1)) / x.numel()
-            self.sizes[value] = self._modulus(x) + LEAST_SHARE * mean.sqrt()
+            self.sizes[value] = self._modulus(x) + LEAST_SHARE * recorder.whole(operations.magnitude_root, mean)
 
     def _apply(self, node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
         result = self.recorder.repeat(node, arguments, options)
@@ -99,7 +106,26 @@ class _Magnitudes:
             self._modulus(value),
             *(self.recorder.whole(operations.unless_nan, x, torch.zeros(())) for x in changes),
         ]
-        return self.recorder.whole(operations.squares, torch.stack(parts, -1)).sqrt()
+        return self.recorder.whole(
+            operations.magnitude_root, self.recorder.whole(operations.squares, torch.stack(parts, -1))
+        )
+
+
+def _constant_terms(recorder: Recorder, graph: Graph, examples: Mapping[str, Tensor]) -> Tensor:
+    """Of the one output: what is left once the variables are zero, and so is all but a polynomial in them."""
+
+    def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
+        operation = operations.of(node)
+        fixed = None if operation.constant_operand is None else node.arguments[operation.constant_operand]
+        is_linear = operation.is_linear and not (isinstance(fixed, Value) and fixed.sources & recorder.variables)
+        if is_linear or operation.multiplies or not node.sources & recorder.variables:
+            return recorder.repeat(node, arguments, options)
+        return [torch.zeros(x.shape, dtype=x.dtype) for x in node.outputs]
+
+    inputs = {
+        name: torch.zeros(x.shape, dtype=x.dtype) if name in recorder.variables else x for name, x in examples.items()
+    }
+    return graph.run(inputs, apply)[0]
 
 
 def with_magnitudes(graph: Graph, examples: Mapping[str, Tensor], variables: Collection[str]) -> Graph:
@@ -123,7 +149,7 @@ def with_units(stated: Stated, examples: Mapping[str, Tensor], variables: Collec
             if not any(map(sources_of, graph.outputs[own])):
                 raise InputError(f"constraint {layout.names[number]!r}: no variable and no field has a part in it")
             sizes, (left, right) = sum(map(magnitudes.of, graph.outputs[own])), outputs[own]
-            is_fixed = sources_of(graph.outputs[own][1]).isdisjoint(variables)
-            unit = relation.unit(recorder.whole, right if is_fixed else None, sizes)
+            constants = _constant_terms(recorder, graph.giving([graph.outputs[own][relation.limit_side]]), examples)
+            unit = relation.unit(recorder.whole, constants, sizes)
             outputs[own] = relation.sides(recorder.whole, left, right, unit)
     return Stated(recorder.graph(outputs), dataclasses.replace(layout, shapes=tuple(shapes)))

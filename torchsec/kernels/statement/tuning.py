@@ -1,6 +1,6 @@
 """Every tuned number of the search over a statement. `benchmarks/ablation.py` measures what each heuristic gains."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +55,9 @@ class Tuning:
     start_violation: float = 0.3
     floor_start_violation: float = 0.8
     start_restoring_steps: int = 8
+    # Unlike a floor's logarithm, a matrix inequality has no barrier at zero. Its starts get this violation, so many
+    # steps and this penalty instead.
+    matrix_starts: tuple[float, int, float] = (0.01, 20, 30.0)
 
     # Continuation in the first outer steps.
 
@@ -249,6 +252,17 @@ class Tuning:
     # A point is no longer the optimum if that costs this share of its value, and this many tolerances.
     repair_cost: float = 1e-5
     repair_tolerances: float = 100.0
+
+    @cached_property
+    def for_matrix_inequalities(self) -> "Tuning":
+        violation, steps, penalty = self.matrix_starts
+        return replace(
+            self,
+            start_violation=violation,
+            floor_start_violation=violation,
+            start_restoring_steps=steps,
+            feasible_first_penalty=penalty,
+        )
 
     @cached_property
     def array(self) -> np.ndarray:

@@ -61,7 +61,7 @@ def _start(traced: Traced, problem: Any, data: Instances, seed: int) -> Tensor:
         starting_point(plain, problem, seed),
         _START + _BEFORE_ROUNDING * any(x.levels and not x.is_selection for x in variables),
     )
-    if any(not x.has_halves for _, x in traced.statement.layout.relations):
+    if any(x.is_distance for x in data.form.matrices):
         # Newton's steps meet a matrix inequality by shrinking all that it holds, and never come back from zero.
         return data.encode(problem._project(plain.solution(first)))
     pieces = (x.split(data.form.widths, 1) for x in (newton.plain_steps(plain, first, progresses), first))
