@@ -77,6 +77,15 @@ CASES = {
         | {"region": 0.6, "spacing": 0.3},
     ),
     "hybrid": ("hybrid-downlink", downlink_fields(chains=1)),
+    "bd-ris": ("bd-ris-downlink", downlink_fields(surface=2)),
+    "selection": ("antenna-selection", downlink_fields(chains=2)),
+    "rate-splitting": ("secure-rate-splitting", downlink_fields()),
+    "drone": (
+        "drone-trajectory",
+        {"h": 1 + randn(6, 2) / 8, "h_eve": 0.5 + randn(6, 1, seed=1) / 8, "slots": 4, "power": 40.0}
+        | {"users": [[1.0, 2.0], [3.0, -1.5]], "eves": [[2.0, 6.0]], "start": [0.5, 1.0], "end": [3.5, -0.5]}
+        | {"height": 2.0, "stride": 1.5},
+    ),
     "ofdm": ("ofdm-wiretap", {"h_bob": randn(6, 3, 2, 2), "h_eve": randn(6, 3, 1, 2, seed=1), "power": 4.0}),
     "robust": ("robust-relay", robust_fields(6, 2, 1, leakage=0.5)),
     "robust-secrecy": ("robust-relay-secrecy", robust_fields(6, 2, 1)),

@@ -10,11 +10,11 @@ SURFACE = {
     "register solve solver solver_names solvers study training",
     ".algorithms": "DCProgram GQMProgram MatrixFunction MatrixTerm MultiuserProgram Product Term composite quadratic",
     ".channels": "Distribution ExponentialCorrelation Kronecker LogUniform Rayleigh Rician Scenario UncertainMean "
-    "Directions Steering Geometry Node UnitSquare from_deepmimo from_sionna read_array read_problem",
+    "Directions Uniform Steering Geometry Node UnitSquare from_deepmimo from_sionna read_array read_problem",
     ".configs": "Config load names",
     ".information": "Estimate average_information channel_function fading_function fading_information mmse_matrix "
     "mutual_information",
-    ".modelling": "Complex Covariance Phases Program Real at_least at_most",
+    ".modelling": "Binary Complex Covariance Phases Program Real Unitary at_least at_most equal semidefinite",
     ".models": "MLP BeamPredictor Custom JammingPredictor Model PrecoderPredictor RangeWarning RelayPredictor "
     "BeamNetwork GraphPredictor PilotPredictor RisPredictor TransmitPredictor export "
     "RobustPredictor TangentPredictor UnrolledDCA UnrolledGQMP UnrolledSCA WarmStart load save",
@@ -23,11 +23,13 @@ SURFACE = {
     "ArtificialNoiseWiretap BeamsAndNoise RisDesign RisWiretap SecureDownlink SignalAndNoise "
     "ActiveRisDownlink DownlinkMinPower HybridDownlink MovableAntennas OFDMWiretap RisDownlink SecrecyEfficiency "
     "SecureSensing StarRisDownlink FromPilots "
+    "AntennaSelection BeyondDiagonalDownlink DroneTrajectory SecureRateSplitting "
     "ImperfectCSI RelayDesign RobustRelay RobustRelaySecrecy SecureBroadcast SecureMulticast Weights WiretapMinPower",
     ".solvers": "AcceleratedDCA Barrier CCCP CentralisedDCA CentralisedSCA DCA DCA1 DCA2 DistributedDCA DualSCA Eigen"
     " Eigenbeams GQMP GQMPSubsets GSVD GaussianDesign Generic Gradient Isotropic IterativeSolver Newton "
     "NoJamming NonRobust NullSpace NullSpaceDCA NullSpaceSDR PenaltyDCA PrimalSCA Progress QuasiNewton "
     "Alternating IgnoreEve NoRis RandomPhases NoNoise MRT ZF RZF LMMSE LeastSquares Perfect Posterior "
+    "EqualPower Exhaustive StraightFlight Strongest "
     "PlugIn PriceSearch SampleAverage SDP SDR SDRSearch SubOpt UniformJamming WMMSE Waterfilling",
     ".study": "Comparison Summary compare plot_design",
     ".training": "PrecoderModule Run ScenarioData train",

@@ -11,6 +11,7 @@ from torchsec.channels.distributions import (
     Rician,
     Steering,
     UncertainMean,
+    Uniform,
 )
 from torchsec.channels.geometry import Geometry
 from torchsec.channels.layout import UnitSquare
@@ -31,6 +32,7 @@ __all__ = [
     "Scenario",
     "Steering",
     "UncertainMean",
+    "Uniform",
     "UnitSquare",
     "from_deepmimo",
     "from_sionna",

@@ -332,6 +332,36 @@ class LogUniform(Distribution):
         return self.low * (self.high / self.low) ** torch.rand(batch, generator=generator, dtype=torch.float64)
 
 
+class Uniform(Distribution):
+    """Real numbers that are uniform in an interval, such as the positions of users in a square.
+
+    Args:
+        low, high: the ends of the interval.
+        shape: that of one draw.
+
+    Example:
+        >>> import torchsec as ts
+        >>> ts.channels.Uniform(-50, 50, (3, 2)).sample(100, seed=1).shape
+        torch.Size([100, 3, 2])
+    """
+
+    def __init__(self, low: float, high: float, shape: Sequence[int] = ()) -> None:
+        self.low, self.high, self.shape = (
+            check_number("low", low),
+            check_number("high", high),
+            as_shape("shape", shape, 1),
+        )
+        if self.low > self.high:
+            raise InputError(f"low: must not exceed high, got {low} and {high}")
+
+    def draw(self, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        shares = torch.rand((*batch, *self.shape), generator=generator, dtype=torch.float64)
+        return self.low + (self.high - self.low) * shares
+
+    def draw_bytes(self) -> int:
+        return 32 * math.prod(self.shape)
+
+
 class Directions(Distribution):
     """Direction cosines along x and y, as a last axis, of paths that leave a planar array uniformly over the sphere.
 

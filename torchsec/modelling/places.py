@@ -23,6 +23,8 @@ from torchsec.modelling.statement import Traced
 # A position starts this far from its place, as a share of the places' spread or of its interval.
 _SCATTER = 0.03
 _MOST_DIMENSIONS, _LEAST_SLOTS = 3, 4
+# The step of an equality, which can fix the end of a path.
+_EQUALITY = -1
 
 
 class _Squares(NamedTuple):
@@ -64,6 +66,7 @@ def _squared(analysis: Analysis, hurts: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _time_axis(coordinates: np.ndarray, squares: _Squares) -> int | None:
     """The axis along which all neighbours are tied."""
     is_own = np.isin(squares.first, coordinates) & np.isin(squares.last, coordinates) & (squares.first < squares.last)
+    is_own &= squares.steps != _EQUALITY
     for axis, length in enumerate(coordinates.shape):
         stride = int(np.prod(coordinates.shape[axis + 1 :]))
         gaps = (squares.last - squares.first)[is_own]
@@ -76,6 +79,7 @@ def _track(coordinates: np.ndarray, squares: _Squares) -> Track:
     at = [
         np.flatnonzero((squares.first == i) & (squares.last == i)) for i in coordinates[[0, len(coordinates) // 2, -1]]
     ]
+    at[1] = at[1][squares.steps[at[1]] != _EQUALITY]
     ends = [x[~np.isin(squares.steps[x], squares.steps[at[1]])] for x in at[::2]]
     return Track(coordinates, at[1], [int(x[0]) if len(x) else None for x in ends])
 
@@ -89,6 +93,8 @@ class Places:
         analysis = in_charts(formulation, problem)
         point, (first, last, is_affine) = analysis.point, analysis.spans
         slots, steps = _squared(analysis, analysis.costs(problem.minimise, formulation.constraints.senses)[0])
+        pinned = analysis.sides[1][formulation.constraints.is_equality]
+        slots, steps = np.r_[slots, pinned], np.r_[steps, np.full_like(pinned, _EQUALITY)]
         is_kept = is_affine[slots] & (last[slots] >= 0)
         squares = _Squares(*(x[is_kept] for x in (slots, first[slots], last[slots], steps)))
         sides = np.stack(analysis.sides[1:])
@@ -97,7 +103,7 @@ class Places:
             if variable.is_complex or variable.levels or not variable.has_linear_chart:
                 continue
             own = offset + np.arange(variable.width).reshape(variable.shape)
-            is_place = (squares.first == squares.last) & np.isin(squares.first, own)
+            is_place = (squares.first == squares.last) & np.isin(squares.first, own) & (squares.steps != _EQUALITY)
             counts = np.bincount(squares.first[is_place] - offset, minlength=own.size)
             if (axis := _time_axis(own, squares)) is not None:
                 self.paths += [_track(x, squares) for x in np.moveaxis(own, axis, -1).reshape(-1, own.shape[axis])]

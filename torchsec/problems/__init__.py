@@ -3,12 +3,16 @@
 from torchsec.problems.artificial_noise import ArtificialNoiseWiretap, BeamsAndNoise, SecureDownlink, SignalAndNoise
 from torchsec.problems.composed import (
     ActiveRisDownlink,
+    AntennaSelection,
+    BeyondDiagonalDownlink,
     DownlinkMinPower,
+    DroneTrajectory,
     HybridDownlink,
     MovableAntennas,
     OFDMWiretap,
     RisDownlink,
     SecrecyEfficiency,
+    SecureRateSplitting,
     SecureSensing,
     StarRisDownlink,
 )
@@ -33,8 +37,10 @@ from torchsec.problems.wiretap import Covariance, MimoWiretap, WiretapMinPower
 __all__ = [
     "AFRelay",
     "ActiveRisDownlink",
+    "AntennaSelection",
     "ArtificialNoiseWiretap",
     "BeamsAndNoise",
+    "BeyondDiagonalDownlink",
     "Broadcast",
     "BroadcastMinPower",
     "CognitiveMimo",
@@ -42,6 +48,7 @@ __all__ = [
     "Covariance",
     "DFRelay",
     "DownlinkMinPower",
+    "DroneTrajectory",
     "FromPilots",
     "HybridDownlink",
     "ImperfectCSI",
@@ -66,6 +73,7 @@ __all__ = [
     "SecureBroadcast",
     "SecureDownlink",
     "SecureMulticast",
+    "SecureRateSplitting",
     "SecureSensing",
     "SignalAndNoise",
     "StarRisDownlink",

@@ -3,9 +3,11 @@
 from torchsec.core.errors import check_count
 from torchsec.problems import (
     AFRelay,
+    AntennaSelection,
     ArtificialNoiseWiretap,
     CooperativeJamming,
     DFRelay,
+    DroneTrajectory,
     MimoWiretap,
     MulticastRelay,
     OFDMAJamming,
@@ -17,6 +19,7 @@ from torchsec.problems import (
 from torchsec.problems.artificial_noise import baselines as noise
 from torchsec.problems.artificial_noise.relaxation import NoiseRelaxation
 from torchsec.problems.artificial_noise.search import NoNoise as NoNoiseSearch
+from torchsec.problems.composed import baselines as composed
 from torchsec.problems.multiuser import ofdma_baselines
 from torchsec.problems.precoding import designs as precoding
 from torchsec.problems.precoding.base import Precoding
@@ -332,6 +335,45 @@ class NoNoise(Compiled):
     improves_start = False
 
     starts: int | None = option("how many starts to try.", at_least_one)
+
+
+@with_options
+class Strongest(Classical):
+    """The antennas with the strongest channels to the users, and the default search for the beams and the noise.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("antenna-selection").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.Strongest())
+    """
+
+    serves = {AntennaSelection: composed.StrongestAntennas}
+
+
+@with_options
+class StraightFlight(Classical):
+    """A straight path at an even speed, and the default search for the powers and the schedule.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("drone").scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.StraightFlight())
+    """
+
+    serves = {DroneTrajectory: composed.StraightFlight}
+
+
+@with_options
+class EqualPower(Classical):
+    """The same power in every slot, and the default search for the path and the schedule.
+
+    Example:
+        >>> import torchsec as ts
+        >>> problem = ts.configs.load("drone", slots=12, stride=100).scenario().sample(2)
+        >>> result = ts.solve(problem, ts.solvers.EqualPower())
+    """
+
+    serves = {DroneTrajectory: composed.EqualPower}
 
 
 @with_options

@@ -151,9 +151,9 @@ class Exhaustive(Classical):
 
     Example:
         >>> import torchsec as ts
-        >>> problem = ts.configs.load("antenna-selection", Nt=5).scenario().sample(2)
+        >>> problem = ts.configs.load("antenna-selection", chains=2).scenario().sample(2)
         >>> ts.solve(problem, ts.solvers.Exhaustive()).iterations.tolist()
-        [5, 5]
+        [66, 66]
     """
 
     serves = {Program: Enumeration}

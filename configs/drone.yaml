@@ -1,0 +1,23 @@
+version: 1
+description: A drone crosses a field of 600 m in 30 slots, and serves three users past one eavesdropper.
+problem: drone-trajectory
+fields:
+  h: [1.0e-3, 1.0e-3, 1.0e-3]
+  h_eve: [1.0e-3]
+  users: {class_path: Uniform, init_args: {low: -300, high: 300, shape: [3, 2]}}
+  eves: {class_path: Uniform, init_args: {low: -300, high: 300, shape: [1, 2]}}
+  start: [-300, 0]
+  end: [300, 0]
+  height: 100
+  stride: 50
+  slots: 30
+  power: 10 dBm
+  noise: -110 dBm
+compare:
+  solvers:
+    - quasi-newton
+    - straight-flight
+    - equal-power
+  channels: 8
+  early_stops: false
+  sweep: [0 dBm, 10 dBm, 20 dBm]
