@@ -12,6 +12,7 @@ from torchsec.core.tree import detach
 from torchsec.modelling import relations
 from torchsec.modelling.compiling import Optimum
 from torchsec.modelling.formulation import Formulation
+from torchsec.modelling.optimality import allowance
 from torchsec.modelling.statement import Traced, by_statement
 
 
@@ -50,3 +51,18 @@ def losses(problem: Any, outcome: Any) -> Tensor:
     """Infinite where it is not feasible."""
     found = outcome.value.detach() * (1 if problem.minimise else -1)
     return found.where((outcome.status <= Status.STALLED) & ~found.isnan(), math.inf)
+
+
+def with_bound(problem: Any, outcome: Any, bound: Tensor | None, tol: float) -> Outcome:
+    """For an outcome at one choice, and a bound over all choices. Only that can make it `CONVERGED`."""
+    loss, status = (
+        losses(problem, outcome),
+        outcome.status.masked_fill(outcome.status == Status.CONVERGED, Status.FEASIBLE),
+    )
+    status = status.masked_fill(status == Status.INFEASIBLE, Status.NOT_FOUND)
+    if bound is None:
+        bound = torch.full_like(loss, -math.inf if problem.minimise else math.inf)
+    least = bound if problem.minimise else -bound
+    status = status.masked_fill((loss < math.inf) & (loss - least <= allowance(tol) * loss.abs()), Status.CONVERGED)
+    status = status.masked_fill((least == math.inf) & (loss == math.inf), Status.INFEASIBLE)
+    return outcome._replace(status=status, bound=bound)  # type: ignore[no-any-return]

@@ -122,6 +122,7 @@ def _described(variables: Sequence[Variable], blocks: Sequence[Blocks], turning:
                 is_secondary,
                 turns and x.is_bounded and not x.levels,
                 *selection,
+                x.orthonormal_size,
             )
         )
         first += x.width

@@ -38,6 +38,7 @@ def _keywords(cls: Any) -> dict[str, Any]:
     given = {axis for field in cls.fields.values() for axis in field.axes}
     for variable in cls.variables.values():
         keywords |= {x: getattr(cls, x, REQUIRED) for x in variable.axes if isinstance(x, str) and x not in given}
+        keywords |= {x: getattr(cls, x, REQUIRED) for x in variable.pinned_fields if x not in given | keywords.keys()}
         named = variable.options.values()
         keywords |= {x: getattr(cls, x) for x in named if isinstance(x, str) and x not in keywords and hasattr(cls, x)}
     return keywords | dict(cls.defaults)

@@ -10,12 +10,11 @@ from torchsec.core.deadline import check_deadline
 from torchsec.core.errors import InputError, collected_warnings
 from torchsec.core.memory import fitting_chunk
 from torchsec.core.method import Method, Outcome
-from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
+from torchsec.core.status import FEASIBILITY_TOLERANCE
 from torchsec.core.tree import rows_of, take
-from torchsec.modelling.choices import discrete_variables, losses, solved_at
+from torchsec.modelling.choices import discrete_variables, losses, solved_at, with_bound
 from torchsec.modelling.default_search import DefaultSearch
 from torchsec.modelling.instance import VARIABLE
-from torchsec.modelling.optimality import allowance
 from torchsec.modelling.statement import Traced, by_statement, joined_sides, run_batch
 
 # By default there may be so many choices where each is only evaluated, and so many where each needs a search.
@@ -86,18 +85,9 @@ class Enumeration(Method):
     def _enumerated(self, traced: Traced, problem: Any) -> Outcome:
         with torch.no_grad():
             best, least = self._scan(traced, problem, count := self._count(problem))
-        outcome: Any = solved_at(self._search(), problem, _choice(problem, best))
-        loss = losses(problem, outcome)
-        status = outcome.status.masked_fill(outcome.status == Status.CONVERGED, Status.FEASIBLE)
-        status = status.masked_fill(status == Status.INFEASIBLE, Status.NOT_FOUND)
-        status = status.masked_fill(
-            (loss < math.inf) & (loss - least <= allowance(self.tol) * loss.abs()), Status.CONVERGED
-        )
-        return outcome._replace(  # type: ignore[no-any-return]
-            status=status.masked_fill(least == math.inf, Status.INFEASIBLE),
-            bound=least if problem.minimise else -least,
-            iterations=torch.full_like(status, count),
-        )
+        outcome = solved_at(self._search(), problem, _choice(problem, best))
+        outcome = outcome._replace(iterations=torch.full_like(best, count))
+        return with_bound(problem, outcome, least if problem.minimise else -least, self.tol)
 
     def _scan(self, traced: Traced, problem: Any, count: int) -> tuple[Tensor, Tensor]:
         """The number of each instance's best choice, and a bound below the loss of all of them."""

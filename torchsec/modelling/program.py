@@ -133,7 +133,8 @@ class Program(Problem[Any]):
         for name in (name for name, x in values.items() if x is declaration.REQUIRED):
             known = sorted({axis for field in kind.fields.values() for axis in field.axes if isinstance(axis, str)})
             why = f"is an axis that no field has (they have {', '.join(known)}), so give its length as {name}=..."
-            raise InputError(f"{name}: {f'is required by {kind.__name__}' if name in kind.fields else why}")
+            is_axis = name not in kind.fields and any(name in x.axes for x in kind.variables.values())
+            raise InputError(f"{name}: {why if is_axis else f'is required by {kind.__name__}'}")
         vars(self).get("_given_fields", []).extend(values[name] for name in kind.fields if name in values)
         super().__init__({name: values.pop(name) for name in kind.fields if name in values}, **values)
         if shaped := self._shaped_variables():

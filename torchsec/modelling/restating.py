@@ -18,14 +18,14 @@ def as_stated(problem: Any, kind: type) -> Any:
 
 
 def subclass(kind: Any, fields: Mapping[str, tuple[Axis, ...]], **members: Any) -> type:
-    """With further fields of these axes, and without the starts that the class offers."""
-    members |= {
+    """With further fields of these axes, and by default without the starts that the class offers."""
+    defaults = {
         "fields": {**kind.fields, **{name: Field("data", axes) for name, axes in fields.items()}},
         "starts": next(vars(x)["starts"] for x in reversed(kind.__mro__) if "starts" in vars(x)),
         # A user's statement is looked at anew on each call, and ours is not.
         "__module__": kind.__module__,
     }
-    return type(kind)(kind.__name__, (kind,), members)  # type: ignore[no-any-return]
+    return type(kind)(kind.__name__, (kind,), defaults | members)  # type: ignore[no-any-return]
 
 
 def restated(problem: Any, kind: Any, tensors: Mapping[str, Tensor]) -> Any:

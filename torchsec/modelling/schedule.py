@@ -37,9 +37,7 @@ def schedule_of(method: Any, has_start: bool, compilation: Any) -> Schedule:
     is_thorough = starts is None or starts > WIDTH
     rounds = tuning.grid_rounds * (is_thorough and bool(compilation.layout.variables.is_rugged.any()))
     # A random path is no use as a restart or a mutant.
-    generations *= (
-        is_thorough and not compilation.has_long_path and (tuning.relaxed_generations or not variables.row.any())
-    )
+    generations *= is_thorough and not compilation.has_long_path and not variables.row.any()
     return Schedule(starts or WIDTH, False, later_steps, generations, size, *levels, rounds, steps)
 
 

@@ -114,19 +114,10 @@ class Instances(NamedTuple):
             # As in the kernel, a root has no slope at zero.
             y.register_hook(lambda gradient: gradient.nan_to_num(0.0, 0.0, 0.0))
         objective, used, limit, _ = self.run(y, _smoothed, self.centres, self.widths)
-        loss = self.loss(objective) + self._count_penalty(y)
+        loss = self.loss(objective)
         if self.anchor:
             loss = loss + self.anchor[1] / 2 * (y - self.anchor[0]).square().sum(1)
         return loss[:, None, None], self.measured(used, limit)
-
-    def _count_penalty(self, y: Tensor) -> Tensor | float:
-        pieces = (
-            self.formulation.pieces(self.problem, self.coordinates(y))
-            if any(x.count is not None for x in self.variables())
-            else []
-        )
-        misses = (x.flat(a - b) for _, x, own in pieces if x.count is not None for a, b in x.sums(x.decode(own)))
-        return sum(TUNING.count_penalty / 2 * x.square().mean(1) for x in misses)
 
     def draws(self, count: int, seed: int) -> Tensor:
         """Random points [count, n]. Their variables, and the slices of those, differ in size."""

@@ -22,6 +22,16 @@ def _sizes(x: Tensor) -> Tensor:
     return abs2(x).sum((-2, -1), keepdim=True).sqrt()
 
 
+def _orthonormal(x: Tensor) -> Tensor:
+    """By Gram and Schmidt's method, which the tape can follow."""
+    done = x[..., :0, :]
+    for row in x.split(1, -2):
+        row = row - (row * done.conj()).sum(-1)[..., None, :] @ done if done.shape[-2] else row
+        row = row * abs2(row).sum(-1, keepdim=True).rsqrt()
+        done = torch.cat([done, row], -2) if done.shape[-2] else row
+    return done
+
+
 class Unitary(Variable):
     """Unitary matrices, such as the scattering matrix of a beyond-diagonal surface.
 
@@ -51,14 +61,22 @@ class Unitary(Variable):
     def compressed(self, size: int) -> "Unitary":
         return Unitary(*self.axes[:-2], size, symmetric=self.symmetric)
 
+    @property
+    def orthonormal_size(self) -> int:
+        return self.shape[-1]
+
     def decode(self, coordinates: Tensor) -> Tensor:
-        """The rows are made orthonormal in turn, which unlike a Cayley map reaches all matrices alike."""
-        rows = torch.complex(*coordinates.unbind(-1)).split(1, -2)
-        done = rows[0] * abs2(rows[0]).sum(-1, keepdim=True).rsqrt()
-        for row in rows[1:]:
-            row = row - (row * done.conj()).sum(-1)[..., None, :] @ done
-            done = torch.cat([done, row * abs2(row).sum(-1, keepdim=True).rsqrt()], -2)
-        return done.mT @ done if self.symmetric else done
+        """Unlike a Cayley map, orthonormalising reaches all matrices alike."""
+        rows = _orthonormal(torch.complex(*coordinates.unbind(-1)))
+        return rows.mT @ rows if self.symmetric else rows
+
+    def revived(self, coordinates: Tensor, least: Tensor) -> Tensor:
+        """With orthogonal rows, at which all directions are alike."""
+        rows = _orthonormal(torch.complex(*coordinates.reshape(-1, *self.coordinate_shape).unbind(-1)))
+        return math.sqrt(2 * self.shape[-1]) * self.flat(torch.stack([rows.real, rows.imag], -1))
+
+    def random_coordinates(self, normal: Tensor, share: Tensor) -> Tensor:
+        return self.revived(normal, share) / math.sqrt(self.width)
 
     def encode(self, x: Tensor) -> Tensor:
         """For a symmetric one, each row r of a·X + a*·I has r·X* = r*, and so have real combinations of them."""

@@ -132,6 +132,11 @@ class Variable:
         return self.flat((x - self.project(x)).abs()).amax(1)
 
     @property
+    def orthonormal_size(self) -> int:
+        """That of the matrices in its coordinates, if it only depends on their rows made orthonormal."""
+        return 0
+
+    @property
     def step_shape(self) -> tuple[int, ...]:
         return self.coordinate_shape
 

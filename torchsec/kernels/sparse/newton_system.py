@@ -126,7 +126,8 @@ class NewtonSystem:
     def _convexifying(self) -> np.ndarray:
         """What makes W diagonally dominant, where each row of G is taken at length 1."""
         own, starts = self.pattern, self.pattern.gradients.rows.starts
-        lengths = np.sqrt(np.add.reduceat(np.square(self.entries * self.entry_units), starts[:-1])) + 1e-150
+        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        lengths = np.sqrt(np.bincount(rows, np.square(self.entries * self.entry_units), len(starts) - 1)) + 1e-150
         sums = np.bincount(own.first, np.abs(self.curvatures) * lengths[own.second], len(lengths)) / lengths
         weights = np.zeros(len(own.first))
         weights[own.diagonal_pairs] = sums[own.curved_rows] - self.curvatures[own.diagonal_pairs]

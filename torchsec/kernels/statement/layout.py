@@ -33,6 +33,8 @@ class Variables(NamedTuple):
     # For a selection, the length of its last axis and how many of those are ones. Otherwise 0, and without a count −1.
     row: np.ndarray
     count: np.ndarray
+    # The size of the matrices whose rows are made orthonormal, or 0.
+    orthonormal: np.ndarray
 
 
 class Constraints(NamedTuple):

@@ -11,7 +11,7 @@ from torchsec.kernels import lagrangian, tape_kernel
 from torchsec.kernels import tape as op
 from torchsec.kernels.compiler import compiled, with_compiled_methods
 from torchsec.kernels.lagrangian import State
-from torchsec.kernels.linalg import inner
+from torchsec.kernels.linalg import add_scaled, inner, overlap, scale
 from torchsec.kernels.numbers import Lanes, abs2, any_lane, lanes, larger, log, sqrt, where
 from torchsec.kernels.plan import Plan
 from torchsec.kernels.statement import levels
@@ -21,7 +21,7 @@ from torchsec.kernels.statement.tuning import Tuning
 from torchsec.kernels.tape import Tape
 from torchsec.kernels.tape_kernel import EVERYTHING, Machine
 from torchsec.kernels.tape_operations import EXACT, GRADIENT, SMOOTH
-from torchsec.kernels.views import View, new_lanes, new_reals, part
+from torchsec.kernels.views import View, as_complex, new_lanes, new_reals, part
 
 
 class Scales(NamedTuple):
@@ -38,6 +38,16 @@ class Scales(NamedTuple):
 @compiled
 def asinh(x: Lanes) -> Lanes:
     return where(x < 0, -1.0, 1.0) * log(abs(x) + sqrt(1.0 + x * x))
+
+
+@compiled
+def _orthogonalise(rows: View) -> None:
+    """Within each square matrix. That changes no value, and rows that are nearly dependent would be stiff."""
+    size = rows.shape[1]
+    for i in range(len(rows)):
+        for j in range(i - i % size, i):
+            add_scaled(rows[i], overlap(rows[j], rows[i]) * (-0.5 / size), rows[j])
+        scale(rows[i], sqrt(2 * size / inner(rows[i], rows[i])))
 
 
 @compiled
@@ -188,13 +198,19 @@ class Loss(NamedTuple):
         if not self.mode.is_on_levels:
             levels.add_slopes(self.layout, y, self.mode.level_penalty, self.tuning.count_penalty, gradient)
 
-    def round_to_levels(self, scales: View) -> None:
-        """If the discrete variables are to stay on them. Leaves each variable's scale, which is 0 for those."""
+    def normalise(self, scales: View) -> None:
+        """Rounds the discrete variables if they are to stay on their levels, and makes a unitary matrix's rows orthogonal.
+
+        Leaves each variable's scale, which is 0 for one that is rounded.
+        """
         variables = self.layout.variables
         for v in range(len(scales)):
             own, is_fixed = self.of_variable(self.state.y, v), variables.levels[v] > 0 and self.mode.is_on_levels
             if is_fixed:
                 levels.round_variable(self.layout, v, self.state.y)
+            size = variables.orthonormal[v]
+            if size:
+                _orthogonalise(as_complex(own, (len(own) // (2 * size), size)))
             scales[v] = larger(sqrt(inner(own, own)) * (not variables.is_bounded[v]), self.sizes[v]) * (not is_fixed)
 
     def update(self, mask: Any) -> bool:

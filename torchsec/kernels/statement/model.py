@@ -41,7 +41,7 @@ class Model(NamedTuple):
     def precondition(self, state: State) -> None:
         loss, candidate, scales = self.loss, self.loss.candidate, self.blocks.scales
         may_revive = candidate.outer_steps > larger(candidate.high_snr_steps, 2.0 * candidate.is_reduced)
-        loss.round_to_levels(scales)
+        loss.normalise(scales)
         for v in range(0 if loss.mode.ignores_objective else len(scales)):
             candidates.revive(loss, v, scales[v], may_revive)
         outer_step.begin(loss)

@@ -215,7 +215,7 @@ def _descend(model: Loss, work: Polisher, steps: int, tol: float) -> tuple[int, 
 @compiled
 def _prepare(loss: Loss, work: Polisher, damping: float) -> None:
     scales = work.blocks.scales
-    loss.round_to_levels(scales)
+    loss.normalise(scales)
     outer_step.begin(loss)
     for v in range(len(scales)):
         for i in range(loss.layout.variables.width[v]):

@@ -189,7 +189,6 @@ class Tuning:
 
     # Selections. While they are relaxed, this is the curvature of the loss in the miss of a count.
     count_penalty: float = 3.0
-    relaxed_generations: bool = False
     # Their moves end after so many sweeps without a gain, each of which tries up to so many. The second pair serves
     # where no variable is continuous, so that a move costs one evaluation.
     idle_sweeps: tuple[int, int] = (2, 12)

@@ -17,11 +17,12 @@ class DroneTrajectory(Program):
     """Maximise the least of the users' mean secrecy rates, over a drone's path, its powers and its schedule.
 
         gain to a node  |h|² / (‖path[t] − its position‖² + height²)
-        user i gets     the mean over t of schedule[t, i]·[log₂(1 + SNR_i[t]) − max_k log₂(1 + SNR_k[t])]⁺
+        user i gets     the mean over t of schedule[t, i]·[log₂(1 + SNR_i[t]) − max_k log₂(1 + SNR_k[t])]
         subject to      ‖path[t + 1] − path[t]‖ ≤ stride,  path[0] = start,  path[−1] = end,  mean of powers ≤ power
 
-    There are `slots` slots, and in each exactly one user is served. Lengths are in metres. See Zhang, Wu, Cui and Zhang,
-    "Securing UAV communications via joint trajectory and power control".
+    There are `slots` slots, and in each exactly one user is served. Lengths are in metres. A slot needs no positive
+    part, since its power can be zero. See Zhang, Wu, Cui and Zhang, "Securing UAV communications via joint trajectory
+    and power control".
 
     Example:
         >>> import torchsec as ts
@@ -56,7 +57,7 @@ class DroneTrajectory(Program):
             squares = (x.path[:, None] - positions).square().sum(2) + self.height**2
             return (x.powers[:, None] * (h.abs().square() / self.noise) / squares).log1p() / math.log(2)
 
-        secret = (rates(self.h, self.users) - rates(self.h_eve, self.eves).amax(1, keepdim=True)).relu()
+        secret = rates(self.h, self.users) - rates(self.h_eve, self.eves).amax(1, keepdim=True)
         return (x.schedule * secret).mean(0).amin()
 
     def constraints(self, x: Any) -> dict[str, Constraint | Related]:
