@@ -5,7 +5,8 @@ import sys
 from pathlib import Path
 
 NAMES = ["peers", "wiretap", "relay", "precoding", "multiuser", "systems", "robust", "modelling", "finishing", "convex"]
-NAMES += ["batches", "kernels", "operations", "scaling", "learned", "derived", "pilots", "memory", "ablation", "gpu"]
+NAMES += ["language", "batches", "kernels", "operations", "scaling", "learned", "derived", "pilots", "memory"]
+NAMES += ["ablation", "gpu"]
 
 if __name__ == "__main__":
     missed = []

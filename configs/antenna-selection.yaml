@@ -6,6 +6,12 @@ fields:
   h_eve: {class_path: Rayleigh, init_args: {shape: [2, 12]}}
   chains: 4
   power: 10 dB
+train:
+  model: {class_path: BeamNetwork}
+  fields:
+    power: {class_path: LogUniform, init_args: {low: 0 dB, high: 20 dB}}
+  validation_size: 64
+  steps: 200
 compare:
   solvers:
     - quasi-newton

@@ -16,6 +16,12 @@ geometry:
 fields:
   power: 30 dBm
   noise: -80 dBm
+train:
+  model: {class_path: BeamNetwork}
+  fields:
+    power: {class_path: LogUniform, init_args: {low: 20 dBm, high: 40 dBm}}
+  validation_size: 64
+  steps: 200
 compare:
   solvers:
     - quasi-newton

@@ -5,6 +5,12 @@ fields:
   h: {class_path: Rayleigh, init_args: {shape: [3, 3]}}
   h_eve: {class_path: Rayleigh, init_args: {shape: [2, 3]}}
   power: 20 dB
+train:
+  model: {class_path: GraphPredictor}
+  fields:
+    power: {class_path: LogUniform, init_args: {low: 10 dB, high: 30 dB}}
+  validation_size: 64
+  steps: 200
 compare:
   solvers:
     - quasi-newton

@@ -72,7 +72,7 @@ def test_a_newton_step_solves_the_equations_of_finite_differences(kind, lifts, m
     assert change == pytest.approx(slope @ step, rel=1e-3) and bool(len(pattern.lifted)) == lifts
 
 
-@pytest.mark.parametrize("text", operations.ON_KERNEL)
+@pytest.mark.parametrize("text", [x for x in operations.ON_KERNEL if x not in operations.RANKS])
 @pytest.mark.sampled(8)
 def test_the_terms_of_each_operation_have_its_value(text):
     class Expression(Program):

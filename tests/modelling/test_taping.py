@@ -71,4 +71,4 @@ def test_threads_share_a_batch():
 
 def test_an_operation_that_the_tape_lacks_stays_in_torch():
     x = randn(3, 4, real=True)
-    close(taping.taped(lambda data, x: x.sort(1)[0].erf())(Data(Form()), x), x.sort(1)[0].erf(), 0)
+    close(taping.taped(lambda data, x: x.lgamma())(Data(Form()), x), x.lgamma(), 0)

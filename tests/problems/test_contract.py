@@ -90,7 +90,9 @@ def test_answers_are_feasible_true_and_bounded(case, solver):
 @pytest.mark.parametrize("case", CASES)
 def test_the_default_converges(case):
     best = converged(case)
-    assert (best.status == ts.Status.CONVERGED)[best.value > 0].all()
+    # Only a bound over all choices could say more of a selection.
+    wanted = ts.Status.FEASIBLE if case in ("selection", "drone") else ts.Status.CONVERGED
+    assert (best.status == wanted)[best.value > 0].all()
 
 
 @EVERY

@@ -97,7 +97,13 @@ def test_helpers_on_a_floor_plan(kind):
 def test_every_problem_is_drawn_or_says_why_not(case):
     problem = build(case)[:1]
     solution = problem.project(tuple(map(torch.ones_like, _shapes(problem))))
-    if problem.name in ("af-relay", "df-relay", "cooperative-jamming", "multicast-relay", "ofdma-jamming"):
+    if case == "drone" or problem.name in (
+        "af-relay",
+        "df-relay",
+        "cooperative-jamming",
+        "multicast-relay",
+        "ofdma-jamming",
+    ):
         with pytest.raises(ts.InputError, match=r"form no array|no beam to draw"):
             ts.study.plot_design(problem, solution)
     else:

@@ -25,7 +25,7 @@ _START, _LEAST_OBJECTIVE = 10.0, 1e-3
 # The scales are fitted in so many sweeps. In their second half, an entry whose square is this many nats too small
 # counts as if it were no smaller, since it may be mere rounding.
 _SWEEPS, _NEGLIGIBLE = 40, 6.0
-# An equality gives way as if it had a slack of this multiple of μ over its multiplier, with μ at least the second number.
+# An equality gives way as if its slack were this multiple of μ over its multiplier, with μ at least the second number.
 _SOFTNESS, _LEAST_MU = 1e-3, 1e-7
 _RIDGE = 1e-14
 # The dual residual is allowed for at all points up to so many times the solution's size.
@@ -229,7 +229,7 @@ class PrimalDual(NamedTuple):
         return gap / order, larger(share, sqrt(error)) + 0.0 * bound, bound
 
     def factor(self, mu: Lanes) -> None:
-        """The Schur matrix is the Gram matrix of all L⁻¹·Aᵢ·R, for S = L·Lᴴ and Z = R·Rᴴ, so rounding keeps it definite."""
+        """The Schur matrix is the Gram matrix of all L⁻¹·Aᵢ·R, for S = L·Lᴴ and Z = R·Rᴴ, so it stays definite."""
         schur = self.schur
         clear(schur)
         for b in range(len(self.table)):

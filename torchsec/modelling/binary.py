@@ -3,7 +3,6 @@
 import math
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,7 +27,7 @@ class Binary(Real):
     # x = sin²y, so each quarter turn of its coordinate is a level.
     levels, low, high = 4, 0.0, 1.0
     is_selection = True
-    is_convex = is_power = can_shrink = False  # type: ignore[assignment,misc]
+    is_convex = is_power = can_shrink = False
 
     def __init__(self, *axes: Axis, count: int | str | None = None) -> None:
         Variable.__init__(self, *axes)
@@ -49,26 +48,18 @@ class Binary(Real):
             raise unknown("count", name, known)
         changed.count = getattr(problem, name) if name in problem.fields else known[name]
         if isinstance(changed.count, Tensor):
-            counts = (
-                changed.count.real.long().reshape(*problem.batch_shape, *[1] * len(self.axes))
-                if not problem.fields[name].axes
-                else None
-            )
-            if counts is None:
+            if problem.fields[name].axes:
                 raise InputError(f"{name}: has axes, so it cannot be the count of {self!r}")
-            changed.count = (
-                int(counts.sum() / max(counts.numel(), 1)) if (counts == counts.flatten()[:1]).all() else counts
-            )
+            counts = changed.count.real.long().reshape(*problem.batch_shape, *[1] * len(self.axes))
+            changed.count = counts if len(distinct := counts.unique()) > 1 else int(distinct.sum())
         return changed
 
     def check(self, name: str, problem: Problem) -> None:
         own, label = self.resolved(problem), self.count if isinstance(self.count, str) else "count"
         given = getattr(problem, label) if label in problem.fields else own.count
         for count in given.unique().tolist() if isinstance(given, Tensor) else [given] * (given is not None):
-            if (
-                check_count(label, int(count) if isinstance(count, float) and count.is_integer() else count)
-                > own.shape[-1]
-            ):
+            whole = int(count) if isinstance(count, float) and count.is_integer() else count
+            if check_count(label, whole) > own.shape[-1]:
                 raise InputError(f"{label}: is {count:g}, but {name!r} has only {own.shape[-1]} along its last axis")
 
     def project(self, x: Tensor) -> Tensor:
@@ -109,9 +100,8 @@ class Binary(Real):
         # A row's digit counts the subsets before it. Those with a 1 in the next place come first.
         size, left, places = self.shape[-1], torch.full_like(digits, self.count), []
         for place in range(size):
-            with_one = digits.new_tensor([0, *(min(math.comb(size - place - 1, k), each) for k in range(self.count))])[
-                left
-            ]
+            subsets = [0, *(min(math.comb(size - place - 1, k), each) for k in range(self.count))]
+            with_one = digits.new_tensor(subsets)[left]
             places.append(is_one := digits < with_one)
             digits, left = digits - with_one * ~is_one, left - is_one.long()
         return torch.stack(places, -1).view(-1, *self.shape).double()
@@ -135,6 +125,4 @@ class Binary(Real):
 
     @property
     def move_count(self) -> int:
-        return int(
-            np.prod(self.shape) if self.count is None else self._rows()[0] * self.count * (self.shape[-1] - self.count)
-        )
+        return self._rows()[0] * (1 if self.count is None else self.count * (self.shape[-1] - self.count))

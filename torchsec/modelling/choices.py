@@ -65,4 +65,4 @@ def with_bound(problem: Any, outcome: Any, bound: Tensor | None, tol: float) -> 
     least = bound if problem.minimise else -bound
     status = status.masked_fill((loss < math.inf) & (loss - least <= allowance(tol) * loss.abs()), Status.CONVERGED)
     status = status.masked_fill((least == math.inf) & (loss == math.inf), Status.INFEASIBLE)
-    return outcome._replace(status=status, bound=bound)  # type: ignore[no-any-return]
+    return outcome._replace(status=status, bound=bound)

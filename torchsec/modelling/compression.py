@@ -6,7 +6,7 @@ smaller problem has the same optima. A change of A or B outside those columns ha
 no gradient.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,9 +51,14 @@ def _normal(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
     return torch.tensor(drawn if like.is_complex() else drawn.real, device=like.device)
 
 
+def _in_general_position(x: Tensor, seed: int) -> Tensor:
+    drawn = _normal(tuple(x.shape), seed, x)
+    return drawn if x.is_complex() else drawn.abs() if x.is_floating_point() else x
+
+
 def _sketches(graph: Graph, name: str, count: int, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
     """So many random columns [..., n, count] from the span of Aᴴ, and from that of the conjugate of B."""
-    outputs, pull = torch.func.vjp(lambda x: graph.run(inputs | {name: x}), inputs[name])
+    outputs, pull = torch.func.vjp(lambda x: graph.run(inputs | {name: x}), inputs[name])[:2]
     (slopes,) = torch.vmap(pull)(tuple(_normal((count, *x.shape), k, x) for k, x in enumerate(outputs)))
     mixing = _normal((count, *slopes.shape[1:-1], 1), len(outputs), slopes)
     return (slopes @ mixing)[..., 0].movedim(0, -1), (slopes.mT @ mixing)[..., 0].movedim(0, -1)
@@ -77,13 +82,7 @@ def _spans(traced: Traced, problem: Any, name: str) -> _Spans | None:
     size = graph.inputs[VARIABLE + name].shape[-1]
     with tracing(problem.device, uses_transforms=True):
         given = examples(problem, ()) | {k: in_double(x.detach()) for k, x in traced.captured.items()}
-        inputs = {
-            k: _normal(tuple(x.shape), 100 + seed, x).abs()
-            if not x.is_complex()
-            else _normal(tuple(x.shape), 100 + seed, x)
-            for seed, (k, x) in enumerate(given.items())
-        }
-        inputs |= {k: x for k, x in given.items() if not (x.is_complex() or x.is_floating_point())}
+        inputs = {k: _in_general_position(x, 100 + seed) for seed, (k, x) in enumerate(given.items())}
         sketches = _sketches(graph, VARIABLE + name, size, inputs)
         if not all(x.isfinite().all() for x in sketches):
             return None
@@ -130,11 +129,8 @@ class Compression(NamedTuple):
             given = eye if start is None else problem.typed(name, getattr(start, name).detach())
             inputs = {k: x.detach() for k, x in problem.graph_inputs(problem.held()).items()} | {key: given}
             with torch.inference_mode(False):
-                left, right = run_batch(
-                    lambda x, own=graph, key=key, count=max(rows, columns): _sketches(own, key, count, x),
-                    inputs,
-                    {k: x.detach() for k, x in traced.captured.items()},
-                )
+                captured = {k: x.detach() for k, x in traced.captured.items()}
+                left, right = run_batch(partial(_sketches, graph, key, max(rows, columns)), inputs, captured)
             spanning = torch.cat([left[..., :rows], right[..., :columns], given @ right[..., :columns].conj()], -1)
             bases[name] = torch.linalg.qr(spanning.nan_to_num(0.0, 0.0, 0.0), "complete")[0]
             own = bases[name][..., : spanning.shape[-1]]
@@ -142,7 +138,7 @@ class Compression(NamedTuple):
             starts[name] = None if start is None else variables[name].project(own.mH @ given @ own.conj())
         axes = tuple((name, (*problem.variables[name].axes[:-1], x.size)) for name, x in spans.items())
         fields = {_BASIS + name: bases[name][..., : x.size] for name, x in spans.items()}
-        smaller = restated(problem, _compressed_class(type(problem), axes), fields)
+        smaller = restated(problem, _compressed_class(problem.__class__, axes), fields)
         vars(smaller).update(variables=variables, solution_axes={name: x.axes for name, x in variables.items()})
         return cls(smaller, start and detach(start)._replace(**starts), bases)
 

@@ -53,9 +53,11 @@ class ConeBlocks:
             table.append((len(own), len(used), *firsts, is_zero))
             firsts += len(used), len(used) * own.size, own.size, len(own)
             found = entries[:, used].toarray().T
-            columns, sources = [*columns, used], [*sources, found.ravel() - 1]
+            columns.append(used)
+            sources.append(found.ravel() - 1)
             factors.append((scale.ravel() * (found > 0)).ravel())
-            rows, weights = [*rows, own.ravel()], [*weights, scale.ravel()]
+            rows.append(own.ravel())
+            weights.append(scale.ravel())
         self.table, self.columns = np.array([table], np.int64), np.concatenate(columns)[None].astype(np.int64)
         self.sources, self.factors = np.concatenate(sources), np.concatenate(factors)
         joined = np.concatenate(rows)

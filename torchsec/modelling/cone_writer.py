@@ -40,7 +40,7 @@ def _dual_matrices(multipliers: np.ndarray, size: int) -> np.ndarray:
     """[B, n, n], from the multipliers of such a cone's rows."""
     entries, factors = _embedding(np.arange(2 * size * size).reshape(size, size, 2))
     found = np.zeros((len(multipliers), 2 * size * size))
-    np.add.at(found, (slice(None), entries), multipliers * factors)
+    np.add.at(found.T, entries, (multipliers * factors).T)
     matrices = found.view(complex).reshape(-1, size, size)
     return np.ascontiguousarray(matrices + matrices.conj().swapaxes(1, 2)) / 2
 
@@ -174,7 +174,7 @@ class ConeWriter:
         self._semidefinite.append(self.writer.add(slots.shape, linear(factors, slots)))
         return self._semidefinite[-1]
 
-    def _above(self, entries: Sequence[int], shift: int, extra: np.ndarray | int = ZERO) -> Reading:
+    def _above(self, entries: Sequence[int] | np.ndarray, shift: int, extra: np.ndarray | int = ZERO) -> Reading:
         """shift·I + extra − M is semidefinite. Returns the reading of its dual matrix."""
         size = math.isqrt(len(entries) // 2)
         pairs = np.reshape([self.affine(x) for x in entries], (size, size, 2))

@@ -1,4 +1,4 @@
-"""The default search of a statement. It compresses a large unitary matrix, and relaxes, rounds and swaps a selection."""
+"""A statement's default search. It compresses a large unitary matrix, and relaxes, rounds and swaps a selection."""
 
 from collections.abc import Callable
 from typing import Any
@@ -58,7 +58,7 @@ class DefaultSearch(ProvingSearch):
         # `steps` and `history` are those of the last search, with the choice made.
         chosen = by_statement(SelectionSearch(**vars(self) | {"steps": None, "history": False}).best, problem, start)
         if self.steps is None and not self.history:
-            return chosen  # type: ignore[no-any-return]
+            return chosen
         last = solved_at(self.resumed(), problem, _choice(problem, chosen.solution), _finite(chosen.solution))
         return with_bound(problem, last, chosen.bound, self.tol)
 

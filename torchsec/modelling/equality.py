@@ -48,7 +48,8 @@ class Equality(Relation):
         return 2, *self.shape, 1 + self.is_complex
 
     def unit(self, whole: Callable[..., Tensor], constants: Tensor, magnitudes: Tensor) -> Tensor:
-        sizes = relative_to(whole, *(x.reshape(-1, 1 + self.is_complex) for x in (constants, magnitudes)), LEAST_SHARE)
+        fixed, terms = (x.reshape(-1, 1 + self.is_complex) for x in (constants, magnitudes))
+        sizes = relative_to(whole, fixed, terms, LEAST_SHARE)
         return whole(operations.unit, sizes.reshape(-1), 0.0, True)
 
     def sides(self, whole: Callable[..., Tensor], left: Tensor, right: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:

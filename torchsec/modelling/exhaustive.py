@@ -80,7 +80,7 @@ class Enumeration(Method):
         return self._search().footprint(problem)
 
     def run(self, problem: Any, start: Any) -> Outcome:
-        return by_statement(self._enumerated, problem)  # type: ignore[no-any-return]
+        return by_statement(self._enumerated, problem)
 
     def _enumerated(self, traced: Traced, problem: Any) -> Outcome:
         with torch.no_grad():

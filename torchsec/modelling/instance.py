@@ -90,7 +90,7 @@ def evaluated(problem: Any, inputs: Mapping[str, Tensor]) -> tuple[list[Tensor],
     if (objective := _real(label, one.objective(x))).numel() != 1:
         raise InputError(f"{label}: must be one number, but has shape {tuple(objective.shape)}; take a sum or an amin")
     stated, outputs, shapes = one.constraints(x), [objective.reshape(())], []
-    senses, relations = [], []
+    senses, relations = list[int](), []
     if not isinstance(stated := {} if stated is None or (isinstance(stated, list) and not stated) else stated, Mapping):
         raise InputError(f"constraints{place_of(one.constraints)}: must return a dict like {{'power': at_most(a, b)}}")
     for name, given in stated.items():

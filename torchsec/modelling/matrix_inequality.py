@@ -67,8 +67,8 @@ class MatrixInequality(Relation):
 
     def unit(self, whole: Callable[..., Tensor], constants: Tensor, magnitudes: Tensor) -> Tensor:
         """D's diagonal, [count, n]."""
-        diagonals = (x.reshape(-1, *self.shape[-2:], 2)[..., 0].diagonal(0, 1, 2) for x in (constants, magnitudes))
-        sizes = relative_to(whole, *(x.reshape(-1, 1) for x in diagonals), _SHARE_OF_TERMS).reshape(-1, self.shape[-1])
+        fixed, terms = (x.reshape(-1, *self.shape[-2:], 2)[..., 0].diagonal(0, 1, 2) for x in (constants, magnitudes))
+        sizes = relative_to(whole, fixed.reshape(-1, 1), terms.reshape(-1, 1), _SHARE_OF_TERMS).reshape(terms.shape)
         return whole(operations.unit, (sizes + _LEAST_SIZE).rsqrt(), 1.0, False)
 
     def sides(self, whole: Callable[..., Tensor], left: Tensor, right: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:

@@ -347,12 +347,10 @@ class Program(Problem[Any]):
         except InputError as error:
             return {**super()._sections(), "variables": variables, "its statement fails": [(str(error),)]}
         layout, constraints = statement.layout, []
-        for name, shape, sense, sources in zip(
-            layout.names, layout.shapes, layout.senses, statement.constraint_sources(), strict=True
-        ):
+        for number, (name, sources) in enumerate(zip(layout.names, statement.constraint_sources(), strict=True)):
             involved = [x for x in self.variables if VARIABLE + x in sources] + [x for x in self.fields if x in sources]
-            kind = "a ceiling" if sense > 0 else "a floor"
-            if relation := dict(layout.relations).get(len(constraints)):
+            kind, shape = "a ceiling" if layout.senses[number] > 0 else "a floor", layout.shapes[number]
+            if relation := dict(layout.relations).get(number):
                 kind, shape = relation.description, relation.shape
             constraints.append((name, axes_text(shape), kind, f"involves {', '.join(involved)}"))
         return {**super()._sections(), "variables": variables, "constraints": constraints}

@@ -41,7 +41,7 @@ def refuse_faults(traced: Traced, problem: Any) -> None:
 
 def _evaluated(formulation: Formulation, traced: Traced, problem: Any, y: Tensor, number: int) -> tuple[Tensor, ...]:
     statement, flat = traced.statement, problem.flatten().in_double()
-    unit = statement.last_value(number, lambda x: x.is_unit)
+    unit: Any = statement.last_value(number, lambda x: x.is_unit)
     operands = statement.operands.giving(statement.operands.outputs[1 + 2 * number : 3 + 2 * number])
     inputs = flat.graph_inputs(formulation.decode(flat, flattened(y, problem.batch_shape).nan_to_num(0.0))._asdict())
     found = run_batch(lambda x: (*operands.run(x), *statement.graph.giving([unit]).run(x)), inputs, traced.captured)

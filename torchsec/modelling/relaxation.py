@@ -27,6 +27,6 @@ def relaxed(problem: Any) -> Any:
     """For instances that share their counts."""
     selections = {name: x.resolved(problem) for name, x in problem.free_variables().items() if x.is_selection}
     counts = tuple((name, x.count) for name, x in selections.items() if x.count is not None)
-    changed = restated(problem, _with_counts(type(problem), counts), {})
+    changed = restated(problem, _with_counts(problem.__class__, counts), {})
     changed.variables = {**problem.variables, **{name: Real(*x.axes, low=0, high=1) for name, x in selections.items()}}
     return changed

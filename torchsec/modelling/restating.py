@@ -25,7 +25,7 @@ def subclass(kind: Any, fields: Mapping[str, tuple[Axis, ...]], **members: Any) 
         # A user's statement is looked at anew on each call, and ours is not.
         "__module__": kind.__module__,
     }
-    return type(kind)(kind.__name__, (kind,), defaults | members)  # type: ignore[no-any-return]
+    return type(kind)(kind.__name__, (kind,), defaults | members)
 
 
 def restated(problem: Any, kind: Any, tensors: Mapping[str, Tensor]) -> Any:

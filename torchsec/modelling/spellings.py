@@ -81,9 +81,9 @@ def with_equalities(stated: Stated, examples: Mapping[str, Tensor], variables: C
             examples, recorder.repeat
         )
         sides = [found[2 * k : 2 * k + 2] for k in range(len(layout.names))]
-        for (number, (_, axes)), x in zip(distances.items(), found[2 * len(sides) :], strict=True):
-            entries = along_last(x, axes, False)[0] if axes else x.reshape(-1, 1)
-            relations[number] = _NoDistance((*layout.shapes[number], entries.shape[1]), x.is_complex())
+        for (number, (_, axes)), miss in zip(distances.items(), found[2 * len(sides) :], strict=True):
+            entries = along_last(miss, axes, False)[0] if axes else miss.reshape(-1, 1)
+            relations[number] = _NoDistance((*layout.shapes[number], entries.shape[1]), miss.is_complex())
             sides[number] = [left := real_numbers(entries), torch.zeros(left.shape, dtype=torch.float64)]
     for first, second in pairs.items():
         names = (layout.names[k] for k in (first, second)[:: layout.senses[first]])

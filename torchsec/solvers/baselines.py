@@ -369,7 +369,7 @@ class EqualPower(Classical):
 
     Example:
         >>> import torchsec as ts
-        >>> problem = ts.configs.load("drone", slots=12, stride=100).scenario().sample(2)
+        >>> problem = ts.configs.load("drone").scenario({"slots": 12, "stride": 100}).sample(2)
         >>> result = ts.solve(problem, ts.solvers.EqualPower())
     """
 

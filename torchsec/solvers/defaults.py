@@ -151,7 +151,7 @@ class Exhaustive(Classical):
 
     Example:
         >>> import torchsec as ts
-        >>> problem = ts.configs.load("antenna-selection", chains=2).scenario().sample(2)
+        >>> problem = ts.configs.load("antenna-selection").scenario({"chains": 2}).sample(2)
         >>> ts.solve(problem, ts.solvers.Exhaustive()).iterations.tolist()
         [66, 66]
     """

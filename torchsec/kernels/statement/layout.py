@@ -32,7 +32,7 @@ class Variables(NamedTuple):
     is_rugged: np.ndarray
     # For a selection, the length of its last axis and how many of those are ones. Otherwise 0, and without a count −1.
     row: np.ndarray
-    count: np.ndarray
+    ones: np.ndarray
     # The size of the matrices whose rows are made orthonormal, or 0.
     orthonormal: np.ndarray
 

@@ -34,7 +34,7 @@ def _is_on(angle: Lanes) -> Any:
 
 @compiled
 def _surplus(layout: Layout, v: int, row: View, y: View) -> Lanes:
-    total = lanes(-1.0 * layout.variables.count[v])
+    total = lanes(-1.0 * layout.variables.ones[v])
     for i in range(len(row)):
         total += abs2(phasor(y[row[i]]).imag)
     return total
@@ -47,7 +47,7 @@ def add_penalties(layout: Layout, y: View, on_levels: float, on_counts: float, l
         levels, angles = variables.levels[v], part(y, variables.first[v], variables.width[v])
         for i in range(len(angles) if levels and on_levels else 0):
             losses[0] -= on_levels / (len(angles) * levels**2) * phasor(levels * angles[i]).real
-        for number in range(_rows(layout, v) * (variables.count[v] >= 0)):
+        for number in range(_rows(layout, v) * (variables.ones[v] >= 0)):
             losses[0] += 0.5 * on_counts / _rows(layout, v) * abs2(_surplus(layout, v, _row(layout, v, number), y))
 
 
@@ -58,7 +58,7 @@ def add_slopes(layout: Layout, y: View, on_levels: float, on_counts: float, grad
         levels, first, width = variables.levels[v], variables.first[v], variables.width[v]
         for i in range(first, first + width if levels and on_levels else 0):
             gradient[i] += on_levels / (width * levels) * phasor(levels * y[i]).imag
-        for number in range(_rows(layout, v) * (variables.count[v] >= 0)):
+        for number in range(_rows(layout, v) * (variables.ones[v] >= 0)):
             row = _row(layout, v, number)
             pull = on_counts / _rows(layout, v) * _surplus(layout, v, row, y)
             for i in range(len(row)):
@@ -70,7 +70,7 @@ def round_variable(layout: Layout, v: int, y: View) -> None:
     """A selection ends at 0 or at a quarter turn. With a count, its largest entries are the ones."""
     levels, count, own = (
         layout.variables.levels[v],
-        layout.variables.count[v],
+        layout.variables.ones[v],
         part(y, layout.variables.first[v], layout.variables.width[v]),
     )
     for i in range(len(own)):
@@ -93,7 +93,7 @@ def round_variable(layout: Layout, v: int, y: View) -> None:
 
 @compiled
 def _moves(layout: Layout, v: int) -> int:
-    count, size = layout.variables.count[v], layout.variables.row[v]
+    count, size = layout.variables.ones[v], layout.variables.row[v]
     return _rows(layout, v) * (size if count < 0 else count * (size - count))
 
 
@@ -145,7 +145,7 @@ def _move(layout: Layout, y: View, mask: Any, number: Lanes, exchanges: bool) ->
     for v in range(len(layout.variables.row)):
         if not _moves(layout, v):
             continue
-        count, is_own = layout.variables.count[v], mask & (number >= 0) & (number < _moves(layout, v))
+        count, is_own = layout.variables.ones[v], mask & (number >= 0) & (number < _moves(layout, v))
         rest, moved = _divided(number, _rows(layout, v))
         off_rank, on_rank = _divided(rest, max(count, 1))
         left, taken = lanes(-1.0), rest
@@ -177,5 +177,5 @@ def move_selections(layout: Layout, y: View, mask: Any, first: int, sweep: int) 
 def has_exchanges(layout: Layout) -> bool:
     found = False
     for v in range(len(layout.variables.row)):
-        found |= _rows(layout, v) > 1 and layout.variables.count[v] > 0
+        found |= _rows(layout, v) > 1 and layout.variables.ones[v] > 0
     return found

@@ -199,7 +199,7 @@ class Loss(NamedTuple):
             levels.add_slopes(self.layout, y, self.mode.level_penalty, self.tuning.count_penalty, gradient)
 
     def normalise(self, scales: View) -> None:
-        """Rounds the discrete variables if they are to stay on their levels, and makes a unitary matrix's rows orthogonal.
+        """Rounds the discrete variables if they stay on their levels, and makes a unitary matrix's rows orthogonal.
 
         Leaves each variable's scale, which is 0 for one that is rounded.
         """

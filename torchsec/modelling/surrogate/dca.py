@@ -178,7 +178,7 @@ class StatementDCA(DCA):
             return Outcome(projected_where_violated(problem, relaxed._replace(**choice)))
         outcome: Any = self.run(problem.holding(**choice), relaxed._replace(**choice))
         status = outcome.status.masked_fill(outcome.status == Status.CONVERGED, Status.FEASIBLE)
-        return outcome._replace(solution=projected_where_violated(problem, outcome.solution), status=status)  # type: ignore[no-any-return]
+        return outcome._replace(solution=projected_where_violated(problem, outcome.solution), status=status)
 
     def init(self, data: Instances, start: Tensor) -> Iterate:
         y, zeros = data.within_sets(start), torch.zeros_like(start[:, 0])

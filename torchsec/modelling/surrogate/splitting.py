@@ -26,8 +26,8 @@ from torchsec.modelling.variable import Variable
 
 # It stands for infinity in masks and limits, since a convex step needs finite rows.
 FINITE_INFINITY = 1e100
-# The names of the *settings*, which are inputs beside the fields: a relation's unit, how many units it may be missed by,
-# and the weight of Σ x·(1 − x) for the selections.
+# The names of the *settings*, which are inputs beside the fields: a relation's unit, how many units it may be missed
+# by, and the weight of Σ x·(1 − x) for the selections.
 UNIT, WIDTH, PENALTY = "unit ", "width of a miss", "penalty on fractions"
 
 

@@ -26,7 +26,7 @@ class DroneTrajectory(Program):
 
     Example:
         >>> import torchsec as ts
-        >>> problem = ts.configs.load("drone", slots=12, stride=100).scenario().sample(2)
+        >>> problem = ts.configs.load("drone").scenario({"slots": 12, "stride": 100}).sample(2)
         >>> ts.solve(problem).solution.schedule.shape
         torch.Size([2, 12, 3])
     """

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchsec.core.errors import check_choice
 from torchsec.core.linalg import identity
-from torchsec.modelling import Complex, Program, Real, at_most, equal
-from torchsec.modelling.constraints import Constraint, Related
+from torchsec.modelling import Complex, Program, Real, at_most
+from torchsec.modelling.constraints import Constraint
 from torchsec.problems.downlink import Downlink
 
 
@@ -20,7 +20,7 @@ class SecureRateSplitting(Program):
     """Maximise the least of the users' secrecy rates, or with `utility="sum"` their sum, with one common stream.
 
         user i gets  shares[i]·[min_j C_j − max_k C_k]⁺ + [R_i − max_k R_k,i]⁺
-        subject to   ‖common‖² + Σ ‖beams[i]‖² ≤ power,  shares ≥ 0,  Σ shares = 1
+        subject to   ‖common‖² + Σ ‖beams[i]‖² ≤ power,  shares ≥ 0,  Σ shares ≤ 1
 
     Each user j decodes the common stream at the rate C_j, removes it, and decodes its own stream at the rate R_j. An
     eavesdropper k takes all other streams for noise, so the common stream also masks the private ones.
@@ -51,6 +51,6 @@ class SecureRateSplitting(Program):
         rates = x.shares * common.relu() + (private - leaked).relu()
         return rates.sum() if self.utility == "sum" else rates.amin()
 
-    def constraints(self, x: Any) -> dict[str, Constraint | Related]:
+    def constraints(self, x: Any) -> dict[str, Constraint]:
         sent = x.beams.abs().square().sum() + x.common.abs().square().sum()
-        return {"power": at_most(sent, self.power), "shares": equal(x.shares.sum(), 1.0)}
+        return {"power": at_most(sent, self.power), "shares": at_most(x.shares.sum(), 1.0)}
