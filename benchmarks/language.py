@@ -18,8 +18,10 @@ from timing import SEED, draw, fastest, row, shown, warm_up
 import torchsec as ts
 from torchsec.modelling import Covariance, Program, Real, Unitary, semidefinite
 
-SINR, RADIUS, BATCH = 2.0, 0.1, 32
-CONE_SOLVERS = [{"solver": "SCS", "eps_abs": x, "eps_rel": x} for x in (1e-4, 1e-5, 1e-6)] + [
+SINR, RADIUS = 2.0, 0.1
+# A peer takes one instance at a time, so it is timed on the first few.
+BATCH, INSTANCES = 256, 16
+CONE_SOLVERS = [{"solver": "SCS", "eps_abs": x, "eps_rel": x} for x in (1e-4, 1e-5)] + [
     {"solver": "CLARABEL", "tol_gap_rel": x, "tol_gap_abs": x, "tol_feas": x} for x in (1e-4, 1e-5, 1e-6, 1e-8)
 ]
 
@@ -68,15 +70,15 @@ def matrix_inequalities() -> bool:
     for users, size in ((2, 3), (3, 4), (4, 6), (4, 8)):
         problem = WorstCasePower(h=ts.channels.Rayleigh((users, size)).sample(BATCH, seed=SEED))
         warm_up(problem)
-        loop, channels = parametrised_loop(users, size), problem.h.numpy()
+        loop, channels = parametrised_loop(users, size), problem.h[:INSTANCES].numpy()
         (seconds, result), exact = fastest(lambda x=problem: ts.solve(x)), loop(channels, CONE_SOLVERS[-1])
         alone, is_solved = fastest(lambda x=problem[0]: ts.solve(x))[0], np.isfinite(exact)
         runs = [(*fastest(lambda x=x, f=loop, h=channels: f(h, x), most=1), x["solver"]) for x in CONE_SOLVERS]
         peer, name = min((t, name) for t, x, name in runs if np.abs(x / exact - 1)[is_solved].max() <= 1e-4)
-        error = np.abs(result.value.numpy() / exact - 1)[is_solved].max()
-        times = map(shown, (seconds / BATCH, alone, peer / BATCH))
-        row(f"{users} × {size}", f"{error:.0e}", *times, name, f"{peer / seconds:.1f}")
-        is_met &= error <= 1e-4 and peer >= 5 * seconds
+        error = np.abs(result.value[:INSTANCES].numpy() / exact - 1)[is_solved].max()
+        times = map(shown, (seconds / BATCH, alone, peer / INSTANCES))
+        row(f"{users} × {size}", f"{error:.0e}", *times, name, f"{(ratio := peer / INSTANCES * BATCH / seconds):.1f}")
+        is_met &= error <= 1e-4 and ratio >= 5
     return is_met
 
 
@@ -104,7 +106,7 @@ class FullyConnected(Program):
 
 
 def by_pymanopt(h: np.ndarray, g: np.ndarray, tolerance: float) -> float:
-    """Conjugate gradients over U, for Θ = U·Uᵀ, with the gradient by hand."""
+    """Conjugate gradients over U, for Θ = U·Uᵀ, with the Riemannian gradient by hand."""
     import pymanopt
 
     manifold = pymanopt.manifolds.UnitaryGroup(len(h))
@@ -116,10 +118,12 @@ def by_pymanopt(h: np.ndarray, g: np.ndarray, tolerance: float) -> float:
 
     @pymanopt.function.numpy(manifold)
     def gradient(u: np.ndarray) -> np.ndarray:
-        return -2 * ((h @ u) @ (g @ u)) * (np.outer(h, g @ u) + np.outer(g, h @ u)).conj() / scale**2
+        left, right = h @ u, g @ u
+        turn = -(left @ right) / scale**2 * (np.outer(left, right) + np.outer(right, left)).conj()
+        return turn - turn.conj().T
 
     method = pymanopt.optimizers.ConjugateGradient(verbosity=0, min_gradient_norm=tolerance)
-    problem = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
+    problem = pymanopt.Problem(manifold, cost, riemannian_gradient=gradient)
     return -method.run(problem, initial_point=np.eye(len(h), dtype=complex)).cost * scale**2
 
 

@@ -40,7 +40,7 @@ def test_a_convex_statement_has_a_bound(build):
     close(bound / best, 1.0, 3e-5)
 
 
-@pytest.mark.parametrize("build", [related.distortionless, related.weakest_direction, related.below_a_mask])
+@pytest.mark.parametrize("build", [related.water_filling, related.weakest_direction, related.below_a_mask])
 @pytest.mark.sampled(3)
 def test_the_torch_path_reaches_it_with_no_stray_tensor(build):
     problem, best = build(1e-6, count=2)
@@ -70,7 +70,7 @@ def test_a_model_meets_it(build, model):
 def test_projecting_and_starting_from_the_optimum(build):
     problem, best = build(1e-3)
     optimum = ts.solve(problem).solution
-    moved = [x * (1 + 0.1 * randn(*x.shape, real=not x.is_complex())) for x in optimum]
+    moved = tuple(x * (0.9 + 0.1 * randn(*x.shape, real=not x.is_complex())) for x in optimum)
     assert problem.violation(moved).min() > 1e-4 and problem.violation(problem.project(moved)).max() <= 1e-6
     reaches(problem, best, 2e-5, init=optimum)
 
@@ -134,7 +134,7 @@ def test_a_held_variable_may_stand_in_a_matrix_inequality():
 
 def test_a_start_that_is_kept_has_its_own_slacks():
     problem, best = related.null_steering()
-    result = reaches(problem, best, 1e-6, "dca", init=ts.solve(problem).solution, max_steps=1)
+    result = reaches(problem, best, 1e-6, init=ts.solve(problem).solution, max_steps=1)
     assert result.slack["null"].shape == result.multipliers["null"].shape == (4, 2)
 
 
@@ -161,12 +161,12 @@ def test_a_pair_of_inequalities_is_an_equality_and_keeps_its_names():
     result = reaches(problem, total**2 / 2, 1e-5)
     close(1e9 * result.multipliers["least"], [2.0, 0.0], 1e-4)
     close(1e9 * result.multipliers["most"], [0.0, 4.0], 1e-4)
-    assert "an equality" in repr(problem)
+    assert "an equality" in str(problem)
 
 
 def test_equalities_that_contradict_each_other_are_infeasible():
     problem, _ = related.distortionless()
-    with pytest.warns(UserWarning, match="'response' is missed"):
+    with pytest.warns(RuntimeWarning, match="'response' is missed"):
         result = ts.solve(problem.replace(wanted=torch.tensor([1.0, 0.0, 2.0])))
     assert (result.status == ts.Status.INFEASIBLE).all()
 
@@ -176,7 +176,7 @@ def test_a_matrix_inequality_that_cannot_hold_is_infeasible():
         return {"above": semidefinite(x.q - torch.eye(2)), "power": at_most(x.q.trace().real, self.power)}
 
     problem = stated({"q": Covariance(2)}, lambda _, x: x.q[0, 0].real, constraints, power=("", torch.tensor([1.9, 3])))
-    with pytest.warns(UserWarning, match="is missed"):
+    with pytest.warns(RuntimeWarning, match="is missed"):
         result = ts.solve(problem)
     assert result.status.tolist() == [ts.Status.INFEASIBLE, ts.Status.CONVERGED] and abs(result.value[1] - 2) < 1e-5
 
@@ -203,3 +203,10 @@ def test_a_wrong_relation_is_an_error_that_says_what_to_write(constraint, messag
                 h=("K N", randn(2, 3)),
             )
         )
+
+
+@pytest.mark.slow
+def test_the_torch_path_converges_under_a_redundant_equality():
+    assert (
+        reaches(*related.distortionless(count=1), 1e-6, backend="torch", starts=8).status == ts.Status.CONVERGED
+    ).all()

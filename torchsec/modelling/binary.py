@@ -107,22 +107,24 @@ class Binary(Real):
         return torch.stack(places, -1).view(-1, *self.shape).double()
 
     def neighbours(self, x: Tensor, numbers: Tensor) -> Tensor:
-        """A move flips one entry, or with a count swaps a 1 and a 0. Moves are numbered round and round."""
-        rows = x.reshape(len(x), -1, self.shape[-1] if self.count is not None else 1)
-        row, rest = numbers % rows.shape[1], numbers // rows.shape[1]
-        order = rows.argsort(dim=2, descending=True, stable=True)[:, row]
-        ones = max(self.count or 0, 1)
-        ranks = (
-            [0 * rest]
-            if self.count is None
-            else [rest % ones, self.count + rest // ones % max(rows.shape[2] - self.count, 1)]
-        )
-        places = order.gather(2, torch.stack(ranks, 1).clamp(max=rows.shape[2] - 1).expand(len(x), -1, -1))
-        flips = x.new_zeros(len(x), len(numbers), rows[0].numel()).scatter(
-            2, places + rows.shape[2] * row[:, None], 1.0
-        )
-        return (x[:, None] - flips.view(len(x), -1, *self.shape) * (self.move_count > 0)).abs()
+        """[B, k, ...], for moves [B, k] that are numbered round and round.
 
-    @property
-    def move_count(self) -> int:
-        return self._rows()[0] * (1 if self.count is None else self.count * (self.shape[-1] - self.count))
+        A move swaps a 1 and a 0 in one row. Without a count, all entries are one row, and single flips come first.
+        """
+        rows = x.reshape(len(x), -1, self.width if self.count is None else self.shape[-1])
+        size, ones = rows.shape[2], rows[:, :1].sum(2).long()
+        row, rest = numbers % rows.shape[1], numbers // rows.shape[1] - size * (self.count is None)
+        on, off = rest % ones.clamp(min=1), ones + rest // ones.clamp(min=1) % (size - ones).clamp(min=1)
+        ranks = torch.stack([on, off], 2).where(rest[..., None] >= 0, numbers[..., None]).clamp(max=size - 1)
+        places = (
+            rows.argsort(dim=2, descending=True, stable=True)
+            .flatten(1)
+            .gather(1, (size * row[..., None] + ranks).flatten(1))
+        )
+        flips = x.new_zeros(*numbers.shape, self.width).scatter(2, size * row[..., None] + places.view_as(ranks), 1.0)
+        return (x[:, None] - flips.view(*numbers.shape, *self.shape)).abs()
+
+    def move_counts(self, x: Tensor) -> Tensor:
+        """[B]."""
+        rows = x.reshape(len(x), -1, self.width if self.count is None else self.shape[-1])
+        return ((rows.sum(2) * (1 - rows).sum(2)).sum(1) + self.width * (self.count is None)).long()

@@ -3,7 +3,7 @@
 Such a *budget* is a ceiling in which no channel has a part, and what it limits grows as the square of the amplitudes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,11 +57,20 @@ def _fixed_ceilings(statement: TracedProblem, problem: Any) -> Iterator[tuple[in
             yield number, used, limit
 
 
-def _as_budget(number: int, sides: Graph, analysis: Analysis, scaled: dict[str, Variable]) -> Budget | None:
-    used = analysis.outputs[0].ravel()
+def analysed(graph: Graph, side: Value, problem: Any, names: Collection[str]) -> tuple[Analysis, dict[str, Variable]]:
+    """A constraint's side, as a function of those of these variables that it has."""
+    variables = {x: problem.variables[x].resolved(problem) for x in names if VARIABLE + x in sources_of(side)}
+    decoders = chart_graphs(variables, lambda x, z: x.from_factor(x.factor(z)))
+    return Analysis(graph.giving([side]), decoders, field_ranges(problem), decoders), variables
+
+
+def _is_a_power(analysis: Analysis, scaled: dict[str, Variable]) -> bool:
     degrees = analysis.degrees({VARIABLE + name: x.chart_degree for name, x in scaled.items()}).homogeneous
-    if not scaled or not ((degrees == 2) | analysis.is_zero)[used].all():
-        return None
+    return bool(scaled) and bool(((degrees == 2) | analysis.is_zero)[analysis.outputs[0].ravel()].all())
+
+
+def as_budget(number: int, sides: Graph, analysis: Analysis, scaled: dict[str, Variable]) -> Budget:
+    used = analysis.outputs[0].ravel()
     (first, last), vanishes = analysis.dependents(used), analysis.must_vanish(used)
     parts = {name: analysis.inputs[VARIABLE + name].reshape(*x.scaled_shape, -1) for name, x in scaled.items()}
     owners = {name: last[x].max(-1) for name, x in parts.items()}
@@ -78,12 +87,10 @@ def ceilings_of(traced: Traced, problem: Any) -> Ceilings:
     graph, found = traced.statement.graph, Ceilings([], set())
     with tracing(problem.device):
         for number, used, limit in _fixed_ceilings(traced.statement, problem):
-            named = {name: x for name, x in problem.free_variables().items() if VARIABLE + name in sources_of(used)}
-            variables = {name: x.resolved(problem) for name, x in named.items()}
-            decoders = chart_graphs(variables, lambda x, z: x.from_factor(x.factor(z)))
-            analysis = Analysis(graph.giving([used]), decoders, field_ranges(problem), decoders)
-            scaled = {name: x for name, x in variables.items() if named[name].can_shrink}
-            budget = _as_budget(number, graph.giving([used, limit]), analysis, scaled)
+            analysis, variables = analysed(graph, used, problem, problem.free_variables())
+            scaled = {name: x for name, x in variables.items() if problem.variables[name].can_shrink}
+            sides = graph.giving([used, limit])
+            budget = as_budget(number, sides, analysis, scaled) if _is_a_power(analysis, scaled) else None
             if is_budget := budget is not None and (budget.is_definite or not is_written_as_zero(limit)):
                 found.budgets.append(budget)
             if used.shape.numel() == 1 and (is_budget or not is_written_as_zero(limit)):

@@ -57,14 +57,12 @@ class ProvingSearch(ProgramSearch):
         return [(ConvexSearch(**vars(self) | {"convexity": x, "starts": 1}), rows) for x, rows in found]
 
     def run_plainly(self, problem: Any, progress: Callable[[int], None] | None, start: Any = None) -> Outcome | None:
-        relations.refuse_faults(traced := trace(problem), problem)
-        if not self._may_be_convex(traced, problem):
+        if not self._may_be_convex(traced := trace(problem), problem):
             return super().run_plainly(problem, progress, start)
         proofs = self._proofs(traced, flat := problem.flatten().in_double())
         return proofs[0][0].run_plainly(problem, progress, start) if proofs and len(proofs[0][1]) == len(flat) else None
 
     def run(self, problem: Any, start: Any) -> Outcome:
-        by_statement(relations.refuse_faults, problem)
         plain, host = ProgramSearch(**vars(self)), self._on_host(problem)
         # Where the instances have graphs of their own, any of those may be convex.
         if not ((traced := trace(host)).statement.pinned or self._may_be_convex(traced, host)):

@@ -1,5 +1,6 @@
 """A statement's default search. It compresses a large unitary matrix, and relaxes, rounds and swaps a selection."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,18 +15,26 @@ from torchsec.modelling.choices import discrete_variables, losses, solved_at, wi
 from torchsec.modelling.compression import Compression
 from torchsec.modelling.convex_search import ProvingSearch
 from torchsec.modelling.formulation import Formulation
+from torchsec.modelling.instance import VARIABLE
 from torchsec.modelling.relaxation import relaxed
 from torchsec.modelling.search import ProgramSearch
 from torchsec.modelling.statement import Traced, by_statement, trace
+from torchsec.modelling.switches import Switches, switches_of
 
-# Without the kernel, a selection tries so many neighbours at a time, so many times at most.
-_NEIGHBOURS, _ROUNDS = 32, 12
-# The kernel polishes its best swap for so many steps, since a search with the choice held follows.
-_SWAPPING_STEPS = 50
+# So many neighbours of a choice are solved at a time, so many times at most.
+_NEIGHBOURS, _ROUNDS = 16, 24
+# A choice is polished for so many steps while it is only ranked.
+_BRIEF_STEPS = 50
+_INFEASIBLE = 1e200
 
 
 def _selections(problem: Any) -> list[str]:
     return [name for name, x in problem.free_variables().items() if x.is_selection]
+
+
+def _switches(problem: Any) -> Switches | None:
+    """Instances with graphs of their own may differ in these."""
+    return None if (traced := trace(problem)).statement.pinned else switches_of(traced, problem)
 
 
 def _choice(problem: Any, solution: Any) -> dict[str, Tensor]:
@@ -45,7 +54,7 @@ class DefaultSearch(ProvingSearch):
         super().load_statement_kernel(compression.problem if compression else problem)
 
     def run_plainly(self, problem: Any, progress: Callable[[int], None] | None, start: Any = None) -> Outcome | None:
-        if _selections(problem) or Compression.spans(trace(problem), problem):
+        if _selections(problem) or _switches(problem) or Compression.spans(trace(problem), problem):
             return None
         return super().run_plainly(problem, progress, start)
 
@@ -54,6 +63,8 @@ class DefaultSearch(ProvingSearch):
             outcome = self.run(compression.problem, compression.start)
             return outcome._replace(solution=compression.lifted(outcome.solution))
         if not _selections(problem):
+            if switches := _switches(problem):
+                return switches.lifted(super().run(switches.restated(problem), start))
             return super().run(problem, start)
         # `steps` and `history` are those of the last search, with the choice made.
         chosen = by_statement(SelectionSearch(**vars(self) | {"steps": None, "history": False}).best, problem, start)
@@ -63,55 +74,76 @@ class DefaultSearch(ProvingSearch):
         return with_bound(problem, last, chosen.bound, self.tol)
 
 
+def _merits(problem: Any, outcome: Any) -> Tensor:
+    """The losses. An infeasible choice comes after all others, by how much it misses."""
+    report = outcome.constraints
+    misses = (-report.slack() / report.limit.abs().where(report.limit != 0, 1.0)).relu().sum(1).nan_to_num(math.inf)
+    return losses(problem, outcome).minimum(_INFEASIBLE * (1 + misses))
+
+
+def _is_coupled(traced: Traced, problem: Any) -> bool:
+    """Whether some constraint has both a selection and a continuous variable."""
+    selections = {VARIABLE + x for x in _selections(problem)}
+    others = {VARIABLE + x for x in problem.free_variables() if x not in discrete_variables(problem)}
+    return any(x & selections and x & others for x in traced.statement.constraint_sources())
+
+
 class SelectionSearch(ProgramSearch):
     """Each choice that it keeps has had its continuous variables solved with the choice held."""
 
-    def _at(self, problem: Any, solution: Any, is_warm: bool) -> Any:
-        search = DefaultSearch(**vars(self) | {"sees_whole_batch": False, "starts": None if is_warm else self.starts})
+    def _at(self, problem: Any, solution: Any, is_warm: bool, **changes: Any) -> Any:
+        options = {"sees_whole_batch": False, "starts": None if is_warm else self.starts} | changes
         with collected_warnings():
-            found = solved_at(search, problem, _choice(problem, solution), _finite(solution) if is_warm else None)
+            start = _finite(solution) if is_warm else None
+            found = solved_at(DefaultSearch(**vars(self) | options), problem, _choice(problem, solution), start)
         return found._replace(bound=None)
 
     def _better(self, problem: Any, old: Any, new: Any) -> Any:
         """Of two that are as good, one that has converged."""
-        before, after = losses(problem, old), losses(problem, new)
+        before, after = _merits(problem, old), _merits(problem, new)
         margin = 100 * self.tol * after.abs() * torch.where(new.status < old.status, -1, 1)
         return select(after + margin < before, new, old)
 
     def best(self, traced: Traced, problem: Any, start: Any) -> Outcome:
-        bound = None
+        bound, switches = None, _switches(problem)
         if start is None:
             with torch.no_grad(), collected_warnings():
                 loose = DefaultSearch(**vars(self) | {"starts": self.starts or WIDTH}).run(relaxed(problem), None)
-            start, bound = loose.solution, loose.bound
+            start, bound = switches.by_use(_finite(loose.solution)) if switches else loose.solution, loose.bound
         outcome, host = self._at(problem, _finite(start), True), self._on_host(problem)
-        if self.compilation(Formulation.of(trace(host).statement, host), host) is None:
-            outcome = self._swapped_in_torch(problem, outcome)
-        else:
+        if has_kernel := self.compilation(Formulation.of(trace(host).statement, host), host) is not None:
             with torch.no_grad(), collected_warnings():
-                search = ProgramSearch(
-                    **vars(self)
-                    | {"starts": None, "sees_whole_batch": False, "max_steps": min(self.max_steps, _SWAPPING_STEPS)}
-                )
-                swapped = search.run(problem, _finite(outcome.solution)).solution
-            outcome = self._better(problem, outcome, self._at(problem, _finite(swapped), True))
+                search = ProgramSearch(**vars(self.resumed(max_steps=min(self.max_steps, _BRIEF_STEPS))))
+                swapped = search.run(switches.restated(problem) if switches else problem, _finite(outcome.solution))
+            outcome = self._better(problem, outcome, self._at(problem, _finite(swapped.solution), True))
+        # The kernel ranks its swaps after a few steps, which cannot tell whether they will be feasible.
+        if not has_kernel or _is_coupled(traced, problem):
+            outcome = self._among_neighbours(problem, outcome, has_kernel)
         if len(discrete_variables(problem)) < len(problem.free_variables()):
             outcome = self._better(problem, outcome, self._at(problem, _finite(outcome.solution), False))
         return with_bound(problem, outcome, bound, self.tol)
 
-    def _swapped_in_torch(self, problem: Any, outcome: Any) -> Any:
-        """An instance ends once all its neighbours have been tried in vain."""
+    def _among_neighbours(self, problem: Any, outcome: Any, has_kernel: bool) -> Any:
+        """An instance ends once all its neighbours have been solved in vain."""
         variables, names = discrete_variables(problem), _selections(problem)
-        idle, moves = torch.zeros_like(outcome.status), len(names) * max(variables[x].move_count for x in names)
-        for number in range(_ROUNDS):
-            if not len(rows := rows_of(idle < moves)):
-                break
-            name, before = names[number % len(names)], take(outcome, rows)
-            numbers = number // len(names) * _NEIGHBOURS + torch.arange(_NEIGHBOURS, device=rows.device)
-            starts = repeat(_finite(before.solution), _NEIGHBOURS)
-            moved = variables[name].neighbours(getattr(starts, name)[::_NEIGHBOURS], numbers).flatten(0, 1)
-            found = self._at(problem[rows.repeat_interleave(_NEIGHBOURS)], starts._replace(**{name: moved}), True)
-            kept = self._better(problem, before, take(found, best_rows(losses(problem, found).view(-1, _NEIGHBOURS))))
-            has_gained = losses(problem, kept) < losses(problem, before)
-            outcome, idle = put(outcome, rows, kept), (idle + _NEIGHBOURS).index_fill(0, rows[has_gained], 0)
+        tried = outcome.status.new_zeros(len(names), len(problem))
+        # A user who is switched on has no beam to start from.
+        briefly = {"starts": WIDTH, "max_steps": min(self.max_steps, _BRIEF_STEPS)} if has_kernel else {}
+        for number, name in list(enumerate(names)) * _ROUNDS:
+            if not len(rows := rows_of(tried[number] < variables[name].move_counts(getattr(outcome.solution, name)))):
+                continue
+            before, numbers = (
+                take(outcome, rows),
+                tried[number, rows, None] + torch.arange(_NEIGHBOURS, device=rows.device),
+            )
+            moved = variables[name].neighbours(getattr(before.solution, name).detach(), numbers).flatten(0, 1)
+            starts = repeat(_finite(before.solution), _NEIGHBOURS)._replace(**{name: moved})
+            with torch.no_grad():
+                found = self._at(problem[rows.repeat_interleave(_NEIGHBOURS)], starts, not has_kernel, **briefly)
+            nearby = take(found, best_rows(_merits(problem, found).view(-1, _NEIGHBOURS))).solution
+            kept = self._better(problem, before, self._at(problem[rows], nearby, True))
+            has_moved = (getattr(kept.solution, name) != getattr(before.solution, name)).reshape(len(rows), -1).any(1)
+            outcome = put(outcome, rows, kept)
+            tried[number] += _NEIGHBOURS
+            tried[:, rows[has_moved]] = 0
         return outcome

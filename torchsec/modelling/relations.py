@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,11 +11,14 @@ from torchsec.core.errors import InputError
 from torchsec.core.result import ConstraintReport
 from torchsec.core.transforms import in_transform
 from torchsec.core.tree import flattened, unflattened
+from torchsec.modelling import operations
+from torchsec.modelling.caching import cached
 from torchsec.modelling.compiling import Optimum
 from torchsec.modelling.constraints import Duals, Relation
 from torchsec.modelling.formulation import Formulation
+from torchsec.modelling.graph import Graph
 from torchsec.modelling.instance import example, place_of
-from torchsec.modelling.statement import Traced, run_batch
+from torchsec.modelling.statement import Traced, TracedProblem, run_batch
 
 # A fault is sought with the variables' coordinates at each of these sizes, so that no term hides another.
 _SIZES = (1e-12, 1e12)
@@ -39,12 +42,28 @@ def refuse_faults(traced: Traced, problem: Any) -> None:
             raise InputError(f"constraint {layout.names[number]!r}{place_of(problem.constraints)}: {cause}")
 
 
-def _evaluated(formulation: Formulation, traced: Traced, problem: Any, y: Tensor, number: int) -> tuple[Tensor, ...]:
-    statement, flat = traced.statement, problem.flatten().in_double()
-    unit: Any = statement.last_value(number, lambda x: x.is_unit)
+class _Parts(NamedTuple):
+    """Of one relation in a statement."""
+
+    operands: Graph
+    unit: Graph
+    kink: Any  # the value that its sides end in, if that is one
+
+
+@cached(lambda statement, number: (statement, number))
+def _parts(statement: TracedProblem, number: int) -> _Parts:
+    nodes = statement.graph.giving([statement.graph.outputs[1 + 2 * number]]).nodes[::-1]
+    unit = next(x.outputs[0] for x in nodes if operations.of(x).is_unit)
     operands = statement.operands.giving(statement.operands.outputs[1 + 2 * number : 3 + 2 * number])
+    return _Parts(
+        operands, statement.graph.giving([unit]), next((x.outputs[0] for x in nodes if operations.of(x).kink), None)
+    )
+
+
+def _evaluated(formulation: Formulation, traced: Traced, problem: Any, y: Tensor, number: int) -> tuple[Tensor, ...]:
+    (operands, unit, _), flat = _parts(traced.statement, number), problem.flatten().in_double()
     inputs = flat.graph_inputs(formulation.decode(flat, flattened(y, problem.batch_shape).nan_to_num(0.0))._asdict())
-    found = run_batch(lambda x: (*operands.run(x), *statement.graph.giving([unit]).run(x)), inputs, traced.captured)
+    found = run_batch(lambda x: (*operands.run(x), *unit.run(x)), inputs, traced.captured)
     return unflattened(found, problem.batch_shape)
 
 
@@ -54,15 +73,11 @@ def _duals(
     """With the places of each one's weights."""
     for number, relation in traced.statement.layout.relations:
         own = formulation.constraints.places[number]
-        kink = formulation.kinks.get(traced.statement.last_value(number, lambda x: x.kink))  # type: ignore[arg-type]
+        kink = formulation.kinks.get(_parts(traced.statement, number).kink)
         sides = (x[..., own] for x in (optimum.used, optimum.limit, optimum.multipliers))
         evaluate = partial(_evaluated, formulation, traced, problem, optimum.coordinates, number)
-        yield (
-            number,
-            relation,
-            Duals._make([*sides, None if kink is None else optimum.weights[..., kink], evaluate]),
-            kink,
-        )
+        duals = Duals._make([*sides, None if kink is None else optimum.weights[..., kink], evaluate])
+        yield number, relation, duals, kink
 
 
 @torch.no_grad()

@@ -161,6 +161,7 @@ class ProgramSearch(Method):
             formulation = self._wide_enough(formulation, flat, start)
         if (compilation := self.compilation(formulation, problem)) is None or compilation.has_long_path:
             return None
+        relations.refuse_faults(traced, problem)
         if start is None:
             places = Places.of(formulation, problem)
             starts = places.starts(traced, problem.flatten(), self.seed) if places else None

@@ -24,7 +24,6 @@ from torchsec.modelling.call_log import CAPTURED
 from torchsec.modelling.constraints import Entries
 from torchsec.modelling.graph import Graph, Value, found_in, sources_of
 from torchsec.modelling.instance import VARIABLE, Run, examples, logged_run, new_recorder, tracing
-from torchsec.modelling.operations import Operation
 from torchsec.modelling.precision import in_double
 from torchsec.modelling.recording import Recorder, users_line
 from torchsec.modelling.rewriting import with_primitives
@@ -98,11 +97,6 @@ class TracedProblem:
     def units(self) -> list[Value]:
         """That of each relation."""
         return [node.outputs[0] for node in self.graph.nodes if operations.of(node).is_unit]
-
-    def last_value(self, number: int, is_wanted: Callable[[Operation], Any]) -> Value | None:
-        """The result of the last such operation that leads to what a constraint uses."""
-        nodes = self.graph.giving([self.graph.outputs[1 + 2 * number]]).nodes
-        return next((x.outputs[0] for x in reversed(nodes) if is_wanted(operations.of(x))), None)
 
     def constraint_sources(self) -> list[frozenset[str]]:
         sides = self.graph.outputs[1:]

@@ -211,7 +211,9 @@ def _anchored(loss: Lagrangian, y: Tensor, is_screening: bool) -> Lagrangian:
         return loss
     squares = multipliers.constraints.square() @ y.new_tensor(formulation.constraints.is_equality)
     weight = TUNING.proximal_factor * (squares + spectral / TUNING.first_sharpness) / multipliers.penalty
-    return loss._replace(data=data._replace(anchor=(y, weight * (not is_screening))))
+    # Far from feasible it would hold the point back while the multipliers, and so its own weight, grow without end.
+    is_near = data.measured(*data.run(y)[1:3]).amax(1) < TUNING.trusted_error
+    return loss._replace(data=data._replace(anchor=(y, weight * is_near * (not is_screening))))
 
 
 def renewed(loss: Lagrangian, y: Tensor) -> tuple[Lagrangian, Tensor]:

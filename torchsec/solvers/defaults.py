@@ -59,6 +59,15 @@ def _held_values(name: str, values: Any) -> dict[str, Any]:
     return dict(values)
 
 
+def _warn_of_misses(result: Result) -> Result:
+    refuted = 0 if result.bound is None else int((result.status == Status.INFEASIBLE).sum())
+    if result.constraints is not None and (refuted or (result.status == Status.NOT_FOUND).any()):
+        causes = "; ".join(result.missed()) or _UNNAMED_MISS
+        proof = f". It is proven that there is none for {refuted:,} of them" * bool(refuted)
+        warn(f"no feasible solution was found: {causes}{proof}", SearchWarning)
+    return result
+
+
 def _with_known_bound(problem: Problem, result: Result) -> Result:
     is_unknown = result.bound is not None and (result.bound == math.inf * (-1 if problem.minimise else 1)).all()
     return dataclasses.replace(result, bound=None) if is_unknown else result
@@ -133,13 +142,9 @@ class QuasiNewton(Compiled):
     @uncompiled
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
         """As `Solver.forward`, with a warning that names the constraints which a program misses."""
-        result = super().forward(self.posed(problem), init, progress=progress)
-        refuted = 0 if result.bound is None else int((result.status == Status.INFEASIBLE).sum())
-        if result.constraints is not None and (refuted or (result.status == Status.NOT_FOUND).any()):
-            causes = "; ".join(result.missed()) or _UNNAMED_MISS
-            proof = f". It is proven that there is none for {refuted:,} of them" * bool(refuted)
-            warn(f"no feasible solution was found: {causes}{proof}", SearchWarning)
-        return _with_known_bound(problem, result)
+        return _with_known_bound(
+            problem, _warn_of_misses(super().forward(self.posed(problem), init, progress=progress))
+        )
 
 
 @with_options
@@ -165,7 +170,7 @@ class Exhaustive(Classical):
 
     @uncompiled
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
-        return _with_known_bound(problem, super().forward(problem, init, progress=progress))
+        return _with_known_bound(problem, _warn_of_misses(super().forward(problem, init, progress=progress)))
 
 
 @with_options

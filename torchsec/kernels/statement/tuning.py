@@ -191,7 +191,7 @@ class Tuning:
     count_penalty: float = 3.0
     # Their moves end after so many sweeps without a gain, each of which tries up to so many. The second pair serves
     # where no variable is continuous, so that a move costs one evaluation.
-    idle_sweeps: tuple[int, int] = (2, 12)
+    idle_sweeps: tuple[int, int] = (8, 32)
     sweep_moves: tuple[int, int] = (128, 4096)
     most_sweeps: int = 24
     # The outer steps after a move. Those after the first run while some move may still gain.
