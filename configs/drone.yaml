@@ -3,7 +3,7 @@ description: A drone crosses a field of 600 m in 30 slots, and serves three user
 problem: drone-trajectory
 fields:
   h: [1.0e-3, 1.0e-3, 1.0e-3]
-  h_eve: [1.0e-3, 1.0e-3]
+  h_eve: [3.0e-4, 3.0e-4]
   users: {class_path: Uniform, init_args: {low: -300, high: 300, shape: [3, 2]}}
   eves: {class_path: Uniform, init_args: {low: -300, high: 300, shape: [2, 2]}}
   start: [-300, 0]

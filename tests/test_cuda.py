@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import related
 import torch
 
 import statements
@@ -65,6 +66,14 @@ def test_a_statement_of_ones_own(statement):
 def test_the_dca_of_a_statement_of_ones_own(statement):
     problem = statement.draw(3)
     close(ts.solve(problem.to(GPU), "dca", steps=3).value.cpu(), ts.solve(problem, "dca", steps=3).value, 1e-5)
+
+
+@pytest.mark.parametrize(("solver", "options"), [(None, {}), (None, {"backend": "torch", "starts": 8}), ("dca", {})])
+@pytest.mark.parametrize("build", [related.water_filling, related.below_a_mask, related.worst_case_beams])
+def test_equalities_and_matrix_inequalities(build, solver, options):
+    problem, best = build(count=2)
+    assert is_on_gpu(result := ts.solve(problem.to(GPU), solver, **options))
+    close(result.value.cpu(), best, 1e-3)
 
 
 @pytest.mark.parametrize("config", ["imperfect-csi", "ris-pilots", "secure-pilots"])

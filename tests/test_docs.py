@@ -62,6 +62,11 @@ def test_the_tables_of_solvers_are_up_to_date():
     assert "gone" not in updated(stale) and "| `dca` | kept |" in updated(stale) and "`unrolled`" in updated(stale)
 
 
+def test_the_table_of_functions_is_up_to_date():
+    tool = runpy.run_path(str(ROOT / "docs" / "tools" / "function_table.py"))
+    assert tool["updated"](page := tool["PAGE"].read_text()) == page and "`linalg.eigvalsh`, `linalg.inv`" in page
+
+
 def public(kinds):
     modules = [ts, *(getattr(ts, name) for name in ts.__all__ if inspect.ismodule(getattr(ts, name)))]
     return [x for module in modules for name in module.__all__ if isinstance(x := getattr(module, name), kinds)]

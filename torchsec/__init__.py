@@ -4,7 +4,7 @@ from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 # In a checkout, models/, training/ and configs/ lie beside this folder; a wheel puts them inside it.
 _checkout = _Path(__file__).resolve().parent.parent

@@ -18,6 +18,7 @@ from torchsec.core.registry import ENTRIES
 
 # Its rate comes from a quadrature rule, whose error of about 1e-4 bit depends on the channel's phase.
 QUADRATURE = "point-to-point"
+SELECTIONS = ("selection", "drone")
 EVERY = pytest.mark.parametrize(("case", "solver"), [(case, solver) for case in CASES for solver in solvers_of(case)])
 
 usual_solver = functools.cache(ts.solver)
@@ -91,7 +92,7 @@ def test_answers_are_feasible_true_and_bounded(case, solver):
 def test_the_default_converges(case):
     best = converged(case)
     # Only a bound over all choices could say more of a selection.
-    wanted = ts.Status.FEASIBLE if case in ("selection", "drone") else ts.Status.CONVERGED
+    wanted = ts.Status.FEASIBLE if case in SELECTIONS else ts.Status.CONVERGED
     assert (best.status == wanted)[best.value > 0].all()
 
 
@@ -153,7 +154,8 @@ def test_single_precision_comes_back_single(case, solver):
     single = torch.float32 if case == "ofdma" else torch.complex64
     problem = build(case, lambda x: x.to(single))
     result = run(problem, solver)
-    assert result.value.dtype == torch.float32 and result.solution[case.startswith("robust")].dtype == single
+    part = result.solution[case.startswith("robust")]
+    assert result.value.dtype == torch.float32 and part.dtype == (torch.float32 if case == "drone" else single)
     assert (problem.violation(result.solution) < 1e-6)[result.status != ts.Status.VIOLATED].all()
     close(result.value, plain(case, solver).value, 1e-4)
 
@@ -168,9 +170,9 @@ def test_no_stray_tensors_and_finite_gradients_even_at_zero_channels(case, solve
         return leaves[-1]
 
     # A history takes the torch path, which ends a tolerance away from the kernel's answer.
-    reference = (
-        run(build(case), solver, backend="torch") if solver in ("quasi-newton", "no-noise") else plain(case, solver)
-    )
+    # With a selection, it is that of one more search at the choice made.
+    on_torch = {"history": True} if case in SELECTIONS else {"backend": "torch"}
+    reference = run(build(case), solver, **on_torch) if solver in ("quasi-newton", "no-noise") else plain(case, solver)
     fields, expected = build(case, with_zero), reference.value
     with torch.device("meta"):
         problem = fields.replace()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsec.core.errors import collected_warnings
 from torchsec.core.method import Outcome
+from torchsec.core.status import Status
 from torchsec.core.tree import best_rows, put, repeat, rows_of, select, take, tree_map
 from torchsec.kernels.batch import WIDTH
 from torchsec.modelling.choices import discrete_variables, losses, solved_at, with_bound
@@ -23,8 +24,8 @@ from torchsec.modelling.switches import Switches, switches_of
 
 # So many neighbours of a choice are solved at a time, so many times at most.
 _NEIGHBOURS, _ROUNDS = 16, 24
-# A choice is polished for so many steps while it is only ranked.
-_BRIEF_STEPS = 50
+# A choice is polished for so many steps while it is only ranked, and the relaxation for so many before it is rounded.
+_BRIEF_STEPS, _RELAXED_STEPS = 50, 400
 _INFEASIBLE = 1e200
 
 
@@ -67,7 +68,8 @@ class DefaultSearch(ProvingSearch):
                 return switches.lifted(super().run(switches.restated(problem), start))
             return super().run(problem, start)
         # `steps` and `history` are those of the last search, with the choice made.
-        chosen = by_statement(SelectionSearch(**vars(self) | {"steps": None, "history": False}).best, problem, start)
+        search = SelectionSearch(**vars(self) | {"steps": None, "history": False, "finishes": False})
+        chosen = by_statement(search.best, problem, start)
         if self.steps is None and not self.history:
             return chosen
         last = solved_at(self.resumed(), problem, _choice(problem, chosen.solution), _finite(chosen.solution))
@@ -89,7 +91,10 @@ def _is_coupled(traced: Traced, problem: Any) -> bool:
 
 
 class SelectionSearch(ProgramSearch):
-    """Each choice that it keeps has had its continuous variables solved with the choice held."""
+    """Each choice that it keeps has had its continuous variables solved with the choice held.
+
+    Only the relaxation and the last choice are worth the second-order method.
+    """
 
     def _at(self, problem: Any, solution: Any, is_warm: bool, **changes: Any) -> Any:
         options = {"sees_whole_batch": False, "starts": None if is_warm else self.starts} | changes
@@ -108,7 +113,8 @@ class SelectionSearch(ProgramSearch):
         bound, switches = None, _switches(problem)
         if start is None:
             with torch.no_grad(), collected_warnings():
-                loose = DefaultSearch(**vars(self) | {"starts": self.starts or WIDTH}).run(relaxed(problem), None)
+                options = {"starts": self.starts or WIDTH, "max_steps": min(self.max_steps, _RELAXED_STEPS)}
+                loose = DefaultSearch(**vars(self) | options | {"finishes": True}).run(relaxed(problem), None)
             start, bound = switches.by_use(_finite(loose.solution)) if switches else loose.solution, loose.bound
         outcome, host = self._at(problem, _finite(start), True), self._on_host(problem)
         if has_kernel := self.compilation(Formulation.of(trace(host).statement, host), host) is not None:
@@ -121,6 +127,10 @@ class SelectionSearch(ProgramSearch):
             outcome = self._among_neighbours(problem, outcome, has_kernel)
         if len(discrete_variables(problem)) < len(problem.free_variables()):
             outcome = self._better(problem, outcome, self._at(problem, _finite(outcome.solution), False))
+            if len(rows := rows_of(outcome.status > Status.FEASIBLE)):
+                before = take(outcome, rows)
+                finished = self._at(problem[rows], _finite(before.solution), True, finishes=True)
+                outcome = put(outcome, rows, self._better(problem, before, finished))
         return with_bound(problem, outcome, bound, self.tol)
 
     def _among_neighbours(self, problem: Any, outcome: Any, has_kernel: bool) -> Any:

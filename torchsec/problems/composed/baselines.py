@@ -28,7 +28,8 @@ class _Holding(Method):
 
 class StrongestAntennas(_Holding):
     def held(self, problem: Any) -> dict[str, Tensor]:
-        return {"selected": problem.variables["selected"].resolved(problem).project(abs2(problem.h.detach()).sum(1))}
+        gains = abs2(problem.h.detach()).sum(1).nan_to_num()
+        return {"selected": problem.variables["selected"].resolved(problem).project(gains)}
 
 
 class StraightFlight(_Holding):
