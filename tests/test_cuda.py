@@ -72,7 +72,8 @@ def test_the_dca_of_a_statement_of_ones_own(statement):
 @pytest.mark.parametrize("build", [related.water_filling, related.below_a_mask, related.worst_case_beams])
 def test_equalities_and_matrix_inequalities(build, solver, options):
     problem, best = build(count=2)
-    assert is_on_gpu(result := ts.solve(problem.to(GPU), solver, **options))
+    result = ts.solve(problem.to(GPU), solver, **options)
+    assert is_on_gpu(result)
     close(result.value.cpu(), best, 1e-3)
 
 
