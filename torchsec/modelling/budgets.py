@@ -57,7 +57,7 @@ def _fixed_ceilings(statement: TracedProblem, problem: Any) -> Iterator[tuple[in
             yield number, used, limit
 
 
-def analysed(graph: Graph, side: Value, problem: Any, names: Collection[str]) -> tuple[Analysis, dict[str, Variable]]:
+def analysed(graph: Graph, side: Any, problem: Any, names: Collection[str]) -> tuple[Analysis, dict[str, Variable]]:
     """A constraint's side, as a function of those of these variables that it has."""
     variables = {x: problem.variables[x].resolved(problem) for x in names if VARIABLE + x in sources_of(side)}
     decoders = chart_graphs(variables, lambda x, z: x.from_factor(x.factor(z)))
