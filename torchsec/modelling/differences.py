@@ -57,8 +57,11 @@ def _with_noise(graph: Graph, inputs: Mapping[str, Tensor], seed: int) -> tuple[
     generator, noise = np.random.default_rng(seed // 2), _NOISE * (-1) ** seed
 
     def shaken(x: Tensor) -> Tensor:
-        is_rounded = x.is_floating_point() or x.is_complex()
-        return x * torch.tensor(1 + noise * generator.standard_normal(x.shape), device=x.device) if is_rounded else x
+        if not (x.is_floating_point() or x.is_complex()):
+            return x
+        # The rounding of a complex product is a share of its modulus, even in a part that should be zero.
+        real, imaginary = generator.standard_normal((2, *x.shape))
+        return x * torch.tensor(1 + noise * (real + 1j * imaginary if x.is_complex() else real), device=x.device)
 
     def apply(node: Node, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
         return tuple(map(shaken, as_outputs(call(node, arguments, options))))
