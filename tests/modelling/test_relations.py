@@ -210,3 +210,20 @@ def test_the_torch_path_converges_under_a_redundant_equality():
     assert (
         reaches(*related.distortionless(count=1), 1e-6, backend="torch", starts=8).status == ts.Status.CONVERGED
     ).all()
+
+
+def test_a_matrix_inequality_in_a_beam_bounds_that_beam_by_itself():
+    """I − a·aᴴ is semidefinite just where ‖a‖ ≤ 1. Its diagonal's imaginary part is mere rounding."""
+
+    class Masked(ts.modelling.Program):
+        fields = {"h": ts.Field("channel", ("N",)), "g": ts.Field("channel", ("N", "N"))}
+        variables = {"w": Complex("N")}
+
+        def objective(self, x):
+            return abs2(self.h @ x.w)
+
+        def constraints(self, x):
+            return {"mask": semidefinite(torch.eye(3) - torch.outer(self.g @ x.w, (self.g @ x.w).conj()))}
+
+    h, g = randn(4, 3), randn(4, 3, 3, seed=1)
+    reaches(Masked(h=h, g=g), abs2(torch.linalg.solve(g.mT, h)).sum(1), 2e-5)

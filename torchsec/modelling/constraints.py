@@ -65,7 +65,7 @@ class Relation:
     def entry_shape(self) -> tuple[int, ...]:
         raise NotImplementedError
 
-    def unit(self, whole: Callable[..., Tensor], constants: Tensor, magnitudes: Tensor) -> Tensor:
+    def unit(self, whole: Callable[..., Tensor], left: Tensor, constants: Tensor, magnitudes: Tensor) -> Tensor:
         """From the constant terms of the operand on its `limit_side`, and from the size of the terms in both.
 
         `whole(function, *arguments)` records one of the functions in `operations.py`.

@@ -47,7 +47,7 @@ class Equality(Relation):
     def entry_shape(self) -> tuple[int, ...]:
         return 2, *self.shape, 1 + self.is_complex
 
-    def unit(self, whole: Callable[..., Tensor], constants: Tensor, magnitudes: Tensor) -> Tensor:
+    def unit(self, whole: Callable[..., Tensor], left: Tensor, constants: Tensor, magnitudes: Tensor) -> Tensor:
         fixed, terms = (x.reshape(-1, 1 + self.is_complex) for x in (constants, magnitudes))
         sizes = relative_to(whole, fixed, terms, LEAST_SHARE)
         return whole(operations.unit, sizes.reshape(-1), 0.0, True)

@@ -65,9 +65,14 @@ class MatrixInequality(Relation):
     def _scaled(self, entries: Tensor, factors: Tensor) -> Tensor:
         return hermitian_part(self._matrices(entries)) * (factors[..., :, None] * factors[..., None, :])
 
-    def unit(self, whole: Callable[..., Tensor], constants: Tensor, magnitudes: Tensor) -> Tensor:
+    def unit(self, whole: Callable[..., Tensor], left: Tensor, constants: Tensor, magnitudes: Tensor) -> Tensor:
         """D's diagonal, [count, n]."""
-        fixed, terms = (x.reshape(-1, *self.shape[-2:], 2)[..., 0].diagonal(0, 1, 2) for x in (constants, magnitudes))
+        given = left, constants, magnitudes
+        entries, fixed, terms = (x.reshape(-1, *self.shape[-2:], 2)[..., 0].diagonal(0, 1, 2)[..., None] for x in given)
+        moduli, limits = (whole(operations.magnitude_root, whole(operations.squares, x)) for x in (entries, fixed))
+        is_zero = whole(operations.is_equal, limits, torch.zeros(()))
+        # Measured in its terms alone, the miss of an entry that is far below zero would stop growing with them.
+        terms = terms[..., 0] * (1 + (moduli - entries[..., 0]) * (1 - is_zero) / (limits + is_zero)).rsqrt()
         sizes = relative_to(whole, fixed.reshape(-1, 1), terms.reshape(-1, 1), _SHARE_OF_TERMS).reshape(terms.shape)
         return whole(operations.unit, (sizes + _LEAST_SIZE).rsqrt(), 1.0, False)
 

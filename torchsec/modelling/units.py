@@ -150,6 +150,6 @@ def with_units(stated: Stated, examples: Mapping[str, Tensor], variables: Collec
                 raise InputError(f"constraint {layout.names[number]!r}: no variable and no field has a part in it")
             sizes, (left, right) = sum(map(magnitudes.of, graph.outputs[own])), outputs[own]
             constants = _constant_terms(recorder, graph.giving([graph.outputs[own][relation.limit_side]]), examples)
-            unit = relation.unit(recorder.whole, constants, sizes)
+            unit = relation.unit(recorder.whole, left, constants, sizes)
             outputs[own] = relation.sides(recorder.whole, left, right, unit)
     return Stated(recorder.graph(outputs), dataclasses.replace(layout, shapes=tuple(shapes)))
