@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import pytest
-import related
 import torch
 
+import related
 import statements
 import torchsec as ts
 from cases import CASES, build

@@ -2,15 +2,15 @@
 
 import numpy as np
 import pytest
-import related
 import scipy.io
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from related import abs2, stated
 
+import related
 import torchsec as ts
 from helpers import close, randn, slopes
+from related import abs2, stated
 from torchsec.modelling import Complex, Covariance, Real, at_least, at_most, equal, semidefinite
 
 RELATED = related.EQUALITIES + related.MATRIX_INEQUALITIES

@@ -7,11 +7,11 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from related import abs2, stated
 from scipy.optimize import linear_sum_assignment
 
 import torchsec as ts
 from helpers import close, randn, slopes
+from related import abs2, stated
 from torchsec.modelling import Binary, Complex, Phases, Real, at_least, at_most, equal
 
 

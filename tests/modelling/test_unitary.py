@@ -4,10 +4,10 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from related import abs2, stated
 
 import torchsec as ts
 from helpers import close, randn, slopes
+from related import abs2, stated
 from torchsec.modelling import Unitary
 
 
