@@ -45,6 +45,11 @@ class Sample(NamedTuple):
         return self.inputs | {name: in_double(x.detach()) for name, x in self.captured.items()}
 
 
+def _instance(problem: Any, fields: Mapping[str, Tensor]) -> Any:
+    """Its links are complex as they are in the graph, also in a family that keeps real channels real."""
+    return problem.as_instance(fields).in_double(any(x.is_complex for x in problem.variables.values()))
+
+
 class Checks:
     """For one statement: `written` is the recording, and `graph` is rewritten from it.
 
@@ -86,7 +91,7 @@ class Checks:
                 is_signed = problem.fields[name].kind in ("channel", "data", "number") and seed > 1
                 changed = (level or 1.0) * (2 * drawn[name] - 1 if is_signed else drawn[name])
                 fields[name] = drawn[name] if name in kept else changed
-            yield problem.as_instance(fields).in_double(), size, seed
+            yield _instance(problem, fields), size, seed
 
     def at_test_points(self, problem: Any, captured: Mapping[str, Tensor]) -> None:
         for one, size, seed in self.test_instances(problem if problem.batch_shape.numel() else problem.stand_in()):
@@ -122,7 +127,7 @@ class Checks:
         is_known = np.repeat([outputs[0] is not None, outputs[1] is not None], [1, entries])
         with tracing(problem.device):
             for index in (np.unravel_index(row, problem.batch_shape) for row in rows):
-                one = problem.as_instance({name: x[index] for name, x in problem.field_tensors().items()}).in_double()
+                one = _instance(problem, {name: x[index] for name, x in problem.field_tensors().items()})
                 sample = Sample(one, one.graph_inputs({k: x[index] for k, x in solution._asdict().items()}), captured)
                 parts = zip(outputs, (1, entries, entries), strict=True)
                 found = np.hstack([np.zeros(k) if x is None else x[index].numpy(force=True) for x, k in parts])
