@@ -20,8 +20,9 @@ from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
 from torchsec.core.units import numbers_in_text
 from torchsec.modelling import Program
-from torchsec.problems import FromPilots, ImperfectCSI
+from torchsec.problems import FromPilots
 from torchsec.problems.names import problem_class
+from torchsec.problems.uncertain import Uncertain
 
 FORMAT_VERSION = 1
 
@@ -71,7 +72,7 @@ class Config:
         return read_scenario(self.problem, links | built, self.folder, self.realisations)
 
     def for_training(self) -> "Config":
-        """With a `train` section. A `Program`, its `ImperfectCSI` and a design from pilots have one by default."""
+        """With a `train` section. A `Program`, also under errors, and a design from pilots have one by default."""
         if self.train is None and not _default_model(self.problem):
             raise InputError(f"train: config {self.name!r} has no such section")
         return self if self.train else dataclasses.replace(self, train=_train_section(self.problem, {}), open_train={})
@@ -167,7 +168,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[
 
 
 def _default_model(problem: type[Problem]) -> str | None:
-    if issubclass(cast(Any, problem).wrapped if issubclass(problem, ImperfectCSI) else problem, Program):
+    if issubclass(cast(Any, problem).wrapped if issubclass(problem, Uncertain) else problem, Program):
         return "BeamNetwork"
     return "PilotPredictor" if issubclass(problem, FromPilots) else None
 

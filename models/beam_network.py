@@ -9,10 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from torchsec.core.errors import InputError, check_count
-from torchsec.core.linalg import phase_of, safe_sqrt
 from torchsec.core.method import Outcome
 from torchsec.core.problem import Problem
-from torchsec.core.tree import spread
 from torchsec.modelling import Program
 from torchsec.modelling.instance import VARIABLE
 from torchsec.modelling.statement import Traced, by_statement, trace
@@ -32,7 +30,8 @@ from torchsec.modelling.surrogate.streams import Edges, Streams
 from torchsec.models import beam_features as features
 from torchsec.models.base import Model, Trial
 from torchsec.models.layers import linear, observed, steering
-from torchsec.problems.imperfect import ImperfectCSI
+from torchsec.problems import BoundedCSI, ImperfectCSI
+from torchsec.problems.uncertain import Uncertain
 
 _LAYERS, _LAYERS_FOR_STREAMS_ALONE = 8, 4
 # A bias is one number, and a weight adds up many, so the biases need longer steps to keep up.
@@ -88,7 +87,7 @@ def _neighbourhoods(edges: Edges) -> tuple[Tensor, Tensor]:
 
 
 def _stated(problem: Any) -> Any:
-    return problem.problem if isinstance(problem, ImperfectCSI) else problem
+    return problem.problem if isinstance(problem, Uncertain) else problem
 
 
 def _streams(problem: Program) -> Streams:
@@ -114,7 +113,7 @@ def drawback(problem: Any) -> str | None:
 
 
 class BeamNetwork(Model):
-    """A light learned precoder for any `Program` with beams, covariances or transmit powers, or its `ImperfectCSI`.
+    """A light learned precoder for any `Program` with beams, covariances or transmit powers, also under errors.
 
     Each pair of a receiver and a stream is an edge of a graph, with the slope of the Lagrangian in the power that
     arrives there. In each layer a small network scales those slopes. Each stream then solves one linear system of the
@@ -135,7 +134,7 @@ class BeamNetwork(Model):
         {<Status.FEASIBLE: 1>: 2}
     """
 
-    problem_type = (Program, ImperfectCSI)
+    problem_type = (Program, ImperfectCSI, BoundedCSI)
     has_slow_first_call = True
     training_defaults: ClassVar = {
         "steps": 600,
@@ -225,10 +224,7 @@ class BeamNetwork(Model):
 
     def _answer(self, problem: Any, start: Any, measures: bool) -> tuple[Any, Tensor]:
         """The solution, and if it `measures` that, how far it is from meeting its constraints with a margin."""
-        errors = {}
-        if isinstance(problem, ImperfectCSI):
-            drawn = problem.errors(_ERROR_DRAWS, "network")
-            errors = {k: spread(safe_sqrt(x), drawn[k][None]) * phase_of(drawn[k]) for k, x in problem.error.items()}
+        errors = problem.typical_errors(_ERROR_DRAWS) if isinstance(problem, Uncertain) else {}
 
         def alike(traced: Traced, part: Program, given: Any, *own: Tensor) -> tuple[Any, Tensor]:
             streams = Streams.of((data := instances_of(traced, part, False)).form, part)
@@ -249,6 +245,9 @@ class BeamNetwork(Model):
 
     def trial(self, problem: Any) -> Trial:
         solution, shortfall = self._answer(problem, None, True)
+        if isinstance(problem, Uncertain) and problem.uncertain_constraints:
+            excess: Any = problem._constraints(solution)
+            shortfall = shortfall + (excess + _MARGIN).relu().log1p().sum(1)
         if isinstance(problem, ImperfectCSI):
             problem, outage = copy.copy(problem), problem.outage_probability or 0.5
             problem.draws = min(problem.draws, max(_TRAINING_DRAWS, math.ceil(10 / min(outage, 1 - outage))))
@@ -257,7 +256,9 @@ class BeamNetwork(Model):
     def run(self, problem: Any, start: Any) -> Outcome:
         solution, streams = self.prediction(problem, start), _streams(stated := _stated(problem))
         if not streams.form.has_only_budgets or not all(x.is_definite for x in streams.form.budgets):
-            solution = projected_where_violated(stated, solution)
+            solution = projected_where_violated(
+                problem if getattr(problem, "uncertain_constraints", ()) else stated, solution
+            )
         return Outcome(
             solution, iterations=torch.full((len(problem),), self._layer_count(streams), device=problem.device)
         )

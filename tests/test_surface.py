@@ -24,13 +24,14 @@ SURFACE = {
     "ActiveRisDownlink DownlinkMinPower HybridDownlink MovableAntennas OFDMWiretap RisDownlink SecrecyEfficiency "
     "SecureSensing StarRisDownlink FromPilots "
     "AntennaSelection BeyondDiagonalDownlink DroneTrajectory SecureRateSplitting "
-    "ImperfectCSI RelayDesign RobustRelay RobustRelaySecrecy SecureBroadcast SecureMulticast Weights WiretapMinPower",
+    "BoundedCSI ImperfectCSI "
+    "RelayDesign RobustRelay RobustRelaySecrecy SecureBroadcast SecureMulticast Weights WiretapMinPower",
     ".solvers": "AcceleratedDCA Barrier CCCP CentralisedDCA CentralisedSCA DCA DCA1 DCA2 DistributedDCA DualSCA Eigen"
     " Eigenbeams GQMP GQMPSubsets GSVD GaussianDesign Generic Gradient Isotropic IterativeSolver Newton "
     "NoJamming NonRobust NullSpace NullSpaceDCA NullSpaceSDR PenaltyDCA PrimalSCA Progress QuasiNewton "
     "Alternating IgnoreEve NoRis RandomPhases NoNoise MRT ZF RZF LMMSE LeastSquares Perfect Posterior "
     "EqualPower Exhaustive StraightFlight Strongest "
-    "PlugIn PriceSearch SampleAverage SDP SDR SDRSearch SubOpt UniformJamming WMMSE Waterfilling",
+    "CuttingSet PlugIn PriceSearch SampleAverage SDP SDR SDRSearch SubOpt UniformJamming WMMSE Waterfilling",
     ".study": "Comparison Summary compare plot_design",
     ".training": "PrecoderModule Run ScenarioData train",
 }

@@ -99,7 +99,7 @@ def test_it_is_a_problem_like_any_other():
         (wiretap(), {"h_eva": 0.1}, "h_eva"),
         (wiretap(), {"h_eve": -1}, "error_h_eve"),
         (wiretap(), {}, "at least one"),
-        (ts.problems.WiretapMinPower([[2.0]], [[1.0]], 1.0), {"h_eve": 0.1}, "target rate"),
+        (ts.problems.WiretapMinPower([[2.0]], [[1.0]], 1.0), {"h_eve": 0.1}, "constraint.*h_eve.*Or give `outage`"),
         (ts.problems.MulticastRelay(**multicast_fields(1, 2, 2)), {"h_sr": 0.1}, "constraint.*h_sr"),
         (ts.configs.load("cognitive-mimo").scenario().sample(), {"h_primary": 0.1}, "constraint.*h_primary"),
         (ts.configs.load("robust-relay").scenario().sample(), {"h_re": 0.1}, "constraint.*h_re"),

@@ -141,7 +141,7 @@ class Scenario:
     def _scaled_error(self, name: str, error: Tensor) -> Tensor:
         """An error is in its channel's units, so it follows when a node's own noise scales that channel."""
         field = self.problem.fields[name]
-        scale = self._noise_scales[str(field.error_of)]
+        scale = self._noise_scales[str(field.error_of)] ** (1 if field.is_power else 0.5)
         if (scale == scale[0]).all():
             return error * scale[0]
         if not field.axes:

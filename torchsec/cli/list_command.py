@@ -25,8 +25,11 @@ def run(parser: argparse.ArgumentParser, words: list[str]) -> None:
         print(f"    fields:  {flags}")
         print(f"    solvers: {', '.join([f'{default} (default)', *others])}")
     print("  imperfect-PROBLEM (ImperfectCSI)\n    Any of those with complex channels, which are then only estimates.")
-    print("    fields:  its own, --error-CHANNEL for each channel, --outage-probability --draws")
-    print("    solvers: sample-average (default), plug-in")
+    print("    fields:  its own, --error-CHANNEL for each channel, --outage-probability --draws --confidence")
+    print("    solvers: sample-average (default), plug-in, dca, perfect")
+    print("  bounded-PROBLEM (BoundedCSI)\n    Any statement, in the worst case over errors of a bounded size.")
+    print("    fields:  its own, --radius-FIELD --relative-radius-FIELD --shaping-FIELD for each field, --each")
+    print("    solvers: cutting-set (default), dca, plug-in, perfect")
     print(
         "  pilots-PROBLEM (FromPilots)\n    A downlink, with or without a surface, whose transmitter sees only pilots."
     )

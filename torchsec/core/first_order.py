@@ -59,6 +59,25 @@ class _Identity(ReverseMode):
         return _Gradient.apply(grad, *ctx.saved_tensors) if torch.is_grad_enabled() else grad
 
 
+class _Refusal(ReverseMode):
+    @staticmethod
+    def forward(tensor: Tensor, source: Tensor, message: str) -> Tensor:
+        return tensor.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, str], output: Tensor) -> None:
+        ctx.message = inputs[2]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> NoReturn:
+        raise NotImplementedError(ctx.message)
+
+
+def without_gradient(tensor: Tensor, source: Tensor, message: str) -> Tensor:
+    """For a tensor that depends on what `source` depends on. Merely detaching it would make its gradient zero."""
+    return _Refusal.apply(tensor.detach(), source, message) if source.requires_grad else tensor.detach()
+
+
 def first_order_only(tensor: Tensor) -> Tensor:
     """The tensor, through which only first derivatives in reverse mode can pass."""
     if forward_ad.unpack_dual(tensor).tangent is not None:

@@ -23,6 +23,7 @@ class Outcome(NamedTuple):
     infeasibility: Tensor | None = None
     value: Tensor | None = None
     constraints: Any = None
+    worst_case: Any = None
 
 
 class Method:
@@ -40,6 +41,8 @@ class Method:
     sees_everything: ClassVar[bool] = False
     # Whether its first call derives or compiles something, which a timing must leave out.
     has_slow_first_call: ClassVar[bool] = False
+    # Whether it runs in rounds of whole searches, so that its solver's `steps` mean nothing to it.
+    has_rounds: ClassVar[bool] = False
 
     def __init__(self, **options: Any) -> None:
         vars(self).update(options)

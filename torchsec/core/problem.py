@@ -23,8 +23,8 @@ from torchsec.core.units import decibel_offset, unit_of
 
 
 def with_precision(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """The tensor in the precision of the real `dtype`, still complex if it was."""
-    return tensor.to(dtype.to_complex() if tensor.is_complex() else dtype)
+    """The tensor in the precision of the real `dtype`, still complex if it was. A mask stays one."""
+    return tensor if tensor.dtype == torch.bool else tensor.to(dtype.to_complex() if tensor.is_complex() else dtype)
 
 
 class Problem(ABC, Generic[SolutionT]):
@@ -224,6 +224,10 @@ class Problem(ABC, Generic[SolutionT]):
     def _sides(self, solution: SolutionT) -> tuple[Tensor, Tensor]:
         """For a problem with named constraints: what each entry uses, and its limit, [B, C]."""
         raise NotImplementedError
+
+    def _worst_case(self, solution: SolutionT) -> Any:
+        """For a problem with bounded errors, the `WorstCase` of a solution."""
+        return None
 
     def _infeasible(self) -> Tensor | None:
         """The instances that provably have no solution, where the problem can tell whatever the solver."""

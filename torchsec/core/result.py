@@ -66,6 +66,23 @@ class ConstraintReport(NamedTuple):
         return self.layout.by_name(self.multipliers) | {name: x for name, _, x in self.stated}
 
 
+class WorstCase(NamedTuple):
+    """The worst errors for a design.
+
+    Attributes:
+        errors: maps `"value"`, and the name of each constraint that an error moves, to each uncertain field's error. A
+            constraint has one for each of its entries, with those axes before the field's.
+        is_proven: for each instance, whether they are exact. Otherwise they are the worst that a search has found.
+    """
+
+    found: tuple[tuple[str, tuple[tuple[str, Tensor], ...]], ...]
+    is_proven: Tensor
+
+    @property
+    def errors(self) -> dict[str, dict[str, Tensor]]:
+        return {name: dict(x) for name, x in self.found}
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result(Generic[SolutionT]):
     """A batch of answers. Every tensor has the problem's batch axes first.
@@ -82,6 +99,7 @@ class Result(Generic[SolutionT]):
         inner_iterations: from multiuser solvers, the rounds spent within all the steps.
         infeasibility: from DC solvers, the largest violation of a DC constraint that the last iterate left.
         constraints: what `slack`, `multipliers` and `missed()` are taken from. They carry no gradient.
+        worst_case: under bounded errors, the worst of them and whether that is proven. They carry no gradient.
 
     Example:
         >>> import torchsec as ts
@@ -100,6 +118,7 @@ class Result(Generic[SolutionT]):
     inner_iterations: Tensor | None = None
     infeasibility: Tensor | None = None
     constraints: ConstraintReport | None = None
+    worst_case: WorstCase | None = None
 
     def __repr__(self) -> str:
         count, is_solved = self.value.numel(), self.value.isfinite()
@@ -113,6 +132,9 @@ class Result(Generic[SolutionT]):
             among = f", for {len(gaps):,} of them" * (len(gaps) < len(values))
             rows.append(("gap", f"at most {gaps.max():.2g} to a proven bound{among}"))
         rows.append(("status", ", ".join(f"{x:,} {status.name}" for status, x in self.status_counts().items())))
+        if self.worst_case is not None:
+            searched = int((~self.worst_case.is_proven).sum())
+            rows.append(("worst case", f"searched and not proven, for {searched:,}" if searched else "exact"))
         parts = self.solution._asdict().items()  # type: ignore[attr-defined]
         rows.append(("solution", ", ".join(f"{name} {axes_text(x.shape)}".strip() for name, x in parts)))
         rows += [("missed", sentence) for sentence in self.missed()]
@@ -170,13 +192,19 @@ class Result(Generic[SolutionT]):
 
         The suffix chooses the format: .npz, .mat, or .csv with a row for each instance. A missing bound is NaN.
         `prices`, `inner_iterations` and `infeasibility` are stored if there are any, and so are `slack_NAME` and
-        `multiplier_NAME` for each constraint. The history is left out.
+        `multiplier_NAME` for each constraint, and `worst_error_FIELD_for_NAME` with `worst_case_is_proven`. The history
+        is left out.
         """
         bound = torch.full_like(self.value, torch.nan) if self.bound is None else self.bound
         tensors = {"value": self.value, "bound": bound, "status": self.status, "iterations": self.iterations}
         tensors |= self.solution._asdict()  # type: ignore[attr-defined]
         extras = {"prices": self.prices, "inner_iterations": self.inner_iterations, "infeasibility": self.infeasibility}
-        for label, named in (("slack", self.slack), ("multiplier", self.multipliers)):
+        groups = [("slack", self.slack), ("multiplier", self.multipliers)]
+        if self.worst_case is not None:
+            extras["worst_case_is_proven"] = self.worst_case.is_proven.long()
+            by_output = self.worst_case.errors.items()
+            groups.append(("worst_error", {f"{k} for {name}": x for name, own in by_output for k, x in own.items()}))
+        for label, named in groups:
             extras |= {f"{label}_{re.sub(r'[^0-9A-Za-z]+', '_', name)}": x for name, x in (named or {}).items()}
         write_result(path, {name: x.numpy(force=True) for name, x in (tensors | extras).items() if x is not None})
 

@@ -191,6 +191,9 @@ class Solver(torch.nn.Module, Method):
         iterations = torch.zeros_like(status) if outcome.iterations is None else outcome.iterations
         reports: dict[str, Any] = {"history": history, "prices": outcome.prices, "infeasibility": outcome.infeasibility}
         reports["constraints"] = outcome.constraints
+        reports["worst_case"] = problem._worst_case(
+            tree_map(lambda x: with_precision(x.detach(), torch.float64), solution)
+        )
         reports = {name: tree_map(lambda x: with_precision(x, dtype), report) for name, report in reports.items()}
         finished = outcome._replace(
             solution=solution, status=status, iterations=iterations, bound=bound, value=None, **reports

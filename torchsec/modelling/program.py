@@ -304,6 +304,10 @@ class Program(Problem[Any]):
     def _violation(self, solution: Any) -> Tensor:
         return by_statement(_violation, self, solution)
 
+    def violation_with(self, sides: tuple[Tensor, Tensor], solution: Any) -> Tensor:
+        """With these in place of its constraints' own sides."""
+        return by_statement(_violation, self, solution, sides)
+
     def _project(self, solution: Any) -> Any:
         held = self.held()
         parts = (
@@ -363,9 +367,9 @@ class Program(Problem[Any]):
         return max(declared, trace(self).statement.value_bytes)
 
 
-def _violation(traced: Traced, problem: Program, solution: Any) -> Tensor:
+def _violation(traced: Traced, problem: Program, solution: Any, sides: Any = None) -> Tensor:
     relations.refuse_faults(traced, problem)
-    (used, limit), layout, held = problem.sides(traced, solution), traced.statement.layout, problem.held()
+    (used, limit), layout, held = sides or problem.sides(traced, solution), traced.statement.layout, problem.held()
     violations = list(layout.by_name(traced.statement.constraints.relative_excess(used, limit).relu()).values())
     sent: dict[str, Tensor] = {}
     for budget in budgets_of(traced, problem):

@@ -1,6 +1,7 @@
 """The problems."""
 
 from torchsec.problems.artificial_noise import ArtificialNoiseWiretap, BeamsAndNoise, SecureDownlink, SignalAndNoise
+from torchsec.problems.bounded import BoundedCSI
 from torchsec.problems.composed import (
     ActiveRisDownlink,
     AntennaSelection,
@@ -41,6 +42,7 @@ __all__ = [
     "ArtificialNoiseWiretap",
     "BeamsAndNoise",
     "BeyondDiagonalDownlink",
+    "BoundedCSI",
     "Broadcast",
     "BroadcastMinPower",
     "CognitiveMimo",

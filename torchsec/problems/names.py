@@ -7,12 +7,14 @@ from torchsec import problems
 from torchsec.core.errors import InputError, unknown
 from torchsec.core.problem import Problem
 from torchsec.core.registry import ENTRIES
+from torchsec.problems.bounded import model as bounded
 from torchsec.problems.imperfect import model as imperfect
 from torchsec.problems.pilots import model as pilots
 from torchsec.problems.wrapping import Wrapper
 
 # A name that starts with one of these is that wrapper around the problem that the rest names.
 WRAPPERS: dict[str, Any] = {imperfect.PREFIX: imperfect.ImperfectCSI, pilots.PREFIX: pilots.FromPilots}
+WRAPPERS |= {bounded.PREFIX: bounded.BoundedCSI}
 _SHIPPED = {
     kind.name: kind
     for name in problems.__all__

@@ -83,5 +83,5 @@ def wrapper_class(
         "__module__": base.__module__,
         "__doc__": base.__doc__,
     }
-    shown = {name: getattr(kind, name) for name in ("value_name", "value_unit", "axis_names")}
+    shown = {name: getattr(kind, name) for name in ("minimise", "value_name", "value_unit", "axis_names")}
     return type(base)(f"{base.__name__}[{kind.__name__}]", (base,), attributes | shown)

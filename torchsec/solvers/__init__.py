@@ -44,6 +44,7 @@ from torchsec.solvers.dc import (
 from torchsec.solvers.defaults import SDP, Exhaustive, Generic, Newton, PriceSearch, QuasiNewton
 from torchsec.solvers.imperfect import PlugIn, SampleAverage
 from torchsec.solvers.pilots import LMMSE, LeastSquares, Perfect, Posterior
+from torchsec.solvers.robust import CuttingSet
 from torchsec.solvers.successive import GQMP, WMMSE, Barrier, CentralisedSCA, DualSCA, GQMPSubsets, Gradient, PrimalSCA
 
 __all__ = [
@@ -65,6 +66,7 @@ __all__ = [
     "Barrier",
     "CentralisedDCA",
     "CentralisedSCA",
+    "CuttingSet",
     "DistributedDCA",
     "DualSCA",
     "Eigen",

@@ -13,8 +13,10 @@ from torchsec.modelling import Program
 from torchsec.modelling.surrogate.dca import StatementDCA
 from torchsec.problems import (
     AFRelay,
+    BoundedCSI,
     CooperativeJamming,
     DFRelay,
+    ImperfectCSI,
     MimoWiretap,
     MulticastRelay,
     OFDMAJamming,
@@ -34,10 +36,12 @@ from torchsec.problems.wiretap.min_power import DCAMinPower
 from torchsec.solvers import accelerated
 from torchsec.solvers.base import Iterative, at_least_one, one_of, option, positive, with_options
 from torchsec.solvers.published import Citable
+from torchsec.solvers.robust import UncertainDCA
 
 BACKEND = "`native` or `cvxpylayers`, for the convex step."
 _STARTS = "how many starts run as one batch. The best feasible answer is returned."
 _SPREAD = "the standard deviation of the random starts, which are then projected. `init` replaces the first."
+_SAMPLES = "under `ImperfectCSI`, how many errors the design sees. For a mean, 64 by default."
 _RHO = "the first ρ. It falls after a step that gains, and rises in place of one that would lose."
 # Acceleration is no baseline that must alternate for as long as it can.
 _EARLY_STALL = 1e-3
@@ -85,11 +89,14 @@ class DCA(_Described, Citable):
         RobustModel: robust.PenaltyDCA,
         DCProgram: program.ProgramDCA,
         Program: StatementDCA,
+        ImperfectCSI: UncertainDCA,
+        BoundedCSI: UncertainDCA,
     }
 
     backend: str | None = option(BACKEND, one_of(*BACKENDS))
     starts: int | None = option("for a `DCProgram`, " + _STARTS, at_least_one)
     spread: float | None = option("for a `DCProgram`, " + _SPREAD, positive)
+    samples: int | None = option(_SAMPLES, at_least_one)
 
     def our_method(self, kind: type[Problem]) -> type[Method]:
         is_layered = issubclass(kind, OFDMAJamming) and self.backend == "cvxpylayers"
@@ -238,9 +245,12 @@ class AcceleratedDCA(_Described, _Penalised):
         RobustModel: accelerated.Robust,
         DCProgram: program.AcceleratedDCA,
         Program: StatementDCA,
+        ImperfectCSI: UncertainDCA,
+        BoundedCSI: UncertainDCA,
     }
 
     backend: str | None = option(BACKEND, one_of(*BACKENDS))
+    samples: int | None = option(_SAMPLES, at_least_one)
 
     def method_for(self, problem: Problem) -> Method:
         method: Any = super().method_for(problem)

@@ -8,10 +8,8 @@ from typing import Any
 from torchsec.algorithms.generic.search import GenericSearch
 from torchsec.algorithms.gqmp.problem import MatrixProblem
 from torchsec.algorithms.gqmp.search import MatrixSearch
-from torchsec.core.errors import InputError, SearchWarning, warn
 from torchsec.core.problem import Problem
 from torchsec.core.result import Result
-from torchsec.core.status import Status
 from torchsec.core.transforms import uncompiled
 from torchsec.modelling import Program
 from torchsec.modelling.default_search import DefaultSearch
@@ -48,24 +46,9 @@ from torchsec.problems.wiretap import min_power
 from torchsec.problems.wiretap import newton as wiretap
 from torchsec.solvers.base import Classical, Iterative, at_least_one, option, positive, with_options
 from torchsec.solvers.compiled import Compiled
+from torchsec.solvers.stated import HOLD, held_values, warn_of_misses
 
 _STARTS = "how many starts to try. With `init`, no others are tried unless this is given."
-_UNNAMED_MISS = "the last point misses a limit of zero in that constraint's own small units, or leaves a variable's set"
-
-
-def _held_values(name: str, values: Any) -> dict[str, Any]:
-    if not isinstance(values, Mapping):
-        raise InputError(f"{name}: expected a mapping like {{'reflection': 0}}, got {values!r:.60}")
-    return dict(values)
-
-
-def _warn_of_misses(result: Result) -> Result:
-    refuted = 0 if result.bound is None else int((result.status == Status.INFEASIBLE).sum())
-    if result.constraints is not None and (refuted or (result.status == Status.NOT_FOUND).any()):
-        causes = "; ".join(result.missed()) or _UNNAMED_MISS
-        proof = f". It is proven that there is none for {refuted:,} of them" * bool(refuted)
-        warn(f"no feasible solution was found: {causes}{proof}", SearchWarning)
-    return result
 
 
 def _with_known_bound(problem: Problem, result: Result) -> Result:
@@ -132,9 +115,7 @@ class QuasiNewton(Compiled):
     }
 
     starts: int | None = option(_STARTS, at_least_one)
-    hold: Mapping[str, Any] | None = option(
-        "for a `Program`, variables to keep fixed, each at an array, a number or `random`.", _held_values
-    )
+    hold: Mapping[str, Any] | None = option(HOLD, held_values)
 
     def posed(self, problem: Problem) -> Problem:
         return problem.holding(**self.hold) if self.hold and isinstance(problem, Program) else problem
@@ -142,9 +123,7 @@ class QuasiNewton(Compiled):
     @uncompiled
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
         """As `Solver.forward`, with a warning that names the constraints which a program misses."""
-        return _with_known_bound(
-            problem, _warn_of_misses(super().forward(self.posed(problem), init, progress=progress))
-        )
+        return _with_known_bound(problem, warn_of_misses(super().forward(self.posed(problem), init, progress=progress)))
 
 
 @with_options
@@ -170,7 +149,7 @@ class Exhaustive(Classical):
 
     @uncompiled
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
-        return _with_known_bound(problem, _warn_of_misses(super().forward(problem, init, progress=progress)))
+        return _with_known_bound(problem, warn_of_misses(super().forward(problem, init, progress=progress)))
 
 
 @with_options

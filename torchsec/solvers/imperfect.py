@@ -1,7 +1,7 @@
 """The solvers for channels that are only estimates."""
 
 import copy
-import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,8 +13,10 @@ from torchsec.core.method import Method, Outcome
 from torchsec.core.origin import is_ours
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
+from torchsec.core.result import Result
 from torchsec.core.solver import Solver
 from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
+from torchsec.core.transforms import uncompiled
 from torchsec.core.tree import detach, needs_gradient, put, rows_of, select, spread, tree_map
 from torchsec.kernels.batch import WIDTH
 from torchsec.modelling import Program
@@ -22,19 +24,18 @@ from torchsec.modelling.formulation import Formulation, full_ranks
 from torchsec.modelling.search import ProgramSearch
 from torchsec.modelling.statement import trace
 from torchsec.modelling.torch_search import calibrated
-from torchsec.problems import ImperfectCSI, RisWiretap
-from torchsec.problems.imperfect.averaged import averaged, has_statement
+from torchsec.problems import BoundedCSI, ImperfectCSI, RisWiretap
+from torchsec.problems.imperfect.averaged import averaged
 from torchsec.problems.imperfect.levels import best_levels
 from torchsec.problems.imperfect.samples import sampled
 from torchsec.problems.subspace import Subspace
 from torchsec.solvers.base import Classical, Iterative, at_least_one, option, with_options
+from torchsec.solvers.robust import OverScenarios
+from torchsec.solvers.stated import warn_of_misses
 
-_SAMPLES = 256
-# An outage design sees at least this many draws past its level.
-_TAIL_SAMPLES = 32
 _HELD_OUT_FACTOR = 4
-# The starts are compared on so few draws, and to this tolerance. Only the best then sees them all.
-_SCREENING_SAMPLES, _SCREENING_TOL = 32, 1e-3
+# The starts are compared on so many times fewer draws, and to this tolerance. Only the best sees them all.
+_SCREENING_FACTOR, _SCREENING_TOL = 8, 1e-3
 # The search's tolerance is on its multipliers. The value's error is about this many times smaller.
 _TOL_FACTOR = 10
 # A design that fades towards silence ends at a value like this.
@@ -49,14 +50,18 @@ def _default(problem: Problem) -> Solver:
 class _PlugIn(Method):
     calls_autograd = True
 
-    def footprint(self, problem: ImperfectCSI) -> int:
+    def footprint(self, problem: Any) -> int:
         return _default(problem.problem).footprint(problem.problem)
 
-    def run(self, problem: ImperfectCSI, start: Any) -> Outcome:
+    def run(self, problem: Any, start: Any) -> Outcome:
         outcome = _default(problem.problem).solve_chunk(problem.problem, start)[1]
         assert outcome.status is not None
         # What is optimal for the estimates is no more than feasible here.
         status = outcome.status.masked_fill(outcome.status == Status.CONVERGED, Status.FEASIBLE)
+        if problem.uncertain_constraints:
+            with torch.no_grad():
+                is_violated = problem._violation(detach(outcome.solution)) > FEASIBILITY_TOLERANCE
+            status = status.masked_fill(is_violated & (status <= Status.STALLED), Status.VIOLATED)
         return Outcome(outcome.solution, status, outcome.iterations)
 
 
@@ -71,9 +76,15 @@ class _SampleAverage(GenericSearch):
     samples: int | None = None
     held_out: int | None = None
 
+    def for_problem(self, problem: Any) -> Method:
+        if not problem.uncertain_constraints:
+            return self
+        if self.steps is not None:
+            raise InputError("steps: outage constraints are calibrated in rounds, which have no fixed number")
+        return OverScenarios(seed=self.seed, samples=self.samples, starts=self.starts, tol=100 * self.tol)
+
     def _sample_count(self, problem: Any) -> int:
-        outage = problem.outage_probability
-        return self.samples or max(_SAMPLES, math.ceil(_TAIL_SAMPLES / min(outage, 1 - outage)) if outage else 0)
+        return self.samples or problem.sample_count()
 
     def _held_out_count(self, problem: Any) -> int:
         return _HELD_OUT_FACTOR * self._sample_count(problem) if self.held_out is None else self.held_out
@@ -81,7 +92,7 @@ class _SampleAverage(GenericSearch):
     def footprint(self, problem: Any) -> int:
         subspace, samples = Subspace.of(problem.in_double()), self._sample_count(problem)
         small = problem if subspace is None else subspace.reduced
-        if has_statement(small) and not small.outage_probability and self.steps is None and not self.history:
+        if small.has_statement() and self.steps is None and not self.history:
             searching = 4 * (samples * small.pair_bytes() + small.problem.value_bytes())
         else:
             once = small.problem.value_bytes()
@@ -89,22 +100,22 @@ class _SampleAverage(GenericSearch):
         return searching + small.draws_bytes(self._held_out_count(problem)) + _PlugIn().footprint(small)
 
     def is_known(self, problem: Any) -> bool:
-        return is_ours(problem.wrapped) or has_statement(problem)
+        return is_ours(problem.wrapped) or problem.has_statement()
 
     def coordinates(self, problem: Any) -> Any:
-        if not has_statement(problem):
+        if not problem.has_statement():
             return super().coordinates(problem)
         traced = trace(inner := problem.problem)
         return calibrated(Formulation.of(traced.statement, inner, full_ranks(inner)), traced, inner)
 
     def points(self, program: Any, count: int, seed: int) -> Tensor:
-        if has_statement(program.problem):
+        if program.problem.has_statement():
             return program.coordinates.draws(count, seed).expand(len(program.rows), -1, -1)
         return super().points(program, count, seed)
 
     def _stated(self, problem: Any, count: int) -> Program | None:
-        """The mean over this many draws as a statement, where it can be one."""
-        if not has_statement(problem) or problem.outage_probability or self.history:
+        """The mean or the outage level over this many draws as a statement, where it can be one."""
+        if not problem.has_statement() or self.history:
             return None
         try:
             trace(stated := averaged(problem, count, self.seed))
@@ -127,10 +138,11 @@ class _SampleAverage(GenericSearch):
         options: dict[str, Any] = {"tol": _TOL_FACTOR * self.tol, "seed": self.seed, "draws": samples}
         options |= {} if self.max_steps == GenericSearch.max_steps else {"max_steps": self.max_steps}
         starts = self.starts or (WIDTH if is_free else None)
-        if starts and samples > 2 * _SCREENING_SAMPLES:
-            rough = ProgramSearch(**options | {"tol": _SCREENING_TOL, "draws": _SCREENING_SAMPLES}, starts=starts)
+        few = problem.sample_count() // _SCREENING_FACTOR
+        if starts and samples > 2 * few:
+            rough = ProgramSearch(**options | {"tol": _SCREENING_TOL, "draws": few}, starts=starts)
             with torch.no_grad():
-                start, starts = rough.run(averaged(problem, _SCREENING_SAMPLES, self.seed), start).solution, None
+                start, starts = rough.run(averaged(problem, few, self.seed), start).solution, None
         outcome = ProgramSearch(**options, steps=self.steps, starts=starts).run(stated, start)
         # The sample's multipliers would not belong to a design that takes this one's place.
         return outcome._replace(solution=problem.solution_type(*outcome.solution), value=None, constraints=None)
@@ -187,7 +199,7 @@ def _or_silence(problem: ImperfectCSI, design: Outcome) -> Outcome:
     """Silence is sure of its value, so it is compared with the one that is reported."""
     assert design.status is not None
     value = problem._value(design.solution)
-    if not (value <= _NEGLIGIBLE).any():
+    if problem.minimise or not (value <= _NEGLIGIBLE).any():
         return design._replace(value=value)
     with torch.no_grad():
         silent = _silence(problem, detach(design.solution))
@@ -198,7 +210,8 @@ def _or_silence(problem: ImperfectCSI, design: Outcome) -> Outcome:
 
 def _score(problem: ImperfectCSI, solution: Any) -> Tensor:
     is_feasible = problem._violation(solution) <= FEASIBILITY_TOLERANCE
-    return problem._value(solution).where(is_feasible, -torch.inf).nan_to_num(-torch.inf, None, -torch.inf)
+    gain = problem._value(solution) * (-1 if problem.minimise else 1)
+    return gain.where(is_feasible, -torch.inf).nan_to_num(-torch.inf, None, -torch.inf)
 
 
 def _silence(problem: ImperfectCSI, solution: Any) -> Any:
@@ -218,6 +231,9 @@ class SampleAverage(Iterative):
     `tol` and the status concern the sample's optimum. One start is the design for the estimates. Where that design does
     better on held-out errors, or silence does, it takes the optimum's place with the status `FEASIBLE`.
 
+    A constraint on an uncertain channel is held at its mean plus κ deviations over a few errors. Rounds of that find
+    the least κ for each entry that passes the test of its outage, and end `FEASIBLE`.
+
     Example:
         >>> import torchsec as ts
         >>> problem = ts.configs.load("imperfect-csi").scenario().sample(2)
@@ -227,7 +243,7 @@ class SampleAverage(Iterative):
     serves = {ImperfectCSI: _SampleAverage}
 
     samples: int | None = option(
-        f"how many errors the design sees. By default {_SAMPLES}, or {_TAIL_SAMPLES} over the outage probability.",
+        "how many errors the design sees. By default 256, or 32 over the outage probability for a level.",
         at_least_one,
     )
     held_out: int | None = option(
@@ -236,10 +252,16 @@ class SampleAverage(Iterative):
     )
     starts: int | None = option("how many starts to try.", at_least_one)
 
+    @uncompiled
+    def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
+        return warn_of_misses(super().forward(problem, init, progress=progress))
+
 
 @with_options
 class PlugIn(Classical):
     """The inner problem's default solver, on the estimates as if they were exact.
+
+    It is judged under the errors. Where it then misses a constraint, its status is `VIOLATED`.
 
     Example:
         >>> import torchsec as ts
@@ -247,4 +269,4 @@ class PlugIn(Classical):
         >>> result = ts.solve(problem, ts.solvers.PlugIn())
     """
 
-    serves = {ImperfectCSI: _PlugIn}
+    serves = {ImperfectCSI: _PlugIn, BoundedCSI: _PlugIn}

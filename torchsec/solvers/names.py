@@ -12,7 +12,7 @@ from torchsec.core.registry import Entry, register
 from torchsec.core.solver import Solver
 from torchsec.modelling import Program
 from torchsec.problems import composed
-from torchsec.solvers import baselines, dc, defaults, imperfect, pilots, successive
+from torchsec.solvers import baselines, dc, defaults, imperfect, pilots, robust, successive
 from torchsec.solvers.base import Classical
 
 BY_NAME: dict[str, type[Classical]] = {
@@ -55,6 +55,7 @@ BY_NAME: dict[str, type[Classical]] = {
     "nullspace": baselines.NullSpace,
     "nonrobust": baselines.NonRobust,
     "sample-average": imperfect.SampleAverage,
+    "cutting-set": robust.CuttingSet,
     "plug-in": imperfect.PlugIn,
     "posterior": pilots.Posterior,
     "lmmse": pilots.LMMSE,
@@ -114,6 +115,7 @@ for _kind, _names in _LISTED.items():
     register(_kind, {name: BY_NAME[name] for name in _names.split()}, listed=_kind.__name__ in problems.__all__)
 register(Program, {name: BY_NAME[name] for name in _STATED.split()}, listed=False)
 register(problems.ImperfectCSI, {name: BY_NAME[name] for name in ("sample-average", "plug-in")}, listed=False)
+register(problems.BoundedCSI, {x: BY_NAME[x] for x in ("cutting-set", "dca", "plug-in", "perfect")}, listed=False)
 _FROM_PILOTS = "posterior", "lmmse", "least-squares", "perfect"
 register(problems.FromPilots, {name: BY_NAME[name] for name in _FROM_PILOTS}, listed=False)
 

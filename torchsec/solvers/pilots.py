@@ -1,5 +1,7 @@
 """The classical designs from pilots. Each ends in the inner problem's own solver."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,13 +10,16 @@ from torchsec.core.errors import InputError, unknown
 from torchsec.core.method import Method, Outcome
 from torchsec.core.problem import Problem
 from torchsec.core.registry import entry_for
+from torchsec.core.result import Result
 from torchsec.core.solver import Solver
 from torchsec.core.status import Status
+from torchsec.core.transforms import uncompiled
 from torchsec.kernels.batch import WIDTH
 from torchsec.modelling.search import ProgramSearch
-from torchsec.problems import FromPilots
+from torchsec.problems import BoundedCSI, FromPilots, ImperfectCSI
 from torchsec.problems.imperfect.averaged import under_a_mean
 from torchsec.problems.pilots import estimates
+from torchsec.problems.uncertain import Uncertain
 from torchsec.solvers.base import Classical, at_least_one, flag, option, positive, with_options
 
 
@@ -25,7 +30,7 @@ class _OnOneChannel(Method):
     def inner(self, problem: FromPilots) -> Problem:
         raise NotImplementedError
 
-    def _solver(self, inner: Problem) -> Solver:
+    def solver_of(self, inner: Problem) -> Solver:
         entry = entry_for(inner)
         if (name := entry.resolved(self.optimiser)) not in entry.solvers:
             raise InputError(f"optimiser: {unknown('solver', name, entry.solvers)}")
@@ -34,11 +39,11 @@ class _OnOneChannel(Method):
     def footprint(self, problem: FromPilots) -> int:
         inner, (users, antennas) = problem.with_channels({}), (problem.sizes[x] for x in ("I", "Nt"))
         cascades = (users + problem.sizes.get("K", 0)) * problem.sizes.get("N", 1) * antennas
-        return self._solver(inner).footprint(inner) + 512 * cascades
+        return self.solver_of(inner).footprint(inner) + 512 * cascades
 
     def run(self, problem: FromPilots, start: Any) -> Outcome:
         inner = self.inner(problem)
-        outcome = self._solver(inner).solve_chunk(inner, start)[1]
+        outcome = self.solver_of(inner).solve_chunk(inner, start)[1]
         assert outcome.status is not None
         # What is optimal for one channel says nothing of the best design from pilots.
         status = outcome.status.masked_fill(outcome.status == Status.CONVERGED, Status.FEASIBLE)
@@ -47,6 +52,11 @@ class _OnOneChannel(Method):
 
 class _Perfect(_OnOneChannel):
     sees_everything = True
+
+    def footprint(self, problem: Any) -> int:
+        if isinstance(problem, Uncertain):
+            return self.solver_of(problem.problem).footprint(problem.problem)
+        return super().footprint(problem)
 
     def check(self, problem: FromPilots) -> None:
         if problem.problem is None:
@@ -122,12 +132,24 @@ class _Trusting(Classical):
 class Perfect(_Trusting):
     """The design for the true channels. No transmitter can do this from pilots, so it serves as their ceiling.
 
+    For `ImperfectCSI` and `BoundedCSI` it solves the inner problem, and is judged as if the estimates were exact.
+
     Example:
         >>> import torchsec as ts
         >>> result = ts.solve(ts.configs.load("ris-pilots").scenario().sample(2), ts.solvers.Perfect())
     """
 
-    serves = {FromPilots: _Perfect}
+    serves = {FromPilots: _Perfect, ImperfectCSI: _Perfect, BoundedCSI: _Perfect}
+
+    def posed(self, problem: Problem) -> Problem:
+        return problem.problem if isinstance(problem, Uncertain) else problem
+
+    @uncompiled
+    def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
+        if not isinstance(problem, Uncertain):
+            return super().forward(problem, init, progress=progress)
+        solver = _Perfect(**self.options_for(type(problem))).solver_of(problem.problem)
+        return dataclasses.replace(solver(problem.problem, init, progress=progress), bound=None)
 
 
 @with_options

@@ -81,8 +81,11 @@ def timed_run(
 
 def stopped_early(solver: Solver, problem: Problem, full: Run) -> list[Run]:
     runs, steps = list[Run](), 0
-    while isinstance(solver, Iterative | IterativeSolver | UnrolledModel) and steps < full.iterations.double().mean():
-        limited = copy.copy(solver)
+    has_steps = (
+        isinstance(solver, Iterative | IterativeSolver | UnrolledModel) and not solver.method_for(problem).has_rounds
+    )
+    while has_steps and steps < full.iterations.double().mean():
+        limited: Any = copy.copy(solver)
         limited.steps = steps
         runs.append(timed_run(full.name, limited, problem))
         if runs[-1].seconds > _EARLY_SECONDS:
@@ -118,7 +121,7 @@ def _warm_up(solver: Solver, problem: Problem) -> None:
     method = solver.method(problem) if isinstance(solver, UnrolledModel) else solver.method_for(problem)
     if method.has_slow_first_call:
         brief: Any = copy.copy(solver)
-        brief.steps, brief.coverage = 1, None
+        brief.steps, brief.coverage = None if method.has_rounds else 1, None
         brief(problem[:1])
     elif isinstance(problem, FromPilots):
         solver(problem[:1])

@@ -1,58 +1,72 @@
-"""A program's own statement under a mean over errors, which the kernel solves like any other."""
+"""A program's own statement over a sample of errors: its mean or its outage level, and its constraints' moments."""
 
-from functools import cache
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsec.core.fields import Field
 from torchsec.modelling import Program
-from torchsec.modelling.declaration import drop_shortcuts
-from torchsec.problems.artificial_noise import ArtificialNoiseWiretap
-from torchsec.problems.imperfect.model import ImperfectCSI
-from torchsec.problems.ris import RisWiretap
+from torchsec.modelling.constraints import Constraint
+from torchsec.problems.scenarios import Criterion, over_scenarios
 
-_DRAWN, _AXIS = "drawn_", "draws of the errors"
-
-
-@cache
-def _averaging(kind: type[Program], uncertain: tuple[str, ...]) -> type[Program]:
-    def objective(self: Program, x: Any) -> Tensor:
-        drawn = {name: getattr(self, _DRAWN + name) for name in uncertain}
-        return torch.vmap(lambda channels: kind.objective(self.as_instance(channels), x))(drawn).mean()
-
-    def sufficient_ranks(self: Program) -> dict[str, int]:
-        """What suffices for one channel need not for many. An exactly known receiver still limits the streams."""
-        if kind not in (ArtificialNoiseWiretap, RisWiretap) or not set(uncertain) <= {"h_eve", "h_ris_eve"}:
-            return {}
-        return {"covariance": self.sizes["Nb"], "noise_covariance": self.sizes["Nt"]}
-
-    fields = {_DRAWN + name: Field("channel", (_AXIS, *kind.fields[name].axes)) for name in uncertain}
-    members = {
-        "fields": {**kind.fields, **fields},
-        "objective": objective,
-        # A user's statement is looked at anew on each call, and ours is not.
-        "__module__": kind.__module__,
-    }
-    averaging = type(kind)(kind.__name__, (kind,), members)  # type: ignore[misc]
-    drop_shortcuts(averaging, Program)
-    averaging.sufficient_ranks = sufficient_ranks
-    return averaging
+# An outage level is smoothed over this share of the values' deviation, so that several draws decide it.
+WIDTH = 0.15
+_NEWTON_STEPS = 5
+# A deviation counts as at least this share of the mean, and as at least the second number.
+_LEAST_SHARE, _LEAST = 1e-6, 1e-100
 
 
-def has_statement(problem: ImperfectCSI) -> bool:
-    return isinstance(inner := problem.problem, Program) and inner.has_statement()
+def _level(values: Tensor, probability: float) -> Tensor:
+    """Below it lies this share of the values, once each is blurred. The logarithm of a tail is nearly linear."""
+    if probability > 0.5:
+        return -_level(-values, 1 - probability)
+    mean = values.mean()
+    deviation = ((values - mean).square().mean() + (_LEAST_SHARE * mean).square() + _LEAST).sqrt()
+    scores = (values - mean) / (WIDTH * deviation)
+    level: Any = NormalDist().inv_cdf(probability) / WIDTH
+    for _ in range(_NEWTON_STEPS):
+        below = (level - scores).sigmoid()
+        share, slope = below.mean(), (below * (1 - below)).mean()
+        level = level - (WIDTH * (share / probability).log() * share / (slope + _LEAST_SHARE * share)).tanh() / WIDTH
+    return mean + WIDTH * deviation * level
 
 
-def averaged(problem: ImperfectCSI, count: int, seed: int) -> Program:
-    return under_a_mean(problem.problem, problem.true_channels(count, f"design {seed}"))
+def kappa_field(constraint: str) -> str:
+    """Holds its number of deviations. A constraint may have any name, and a field only a Python name."""
+    return f"kappa_{constraint.encode().hex()}"
+
+
+def deviation_of(excess: Tensor) -> Tensor:
+    """Over the first axis."""
+    return torch.linalg.vector_norm(excess - excess.mean(0), dim=0) / math.sqrt(len(excess))
+
+
+@dataclass(frozen=True)
+class Outage(Criterion):
+    """Each constraint holds at its mean plus so many deviations, whose number a field gives for each entry."""
+
+    probability: float
+
+    def objective(self, values: Tensor, minimise: bool) -> Tensor:
+        return _level(values, 1 - self.probability if minimise else self.probability)
+
+    def constraint(self, problem: Any, name: str, given: Constraint) -> Constraint:
+        # A limit that no error moves is only expanded. It may be infinite.
+        is_fixed = given.limit.stride(0) == 0
+        excess = given.amount if is_fixed else given.amount - given.limit
+        deviation = deviation_of(excess)
+        margin = getattr(problem, kappa_field(name)).reshape(deviation.shape) * deviation
+        limit = given.limit[0] if is_fixed else given.limit.mean(0)
+        return Constraint(given.amount.mean(0) + given.sense * margin, limit, given.sense)
+
+
+def averaged(problem: Any, count: int, seed: int) -> Program:
+    criterion = Outage(problem.outage_probability) if problem.outage_probability else Criterion()
+    return over_scenarios(problem.problem, problem.true_channels(count, f"design {seed}"), criterion)
 
 
 def under_a_mean(inner: Any, channels: dict[str, Tensor]) -> Program:
-    """Gives the program a field [B, count, ...] of true channels beside each estimate."""
-    inner.__class__ = _averaging(inner.__class__, (*channels,))
-    for name, drawn in channels.items():
-        inner.sizes = inner.sizes | {_AXIS: drawn.shape[1]}
-        setattr(inner, _DRAWN + name, drawn)
-    return inner
+    return over_scenarios(inner, channels, Criterion())

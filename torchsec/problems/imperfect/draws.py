@@ -4,13 +4,13 @@ import copy
 from collections.abc import Callable, Collection
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchsec.core.problem import Problem
 from torchsec.core.tree import tree_map
 from torchsec.modelling import Program
-from torchsec.modelling.statement import Traced, run_batch, trace
+from torchsec.modelling.statement import Traced, trace
+from torchsec.problems.scenarios import run_on_scenarios
 
 Function = Callable[[Problem, Any], Tensor]
 # The pairs of an instance and a draw that are evaluated at a time take about this much. More fall out of the cache.
@@ -39,7 +39,7 @@ def for_each_draw(function: Function, problem: Any, drawn: dict[str, Tensor], so
     count, problem = next(iter(drawn.values())).shape[1], copy.copy(problem)
     vars(problem).update({name: x[:, 0] for name, x in drawn.items()})
     if (traced := _shared_statement(function, problem)) is not None:
-        return _objective_for_each(traced, problem, drawn, solution)
+        return run_on_scenarios(traced.statement.objective_graph, traced, problem, drawn, solution)[0]
 
     def copied(x: Tensor) -> Tensor:
         """The copies of a single instance take no memory."""
@@ -48,13 +48,3 @@ def for_each_draw(function: Function, problem: Any, drawn: dict[str, Tensor], so
     many = problem.map_fields(lambda _, x: copied(x))
     vars(many).update({name: x.flatten(0, 1) for name, x in drawn.items()})
     return function(many, tree_map(copied, solution)).view(len(problem), count)
-
-
-def _objective_for_each(traced: Traced, problem: Program, drawn: dict[str, Tensor], solution: Any) -> Tensor:
-    """What depends on no drawn channel, such as the beams through a surface, is computed once for all draws."""
-
-    def of_an_instance(inputs: dict[str, Tensor], *channels: Tensor) -> tuple[Tensor, ...]:
-        own = dict(zip(drawn, channels, strict=True))
-        return torch.vmap(lambda draw: traced.statement.objective_graph.run(inputs | draw))(own)
-
-    return run_batch(of_an_instance, problem.graph_inputs(solution._asdict()), traced.captured, *drawn.values())[0]

@@ -9,12 +9,11 @@ from torch import Tensor
 from torchsec.core.linalg import safe_sqrt
 from torchsec.core.problem import Problem
 from torchsec.problems.artificial_noise import SecureDownlink
+from torchsec.problems.imperfect.averaged import WIDTH
 from torchsec.problems.imperfect.model import ImperfectCSI
 
 # In the value's units. One draw's worst case is smoothed by this much, which is far less than the draws differ.
 _TEMPERATURE = 0.01
-# The outage level is smoothed over this share of the values' deviation, so that several draws decide it.
-_WIDTH = 0.15
 
 
 def _smooth_value(true: Problem, solution: Any) -> Tensor:
@@ -30,7 +29,7 @@ def _smooth_value(true: Problem, solution: Any) -> Tensor:
 
 def _smooth_quantile(values: Tensor, probability: float) -> Tensor:
     """The level below which this share of the values lies, once each is blurred."""
-    width = _WIDTH * safe_sqrt(values.var(1, keepdim=True)) + 1e-9
+    width = WIDTH * safe_sqrt(values.var(1, keepdim=True)) + 1e-9
 
     def newton(level: Tensor) -> Tensor:
         below = ((level - values) / width).sigmoid()
@@ -51,9 +50,7 @@ def sampled(problem: ImperfectCSI, count: int, seed: int, **held: Tensor) -> Imp
     def value(batch: ImperfectCSI, solution: Any) -> Tensor:
         solution = solution._replace(**{name: x.expand(len(batch), *x.shape) for name, x in held.items()})
         values = batch.over_errors(errors, _smooth_value, solution)
-        return (
-            values.mean(1) if batch.outage_probability is None else _smooth_quantile(values, batch.outage_probability)
-        )
+        return values.mean(1) if batch.outage_probability is None else _smooth_quantile(values, batch.quantile)
 
     design.stand_in_value = value
     return design
