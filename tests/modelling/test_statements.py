@@ -123,3 +123,19 @@ def test_many_antennas_give_the_value_of_the_channels_span():
     small = statements.Targets.draw(2)
     basis = torch.linalg.qr(randn(70, 6))[0]
     close(ts.solve(small.replace(h=small.h @ basis.mH)).value / ts.solve(small).value, torch.ones(2), 1e-5)
+
+
+def test_a_warm_start_moves_a_variable_that_is_both_a_limit_and_the_objective():
+    class Epigraph(ts.modelling.Program):
+        fields = {"h": ts.Field("channel", ("N",))}
+        variables = {"w": ts.modelling.Complex("N"), "t": ts.modelling.Real()}
+
+        def objective(self, x):
+            return x.t
+
+        def constraints(self, x):
+            power, gain = x.w.abs().square().sum(), (self.h @ x.w).abs().square()
+            return {"power": ts.modelling.at_most(power, 1.0), "gain": ts.modelling.at_least(gain, x.t)}
+
+    result = ts.solve(Epigraph(h=[3.0, 4j]), init=([1.0, 0.0], 4.0))
+    assert result.status == ts.Status.CONVERGED and abs(result.value - 25) < 1e-5

@@ -132,6 +132,7 @@ def _choose_scales(loss: Loss) -> Lanes:
         scales.least[j] = size * (tuning.least_limit * is_varying if keeps_its_sign else 1.0)
         if is_varying and keeps_its_sign and lane(loss.by_constraint[j], 0) == 0:
             scales.least[j] = tuning.least_vanishing_limit * _mean_of_finite(abs(limit))
+        scales.is_signed[j] = 1.0 * (is_varying and not keeps_its_sign)
         final = size * tuning.least_limit if is_varying else scales.least[j]
         scales.other_least[j] = min(final, tuning.largest_final_scale)
         # On a linear scale, giving up on one floor altogether would cost little more than reaching half of it.

@@ -33,6 +33,10 @@ class Scales(NamedTuple):
     # For a floor that is taken in logarithms, κ and asinh(1 / κ). Otherwise zero.
     knee: View
     at_limit: View
+    # 1 where the limit takes both signs, and so is left out of the divisor. With it the excess would level off, and a
+    # limit that is also the objective would run away.
+    is_signed: View
+    other_is_signed: View
 
 
 @compiled
@@ -55,7 +59,7 @@ def allocate(space: View, tape: Tape, layout: Layout, plan: Plan, tuning: Tuning
     count, shape = len(layout.constraints.used), (len(layout.coordinates), 1, 1, len(layout.constraints.used))
     state, scales = (
         lagrangian.allocate(space, plan, shape, False, CANDIDATE_SIZE + tape.kinks + count),
-        new_reals(space, (4, count)),
+        new_reals(space, (6, count)),
     )
     return Loss(
         tape_kernel.allocate(space, tape),
@@ -67,7 +71,7 @@ def allocate(space: View, tape: Tape, layout: Layout, plan: Plan, tuning: Tuning
         part(state.carried, CANDIDATE_SIZE, tape.kinks),
         part(state.carried, CANDIDATE_SIZE + tape.kinks, count),
         new_reals(space, len(layout.variables.width)),
-        Scales(scales[0], scales[1], scales[2], scales[3]),
+        Scales(scales[0], scales[1], scales[2], scales[3], scales[4], scales[5]),
         new_lanes(space, (2, count)),
         new_lanes(space, count),
         new_reals(space, (2, len(layout.coordinates))),
@@ -127,17 +131,18 @@ class Loss(NamedTuple):
         return where(is_slack, -1.0 * sense, used), where(is_slack, 1.0 * sense, limit)
 
     def swap_scales(self) -> None:
-        least, other = self.scales.least, self.scales.other_least
+        scales, least, other = self.scales, self.scales.least, self.scales.other_least
         for j in range(len(least)):
             least[j], other[j] = other[j], least[j]
+            scales.is_signed[j], scales.other_is_signed[j] = scales.other_is_signed[j], scales.is_signed[j]
 
     def measure(self, values: View) -> None:
         """The constraints as the search takes them. It leaves their slopes in `on_sides`."""
         constraints, scales = self.layout.constraints, self.scales
         for j in range(len(values)):
             (used, limit), sense, weight = self.sides(j), constraints.sense[j], constraints.weight[j]
-            least = scales.least[j]
-            inverse = 1.0 / (sqrt(limit * limit + least * least) if least else abs(limit))
+            least, counted = scales.least[j], limit * (1.0 - scales.is_signed[j])
+            inverse = 1.0 / (sqrt(counted * counted + least * least) if least else abs(limit))
             excess = (used - limit) * inverse * sense
             if scales.knee[j]:
                 reciprocal = 1.0 / scales.knee[j]
@@ -149,7 +154,7 @@ class Loss(NamedTuple):
                 values[j], slope = 2.0 * weight * excess / (1.0 + root), weight * inverse / root
             else:
                 values[j], slope = weight * excess, weight * inverse
-            self.on_sides[0, j], self.on_sides[1, j] = slope * sense, -slope * (sense + excess * limit * inverse)
+            self.on_sides[0, j], self.on_sides[1, j] = slope * sense, -slope * (sense + excess * counted * inverse)
 
     def violation(self, is_scaled: bool) -> Lanes:
         """At the last point that was run. That of a limit of zero is absolute, unless it `is_scaled`."""
