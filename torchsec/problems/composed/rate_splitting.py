@@ -41,6 +41,10 @@ class SecureRateSplitting(Program):
     def check(self) -> None:
         check_choice("utility", self.utility, ("sum", "min"))
 
+    def _patience(self) -> float | None:
+        """Each user that may get the common stream gives an optimum of its own."""
+        return 4.0
+
     def objective(self, x: Any) -> Tensor:
         own, heard = ((h @ x.beams.T).abs().square() for h in (self.h, self.h_eve))
         shared, overheard = ((h @ x.common).abs().square() for h in (self.h, self.h_eve))
