@@ -42,6 +42,8 @@ class Comparison(Measurements):
         problem: one of the instances.
         rows: each solver, run to its own end on all the instances.
         sweep: for each value of `swept_field`, the rows of the solvers that apply there.
+        bounds: the best bound that any solver proved, under None for all the instances and under each key of `sweep`.
+            It is there only where every instance has one.
         further: a comparison for each of `further_sweeps`.
         timed: the same runs as `rows`, on the first chunk alone, where they are timed with care.
         early: on that chunk, the iterative solvers stopped after 0, 1, 2, 4, … steps.
@@ -177,12 +179,15 @@ def compare(
 
     statistics: dict[Any, dict[str, RunningStats]] = defaultdict(dict)
     left_out: dict[Any, dict[str, str]] = defaultdict(dict)
+    bounds = dict[Any, RunningStats]()
     kept, first, notes, done = Store(store), Record(), set(), 0
     for (place, count, is_first), record in measure_all(chunks(), kept, workers):
         if is_first and not (first := record)["full"]:
             raise InputError(next(iter(record["skipped"].values())))
         for run in record["full"]:
             statistics[place].setdefault(run["solver"], RunningStats(run["solver"], run["steps"])).add(run)
+        for run in record.get("bound", ()):
+            bounds.setdefault(place, RunningStats(run["solver"])).add(run)
         notes.update(record["warnings"])
         left_out[place] |= record["skipped"]
         for name, seconds in record.get("late", {}).items():
@@ -226,12 +231,14 @@ def compare(
         [RunningStats(x["solver"], x["steps"]).add(x).summary() for x in first.get(key, ())]
         for key in ("untrained", "rivals")
     )
+    summaries = {place: x.summary() for place, x in bounds.items()}
     learned = [row for row in timed if is_learned(chosen[row.solver])]
     classical = [row for row in (*timed, *early) if can_be_a_rival(chosen[row.solver], one)] + defaults
     return Comparison(
         problem=one,
         rows={name: running.summary() for name, running in statistics[None].items()},
         sweep={place: {name: running.summary() for name, running in statistics[place].items()} for place in points},
+        bounds={k: x for k, x in summaries.items() if x.instances == (instances.count if k is None else few)},
         timed={row.solver: row for row in timed},
         early=early,
         rivals={row.solver: _rival(one, row, classical) for row in learned if classical},

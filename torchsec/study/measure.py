@@ -2,6 +2,8 @@
 
 import contextlib
 import copy
+import functools
+import math
 import time
 from typing import Any, NamedTuple
 
@@ -97,6 +99,7 @@ def stopped_early(solver: Solver, problem: Problem, full: Run) -> list[Run]:
 def _record(run: Run, bound: Tensor | None, chunk: Chunk) -> dict[str, Any]:
     values, sign = run.value[run.feasible], -1 if chunk.problem.minimise else 1
     gaps = values[:0] if bound is None else (bound[run.feasible] - values).abs()
+    gaps = gaps[gaps.isfinite()]
     outages = [len(run.value) - int((sign * values > sign * target).sum()) for target in chunk.outage_targets]
     sums: dict[str, Any] = {
         "instances": len(run.value),
@@ -153,6 +156,21 @@ def _beside_the_models(chunk: Chunk, runs: list[Run]) -> tuple[list[Run], list[R
     return before, rivals
 
 
+def _best_bound(chunk: Chunk, runs: list[Run]) -> Tensor | None:
+    """A function may return the result of another problem, and a solver may pose one. Those bound nothing here."""
+    own = (x for x in runs if not isinstance(chunk.solvers[x.name], FunctionSolver))
+    bounds = [x.bound for x in own if x.bound is not None and not getattr(chunk.solvers[x.name], "hold", None)]
+    return functools.reduce(torch.fmax if chunk.problem.minimise else torch.fmin, bounds) if bounds else None
+
+
+def _bound_records(bound: Tensor | None, chunk: Chunk) -> list[dict[str, Any]]:
+    """As a run of its own, if every instance has one. An instance that is refuted counts as not feasible."""
+    if bound is None or not (bound * (-1 if chunk.problem.minimise else 1) < math.inf).all():
+        return []
+    name, blank = "lower bound" if chunk.problem.minimise else "upper bound", torch.ones_like(bound, dtype=torch.long)
+    return [_record(Run(name, None, bound, None, bound.isfinite(), blank, 0 * blank, 0.0), None, chunk)]
+
+
 def measure_chunk(chunk: Chunk) -> dict[str, Any]:
     """Plain data: a record for each run, why each other solver was left out, and what they warned of."""
     runs, early, skipped, late = [], [], {}, {}
@@ -179,10 +197,9 @@ def measure_chunk(chunk: Chunk) -> dict[str, Any]:
                 continue
             runs.append(timed_run(name, solver, chunk.problem, chunk.detailed, first))
             early += stopped_early(solver, chunk.problem, runs[-1]) if chunk.detailed else []
-    # A function may return the result of another problem, whose bound says nothing of this one.
-    bounds = [x.bound for x in runs if x.bound is not None and not isinstance(chunk.solvers[x.name], FunctionSolver)]
-    bound = (torch.amax if chunk.problem.minimise else torch.amin)(torch.stack(bounds), 0) if bounds else None
+    bound = _best_bound(chunk, runs)
     groups = {"full": runs, "early": early}
     groups["untrained"], groups["rivals"] = _beside_the_models(chunk, runs) if chunk.is_first else ([], [])
     records = {key: [_record(run, bound, chunk) for run in group] for key, group in groups.items()}
+    records["bound"] = _bound_records(bound, chunk)
     return records | {"skipped": skipped, "late": late, "warnings": sorted(noted)}

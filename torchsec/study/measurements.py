@@ -41,6 +41,7 @@ class Measurements:
     # The first of those. If it is given, it replaces them.
     outage: float | None = None
     swept_statistics: dict[Any, dict[str, RunningStats]] = field(default_factory=dict)
+    bounds: dict[Any, Summary] = field(default_factory=dict)
     untrained: dict[str, Summary] = field(default_factory=dict)
     further: Sequence["Measurements"] = ()
     # A solver's label, and its design for one draw.

@@ -37,6 +37,8 @@ def _csv_rows(comparison: Measurements) -> Iterator[list[Any]]:
     sections.append(("untrained", None, None, comparison.untrained.values()))
     for swept in (comparison, *comparison.further):
         sections += [("sweep", swept.swept_field, place, at.values()) for place, at in swept.sweep.items()]
+        sections += [("bound", swept.swept_field, x, [swept.bounds[x]]) for x in swept.sweep if x in swept.bounds]
+    sections += [("bound", None, None, [x]) for place, x in comparison.bounds.items() if place is None]
     for *context, rows in sections:
         yield from ([*context, *dataclasses.astuple(row), FORMAT_VERSION] for row in rows)
 

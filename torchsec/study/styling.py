@@ -34,6 +34,7 @@ _OURS = {
     "ps.fonttype": 42,
 }
 _MARKERS, _DASHES = "osD^vP*Xph", ("-", "--", "-.", ":")
+BOUND_STYLE: dict[str, Any] = {"color": "black", "linestyle": (0, (5, 2)), "linewidth": 0.8, "zorder": 1.9}
 # The width of a letter in a legend, as a share of the main font's size.
 _LETTER = 0.5
 
@@ -128,9 +129,12 @@ def add_legend(figure: Figure, handles: Mapping[str, Any]) -> None:
 
 
 def line_panels(
-    labels: Sequence[str], *axis_names: tuple[str, str], only: Container[str] | None = None
+    labels: Sequence[str], *axis_names: tuple[str, str], only: Container[str] | None = None, bound: str | None = None
 ) -> tuple[Figure, list[Axes]]:
     """The legend shows `only` these labels, each in the style of its place among all."""
     figure, every = panels(*axis_names)
-    add_legend(figure, {x: Line2D([], [], **line_style(i)) for i, x in enumerate(labels) if only is None or x in only})
+    styles = {x: line_style(i) for i, x in enumerate(labels) if only is None or x in only}
+    add_legend(
+        figure, {x: Line2D([], [], **style) for x, style in (styles | ({bound: BOUND_STYLE} if bound else {})).items()}
+    )
     return figure, every

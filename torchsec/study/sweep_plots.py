@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from torchsec.core.problem import with_unit
 from torchsec.study.measurements import Measurements
-from torchsec.study.styling import line_panels, line_style, text
-from torchsec.study.table import outage_name, solver_order
+from torchsec.study.styling import BOUND_STYLE, line_panels, line_style, text
+from torchsec.study.table import bound_name, outage_name, solver_order, swept_bounds
 
 # Curves coincide if they are nowhere farther apart than this share of the figure's height.
 _COINCIDING = 0.015
@@ -43,14 +43,16 @@ class SweepFigures:
             for name in solver_order(self.comparison)
         }
 
-    def _drawn(self, panels: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
+    def _drawn(self, panels: Mapping[str, Mapping[str, np.ndarray]], bound: str | None = None) -> Figure:
         """A panel for each quantity, with each solver's heights."""
         across = (self.plan.label or self.plan.name.replace("_", " ")) + f" ({self.plan.unit})" * bool(self.plan.unit)
         shown = {name for curves in panels.values() for name in curves}
-        figure, every = line_panels(self.solvers, *((across, up) for up in panels), only=shown)
+        figure, every = line_panels(self.solvers, *((across, up) for up in panels), only=shown, bound=bound)
         for axes, curves in zip(every, panels.values(), strict=True):
             for name, heights in curves.items():
                 axes.plot(self.places, heights, label=text(name), **line_style(self.solvers.index(name)))
+            if bound:
+                axes.plot(self.places, swept_bounds(self.comparison), label=text(bound), **BOUND_STYLE)
             axes.update_datalim([(x, 0) for x in self.places], updatey=False)
             if self.is_named:
                 axes.set_xticks(self.places, list(map(text, self.comparison.sweep)))
@@ -63,10 +65,12 @@ class SweepFigures:
         return figure
 
     def values(self) -> Figure:
-        figure = self._drawn({f"mean {with_unit(self.problem.value_name, self.problem)}": self.means})
+        figure = self._drawn(
+            {f"mean {with_unit(self.problem.value_name, self.problem)}": self.means}, bound_name(self.comparison)
+        )
         axes = figure.axes[0]
         for line, mean, interval in zip(
-            axes.lines, self.means.values(), self._curves("interval").values(), strict=True
+            axes.lines, self.means.values(), self._curves("interval").values(), strict=False
         ):
             low = np.maximum(mean - interval, np.where(mean < 0, -np.inf, mean / 10 * self.problem.minimise))
             axes.fill_between(self.places, low, mean + interval, color=line.get_color(), alpha=0.1, linewidth=0)

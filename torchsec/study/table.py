@@ -99,7 +99,12 @@ def _main_table(comparison: Measurements, caption: str) -> Table:
     if comparison.asked_outages or any(row.outage for row in rows.values()):
         columns |= _outage_columns(comparison)
     columns["time each"] = {name: duration(row.seconds) for name, row in rows.items()}
-    return Table(caption, list(columns), [[cells[name] for cells in columns.values()] for name in rows])
+    lines = [[cells[name] for cells in columns.values()] for name in rows]
+    if bound := comparison.bounds.get(None):
+        lines.append(
+            [bound.solver, number(bound.mean, "#.6g"), number(bound.interval, ".2g"), *"-" * (len(columns) - 3)]
+        )
+    return Table(caption, list(columns), lines)
 
 
 def is_bounded(comparison: Measurements) -> bool:
@@ -113,6 +118,14 @@ def _counted(rows: dict[str, Summary]) -> str:
 
 def solver_order(comparison: Measurements) -> list[str]:
     return list(dict.fromkeys([*comparison.rows, *(name for at in comparison.sweep.values() for name in at)]))
+
+
+def bound_name(comparison: Measurements) -> str | None:
+    return next((x.solver for place, x in comparison.bounds.items() if place is not None), None)
+
+
+def swept_bounds(comparison: Measurements) -> list[float]:
+    return [comparison.bounds[x].mean if x in comparison.bounds else math.nan for x in comparison.sweep]
 
 
 def place_labels(comparison: Measurements) -> list[str]:
@@ -134,6 +147,8 @@ def _sweep_tables(comparison: Measurements, quantity: str) -> list[Table]:
         [name, *(number(at[name].mean, "#.4g") if name in at else "-" for at in comparison.sweep.values())]
         for name in solver_order(comparison)
     ]
+    if name := bound_name(comparison):
+        rows.append([name, *(number(x, "#.4g") for x in swept_bounds(comparison))])
     counted = _counted(next(filter(None, comparison.sweep.values())))
     header, across = ["solver", *place_labels(comparison)], f"against {comparison.swept_field}, {counted}"
     shown, points = [Table(f"Mean {quantity} {across}", header, rows)], comparison.swept_statistics
