@@ -26,7 +26,8 @@ SURFACE = {
     "AntennaSelection BeyondDiagonalDownlink DroneTrajectory SecureRateSplitting "
     "BoundedCSI ImperfectCSI "
     "RelayDesign RobustRelay RobustRelaySecrecy SecureBroadcast SecureMulticast Weights WiretapMinPower",
-    ".solvers": "AcceleratedDCA Barrier CCCP CentralisedDCA CentralisedSCA DCA DCA1 DCA2 DistributedDCA DualSCA Eigen"
+    ".solvers": "BranchAndBound "
+    "AcceleratedDCA Barrier CCCP CentralisedDCA CentralisedSCA DCA DCA1 DCA2 DistributedDCA DualSCA Eigen"
     " Eigenbeams GQMP GQMPSubsets GSVD GaussianDesign Generic Gradient Isotropic IterativeSolver Newton "
     "NoJamming NonRobust NullSpace NullSpaceDCA NullSpaceSDR PenaltyDCA PrimalSCA Progress QuasiNewton "
     "Alternating IgnoreEve NoRis RandomPhases NoNoise MRT ZF RZF LMMSE LeastSquares Perfect Posterior "

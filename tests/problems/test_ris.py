@@ -101,8 +101,6 @@ def test_the_default_leaves_no_gain_in_the_covariance(sizes, elements, decibels,
 def test_bad_input_is_named():
     with pytest.raises(ts.InputError, match="phase_bits"):
         RisWiretap(**ris_fields(1, (1, 1, 2), 3, phase_bits=0))
-    with pytest.raises(ts.InputError, match="Nb=2"):
-        ts.solve(RisWiretap(**ris_fields(1, (2, 1, 2), 3)), "sdr")
 
 
 @pytest.mark.parametrize(("sizes", "elements", "bits"), [((1, 1, 3), 4, 2), ((2, 2, 1), 3, 3), ((2, 1, 2), 7, 1)])

@@ -70,6 +70,7 @@ def _describe(problem: Problem, result: Result, timing: str) -> str:
         lines.append(f"{problem.value_name}: {values.mean():.7g} {problem.value_unit}{spread}")
         if result.gap is not None:
             lines.append(f"worst gap to the proven bound: {result.gap[solved].max():.2g}")
+        lines += [f"open gap: {sentence}" for sentence in result.gap_causes()]
     for status, number in result.status_counts().items():
         lines.append(f"{status.name}: {number:,}" + ("" if status == Status.CONVERGED else f". {status.message}"))
     return "\n".join([*lines, *result.missed()])

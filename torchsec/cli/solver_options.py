@@ -18,8 +18,8 @@ class Option(NamedTuple):
 
 
 def options_by_solver(problem: type[Problem]) -> dict[str, dict[str, Option]]:
-    found = {}
-    for name, kind in {**entry_for(problem).solvers, "generic": BY_NAME["generic"]}.items():
+    found, unlisted = {}, {x: BY_NAME[x] for x in ("sdr", "branch-and-bound", "generic") if BY_NAME[x].serving(problem)}
+    for name, kind in {**entry_for(problem).solvers, **unlisted}.items():
         if issubclass(kind, Classical):
             applying = kind().options_for(problem)
             found[name] = {key: Option(x, kind.options[key].metadata["text"]) for key, x in applying.items()}

@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
     value: Tensor | None = None
     constraints: Any = None
     worst_case: Any = None
+    open_gap: Tensor | None = None
 
 
 class Method:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsec.core.result_files import write_result
-from torchsec.core.status import FEASIBILITY_TOLERANCE, Status
+from torchsec.core.status import FEASIBILITY_TOLERANCE, OpenGap, Status
 from torchsec.core.summary import aligned, axes_text
 
 SolutionT = TypeVar("SolutionT", bound=tuple)
@@ -100,6 +100,7 @@ class Result(Generic[SolutionT]):
         infeasibility: from DC solvers, the largest violation of a DC constraint that the last iterate left.
         constraints: what `slack`, `multipliers` and `missed()` are taken from. They carry no gradient.
         worst_case: under bounded errors, the worst of them and whether that is proven. They carry no gradient.
+        open_gap: from a relaxation or branch and bound, a code for why the gap is open, or 0. See `gap_causes()`.
 
     Example:
         >>> import torchsec as ts
@@ -119,6 +120,7 @@ class Result(Generic[SolutionT]):
     infeasibility: Tensor | None = None
     constraints: ConstraintReport | None = None
     worst_case: WorstCase | None = None
+    open_gap: Tensor | None = None
 
     def __repr__(self) -> str:
         count, is_solved = self.value.numel(), self.value.isfinite()
@@ -128,9 +130,14 @@ class Result(Generic[SolutionT]):
             rows.append(("value", f"mean {values.mean():.6g}{among}, from {values.min():.4g} to {values.max():.4g}"))
         elif len(values):
             rows.append(("value", f"{values[0]:.6g}"))
-        if self.gap is not None and len(gaps := self.gap[is_solved & self.gap.isfinite()]):
-            among = f", for {len(gaps):,} of them" * (len(gaps) < len(values))
-            rows.append(("gap", f"at most {gaps.max():.2g} to a proven bound{among}"))
+        if self.gap is not None and len(gaps := self.gap[is_bounded := is_solved & self.gap.isfinite()]):
+            among, share = (
+                f", for {len(gaps):,} of them" * (len(gaps) < len(values)),
+                gaps / self.value[is_bounded].abs(),
+            )
+            relative = f" ({100 * share.max():.2g}%)" * bool(1e-4 <= share.max() < 1)
+            rows.append(("gap", f"at most {gaps.max():.2g}{relative} to a proven bound{among}"))
+        rows += [("open gap", sentence) for sentence in self.gap_causes()]
         rows.append(("status", ", ".join(f"{x:,} {status.name}" for status, x in self.status_counts().items())))
         if self.worst_case is not None:
             searched = int((~self.worst_case.is_proven).sum())
@@ -180,6 +187,11 @@ class Result(Generic[SolutionT]):
                 sentences.append(f"{name!r} is missed in {count:,} of {len(unsolved):,}, by up to {extent}")
         return sentences
 
+    def gap_causes(self) -> list[str]:
+        """A sentence for each reason why a relaxation or branch and bound has left a gap open."""
+        codes = [] if self.open_gap is None else self.open_gap.flatten().tolist()
+        return [f"for {codes.count(x):,} of {len(codes):,}, {x.message}" for x in OpenGap if x and x in codes]
+
     @property
     def gap(self) -> Tensor | None:
         """How far `value` can be from the optimum, or None without a bound."""
@@ -191,14 +203,15 @@ class Result(Generic[SolutionT]):
         """Write the solution's fields, `value`, `bound`, `status` and `iterations`, atomically.
 
         The suffix chooses the format: .npz, .mat, or .csv with a row for each instance. A missing bound is NaN.
-        `prices`, `inner_iterations` and `infeasibility` are stored if there are any, and so are `slack_NAME` and
-        `multiplier_NAME` for each constraint, and `worst_error_FIELD_for_NAME` with `worst_case_is_proven`. The history
-        is left out.
+        `prices`, `inner_iterations`, `infeasibility` and `open_gap` are stored if there are any, and so are
+        `slack_NAME` and `multiplier_NAME` for each constraint, and `worst_error_FIELD_for_NAME` with
+        `worst_case_is_proven`. The history is left out.
         """
         bound = torch.full_like(self.value, torch.nan) if self.bound is None else self.bound
         tensors = {"value": self.value, "bound": bound, "status": self.status, "iterations": self.iterations}
         tensors |= self.solution._asdict()  # type: ignore[attr-defined]
         extras = {"prices": self.prices, "inner_iterations": self.inner_iterations, "infeasibility": self.infeasibility}
+        extras["open_gap"] = self.open_gap
         groups = [("slack", self.slack), ("multiplier", self.multipliers)]
         if self.worst_case is not None:
             extras["worst_case_is_proven"] = self.worst_case.is_proven.long()

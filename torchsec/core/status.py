@@ -40,3 +40,26 @@ _MESSAGES = {
     Status.NUMERICAL_ERROR: "The arithmetic overflowed or failed. Check the scale of the channels and the noise.",
     Status.VIOLATED: "This baseline ignores a constraint, and its solution breaks it. Use the default solver.",
 }
+
+
+class OpenGap(IntEnum):
+    """The codes in `Result.open_gap`: why a value is further from its bound than was asked for."""
+
+    NONE = 0
+    NOT_TIGHT = 1
+    TIME_LIMIT = 2
+    MEMORY = 3
+    PRECISION = 4
+
+    @property
+    def message(self) -> str:
+        return _CAUSES[self]
+
+
+_CAUSES = {
+    OpenGap.NONE: "the gap is closed",
+    OpenGap.NOT_TIGHT: "the relaxation is not tight: its optimum has a higher rank than any design",
+    OpenGap.TIME_LIMIT: "time_limit was reached",
+    OpenGap.MEMORY: "the open nodes would not fit in memory",
+    OpenGap.PRECISION: "the relaxations could not be solved exactly enough",
+}

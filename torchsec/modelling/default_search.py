@@ -1,6 +1,5 @@
 """A statement's default search. It compresses a large unitary matrix, and relaxes, rounds and swaps a selection."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ from torchsec.core.method import Outcome
 from torchsec.core.status import Status
 from torchsec.core.tree import best_rows, put, repeat, rows_of, select, take, tree_map
 from torchsec.kernels.batch import WIDTH
-from torchsec.modelling.choices import discrete_variables, losses, solved_at, with_bound
+from torchsec.modelling.choices import discrete_variables, merits, solved_at, with_bound
 from torchsec.modelling.compression import Compression
 from torchsec.modelling.convex_search import ProvingSearch
 from torchsec.modelling.formulation import Formulation
@@ -26,7 +25,6 @@ from torchsec.modelling.switches import Switches, switches_of
 _NEIGHBOURS, _ROUNDS = 16, 24
 # A choice is polished for so many steps while it is only ranked, and the relaxation for so many before it is rounded.
 _BRIEF_STEPS, _RELAXED_STEPS = 50, 400
-_INFEASIBLE = 1e200
 
 
 def _selections(problem: Any) -> list[str]:
@@ -76,13 +74,6 @@ class DefaultSearch(ProvingSearch):
         return with_bound(problem, last, chosen.bound, self.tol)
 
 
-def _merits(problem: Any, outcome: Any) -> Tensor:
-    """The losses. An infeasible choice comes after all others, by how much it misses."""
-    report = outcome.constraints
-    misses = (-report.slack() / report.limit.abs().where(report.limit != 0, 1.0)).relu().sum(1).nan_to_num(math.inf)
-    return losses(problem, outcome).minimum(_INFEASIBLE * (1 + misses))
-
-
 def _is_coupled(traced: Traced, problem: Any) -> bool:
     """Whether some constraint has both a selection and a continuous variable."""
     selections = {VARIABLE + x for x in _selections(problem)}
@@ -105,7 +96,7 @@ class SelectionSearch(ProgramSearch):
 
     def _better(self, problem: Any, old: Any, new: Any) -> Any:
         """Of two that are as good, one that has converged."""
-        before, after = _merits(problem, old), _merits(problem, new)
+        before, after = merits(problem, old), merits(problem, new)
         margin = 100 * self.tol * after.abs() * torch.where(new.status < old.status, -1, 1)
         return select(after + margin < before, new, old)
 
@@ -150,7 +141,7 @@ class SelectionSearch(ProgramSearch):
             starts = repeat(_finite(before.solution), _NEIGHBOURS)._replace(**{name: moved})
             with torch.no_grad():
                 found = self._at(problem[rows.repeat_interleave(_NEIGHBOURS)], starts, not has_kernel, **briefly)
-            nearby = take(found, best_rows(_merits(problem, found).view(-1, _NEIGHBOURS))).solution
+            nearby = take(found, best_rows(merits(problem, found).view(-1, _NEIGHBOURS))).solution
             kept = self._better(problem, before, self._at(problem[rows], nearby, True))
             has_moved = (getattr(kept.solution, name) != getattr(before.solution, name)).reshape(len(rows), -1).any(1)
             outcome = put(outcome, rows, kept)

@@ -56,7 +56,7 @@ class PositiveDeterminants(LenientLowering):
         return Slots(np.reshape([self._logarithms[k] for k in found.flat], found.shape))
 
 
-def _is_semidefinite(matrices: np.ndarray) -> np.ndarray:
+def is_semidefinite(matrices: np.ndarray) -> np.ndarray:
     """For each instance, whether all its matrices [B, count, m, m] are."""
     is_finite = np.isfinite(matrices).all((1, 2, 3))
     matrices = np.where(is_finite[:, None, None, None], matrices, 0.0)
@@ -94,11 +94,11 @@ class DefiniteMatrices:
         """[B]."""
         entries = self.map.entries(traced, problem)
         offsets = np.ascontiguousarray(entries[:, -np.prod(self.shape) :])
-        holds = _is_semidefinite(offsets.view(complex).reshape(len(entries), *self.shape[:-1]))
+        holds = is_semidefinite(offsets.view(complex).reshape(len(entries), *self.shape[:-1]))
         for own, places, shape in self.blocks:
             slopes = np.zeros((len(entries), *shape))
             np.moveaxis(slopes, 0, -1)[places] = entries[:, own].T
             in_real, in_imaginary = np.moveaxis(slopes.view(complex)[..., 0], 4, 0)
             choi = in_real + in_real.swapaxes(2, 3) - 1j * (in_imaginary - in_imaginary.swapaxes(2, 3))
-            holds &= _is_semidefinite(choi.swapaxes(3, 4).reshape(len(entries), shape[0], shape[1] * shape[4], -1))
+            holds &= is_semidefinite(choi.swapaxes(3, 4).reshape(len(entries), shape[0], shape[1] * shape[4], -1))
         return holds

@@ -21,14 +21,14 @@ from torchsec.modelling.statement import Traced, by_statement, joined_sides, run
 _MOST_EVALUATED, _MOST_SEARCHED = 2**22, 2**16
 
 
-def _choice(problem: Any, numbers: Tensor) -> dict[str, Tensor]:
+def numbered_choices(problem: Any, numbers: Tensor) -> dict[str, Tensor]:
     found = {}
     for name, variable in discrete_variables(problem).items():
         found[name], numbers = variable.choices(numbers % variable.choice_count), numbers // variable.choice_count
     return found
 
 
-def _is_allowed(traced: Traced, problem: Any, choice: dict[str, Tensor]) -> Tensor:
+def is_allowed(traced: Traced, problem: Any, choice: dict[str, Tensor]) -> Tensor:
     """By the constraints in which no continuous variable has a part."""
     statement, others = traced.statement, {VARIABLE + x for x in problem.free_variables() if x not in choice}
     outputs = list(statement.constraint_graph.outputs)
@@ -85,7 +85,7 @@ class Enumeration(Method):
     def _enumerated(self, traced: Traced, problem: Any) -> Outcome:
         with torch.no_grad():
             best, least = self._scan(traced, problem, count := self._count(problem))
-        outcome = solved_at(self._search(), problem, _choice(problem, best))
+        outcome = solved_at(self._search(), problem, numbered_choices(problem, best))
         outcome = outcome._replace(iterations=torch.full_like(best, count))
         return with_bound(problem, outcome, least if problem.minimise else -least, self.tol)
 
@@ -97,8 +97,8 @@ class Enumeration(Method):
         for first in range(0, count * len(problem), size):
             check_deadline()
             pairs = torch.arange(first, min(first + size, count * len(problem)), device=problem.device)
-            choice = _choice(problem, pairs % count)
-            if not len(kept := rows_of(_is_allowed(traced, problem[pairs // count], choice))):
+            choice = numbered_choices(problem, pairs % count)
+            if not len(kept := rows_of(is_allowed(traced, problem[pairs // count], choice))):
                 continue
             rows, numbers = pairs[kept] // count, pairs[kept] % count
             with collected_warnings():

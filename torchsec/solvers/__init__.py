@@ -7,7 +7,6 @@ from torchsec.solvers.baselines import (
     GSVD,
     MRT,
     RZF,
-    SDR,
     ZF,
     Alternating,
     Eigen,
@@ -44,6 +43,7 @@ from torchsec.solvers.dc import (
 from torchsec.solvers.defaults import SDP, Exhaustive, Generic, Newton, PriceSearch, QuasiNewton
 from torchsec.solvers.imperfect import PlugIn, SampleAverage
 from torchsec.solvers.pilots import LMMSE, LeastSquares, Perfect, Posterior
+from torchsec.solvers.proofs import SDR, BranchAndBound
 from torchsec.solvers.robust import CuttingSet
 from torchsec.solvers.successive import GQMP, WMMSE, Barrier, CentralisedSCA, DualSCA, GQMPSubsets, Gradient, PrimalSCA
 
@@ -64,6 +64,7 @@ __all__ = [
     "AcceleratedDCA",
     "Alternating",
     "Barrier",
+    "BranchAndBound",
     "CentralisedDCA",
     "CentralisedSCA",
     "CuttingSet",

@@ -1,6 +1,8 @@
 """Closed forms and relaxations to compare against."""
 
 from torchsec.core.errors import check_count
+from torchsec.modelling import Program
+from torchsec.modelling.lifted import linear_beams
 from torchsec.problems import (
     AFRelay,
     AntennaSelection,
@@ -9,7 +11,6 @@ from torchsec.problems import (
     DFRelay,
     DroneTrajectory,
     MimoWiretap,
-    MulticastRelay,
     OFDMAJamming,
     PointToPoint,
     RisWiretap,
@@ -17,14 +18,12 @@ from torchsec.problems import (
     WiretapMinPower,
 )
 from torchsec.problems.artificial_noise import baselines as noise
-from torchsec.problems.artificial_noise.relaxation import NoiseRelaxation
 from torchsec.problems.artificial_noise.search import NoNoise as NoNoiseSearch
 from torchsec.problems.composed import baselines as composed
 from torchsec.problems.multiuser import ofdma_baselines
 from torchsec.problems.precoding import designs as precoding
 from torchsec.problems.precoding.base import Precoding
 from torchsec.problems.relay import closed_forms, relaxation
-from torchsec.problems.relay.multicast_relaxation import MulticastRelaxation
 from torchsec.problems.ris import alternating as surface
 from torchsec.problems.robust import designs as robust
 from torchsec.problems.robust.model import RobustModel
@@ -113,36 +112,6 @@ class Eigen(Classical):
     """
 
     serves = {DFRelay: closed_forms.Eigen}
-
-
-@with_options
-class SDR(Classical):
-    """Semidefinite relaxation, then randomisation.
-
-        w·wᴴ  becomes  X ⪰ 0,    then  w ~ CN(0, X),  made feasible
-
-    For AF and DF relays and for artificial noise, `bound` is the relaxation's value. With a surface, the relaxation
-    alternates with the best beam (Cui, Zhang and Zhang). Its `bound` ignores Eve unless Nt is 1.
-
-    Example:
-        >>> import torchsec as ts
-        >>> problem = ts.configs.load("df-relay").scenario().sample(2)
-        >>> result = ts.solve(problem, ts.solvers.SDR())
-    """
-
-    serves = {
-        AFRelay: relaxation.AFRelaxation,
-        DFRelay: relaxation.DFRelaxation,
-        MulticastRelay: MulticastRelaxation,
-        RisWiretap: surface.RisRelaxation,
-        ArtificialNoiseWiretap: NoiseRelaxation,
-    }
-
-    draws: int = option(_DRAWS, check_count, default=relaxation.Relaxation.draws)
-    points: int | None = option(
-        "how many caps on the leakage, or for multicast, source powers, are tried.", at_least_one
-    )
-    rounds: int | None = option("with a surface, the most rounds. They stop at a gain of 1e-3 bit.", check_count)
 
 
 @with_options
@@ -389,18 +358,22 @@ class _FixedBeams(Classical):
 class MRT(_FixedBeams):
     """Maximum-ratio transmission: beams of equal power along the users' channels.
 
+    On any other statement the powers and the other variables are optimised.
+
     Example:
         >>> import torchsec as ts
         >>> problem = ts.configs.load("secure-downlink").scenario().sample(2)
         >>> result = ts.solve(problem, ts.solvers.MRT())
     """
 
-    serves = {SecureDownlink: noise.MRT}
+    serves = {SecureDownlink: noise.MRT, Program: linear_beams.LinearBeams}
 
 
 @with_options
 class ZF(_FixedBeams):
     """Zero forcing: beams of equal power, each in the null space of the other users' channels.
+
+    On any other statement the powers and the other variables are optimised.
 
     Example:
         >>> import torchsec as ts
@@ -408,12 +381,14 @@ class ZF(_FixedBeams):
         >>> result = ts.solve(problem, ts.solvers.ZF())
     """
 
-    serves = {SecureDownlink: noise.ZF}
+    serves = {SecureDownlink: noise.ZF, Program: linear_beams.ZeroForcing}
 
 
 @with_options
 class RZF(_FixedBeams):
     """Regularised zero forcing: beams of equal power along the columns of Hᴴ(H Hᴴ + I·users·noise/power)⁻¹.
+
+    On any other statement it takes the best of eight regularisers, with the powers and the other variables optimised.
 
     Example:
         >>> import torchsec as ts
@@ -421,4 +396,4 @@ class RZF(_FixedBeams):
         >>> result = ts.solve(problem, ts.solvers.RZF())
     """
 
-    serves = {SecureDownlink: noise.RZF}
+    serves = {SecureDownlink: noise.RZF, Program: linear_beams.Regularised}

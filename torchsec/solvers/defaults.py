@@ -1,8 +1,6 @@
 """The default solvers: the fastest ways that we know to the best value."""
 
-import dataclasses
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from torchsec.algorithms.generic.search import GenericSearch
@@ -46,14 +44,9 @@ from torchsec.problems.wiretap import min_power
 from torchsec.problems.wiretap import newton as wiretap
 from torchsec.solvers.base import Classical, Iterative, at_least_one, option, positive, with_options
 from torchsec.solvers.compiled import Compiled
-from torchsec.solvers.stated import HOLD, held_values, warn_of_misses
+from torchsec.solvers.stated import Holding, warn_of_misses, with_known_bound
 
 _STARTS = "how many starts to try. With `init`, no others are tried unless this is given."
-
-
-def _with_known_bound(problem: Problem, result: Result) -> Result:
-    is_unknown = result.bound is not None and (result.bound == math.inf * (-1 if problem.minimise else 1)).all()
-    return dataclasses.replace(result, bound=None) if is_unknown else result
 
 
 @with_options
@@ -85,7 +78,7 @@ class Newton(Compiled):
 
 
 @with_options
-class QuasiNewton(Compiled):
+class QuasiNewton(Holding, Compiled):
     """Quasi-Newton steps to a local optimum, from the best of several starts.
 
         x⁺ = x − α·B⁻¹·∇L,  where B estimates the Hessian of the Lagrangian L from past gradients
@@ -115,15 +108,6 @@ class QuasiNewton(Compiled):
     }
 
     starts: int | None = option(_STARTS, at_least_one)
-    hold: Mapping[str, Any] | None = option(HOLD, held_values)
-
-    def posed(self, problem: Problem) -> Problem:
-        return problem.holding(**self.hold) if self.hold and isinstance(problem, Program) else problem
-
-    @uncompiled
-    def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
-        """As `Solver.forward`, with a warning that names the constraints which a program misses."""
-        return _with_known_bound(problem, warn_of_misses(super().forward(self.posed(problem), init, progress=progress)))
 
 
 @with_options
@@ -149,7 +133,7 @@ class Exhaustive(Classical):
 
     @uncompiled
     def forward(self, problem: Problem, init: Any = None, *, progress: Callable[[int], None] | None = None) -> Result:
-        return _with_known_bound(problem, warn_of_misses(super().forward(problem, init, progress=progress)))
+        return with_known_bound(problem, warn_of_misses(super().forward(problem, init, progress=progress)))
 
 
 @with_options

@@ -12,7 +12,7 @@ from torchsec.core.registry import Entry, register
 from torchsec.core.solver import Solver
 from torchsec.modelling import Program
 from torchsec.problems import composed
-from torchsec.solvers import baselines, dc, defaults, imperfect, pilots, robust, successive
+from torchsec.solvers import baselines, dc, defaults, imperfect, pilots, proofs, robust, successive
 from torchsec.solvers.base import Classical
 
 BY_NAME: dict[str, type[Classical]] = {
@@ -22,6 +22,7 @@ BY_NAME: dict[str, type[Classical]] = {
     "sdp": defaults.SDP,
     "generic": defaults.Generic,
     "exhaustive": defaults.Exhaustive,
+    "branch-and-bound": proofs.BranchAndBound,
     "dca": dc.DCA,
     "dca-nullspace": dc.NullSpaceDCA,
     "cccp": dc.CCCP,
@@ -45,7 +46,7 @@ BY_NAME: dict[str, type[Classical]] = {
     "waterfilling": baselines.Waterfilling,
     "isotropic": baselines.Isotropic,
     "eigen": baselines.Eigen,
-    "sdr": baselines.SDR,
+    "sdr": proofs.SDR,
     "sdr-nullspace": baselines.NullSpaceSDR,
     "subopt": baselines.SubOpt,
     "gaussian-design": baselines.GaussianDesign,

@@ -12,17 +12,22 @@ from torchsec.core.first_order import without_gradient
 from torchsec.core.method import Method, Outcome
 from torchsec.core.problem import Problem
 from torchsec.core.result import ConstraintReport, Result
-from torchsec.core.status import Status
+from torchsec.core.status import FEASIBILITY_TOLERANCE, OpenGap, Status
 from torchsec.core.transforms import uncompiled
 from torchsec.core.tree import detach, put, rows_of, select, take, tree_map, with_gradient_of
 from torchsec.kernels.batch import WIDTH
-from torchsec.modelling.choices import discrete_variables, losses
+from torchsec.modelling.choices import discrete_variables, losses, without_gradients
 from torchsec.modelling.default_search import DefaultSearch
+from torchsec.modelling.lifted.host import on_host
+from torchsec.modelling.lifted.rounding import rounded
+from torchsec.modelling.lifted.sdr import SemidefiniteRelaxation
+from torchsec.modelling.lifted.turns import form_of, turns_of
 from torchsec.modelling.search import ProgramSearch
 from torchsec.modelling.statement import Traced, by_statement, trace
-from torchsec.modelling.surrogate.dca import StatementDCA
+from torchsec.modelling.surrogate.dca import StatementDCA, first_solution
 from torchsec.problems import BoundedCSI
 from torchsec.problems.bounded.cutting_sets import cutting_sets
+from torchsec.problems.bounded.s_procedure import SProcedure
 from torchsec.problems.imperfect import outage
 from torchsec.problems.imperfect.averaged import averaged
 from torchsec.problems.imperfect.calibration import MANY_DRAWS, calibrated, is_overfitted, moment_draws
@@ -56,21 +61,19 @@ class OverScenarios(Method):
         """Where the scenarios have changed much, fresh starts join the last design."""
         starts = self.starts if start is None else (self.starts or WIDTH) if is_changed else None
         options = {"tol": self.tol / _TOL_FACTOR, "seed": self.seed, "sees_whole_batch": start is None}
-        if not discrete_variables(stated):
-            # A bound is not worth its time in every round, nor is the second-order method where nothing seems feasible.
-            search = ProgramSearch(**options, starts=starts, finishes=scenario_count(stated) == 1)
-            found: Any = search.run(stated, start)
-            is_unfinished = (found.status == Status.MAX_STEPS) | (found.status == Status.STALLED)
-            if search.finishes or not len(rows := rows_of(is_unfinished)):
-                return found
-            finishing = search.resumed(finishes=True, starts_afresh=False)
-            return put(found, rows, finishing.run(stated[rows], take(detach(found.solution), rows)))
-        # Each choice meets only its own worst errors, so the best one may lie far from the last.
-        fresh = DefaultSearch(**options, starts=self.starts).run(stated, None)
-        if start is None:
-            return fresh
-        warm = DefaultSearch(**options).run(stated, start)
-        return select(losses(stated, fresh) < losses(stated, warm), fresh, warm)
+        if discrete_variables(stated):
+            # Each choice meets only its own worst errors, so the best one may lie far from the last.
+            fresh = DefaultSearch(**options, starts=self.starts).run(stated, None)
+            warm = fresh if start is None else DefaultSearch(**options).run(stated, start)
+            return select(losses(stated, fresh) < losses(stated, warm), fresh, warm)
+        # A bound is not worth its time in every round, nor is the second-order method where nothing seems feasible.
+        search = ProgramSearch(**options, starts=starts, finishes=scenario_count(stated) == 1)
+        found: Any = search.run(stated, start)
+        is_unfinished = (found.status == Status.MAX_STEPS) | (found.status == Status.STALLED)
+        if search.finishes or not len(rows := rows_of(is_unfinished)):
+            return found
+        finishing = search.resumed(finishes=True, starts_afresh=False)
+        return put(found, rows, finishing.run(stated[rows], take(detach(found.solution), rows)))
 
     def _design(self, stated: Any, start: Any, is_changed: bool, uncertain: Any) -> Design:
         stated = stated.holding(**self.hold) if self.hold else stated
@@ -147,6 +150,59 @@ class OverScenarios(Method):
         """An outage level needs more draws than moments do."""
         errors = problem.errors(self.samples or problem.sample_count(), f"design {self.seed}")
         return torch.cat([x.reshape(len(x), -1) for x in errors.values()], 1)
+
+
+class WorstCaseRelaxation(OverScenarios):
+    """The S-procedure where it applies. Elsewhere, and where it is not tight, cutting sets with `sdr` in each round."""
+
+    draws, rounds = SemidefiniteRelaxation.draws, SemidefiniteRelaxation.rounds
+
+    def _nominal(self, problem: Any) -> Any:
+        return problem.problem.holding(**self.hold) if self.hold else problem.problem
+
+    def _plain(self) -> SemidefiniteRelaxation:
+        return SemidefiniteRelaxation(seed=self.seed, draws=self.draws, rounds=self.rounds)
+
+    def check(self, problem: Any) -> None:
+        self._plain().check(self._nominal(problem))
+
+    def footprint(self, problem: Any) -> int:
+        first = (problem.flatten()[:1] if problem.batch_shape.numel() else problem.stand_in().flatten()).in_double()
+        entries = max(x.size + 2 for x in first.balls().splits) ** 2
+        return super().footprint(problem) + entries // 8 * self._plain().footprint(self._nominal(first))
+
+    def solve_round(self, stated: Any, start: Any, is_changed: bool) -> Outcome:
+        return self._plain().run(stated, start)
+
+    def _by_s_procedure(self, traced: Traced, nominal: Any, balls: Any) -> tuple[Any, Tensor]:
+        """A design and a bound, which is infinite where it does not apply."""
+        sign, (_, obstacle), *others = -1 if nominal.minimise else 1, *turns_of(nominal)
+        method = None if obstacle or others else SProcedure(form_of(nominal), traced, nominal, balls)
+        if method is None or not method.conditions:
+            return first_solution(nominal), torch.full_like(balls.radii[0][:, 0], sign * math.inf)
+        lifted = method.optimum(has_uncertain_objective(traced, [x.name for x in balls.splits]))
+        parts = rounded(method.roots, lifted, self.seed, 0, rescales=False)
+        parts = {name: nominal.variables[name].resolved(nominal).project(x) for name, x in parts.items()}
+        return nominal.solution_type(**nominal.held(), **parts), sign * torch.from_numpy(lifted.bound)
+
+    def run(self, problem: Any, start: Any) -> Outcome:
+        with torch.no_grad():
+            solution, bound = on_host(self._nominal(problem), self._by_s_procedure, problem.balls())
+            value, sign = problem._value(solution), -1 if problem.minimise else 1
+            is_feasible, is_refuted = problem._violation(solution) <= FEASIBILITY_TOLERANCE, sign * bound == -math.inf
+            status = torch.where(is_refuted, Status.INFEASIBLE, Status.CONVERGED)
+            counts = torch.ones_like(status)
+            if len(rows := rows_of(~is_refuted & ~(is_feasible & (sign * (bound - value) <= self.tol * value.abs())))):
+                rest: Any = super().run(problem[rows], take(start, rows))
+                solution, status[rows], counts[rows] = put(solution, rows, rest.solution), rest.status, rest.iterations
+                is_close = sign * (bound[rows] - rest.value) <= self.tol * rest.value.abs()
+                is_met = rest.status <= Status.STALLED
+                status[rows] = torch.where(is_met & is_close, Status.CONVERGED, rest.status.clamp(min=Status.FEASIBLE))
+            sides, layout = problem._sides(solution), trace(problem.problem).statement.layout
+        report = None if layout.relations else ConstraintReport(layout, sides[0], sides[1], math.nan * sides[0])
+        causes = (bound.isfinite() & (status != Status.CONVERGED)) * int(OpenGap.NOT_TIGHT)
+        outcome = Outcome(solution, status, counts, bound, constraints=report, open_gap=causes)
+        return without_gradients(problem, outcome, problem.problem)
 
 
 class UncertainDCA(StatementDCA):

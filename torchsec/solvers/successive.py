@@ -8,6 +8,10 @@ from torchsec.algorithms.gqmp.problem import MatrixProblem
 from torchsec.algorithms.sca import solvers as sca
 from torchsec.convex.layer import BACKENDS
 from torchsec.core.errors import InputError, check_number
+from torchsec.core.method import Method
+from torchsec.core.problem import Problem
+from torchsec.modelling import Program
+from torchsec.modelling.gradient_ascent import GradientAscent
 from torchsec.problems import Broadcast, Interference, MimoWiretap, WiretapMinPower
 from torchsec.problems.precoding import wmmse
 from torchsec.problems.wiretap import barrier, min_power
@@ -103,13 +107,21 @@ class Gradient(Citable):
 
         X⁺ = scale_to_budget(X + α·∇f(X))
 
+    On any other statement each step is projected onto the feasible set, and is Riemannian on phases and unitary
+    matrices. `tol` is then on its length.
+
     Example:
         >>> import torchsec as ts
         >>> problem = ts.configs.load("secure-multicast").scenario().sample(2)
         >>> result = ts.solve(problem, ts.solvers.Gradient(steps=2))
     """
 
-    serves = {MatrixProblem: gradient.Gradient}
+    serves = {MatrixProblem: gradient.Gradient, Program: GradientAscent}
+
+    @classmethod
+    def serving(cls, kind: type[Problem]) -> type[Method] | None:
+        """A precoding problem is both, and keeps its paper's method."""
+        return gradient.Gradient if MatrixProblem in kind.solvable_as() else super().serving(kind)
 
 
 @with_options

@@ -101,6 +101,16 @@ def _utility(data: Instances, x: Tensor) -> Tensor:
     return -loss.where(violation <= ALLOWED_VIOLATION, 1e100 * violation).nan_to_num(1e200)
 
 
+def first_solution(problem: Any, seed: int = 0) -> Any:
+    """Where DCA starts, for a flat batch. The other baselines start there too."""
+
+    def alike(traced: Traced, part: Any) -> Any:
+        data = instances_of(traced, part, True)
+        return data.solution(_start(traced, part, data, seed))
+
+    return by_statement(alike, problem)
+
+
 class StatementDCA(DCA):
     """`tol` is on the gain that a step promises, relative to the value, and times any ρ that is above 1."""
 

@@ -1,0 +1,1 @@
+"""A statement in the products of its amplitudes: its semidefinite relaxation, and branch and bound on that."""
