@@ -6,7 +6,7 @@ from pathlib import Path
 
 NAMES = ["peers", "wiretap", "relay", "precoding", "multiuser", "systems", "robust", "modelling", "finishing", "convex"]
 NAMES += ["language", "batches", "kernels", "operations", "scaling", "learned", "derived", "pilots", "memory"]
-NAMES += ["errors", "ablation", "gpu"]
+NAMES += ["errors", "proofs", "ablation", "gpu"]
 
 if __name__ == "__main__":
     missed = []
