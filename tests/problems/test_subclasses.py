@@ -9,6 +9,7 @@ import torchsec as ts
 from cases import CASES, build
 from helpers import close, randn
 from torchsec.modelling import Program, Real, at_least, at_most
+from torchsec.modelling.lifted import linear_beams
 from torchsec.problems import AFRelay, Broadcast, MimoWiretap, OFDMAJamming, SecureDownlink
 
 STATED = [case for case in CASES if isinstance(build(case), Program) and case not in ("movable", "star-ris")]
@@ -80,8 +81,9 @@ def test_a_subclass_adds_a_variable_beside_one_whose_shape_is_an_option():
 
 def test_a_solver_for_one_statement_refuses_another():
     problem = build("downlink")
-    with pytest.raises(ts.InputError, match="RZF solves"):
-        ts.solvers.RZF()(restated(problem))
+    with pytest.raises(ts.InputError, match="NoNoise solves"):
+        ts.solvers.NoNoise()(restated(build("noise")))
+    assert type(ts.solvers.RZF().method_for(restated(problem))) is linear_beams.Regularised
     with pytest.raises(ts.InputError, match="cannot hold a variable"):
         ts.solve(problem.holding(noise_covariance=0.0), "dca")
     with pytest.raises(ts.InputError, match="cannot hold a variable"):
