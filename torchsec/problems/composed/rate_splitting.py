@@ -43,7 +43,7 @@ class SecureRateSplitting(Program):
 
     def _patience(self) -> float | None:
         """Each user that may get the common stream gives an optimum of its own."""
-        return 4.0
+        return 6.0
 
     def objective(self, x: Any) -> Tensor:
         own, heard = ((h @ x.beams.T).abs().square() for h in (self.h, self.h_eve))
