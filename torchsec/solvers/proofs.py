@@ -87,4 +87,4 @@ class BranchAndBound(Holding):
     improves_start = True
 
     gap: float | None = option("the share of the value by which the bound may exceed it.", positive)
-    time_limit: float | None = option("the seconds for the whole call. By default, 60 for each instance.", positive)
+    time_limit: float | None = option("the seconds for the batch, or each chunk. By default, 60 an instance.", positive)
