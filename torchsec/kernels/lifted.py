@@ -13,12 +13,11 @@ from typing import Any, NamedTuple
 
 from torchsec.kernels import linalg
 from torchsec.kernels.compiler import compiled, with_compiled_methods
+from torchsec.kernels.lifted_terms import EXP, LINEAR, LOG, POWER
 from torchsec.kernels.linalg import TINY, add_scaled, inner, product, scale
 from torchsec.kernels.numbers import WIDTH, Lanes, any_lane, exp, lanes, larger, log, smaller, where
 from torchsec.kernels.views import View, as_lanes, as_reals, clear, copy, new_lanes, part, shaped
 
-# A term is its coefficient times y, ln y, yᵖ, exp(y − p) or (y − p)², for its parameter p.
-LINEAR, LOG, POWER, EXP, SQUARE = range(5)
 # The columns of the tables of terms, of blocks and of pieces. A piece is the part of one Aᵢ in one block.
 _ROW, _VARIABLE, _KIND = range(3)
 _SIZE, _FIRST_ENTRY, _FIRST_COORDINATE, _FIRST_PIECE, _LAST_PIECE = range(5)

@@ -1,19 +1,24 @@
-"""Writing a tape's primitives as the sums of scalar terms that `kernels/sparse/` takes."""
+"""Writing a tape's primitives as the sums of scalar terms that `kernels/sparse/` takes.
+
+Its compiled loops are imported where they are called, since listing the solvers must not import Numba.
+"""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchsec.kernels import primitives
 from torchsec.kernels.primitives import Primitive
-from torchsec.kernels.sparse import functions, hessian, sweeps
+from torchsec.kernels.sparse import functions
 from torchsec.kernels.sparse.functions import FUNCTIONS, PRODUCT, QUOTIENT
-from torchsec.kernels.sparse.sweeps import Terms
 from torchsec.kernels.tape import ONE, ZERO, Instruction
 from torchsec.modelling.analysis import Analysis, joined
 from torchsec.modelling.evaluation import tape_giving
 from torchsec.modelling.statement import Traced
+
+if TYPE_CHECKING:
+    from torchsec.kernels.sparse.sweeps import Terms
 
 # c·f(a, b), for numbers and slots that broadcast to [nodes, terms].
 Term = tuple[Any, Primitive, Any, Any]
@@ -60,8 +65,11 @@ class Writer:
     def add(self, shape: Sequence[int], *terms: Term) -> np.ndarray:
         return self.put(self.new(shape), *terms)
 
-    def terms(self, outputs: np.ndarray) -> Terms:
+    def terms(self, outputs: np.ndarray) -> "Terms":
         """Without the nodes that no output needs, and without products with zero."""
+        from torchsec.kernels.sparse import hessian
+        from torchsec.kernels.sparse.sweeps import Terms
+
         slots, counts, is_free, numbers, a, b, coefficients = map(np.concatenate, zip(*self.parts, strict=True))
         whole = Terms(
             slots, np.r_[0, counts.cumsum()], np.zeros_like(is_free), numbers, np.stack([a, b], 1), coefficients
@@ -133,7 +141,7 @@ class Writer:
 class Constants:
     """The slots of a tape that terms read, and that depend on no variable."""
 
-    def __init__(self, analysis: Analysis, terms: Terms) -> None:
+    def __init__(self, analysis: Analysis, terms: "Terms") -> None:
         self.slots = np.intersect1d(terms.arguments, np.flatnonzero(~analysis.is_computed))
         self.tape = tape_giving(analysis, joined([]), self.slots)
 
@@ -152,6 +160,8 @@ class AffineMap:
     """
 
     def __init__(self, analysis: Analysis, writer: Writer, variables: np.ndarray, outputs: np.ndarray) -> None:
+        from torchsec.kernels.sparse import hessian
+
         self.outputs = writer.add(outputs.shape, linear(1, outputs))
         self.terms, self.size, self.width = writer.terms(self.outputs), writer.size, len(variables)
         self.constants, everything = Constants(analysis, self.terms), np.ones(self.size, bool)
@@ -168,6 +178,8 @@ class AffineMap:
 
     def entries(self, traced: Traced, problem: Any) -> np.ndarray:
         """[B, entries]."""
+        from torchsec.kernels.sparse import hessian, sweeps
+
         found, values = np.empty((len(problem), len(self.rows))), np.zeros(self.size)
         partials, slopes = (
             np.zeros((len(self.terms.functions), sweeps.IN_BB + 1)),

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from torchsec.kernels.lifted import EXP, LINEAR, LOG, POWER, SQUARE
+from torchsec.kernels.lifted_terms import EXP, LINEAR, LOG, POWER, SQUARE
 from torchsec.modelling.lifted.boxes import Box, quotient, times
 
 # In a product's bound, a factor counts as at least this share of its size.

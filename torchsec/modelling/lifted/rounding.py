@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsec.kernels.lifted import LINEAR
+from torchsec.kernels.lifted_terms import LINEAR
 from torchsec.modelling.lifted.atoms import term_values
 from torchsec.modelling.lifted.form import BORDER, Blocks, LiftedForm, Pieces
 from torchsec.modelling.lifted.optimum import Lifted, lifted_optimum, merits

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from torchsec.kernels import batch
 from torchsec.kernels.batch import WIDTH
-from torchsec.kernels.lifted import LINEAR, Answer, Pattern, Task
+from torchsec.kernels.lifted_terms import LINEAR
 from torchsec.modelling.caching import cached
 from torchsec.modelling.lifted.atoms import Atoms, Rows
 from torchsec.modelling.lifted.boxes import Box
 from torchsec.modelling.lifted.form import Blocks
 from torchsec.modelling.lifted.instances import Instances
+
+if TYPE_CHECKING:
+    from torchsec.kernels.lifted import Pattern
 
 
 class Solved(NamedTuple):
@@ -41,7 +44,9 @@ def _elimination(meets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @cached(lambda blocks, terms, sums, rows, size: (blocks, terms.tobytes(), rows, size))
-def _pattern(blocks: Blocks, terms: np.ndarray, sums: int, rows: int, size: int) -> Pattern:
+def _pattern(blocks: Blocks, terms: np.ndarray, sums: int, rows: int, size: int) -> "Pattern":
+    from torchsec.kernels.lifted import Pattern
+
     meets, by_variable = np.eye(rows, dtype=bool), np.argsort(terms[:, 1], kind="stable")
     starts = np.searchsorted(terms[by_variable, 1], np.arange(size + 1))
     table, pieces, supports = [], list[tuple[int, ...]](), list[int]()
@@ -113,6 +118,8 @@ def solve(
     share_of_room: Any = 0.0,
 ) -> Solved:
     """For each program, `roots` has its instance. Rows may have further variables after those of the form."""
+    from torchsec.kernels.lifted import Answer, Task
+
     form, count = instances.form, len(roots)
     if cost is None:
         cost = np.broadcast_to(1.0 * (np.arange(len(sizes)) == form.objective)[:, None], sizes.shape)
