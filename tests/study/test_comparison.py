@@ -58,7 +58,7 @@ def test_report_format_1(comparison, tmp_path):
     assert set(re.findall(r'(?:src|href)="(\w+):', page.read_text())) == {"data"}
     with table.open() as stream:
         rows = list(csv.DictReader(stream))
-    assert {row["section"] for row in rows} == {"full", "timed", "early", "untrained", "sweep"}
+    assert {row["section"] for row in rows} == {"full", "timed", "early", "untrained", "sweep", "bound"}
     assert float(rows[1]["mean"]) == comparison.rows["gsvd"].mean and rows[1]["format_version"] == "1"
 
 
