@@ -119,7 +119,7 @@ def _note_limits_at_zero(loss: Loss) -> None:
 
 
 @compiled
-def _choose_scales(loss: Loss) -> Lanes:
+def _choose_scales(loss: Loss, is_resumed: bool) -> Lanes:
     """From the limits at zero and the starts, as run last. Returns how far those violate ceilings without a channel."""
     constraints, tuning, scales, worst = loss.layout.constraints, loss.tuning, loss.scales, lanes(0.0)
     for j in range(len(loss.by_constraint)):
@@ -132,7 +132,7 @@ def _choose_scales(loss: Loss) -> Lanes:
         scales.least[j] = size * (tuning.least_limit * is_varying if keeps_its_sign else 1.0)
         if is_varying and keeps_its_sign and lane(loss.by_constraint[j], 0) == 0:
             scales.least[j] = tuning.least_vanishing_limit * _mean_of_finite(abs(limit))
-        scales.is_signed[j] = 1.0 * (is_varying and not keeps_its_sign)
+        scales.is_signed[j] = 1.0 * (is_resumed and is_varying and not keeps_its_sign)
         final = size * tuning.least_limit if is_varying else scales.least[j]
         scales.other_least[j] = min(final, tuning.largest_final_scale)
         # On a linear scale, giving up on one floor altogether would cost little more than reaching half of it.
@@ -148,7 +148,7 @@ def _choose_scales(loss: Loss) -> Lanes:
 
 
 @compiled
-def calibrate(loss: Loss, slices: Slices, draws: View) -> None:
+def calibrate(loss: Loss, slices: Slices, draws: View, is_resumed: bool) -> None:
     variables, y, unit = loss.layout.variables, loss.state.y, loss.state.gradient
     for v in range(len(loss.sizes)):
         loss.sizes[v] = math.sqrt(variables.width[v]) if variables.is_bounded[v] else 1.0
@@ -168,6 +168,6 @@ def calibrate(loss: Loss, slices: Slices, draws: View) -> None:
     draw(loss, slices, y, draws, False)
     loss.run(y, EXACT)
     loss.mode.typical, is_undefined = _mean_of_finite(abs(loss.objective())), ~(abs(loss.objective()) < math.inf)
-    is_far = not any_lane(_choose_scales(loss) < loss.tuning.far_from_feasible) or any_lane(is_undefined)
+    is_far = not any_lane(_choose_scales(loss, is_resumed) < loss.tuning.far_from_feasible) or any_lane(is_undefined)
     loss.mode.zero_attracts = not (is_far or is_zero_feasible or any_lane(loss.objective() <= at_zero))
     loss.mode.starts_feasible = is_far or loss.mode.zero_attracts

@@ -69,7 +69,7 @@ class StatementSearch(NamedTuple):
         loss, tuning, draws = self.model.loss, self.model.loss.tuning, self.plan.draws
         loss.machine.load(task.inputs)
         loss.mode.sharpness_factor = tuning.sharpness_per_draw * task.draws if task.draws > 1 else 1.0
-        calibration.calibrate(loss, self.model.slices, as_lanes(draws[0], draws.shape[1]))
+        calibration.calibrate(loss, self.model.slices, as_lanes(draws[0], draws.shape[1]), task.schedule.is_resumed)
         loss.mode.is_on_levels = task.schedule.is_resumed and task.schedule.has_levels
         self.run_first_starts(task.schedule)
         if task.schedule.generations:
